@@ -1,0 +1,64 @@
+#!/usr/bin/env python3
+"""Time fwmount against its peers, check its output, and print a Markdown table. Run it as root.
+
+Exits with 1 if a target is missed.
+"""
+import argparse
+import os
+import sys
+from pathlib import Path
+from statistics import median
+
+from jobs import JOBS, Job
+from measure import Bench, Cost
+from workload import ROOT, prepare
+
+
+def cells(costs: list[Cost]) -> list[str]:
+    if not costs:
+        return ["", "", ""]
+    return [f"{median(cost.seconds for cost in costs):.3f}", str(max(cost.peak_bytes for cost in costs) >> 20),
+            str(max(cost.written_bytes for cost in costs) >> 20)]
+
+
+def fraction(ratio: float) -> str:
+    return f"1/{1 / ratio:.0f}" if ratio < 0.1 else f"{ratio:.2f}"
+
+
+def report(bench: Bench, job: Job, runs: int) -> bool:
+    """Prints the job's row, and returns whether it meets its target."""
+    # The first round is not counted: it checks our output and brings the input into the page cache.
+    bench.run(job.ours, job.before, job.check)
+    ours: list[Cost] = []
+    theirs: list[Cost] = []
+    for _ in range(runs):
+        ours.append(bench.run(job.ours, job.before))
+        if job.peer:
+            theirs.append(bench.run(job.peer, job.before))
+    ratio = median(a.seconds / b.seconds for a, b in zip(ours, theirs)) if theirs else 0
+    met = not job.target or ratio <= job.target
+    target = fraction(job.target) + ("" if met else " MISSED") if job.target else ""
+    row = [job.name, *cells(ours), job.peer_name, *cells(theirs), fraction(ratio) if ratio else "", target]
+    print("|", " | ".join(row), "|", flush=True)
+    return met
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("match", nargs="*", help="only jobs whose names contain one of these")
+    parser.add_argument("--folder", type=Path, default=ROOT / "target/bench", help="for the workload: 15 GB")
+    parser.add_argument("--mib", type=int, default=1024, help="size of the system image")
+    parser.add_argument("--runs", type=int, default=5)
+    args = parser.parse_args()
+    folder = args.folder.resolve()
+    os.environ["PATH"] = ":".join([f"{ROOT}/target/release", f"{folder}/peers/bin", f"{Path.home()}/.cargo/bin",
+                                   os.environ["PATH"], f"{folder}/venv/bin", "/usr/sbin", "/sbin"])
+    bench = Bench(folder / "run", {**os.environ, **prepare(folder, args.mib)})
+    print("| Job | Seconds | Peak MiB | Written MiB | Peer | Seconds | Peak MiB | Written MiB | Ratio | Target |")
+    print("|---|--:|--:|--:|---|--:|--:|--:|--:|--:|")
+    chosen = [job for job in JOBS if not args.match or any(text in job.name for text in args.match)]
+    return 0 if all([report(bench, job, args.runs) for job in chosen]) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,156 @@
+//! The command line. The man page and the completions are generated from it.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueHint};
+
+use super::{generate::Artefact, info, mount, unmount};
+use crate::{
+    error::Result,
+    tree::{Options, Scrutiny, Tree},
+};
+
+/// Mount Android firmware as ordinary, read-only files
+///
+/// fwmount shows the contents of a firmware package or image without converting or extracting
+/// anything. With no command, it mounts the inputs and returns when the mount is ready.
+#[derive(Parser)]
+#[command(
+    name = "fwmount",
+    version,
+    subcommand_negates_reqs = true,
+    disable_help_subcommand = true,
+    args_override_self = true,
+    override_usage = "fwmount [OPTIONS] INPUT... [MOUNTPOINT]\n       fwmount COMMAND [OPTIONS] ..."
+)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Option<Command>,
+
+    #[command(flatten)]
+    pub mount: mount::Arguments,
+
+    #[command(flatten)]
+    pub reading: Reading,
+
+    /// Print the man page or a shell's completions
+    #[arg(long, value_name = "WHAT", exclusive = true)]
+    pub generate: Option<Artefact>,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Unmount, and remove the mount point if fwmount made it
+    Unmount(unmount::Arguments),
+    /// Describe an input, or a file in it, layer by layer
+    Info(info::Arguments),
+}
+
+/// The options of every command that opens an input.
+#[derive(Args)]
+#[command(next_help_heading = "Reading")]
+pub struct Reading {
+    /// Overlay the sparse inputs in the order given, as simg2img does; the first names the image
+    #[arg(long, global = true)]
+    join: bool,
+
+    /// What don't-care blocks read as: 0x00, or 0xff for erased flash
+    #[arg(long, global = true, value_name = "BYTE", default_value = "0x00", value_parser = parse_byte)]
+    hole_fill: u8,
+
+    /// Open a truncated or damaged input; what is lost gives EIO
+    #[arg(long, global = true)]
+    salvage: bool,
+
+    /// Open at most N levels of nested containers: no path has more than N folders named X.d
+    #[arg(long, global = true, value_name = "N")]
+    depth: Option<u32>,
+
+    /// The encoding of zip names that are not UTF-8
+    #[arg(long, global = true, value_name = "LABEL", default_value = "cp437", value_parser = parse_encoding)]
+    name_encoding: String,
+
+    /// The budget for decoded data [default: 256M]
+    #[arg(long, global = true, value_name = "SIZE", value_parser = parse_size)]
+    pub cache_size: Option<u64>,
+}
+
+impl Reading {
+    pub fn options(&self) -> Result<Options> {
+        let mut options = Options::default()
+            .join(self.join)
+            .hole_fill(self.hole_fill)
+            .salvage(self.salvage)
+            .name_encoding(&self.name_encoding)?;
+        if let Some(depth) = self.depth {
+            options = options.depth(depth);
+        }
+        if let Some(size) = self.cache_size {
+            options = options.cache_size(size);
+        }
+        Ok(options)
+    }
+}
+
+/// The one input of a command that looks at a path in it.
+#[derive(Args)]
+pub struct Input {
+    /// A file, block device or folder
+    #[arg(value_name = "INPUT", value_hint = ValueHint::AnyPath)]
+    input: PathBuf,
+}
+
+impl Input {
+    pub fn open(&self, options: &Options) -> Result<Tree> {
+        Tree::open(std::slice::from_ref(&self.input), options, Scrutiny::Strict)
+    }
+}
+
+fn parse_number(text: &str) -> Option<u64> {
+    match text.strip_prefix("0x").or_else(|| text.strip_prefix("0X")) {
+        Some(digits) => u64::from_str_radix(digits, 16).ok(),
+        None => text.parse().ok(),
+    }
+}
+
+fn parse_byte(text: &str) -> std::result::Result<u8, &'static str> {
+    parse_number(text)
+        .and_then(|value| value.try_into().ok())
+        .ok_or("expected a byte such as 0x00 or 0xff")
+}
+
+fn parse_encoding(label: &str) -> Result<String> {
+    Options::default().name_encoding(label).map(|_| label.into())
+}
+
+/// Bytes, in hexadecimal as fastboot prints them, or with K, M or G for powers of 1024.
+pub fn parse_size(text: &str) -> std::result::Result<u64, &'static str> {
+    let with_unit = || {
+        let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit())?);
+        let unit = unit.to_ascii_uppercase();
+        let power = ["", "K", "M", "G", "T"].iter().position(|prefix| {
+            unit.strip_prefix(prefix).is_some_and(|rest| matches!(rest, "" | "B" | "IB"))
+        })?;
+        digits.parse::<u64>().ok()?.checked_mul(1 << (10 * power))
+    };
+    parse_number(text)
+        .or_else(with_unit)
+        .ok_or("expected a size such as 4096, 0x8000000, 128M or 1G")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes() {
+        for (text, size) in
+            [("4096", 4096), ("0x1b", 27), ("128M", 128 << 20), ("1gib", 1 << 30), ("2kB", 2048)]
+        {
+            assert_eq!(parse_size(text), Ok(size));
+        }
+        for text in ["", "M", "1.5G", "-1", "12Q", "99999999999T"] {
+            assert!(parse_size(text).is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! The command line: one file per command.
+
+mod args;
+mod generate;
+mod info;
+mod logger;
+mod mount;
+mod mount_options;
+mod output;
+mod render;
+mod unmount;
+
+use std::{ffi::OsString, process::ExitCode};
+
+use args::{Cli, Command};
+use clap::{CommandFactory, Parser};
+use rustix::process::{Resource, getrlimit, setrlimit};
+
+use crate::error::Result;
+
+/// How a command ended, when it has already said what went wrong.
+#[derive(PartialEq, Eq)]
+enum Outcome {
+    Done,
+    Failed,
+}
+
+/// Runs the `fwmount` program. Exits with 0 when done, 1 on failure and 2 on wrong usage.
+pub fn main() -> ExitCode {
+    let cli = parse(std::env::args_os().collect());
+    logger::install();
+    prepare_process();
+    match run(cli) {
+        Ok(Outcome::Done) => ExitCode::SUCCESS,
+        Ok(Outcome::Failed) => ExitCode::FAILURE,
+        Err(error) => {
+            log::error!("{error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn parse(mut words: Vec<OsString>) -> Cli {
+    let cli = Cli::parse_from(&words);
+    let refuse = |message: String| {
+        Cli::command().error(clap::error::ErrorKind::InvalidValue, message).exit()
+    };
+    if cli.command.is_some() && cli.mount.is_used() {
+        refuse("the options under \"Mounting\" in --help do not apply to this command".into());
+    }
+    let flags =
+        mount_options::as_flags(&cli.mount.options).unwrap_or_else(|message| refuse(message));
+    words.splice(1..1, flags);
+    Cli::parse_from(words)
+}
+
+fn run(cli: Cli) -> Result<Outcome> {
+    if let Some(artefact) = cli.generate {
+        return generate::run(artefact);
+    }
+    match cli.command {
+        None => mount::run(&cli.mount, &cli.reading.options()?),
+        Some(Command::Unmount(arguments)) => unmount::run(&arguments),
+        Some(Command::Info(arguments)) => info::run(&arguments, &cli.reading.options()?),
+    }
+}
+
+fn prepare_process() {
+    // A folder given as input keeps a descriptor for each file that has been read.
+    let mut files = getrlimit(Resource::Nofile);
+    files.current = files.maximum;
+    let _ = setrlimit(Resource::Nofile, files);
+    // Memory that one thread's arena frees is of no use to another, so with an arena for each
+    // thread the process would outgrow the cache budget.
+    #[cfg(target_env = "gnu")]
+    // SAFETY: `mallopt` takes any values, and no other thread runs yet.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+    }
+}

@@ -1,0 +1,166 @@
+//! `fwmount INPUT... [MOUNTPOINT]`
+
+use std::{
+    fs,
+    io::IsTerminal,
+    os::unix::{ffi::OsStrExt, fs::FileTypeExt},
+    path::{Path, PathBuf},
+};
+
+use clap::{Args, ValueHint};
+use fuser::SessionACL;
+
+use super::{Outcome, logger, mount_options, output};
+use crate::{
+    error::Result,
+    fuse::{
+        daemon,
+        mount::{Mount, Settings, check_mount_point},
+    },
+    tree::{Options, Scrutiny, Tree},
+};
+
+#[derive(Args)]
+#[group(id = "mounting")]
+pub struct Arguments {
+    /// Files, block devices or folders, then the mount point
+    ///
+    /// Of two or more arguments the last is the mount point, unless it is an existing file. With
+    /// none given, it is a new folder named after the input. A mount point that fwmount made goes
+    /// away at unmount.
+    #[arg(value_name = "INPUT", required = true, value_hint = ValueHint::AnyPath)]
+    paths: Vec<PathBuf>,
+
+    /// Stay in the foreground, and log to standard error
+    #[arg(short, long, help_heading = "Mounting")]
+    foreground: bool,
+
+    /// Let root in too, as a loop mount needs (takes user_allow_other in /etc/fuse.conf)
+    #[arg(long, help_heading = "Mounting")]
+    allow_root: bool,
+
+    /// Let every user read everything in the mount (takes user_allow_other in /etc/fuse.conf)
+    #[arg(long, help_heading = "Mounting")]
+    allow_other: bool,
+
+    /// Keep even large images in the kernel's page cache, for programs that make many small reads
+    #[arg(long, help_heading = "Mounting")]
+    kernel_cache: bool,
+
+    /// Append the log to FILE instead of sending it to syslog
+    #[arg(long, value_name = "FILE", help_heading = "Mounting")]
+    log_file: Option<PathBuf>,
+
+    /// Mount options, separated by commas; any long option works here, as in salvage,hole_fill=0xff
+    #[arg(short = 'o', value_name = "OPTS", value_delimiter = ',', help_heading = "Mounting")]
+    pub options: Vec<String>,
+}
+
+impl Arguments {
+    pub fn is_used(&self) -> bool {
+        self.foreground
+            || self.kernel_cache
+            || self.allow_root
+            || self.allow_other
+            || self.log_file.is_some()
+            || !self.options.is_empty()
+    }
+
+    fn inputs_and_mount_point(&self) -> (&[PathBuf], Option<&Path>) {
+        match &self.paths[..] {
+            [inputs @ .., last] if !inputs.is_empty() && !is_file(last) => (inputs, Some(last)),
+            inputs => (inputs, None),
+        }
+    }
+
+    fn settings(&self, input: &Path) -> Settings {
+        let access = match (self.allow_other, self.allow_root) {
+            (true, _) => SessionACL::All,
+            (_, true) => SessionACL::RootAndOwner,
+            _ => SessionACL::Owner,
+        };
+        let source = match self.options.iter().find_map(|option| option.strip_prefix("fsname=")) {
+            Some(name) => name.into(),
+            None => fs::canonicalize(input).unwrap_or_else(|_| input.into()).display().to_string(),
+        };
+        Settings {
+            access,
+            source,
+            kernel_cache: self.kernel_cache,
+            options: mount_options::kernel_options(&self.options),
+        }
+    }
+}
+
+fn is_file(path: &Path) -> bool {
+    fs::metadata(path).is_ok_and(|stat| stat.is_file() || stat.file_type().is_block_device())
+}
+
+/// `ota` for `downloads/ota.zip`, or `ota~1` if that is taken.
+fn default_mount_point(input: &Path) -> PathBuf {
+    let absolute = fs::canonicalize(input).unwrap_or_default();
+    let mut name =
+        Path::new(input.file_name().or(absolute.file_name()).unwrap_or("firmware".as_ref()));
+    // Suffixes go, but the dots of a version or build number stay.
+    let is_suffix = |suffix: &std::ffi::OsStr| {
+        suffix.len() <= 4 && suffix.as_bytes().first().is_some_and(u8::is_ascii_alphabetic)
+    };
+    while let (Some(stem), true) = (name.file_stem(), name.extension().is_some_and(is_suffix)) {
+        name = Path::new(stem);
+    }
+    let numbered = (1..).map(|number| {
+        let mut name = name.as_os_str().to_owned();
+        name.push(format!("~{number}"));
+        PathBuf::from(name)
+    });
+    let is_free = |path: &PathBuf| {
+        fs::symlink_metadata(path).is_err_and(|error| error.raw_os_error() != Some(libc::ENOTCONN))
+    };
+    std::iter::once(name.to_path_buf()).chain(numbered).find(is_free).unwrap_or_default()
+}
+
+pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
+    let (inputs, mount_point) = arguments.inputs_and_mount_point();
+    mount_point.map(check_mount_point).transpose()?;
+    if let Some(path) = &arguments.log_file {
+        let log = fs::canonicalize(path).ok();
+        let is_input =
+            log.is_some() && inputs.iter().any(|input| fs::canonicalize(input).ok() == log);
+        ensure!(
+            !is_input,
+            InvalidInput,
+            "{}: the log file is an input, and inputs are never written to",
+            path.display()
+        );
+        logger::log_to(path)?;
+    }
+    let daemon = (!arguments.foreground).then(daemon::fork).transpose()?;
+    let tree = Tree::open(inputs, options, Scrutiny::Strict).map_err(|error| {
+        let looks_swapped = mount_point.is_none() && inputs.len() == 2 && !is_file(&inputs[0]);
+        if looks_swapped {
+            error.hint("the input comes first and the mount point last")
+        } else {
+            error
+        }
+    })?;
+    let mount_point =
+        mount_point.map_or_else(|| default_mount_point(&inputs[0]), Path::to_path_buf);
+    let mount = Mount::new(&tree, &mount_point, arguments.settings(&inputs[0]))?;
+
+    let place = mount.path().as_os_str().as_bytes();
+    // A script gets the bare path. Nobody reading is no reason to fail a mount that works.
+    let _ = std::io::Write::write_all(
+        &mut std::io::stdout(),
+        &match std::io::stdout().is_terminal() {
+            true => format!("Mounted at {}\n", output::escape(place)).into_bytes(),
+            false => [place, b"\n"].concat(),
+        },
+    );
+    logger::start_serving(daemon.is_some());
+    if let Some(Err(error)) = daemon.map(daemon::Daemon::detach) {
+        log::warn!("cannot detach from the terminal: {error}");
+    }
+    mount.serve()?;
+    // Workers may be in the middle of a decode that nobody wants any more.
+    std::process::exit(0)
+}

@@ -1,0 +1,52 @@
+//! Standard output, and text that is safe to show on a terminal.
+
+use std::{
+    borrow::Cow,
+    fmt::Write as _,
+    io::{self, Write},
+};
+
+use crate::error::{Context, Result};
+
+/// Passes on a failure to write results. A closed pipe ends the program quietly, as after `head`.
+pub fn written(outcome: io::Result<()>) -> Result<()> {
+    if outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        std::process::exit(0);
+    }
+    outcome.at(|| "standard output")
+}
+
+pub fn print(bytes: impl AsRef<[u8]>) -> Result<()> {
+    let mut out = io::stdout().lock();
+    written(out.write_all(bytes.as_ref()).and_then(|()| out.flush()))
+}
+
+pub fn print_json(value: &serde_json::Value) -> Result<()> {
+    print(format!("{value:#}\n"))
+}
+
+/// `bytes` with control characters and invalid UTF-8 written as escapes, since a name from an
+/// input could otherwise send commands to the terminal.
+pub fn escape(bytes: &[u8]) -> Cow<'_, str> {
+    // These reverse the direction of text, and so can disguise a name.
+    let is_unsafe =
+        |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    if let Ok(text) = str::from_utf8(bytes)
+        && !text.contains(is_unsafe)
+    {
+        return text.into();
+    }
+    let mut text = String::new();
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            let _ = match c {
+                '\n' | '\t' | '\r' => write!(text, "{}", c.escape_default()),
+                _ if c.is_ascii_control() => write!(text, "\\x{:02x}", c as u8),
+                _ if is_unsafe(c) => write!(text, "{}", c.escape_unicode()),
+                _ => write!(text, "{c}"),
+            };
+        }
+        let _ = write!(text, "{}", chunk.invalid().escape_ascii());
+    }
+    text.into()
+}

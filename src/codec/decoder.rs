@@ -1,0 +1,222 @@
+//! Drives an engine over stored bytes: concatenated streams, expected sizes and CRCs.
+
+use super::{
+    Codec,
+    engine::{self, Engine},
+};
+use crate::{
+    error::{Context, ErrorKind, Result},
+    limits::{BOMB_BYTES, BOMB_RATIO},
+    source::{Src, Window},
+};
+
+/// Input is read in pieces that grow from the first size to the second, so a peek reads little.
+const FIRST_READ: usize = 4 << 10;
+const LARGEST_READ: usize = 128 << 10;
+
+/// What the container says of the decoded bytes.
+#[derive(Clone, Copy, Default)]
+pub struct Expected {
+    pub len: Option<u64>,
+    pub crc32: Option<u32>,
+    /// A limit, for a stream whose length is not given.
+    pub at_most: Option<u64>,
+}
+
+/// A position in a compressed stream, and the state to go on from there.
+pub struct Decoder {
+    codec: Codec,
+    expected: Expected,
+    /// `None` after the end.
+    engine: Option<Box<dyn Engine>>,
+    crc: crc32fast::Hasher,
+    input: Vec<u8>,
+    /// How much of `input` the engine has taken.
+    taken: usize,
+    consumed: u64,
+    produced: u64,
+}
+
+impl Decoder {
+    pub fn new(codec: Codec, expected: Expected) -> Result<Self> {
+        let (engine, crc) = (Some(engine::start(codec)?), crc32fast::Hasher::new());
+        Ok(Self {
+            codec,
+            expected,
+            engine,
+            crc,
+            input: Vec::new(),
+            taken: 0,
+            consumed: 0,
+            produced: 0,
+        })
+    }
+
+    /// The number of stored bytes used so far.
+    pub fn consumed(&self) -> u64 {
+        self.consumed
+    }
+
+    /// The number of decoded bytes so far, also after a failure.
+    pub fn produced(&self) -> u64 {
+        self.produced
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.engine.is_none()
+    }
+
+    pub fn memory(&self) -> u64 {
+        let engine = self.engine.as_ref().map_or(0, |engine| engine.memory(self.produced));
+        engine + self.input.capacity() as u64
+    }
+
+    /// A copy that goes on from here, if the codec allows one.
+    pub fn snapshot(&self) -> Option<Self> {
+        let engine = Some(self.engine.as_ref()?.snapshot()?);
+        Some(Self { engine, crc: self.crc.clone(), input: Vec::new(), taken: 0, ..*self })
+    }
+
+    /// Decodes until `output` is full or the stream ends. The last bytes of a stream of known
+    /// length come only once its length and checksums have been found right.
+    pub fn fill(&mut self, stored: &Src, output: &mut [u8]) -> Result<usize> {
+        self.fill_checked(stored, output)
+            .at(|| format!("{} stream near stored byte {:#x}", self.codec.name(), self.consumed))
+    }
+
+    fn fill_checked(&mut self, stored: &Src, output: &mut [u8]) -> Result<usize> {
+        let left = self.expected.len.map_or(u64::MAX, |len| len - self.produced);
+        let wanted = left.min(output.len() as u64) as usize;
+        let count = self.run(stored, &mut output[..wanted])?;
+        if let Some(len) = self.expected.len {
+            let overrun = self.produced == len && self.run(stored, &mut [0])? > 0;
+            ensure!(!overrun, Damaged, "it decodes to more than the declared {len} bytes");
+            let (found, short) = (self.produced, self.has_ended() && self.produced < len);
+            ensure!(!short, Damaged, "it decodes to {found} bytes, not the declared {len}");
+        } else {
+            let most = self.expected.at_most.unwrap_or(u64::MAX);
+            ensure!(
+                self.produced <= most,
+                Limit,
+                "it decodes to more than the limit of {most} bytes"
+            );
+            let bomb = self.produced > BOMB_BYTES && self.produced / BOMB_RATIO > self.consumed;
+            ensure!(
+                !bomb,
+                Limit,
+                "it has grown past {BOMB_BYTES} bytes and the limit of {BOMB_RATIO} times its \
+                 stored size; this looks like a decompression bomb"
+            );
+        }
+        if let Some(declared) = self.expected.crc32.filter(|_| self.has_ended()) {
+            let found = self.crc.clone().finalize();
+            ensure!(found == declared, Damaged, "the CRC-32 is {found:08x}, not {declared:08x}");
+        }
+        Ok(count)
+    }
+
+    fn run(&mut self, stored: &Src, output: &mut [u8]) -> Result<usize> {
+        let mut done = 0;
+        while done < output.len() {
+            let Some(engine) = &mut self.engine else { break };
+            let step = engine.step(&self.input[self.taken..], &mut output[done..])?;
+            if self.expected.crc32.is_some() {
+                self.crc.update(&output[done..done + step.produced]);
+            }
+            done += step.produced;
+            self.taken += step.consumed;
+            self.consumed += step.consumed as u64;
+            self.produced += step.produced as u64;
+            if step.ended {
+                self.next_stream(stored)?;
+            } else if self.taken == self.input.len() && done < output.len() {
+                // An engine may hold output back until it is called with nothing new.
+                if !self.refill(stored)? && step.produced == 0 {
+                    bail!(Truncated, "it ends early; the file is truncated");
+                }
+            } else {
+                ensure!(step.consumed + step.produced > 0, Damaged, "the data is corrupt");
+            }
+        }
+        Ok(done)
+    }
+
+    /// Reads more input, and returns whether there was any.
+    fn refill(&mut self, stored: &Src) -> Result<bool> {
+        let mut size = (self.input.len() * 4).clamp(FIRST_READ, LARGEST_READ);
+        self.taken = 0;
+        loop {
+            self.input.resize(size, 0);
+            let outcome = stored.read_at(self.consumed, &mut self.input);
+            self.input.truncate(*outcome.as_ref().unwrap_or(&0));
+            match outcome {
+                Err(error) if error.kind() != ErrorKind::Truncated => return Err(error),
+                // Close in on the last byte that survives.
+                Err(_) if size > 1 => size /= 2,
+                _ => return Ok(!self.input.is_empty()),
+            }
+        }
+    }
+
+    /// Starts on a concatenated stream, past any zero padding. Anything else ends the data.
+    fn next_stream(&mut self, stored: &Src) -> Result<()> {
+        self.engine = None;
+        if matches!(self.codec, Codec::Deflate | Codec::Zlib | Codec::Lzma | Codec::Brotli) {
+            return Ok(());
+        }
+        let mut window = Window::new(stored);
+        if let Some(next) = window.skip_zeros(self.consumed)?
+            && self.codec.continues_with(window.up_to(next, 16)?)
+        {
+            let skipped = usize::try_from(next - self.consumed).unwrap_or(usize::MAX);
+            self.taken = self.taken.saturating_add(skipped).min(self.input.len());
+            self.consumed = next;
+            self.engine = Some(engine::start(self.codec)?);
+        }
+        Ok(())
+    }
+}
+
+/// Decodes all of `input`, and returns the length. Output that does not fit is an error.
+pub fn decode_slice(codec: Codec, mut input: &[u8], output: &mut [u8]) -> Result<usize> {
+    let mut decode = || {
+        let (mut engine, mut done, room) = (engine::start(codec)?, 0, output.len());
+        loop {
+            let step = if done < room {
+                engine.step(input, &mut output[done..])?
+            } else {
+                engine.step(input, &mut [0])?
+            };
+            input = &input[step.consumed..];
+            done += step.produced;
+            ensure!(done <= room, Damaged, "it decodes to more than the {room} bytes expected");
+            if !step.ended {
+                ensure!(step.consumed + step.produced > 0, Damaged, "it ends early");
+            } else if codec.continues_with(input) {
+                engine = engine::start(codec)?;
+            } else {
+                return Ok(done);
+            }
+        }
+    };
+    decode().at(|| format!("{} stream", codec.name()))
+}
+
+/// Decodes the start of a stream that `parts` make up, until `output` is full. The rest of the
+/// parts is fed too, so that a checksum in them is tested, but the stream need not end.
+pub fn decode_start(codec: Codec, parts: &[&[u8]], output: &mut [u8]) -> Result<()> {
+    let (mut engine, mut done) = (engine::start(codec)?, 0);
+    for mut input in parts.iter().copied() {
+        loop {
+            let step = engine.step(input, &mut output[done..])?;
+            input = &input[step.consumed..];
+            done += step.produced;
+            if step.ended || step.consumed + step.produced == 0 || input.is_empty() {
+                break;
+            }
+        }
+        ensure!(input.is_empty(), Damaged, "it is longer than its index says");
+    }
+    ensure!(done == output.len(), Damaged, "it decodes to {done} bytes, not {}", output.len());
+    Ok(())
+}

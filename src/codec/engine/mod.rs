@@ -1,0 +1,147 @@
+//! One interface over the streaming decoders of the codec libraries.
+
+mod inflate;
+mod lz4_frame;
+
+use brotli_decompressor::{BrotliDecompressStream, BrotliResult, BrotliState, StandardAlloc};
+use liblzma::stream as lzma;
+use zstd_safe::{DCtx, DParameter, InBuffer, OutBuffer};
+
+use super::Codec;
+use crate::{
+    error::{Error, Result},
+    limits::{MAX_WINDOW, MIB},
+};
+
+/// What one call to [`Engine::step`] did.
+pub struct Step {
+    pub consumed: usize,
+    pub produced: usize,
+    /// The stream is complete and its own checksum, if any, was right.
+    pub ended: bool,
+}
+
+/// The state of a decoder for one stream.
+pub trait Engine: Send {
+    /// Decodes until the input is used up, the output is full or the stream ends.
+    fn step(&mut self, input: &[u8], output: &mut [u8]) -> Result<Step>;
+
+    /// About the most memory that the state holds, after `produced` bytes.
+    fn memory(&self, produced: u64) -> u64;
+
+    /// A copy that goes on from here, if the state is small and the library can copy it.
+    fn snapshot(&self) -> Option<Box<dyn Engine>> {
+        None
+    }
+}
+
+pub fn start(codec: Codec) -> Result<Box<dyn Engine>> {
+    Ok(match codec {
+        Codec::Deflate => Box::new(inflate::Inflate::new(-15)?),
+        Codec::Zlib => Box::new(inflate::Inflate::new(15)?),
+        Codec::Gzip => Box::new(inflate::Inflate::new(16 + 15)?),
+        Codec::Bzip2 => Box::new(bzip2::Decompress::new(false)),
+        Codec::Xz => Box::new(lzma::Stream::new_stream_decoder(MAX_WINDOW, 0).map_err(lzma_error)?),
+        Codec::Lzma => Box::new(lzma::Stream::new_lzma_decoder(MAX_WINDOW).map_err(lzma_error)?),
+        Codec::Zstd => {
+            let mut context = DCtx::try_create().ok_or_else(|| error!(Io, "out of memory"))?;
+            context
+                .set_parameter(DParameter::WindowLogMax(MAX_WINDOW.ilog2()))
+                .map_err(zstd_error)?;
+            Box::new(context)
+        }
+        // Strict, because the large-window extension could ask for a gigabyte.
+        Codec::Brotli => Box::new(Brotli::new_strict(
+            StandardAlloc::default(),
+            StandardAlloc::default(),
+            StandardAlloc::default(),
+        )),
+        Codec::Lz4 => Box::new(lz4_frame::Lz4Frame::new()?),
+    })
+}
+
+impl Engine for bzip2::Decompress {
+    fn step(&mut self, input: &[u8], output: &mut [u8]) -> Result<Step> {
+        let before = (self.total_in(), self.total_out());
+        let status = self
+            .decompress(input, output)
+            .map_err(|_| error!(Damaged, "the data is corrupt or fails its CRC"))?;
+        Ok(Step {
+            consumed: (self.total_in() - before.0) as usize,
+            produced: (self.total_out() - before.1) as usize,
+            ended: status == bzip2::Status::StreamEnd,
+        })
+    }
+
+    fn memory(&self, _produced: u64) -> u64 {
+        4 * MIB
+    }
+}
+
+fn lzma_error(cause: lzma::Error) -> Error {
+    match cause {
+        lzma::Error::MemLimit => {
+            error!(Limit, "the dictionary is over the limit of {MAX_WINDOW} bytes")
+        }
+        lzma::Error::Mem => error!(Io, "out of memory"),
+        lzma::Error::Options => error!(Unsupported, "the stream uses an unknown filter or option"),
+        _ => error!(Damaged, "the data is corrupt or fails its checksum"),
+    }
+}
+
+impl Engine for lzma::Stream {
+    fn step(&mut self, input: &[u8], output: &mut [u8]) -> Result<Step> {
+        let before = (self.total_in(), self.total_out());
+        let status = self.process(input, output, lzma::Action::Run).map_err(lzma_error)?;
+        Ok(Step {
+            consumed: (self.total_in() - before.0) as usize,
+            produced: (self.total_out() - before.1) as usize,
+            ended: status == lzma::Status::StreamEnd,
+        })
+    }
+
+    /// The dictionary is touched only as far as it is filled. This assumes that of `xz -8`.
+    fn memory(&self, produced: u64) -> u64 {
+        produced.min(32 * MIB)
+    }
+}
+
+fn zstd_error(code: usize) -> Error {
+    error!(Damaged, "{}", zstd_safe::get_error_name(code))
+}
+
+impl Engine for DCtx<'static> {
+    fn step(&mut self, input: &[u8], output: &mut [u8]) -> Result<Step> {
+        let (mut input, mut output) = (InBuffer::around(input), OutBuffer::around(output));
+        let hint = self.decompress_stream(&mut output, &mut input).map_err(zstd_error)?;
+        Ok(Step { consumed: input.pos(), produced: output.pos(), ended: hint == 0 })
+    }
+
+    fn memory(&self, produced: u64) -> u64 {
+        produced.min(self.sizeof() as u64)
+    }
+}
+
+type Brotli = BrotliState<StandardAlloc, StandardAlloc, StandardAlloc>;
+
+impl Engine for Brotli {
+    fn step(&mut self, input: &[u8], output: &mut [u8]) -> Result<Step> {
+        let (mut consumed, mut produced) = (0, 0);
+        let result = BrotliDecompressStream(
+            &mut input.len(),
+            &mut consumed,
+            input,
+            &mut output.len(),
+            &mut produced,
+            output,
+            &mut 0,
+            self,
+        );
+        ensure!(!matches!(result, BrotliResult::ResultFailure), Damaged, "the data is corrupt");
+        Ok(Step { consumed, produced, ended: matches!(result, BrotliResult::ResultSuccess) })
+    }
+
+    fn memory(&self, _produced: u64) -> u64 {
+        17 * MIB
+    }
+}

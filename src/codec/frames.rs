@@ -1,0 +1,90 @@
+//! Streams that are cut into frames which decode on their own: xz blocks and zstd frames.
+
+use std::sync::Arc;
+
+use super::{Codec, Decoding, Expected, Stream, decoder::decode_start};
+use crate::{
+    error::{Context, ErrorKind, Result},
+    limits::MIB,
+    source::{Decode, Extents, Lazy, Piece, Slicing, Src, Unit, Units},
+};
+
+/// A larger frame is not worth decoding whole for one read. `xz -T0` makes blocks of 24 MiB.
+const LARGEST_FRAME: u64 = 32 * MIB;
+
+pub struct Frame {
+    pub offset: u64,
+    pub stored_len: u64,
+    pub len: u64,
+    /// For an xz block, the header of its stream, which says what checksum follows the block.
+    pub stream_header: Option<[u8; 12]>,
+}
+
+/// Lists the frames of a stream, or gives `None` if their sizes are not recorded.
+type Lister = fn(&Src) -> Result<Option<Vec<Frame>>>;
+
+struct Frames {
+    codec: Codec,
+    stored: Src,
+    frames: Vec<Frame>,
+}
+
+pub fn open(
+    codec: Codec,
+    list: Lister,
+    stored: &Src,
+    decoding: &Arc<Decoding>,
+    salvage: bool,
+) -> Src {
+    let unindexed = Stream::open(codec, stored, Expected::default(), decoding);
+    let (stored, decoding) = (stored.clone(), decoding.clone());
+    Lazy::with_head(codec.name(), unindexed.clone(), move || match list(&stored) {
+        Ok(Some(frames)) => index(Frames { codec, stored: stored.clone(), frames }, &decoding),
+        Err(error) if !salvage || error.kind() == ErrorKind::Io => Err(error),
+        Ok(None) | Err(_) => Ok(unindexed.clone()),
+    })
+}
+
+fn index(frames: Frames, decoding: &Arc<Decoding>) -> Result<Src> {
+    let mut extents = Extents::default();
+    for (unit, frame) in (0..).zip(&frames.frames) {
+        extents.push(frame.len, Piece::Encoded { unit, offset: 0 })?;
+    }
+    let (codec, largest) = (frames.codec, frames.frames.iter().map(|frame| frame.len).max());
+    match largest.filter(|&largest| largest <= LARGEST_FRAME && frames.frames.len() > 1) {
+        Some(largest) => {
+            extents.set_units(Units::new(&decoding.cache, Arc::new(frames), largest));
+            Ok(extents.finish(codec.name()))
+        }
+        None => {
+            let expected = Expected { len: Some(extents.len()), ..Expected::default() };
+            Ok(Stream::open(codec, &frames.stored, expected, decoding))
+        }
+    }
+}
+
+impl Decode for Frames {
+    fn len(&self, index: u64) -> Result<u64> {
+        Ok(self.frames[index as usize].len)
+    }
+
+    fn describe(&self, index: u64) -> Result<Unit> {
+        let (frame, codec) = (&self.frames[index as usize], self.codec.name());
+        let stored = Some(self.stored.slice(codec, frame.offset, frame.stored_len));
+        Ok(Unit { codec, stored, base: None })
+    }
+
+    fn decode(&self, index: u64, output: &mut [u8]) -> Result<()> {
+        let frame = &self.frames[index as usize];
+        let stored = self.stored.read_vec(frame.offset, frame.stored_len)?;
+        match &frame.stream_header {
+            // The zero starts an index, which the decoder takes only after the block's checksum.
+            Some(header) => decode_start(self.codec, &[header, &stored, &[0]], output),
+            None => super::decode_slice(self.codec, &stored, output).and_then(|len| {
+                ensure!(len == output.len(), Damaged, "it is shorter than its header says");
+                Ok(())
+            }),
+        }
+        .at(|| format!("block {index} at stored byte {:#x}", frame.offset))
+    }
+}

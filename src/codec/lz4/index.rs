@@ -1,0 +1,149 @@
+//! Places each LZ4 block in the decoded stream, and decodes it as a unit.
+//!
+//! A block does not state its decoded length, and a writer that flushes leaves short blocks
+//! anywhere. So each is measured, unless the frame's size proves that all are full.
+
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+use twox_hash::XxHash32;
+
+use super::{
+    block::{decode_block, decoded_len},
+    walk::{Block, Found, Walk},
+};
+use crate::{
+    codec::{Codec, Decoding, Expected, Stream},
+    error::{Context, Result},
+    limits::{self, MAX_EXTENTS},
+    source::{Decode, Extents, Fields, Indexer, Piece, Slicing, Src, Unit, Window},
+};
+
+/// The blocks found so far, with their decoded lengths.
+pub struct Blocks {
+    pub stored: Src,
+    pub list: RwLock<Vec<(Block, u32)>>,
+}
+
+pub struct Lz4Indexer {
+    blocks: Arc<Blocks>,
+    decoding: Arc<Decoding>,
+    window: Window,
+    pub walk: Walk,
+    /// How many blocks of the current frame are placed, and their decoded length.
+    placed: (u64, u64),
+}
+
+impl Lz4Indexer {
+    pub fn new(blocks: &Arc<Blocks>, decoding: &Arc<Decoding>) -> Self {
+        let (window, walk) = (Window::new(&blocks.stored), Walk::default());
+        Self { blocks: blocks.clone(), decoding: decoding.clone(), window, walk, placed: (0, 0) }
+    }
+
+    fn measure(&self, block: &Block) -> Result<u32> {
+        if !block.compressed {
+            return Ok(block.stored_len);
+        }
+        let bytes = self.blocks.stored.read_vec(block.offset, block.stored_len.into())?;
+        let len = decoded_len(&bytes).filter(|&len| len <= block.frame.block_max.into());
+        len.map(|len| len as u32).ok_or_else(|| error!(Damaged, "the data is corrupt"))
+    }
+
+    /// The rest of the frame from `first` on, if its last block leaves the others just enough to
+    /// be full. None can be fuller, so then all are.
+    fn full_blocks(&mut self, first: Block, mut walk: Walk) -> Option<(Vec<(Block, u32)>, Walk)> {
+        let (most, size) = (first.frame.block_max, first.frame.content_size?);
+        let mut blocks = vec![(first, most)];
+        while !blocks.last()?.0.last && (blocks.len() as u64) < MAX_EXTENTS / 4 {
+            let Ok(Found::Block(block)) = walk.next(&self.blocks.stored, &mut self.window) else {
+                return None;
+            };
+            blocks.push((block, most));
+        }
+        let last = blocks.last_mut()?;
+        last.1 = self.measure(&last.0).ok()?;
+        let total: u64 = blocks.iter().map(|block| u64::from(block.1)).sum();
+        (self.placed.1 + total == size).then_some((blocks, walk))
+    }
+
+    fn place(&mut self, block: Block, len: u32, extents: &RwLock<Extents>) -> Result<()> {
+        self.placed = (self.placed.0 + 1, self.placed.1 + u64::from(len));
+        if block.last || block.frame.legacy {
+            let (_, found) = std::mem::take(&mut self.placed);
+            let declared = block.frame.content_size.unwrap_or(found);
+            ensure!(found == declared, Damaged, "the frame holds {found} bytes, not {declared}");
+        }
+        let mut list = self.blocks.list.write();
+        limits::check("the number of lz4 blocks", list.len() as u64, MAX_EXTENTS / 4)?;
+        list.push((block, len));
+        extents.write().push(len.into(), Piece::Encoded { unit: list.len() as u32 - 1, offset: 0 })
+    }
+
+    fn advance(&mut self, extents: &RwLock<Extents>) -> Result<bool> {
+        let (stored, mut walk) = (self.blocks.stored.clone(), self.walk);
+        let block = match walk.next(&stored, &mut self.window)? {
+            Found::Block(block) => block,
+            Found::End => return Ok(false),
+            Found::Linked(start) => {
+                let linked = stored.slice_from("lz4", start);
+                let stream = Stream::open(Codec::Lz4, &linked, Expected::default(), &self.decoding);
+                let len = stream.len()?;
+                let mut extents = extents.write();
+                let piece = extents.add_source(stream, 0);
+                self.walk.position = u64::MAX;
+                return extents.push(len, piece).map(|()| false);
+            }
+        };
+        // The first block is enough for detection, so the walk waits for the second.
+        let shortcut = self.placed.0 == 1 && !stored.slow_seek();
+        let (blocks, walk) = match shortcut.then(|| self.full_blocks(block, walk)).flatten() {
+            Some(rest) => rest,
+            None => (vec![(block, self.measure(&block)?)], walk),
+        };
+        self.walk = walk;
+        blocks.into_iter().try_for_each(|(block, len)| self.place(block, len, extents))?;
+        Ok(true)
+    }
+}
+
+impl Indexer for Lz4Indexer {
+    fn step(&mut self, extents: &RwLock<Extents>) -> Result<bool> {
+        let position = self.walk.position;
+        self.advance(extents).at(|| format!("lz4 block at byte {position:#x}"))
+    }
+}
+
+impl Decode for Blocks {
+    fn len(&self, index: u64) -> Result<u64> {
+        Ok(self.list.read()[index as usize].1.into())
+    }
+
+    fn describe(&self, index: u64) -> Result<Unit> {
+        let (block, _) = self.list.read()[index as usize];
+        let stored = Some(self.stored.slice("lz4", block.offset, block.stored_len.into()));
+        Ok(Unit { codec: if block.compressed { "lz4" } else { "none" }, stored, base: None })
+    }
+
+    fn decode(&self, index: u64, output: &mut [u8]) -> Result<()> {
+        let (block, _) = self.list.read()[index as usize];
+        let mut decode = || {
+            let checksum_len = if block.frame.block_checksums { 4 } else { 0 };
+            let stored =
+                self.stored.read_vec(block.offset, u64::from(block.stored_len) + checksum_len)?;
+            let (data, checksum) = stored.split_at(block.stored_len as usize);
+            let sound = checksum.is_empty() || checksum.le32(0)? == XxHash32::oneshot(0, data);
+            ensure!(sound, Damaged, "it fails its checksum");
+            if block.compressed {
+                return decode_block(data, output);
+            }
+            ensure!(
+                data.len() == output.len(),
+                Damaged,
+                "it is shorter than the frame's size needs"
+            );
+            output.copy_from_slice(data);
+            Ok(())
+        };
+        decode().at(|| format!("block {index} at stored byte {:#x}", block.offset))
+    }
+}

@@ -1,0 +1,164 @@
+//! LZ4 frames and the legacy format, read block by block.
+
+mod block;
+mod index;
+mod walk;
+
+use std::{
+    hash::Hasher,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
+
+pub use block::decode_block_start;
+use index::{Blocks, Lz4Indexer};
+use parking_lot::Mutex;
+use twox_hash::XxHash32;
+use walk::{Found, Walk};
+
+use super::{Codec, Decoding, Expected, Stream};
+use crate::{
+    error::{Context, Error, Result},
+    limits::KIB,
+    source::{
+        Extents, Growing, Holes, Memo, Pace, Slicing, Source, Span, Src, Units, Window, read_spans,
+    },
+};
+
+pub(super) const FRAME_MAGIC: u32 = 0x184d_2204;
+const LEGACY_MAGIC: u32 = 0x184c_2102;
+
+/// A read this far past the hashed part still continues the pass: the kernel reorders requests.
+const PASS_SLACK: u64 = 512 * KIB;
+
+pub(super) fn open(stored: &Src, decoding: &Arc<Decoding>, salvage: bool) -> Result<Src> {
+    let first = match Walk::default().next(stored, &mut Window::new(stored)).at(|| "lz4 frame")? {
+        Found::Linked(_) => {
+            return Ok(Stream::open(Codec::Lz4, stored, Expected::default(), decoding));
+        }
+        Found::Block(block) => Some(block.frame),
+        Found::End => None,
+    };
+    let blocks = Arc::new(Blocks { stored: stored.clone(), list: Default::default() });
+    let units = Units::new(
+        &decoding.cache,
+        blocks.clone(),
+        first.map_or(0, |frame| frame.block_max.into()),
+    );
+    let mut extents = Extents::default();
+    extents.set_units(units.clone());
+    Ok(Arc::new(Lz4 {
+        index: Growing::new(extents, Lz4Indexer::new(&blocks, decoding)),
+        blocks,
+        units,
+        salvage,
+        walked: Memo::default(),
+        pass: first.is_some_and(|frame| frame.content_checksum).then(Mutex::default),
+        hashed: AtomicU64::new(0),
+        failure: OnceLock::new(),
+    }))
+}
+
+struct Lz4 {
+    index: Growing<Lz4Indexer>,
+    blocks: Arc<Blocks>,
+    units: Arc<Units>,
+    salvage: bool,
+    walked: Memo<()>,
+    /// The next block to hash for the content checksum, and the hash so far.
+    pass: Option<Mutex<(usize, XxHash32)>>,
+    hashed: AtomicU64,
+    failure: OnceLock<Error>,
+}
+
+impl Lz4 {
+    /// Follows a reader that goes from front to back, and checks each frame as it is completed.
+    fn continue_pass(&self, offset: u64, end: u64) -> Result<()> {
+        let hashed = self.hashed.load(Relaxed);
+        let continues = end > hashed && offset <= hashed + PASS_SLACK;
+        let Some(pass) = self.pass.as_ref().filter(|_| continues) else { return Ok(()) };
+        let (next, hasher) = &mut *pass.lock();
+        while self.hashed.load(Relaxed) < end {
+            let Some((block, len)) = self.blocks.list.read().get(*next).copied() else { break };
+            hasher.write(self.units.get(*next as u64)?.bytes());
+            if block.last || block.frame.legacy {
+                let found = std::mem::take(hasher).finish_32();
+                if let Some(declared) = block.content_checksum.filter(|&declared| declared != found)
+                {
+                    let _ = self.failure.set(error!(
+                        Damaged,
+                        "the checksum of the lz4 frame is {found:08x}, not {declared:08x}"
+                    ));
+                }
+            }
+            *next += 1;
+            self.hashed.fetch_add(len.into(), Relaxed);
+        }
+        Ok(())
+    }
+}
+
+impl Source for Lz4 {
+    fn layer(&self) -> &str {
+        "lz4"
+    }
+
+    fn known_len(&self) -> Option<u64> {
+        self.index.known_len()
+    }
+
+    fn len(&self) -> Result<u64> {
+        self.index.complete().map(|()| self.index.indexed())
+    }
+
+    fn span_at(&self, offset: u64) -> Result<Option<Span>> {
+        self.index.span_at(offset)
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let count = read_spans(self, offset, buffer)?;
+        self.continue_pass(offset, offset + count as u64)?;
+        self.failure.get().map_or(Ok(count), |failure| Err(failure.clone()))
+    }
+
+    fn slow_seek(&self) -> bool {
+        true
+    }
+
+    fn holes(&self) -> Holes {
+        Holes::None
+    }
+
+    fn prepare(&self) -> Result<()> {
+        let stored = &self.blocks.stored;
+        if self.salvage || stored.slow_seek() {
+            return Ok(());
+        }
+        let walked = self.walked.get(|| {
+            let (mut walk, mut window) = (Walk::default(), Window::new(stored));
+            loop {
+                let position = walk.position;
+                let found = walk.next(stored, &mut window);
+                if !matches!(
+                    found.at(|| format!("lz4 block at byte {position:#x}"))?,
+                    Found::Block(_)
+                ) {
+                    return Ok(());
+                }
+            }
+        });
+        walked.copied()
+    }
+
+    fn pace(&self) -> Option<&Pace> {
+        self.units.pace()
+    }
+
+    fn remainder(&self) -> Result<Option<Src>> {
+        self.index.complete()?;
+        let end = self.index.inspect(|indexer| indexer.walk.position);
+        Ok((end != u64::MAX).then(|| self.blocks.stored.slice_from("remainder", end)))
+    }
+}

@@ -1,0 +1,189 @@
+//! Walks the block headers of LZ4 frames and of the legacy format.
+
+use twox_hash::XxHash32;
+
+use super::{FRAME_MAGIC, LEGACY_MAGIC};
+use crate::{
+    codec::{Codec, zstd::SKIPPABLE},
+    error::Result,
+    source::{Fields, Src, Window},
+};
+
+const LEGACY_BLOCK: u32 = 8 << 20;
+
+/// What a frame's header says of its blocks.
+#[derive(Clone, Copy)]
+pub struct FrameHeader {
+    pub legacy: bool,
+    pub linked: bool,
+    pub block_max: u32,
+    pub block_checksums: bool,
+    pub content_checksum: bool,
+    pub content_size: Option<u64>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Block {
+    pub offset: u64,
+    pub stored_len: u32,
+    pub compressed: bool,
+    pub frame: FrameHeader,
+    /// Whether the frame's end mark follows, and then the checksum that the frame may have.
+    pub last: bool,
+    pub content_checksum: Option<u32>,
+}
+
+pub enum Found {
+    Block(Block),
+    /// A frame starts here whose blocks depend on each other.
+    Linked(u64),
+    End,
+}
+
+/// A position between blocks. A failed step leaves it where it was.
+#[derive(Clone, Copy, Default)]
+pub struct Walk {
+    pub position: u64,
+    frame: Option<FrameHeader>,
+    legacy_blocks: u64,
+}
+
+impl Walk {
+    pub fn next(&mut self, stored: &Src, window: &mut Window) -> Result<Found> {
+        loop {
+            let mut walk = *self;
+            let found = match walk.frame {
+                None => walk.start_frame(window)?,
+                Some(frame) if frame.legacy => walk.legacy_block(frame, stored, window)?,
+                Some(frame) => walk.frame_block(frame, window)?,
+            };
+            *self = walk;
+            if let Some(found) = found {
+                return Ok(found);
+            }
+        }
+    }
+
+    fn word(&mut self, window: &mut Window) -> Result<u32> {
+        self.position += 4;
+        window.get(self.position - 4, 4)?.le32(0)
+    }
+
+    fn start_frame(&mut self, window: &mut Window) -> Result<Option<Found>> {
+        let Some(start) = window.skip_zeros(self.position)? else { return Ok(Some(Found::End)) };
+        match window.up_to(start, 4)?.le32(0).unwrap_or(0) {
+            FRAME_MAGIC => {
+                let (frame, len) = parse_header(window.up_to(start + 4, 15)?)?;
+                if frame.linked {
+                    return Ok(Some(Found::Linked(start)));
+                }
+                (self.frame, self.position) = (Some(frame), start + 4 + len);
+            }
+            LEGACY_MAGIC => {
+                self.frame = Some(FrameHeader {
+                    legacy: true,
+                    linked: false,
+                    block_max: LEGACY_BLOCK,
+                    block_checksums: false,
+                    content_checksum: false,
+                    content_size: None,
+                });
+                (self.position, self.legacy_blocks) = (start + 4, 0);
+            }
+            magic if magic & !0xf == SKIPPABLE => {
+                self.position = start + 4;
+                let len = self.word(window)?;
+                self.position += u64::from(len);
+            }
+            _ => return Ok(Some(Found::End)),
+        }
+        Ok(None)
+    }
+
+    fn frame_block(&mut self, frame: FrameHeader, window: &mut Window) -> Result<Option<Found>> {
+        let word = self.word(window)?;
+        let (offset, stored_len, most) = (self.position, word & !(1 << 31), frame.block_max);
+        ensure!(
+            stored_len <= most,
+            Damaged,
+            "it holds {stored_len} bytes, over the frame's {most}"
+        );
+        let mut last = true;
+        if word != 0 {
+            self.position += u64::from(stored_len) + if frame.block_checksums { 4 } else { 0 };
+            last = window.get(self.position, 4)? == [0; 4];
+            self.position += if last { 4 } else { 0 };
+        }
+        let content_checksum =
+            (last && frame.content_checksum).then(|| self.word(window)).transpose()?;
+        self.frame = self.frame.filter(|_| !last);
+        let block = Block {
+            offset,
+            stored_len,
+            compressed: word >> 31 == 0,
+            frame,
+            last,
+            content_checksum,
+        };
+        Ok((word != 0).then_some(Found::Block(block)))
+    }
+
+    /// The legacy format has no end mark: it ends at whatever cannot be a block.
+    fn legacy_block(
+        &mut self,
+        frame: FrameHeader,
+        stored: &Src,
+        window: &mut Window,
+    ) -> Result<Option<Found>> {
+        let next = window.up_to(self.position, 16)?.to_vec();
+        let stored_len = next.le32(0).unwrap_or(0);
+        let offset = self.position + 4;
+        let fits = stored_len <= LEGACY_BLOCK + LEGACY_BLOCK / 255 + 16;
+        // A compressed kernel ends with its decoded size, and device trees may follow that.
+        let is_size = u64::from(stored_len.div_ceil(LEGACY_BLOCK)) == self.legacy_blocks
+            && (next[next.len().min(4)..].iter().all(|&byte| byte == 0)
+                || next.has(4, &[0xd0, 0x0d, 0xfe, 0xed]));
+        let is_other = (Codec::detect(&next).is_some() || next.starts_with(b"07070"))
+            && (!fits
+                || super::block::decoded_len(&stored.read_up_to(offset, stored_len as usize)?)
+                    .is_none());
+        if stored_len == 0 || is_size || is_other {
+            self.frame = None;
+            return Ok(None);
+        }
+        ensure!(fits, Damaged, "it holds {stored_len} bytes, more than 8 MiB can take");
+        stored.require(offset, stored_len.into())?;
+        self.position = offset + u64::from(stored_len);
+        self.legacy_blocks += 1;
+        let block = Block {
+            offset,
+            stored_len,
+            compressed: true,
+            frame,
+            last: false,
+            content_checksum: None,
+        };
+        Ok(Some(Found::Block(block)))
+    }
+}
+
+/// Parses the frame descriptor that follows the magic, and returns its length too.
+pub fn parse_header(bytes: &[u8]) -> Result<(FrameHeader, u64)> {
+    let truncated = |_| error!(Truncated, "the frame header is truncated");
+    let [flags, sizes] = bytes.record::<[u8; 2]>(0).map_err(truncated)?;
+    ensure!(flags >> 6 == 1, Unsupported, "the frame has version {}, not 1", flags >> 6);
+    ensure!(flags & 1 == 0, Unsupported, "the frame needs an external dictionary");
+    let len = if flags & 8 != 0 { 10 } else { 2 };
+    let checksum = bytes.byte(len).map_err(truncated)?;
+    let sound = checksum == (XxHash32::oneshot(0, &bytes[..len]) >> 8) as u8 && sizes >> 4 & 7 >= 4;
+    ensure!(sound, Damaged, "the frame header fails its checksum");
+    let frame = FrameHeader {
+        legacy: false,
+        linked: flags & 0x20 == 0,
+        block_max: 1 << (8 + 2 * (sizes >> 4 & 7)),
+        block_checksums: flags & 0x10 != 0,
+        content_checksum: flags & 4 != 0,
+        content_size: (len == 10).then(|| bytes.le64(2)).transpose()?,
+    };
+    Ok((frame, len as u64 + 1))
+}

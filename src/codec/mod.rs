@@ -1,0 +1,115 @@
+//! Decoders, and random access into compressed streams.
+
+mod decoder;
+mod engine;
+mod frames;
+pub mod lz4;
+mod restarts;
+mod spill;
+mod stream;
+pub mod xz;
+pub mod zstd;
+
+use std::sync::Arc;
+
+pub use decoder::{Expected, decode_slice};
+pub use stream::Stream;
+
+use crate::{
+    error::Result,
+    source::{Cache, Fields, Src},
+};
+
+/// A compression format that is decoded from front to back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Codec {
+    Deflate,
+    Zlib,
+    Gzip,
+    Bzip2,
+    Xz,
+    /// The 13-byte header and raw stream that preceded xz.
+    Lzma,
+    Zstd,
+    Brotli,
+    Lz4,
+}
+
+impl Codec {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Deflate => "deflate",
+            Self::Zlib => "zlib",
+            Self::Gzip => "gzip",
+            Self::Bzip2 => "bzip2",
+            Self::Xz => "xz",
+            Self::Lzma => "lzma",
+            Self::Zstd => "zstd",
+            Self::Brotli => "brotli",
+            Self::Lz4 => "lz4",
+        }
+    }
+
+    /// The codec of a file that starts with `head`, among those that have a magic.
+    pub fn detect(head: &[u8]) -> Option<Self> {
+        Some(match head {
+            [0x1f, 0x8b, 8, flags, ..] if *flags < 0x20 => Self::Gzip,
+            [b'B', b'Z', b'h', b'1'..=b'9', 0x31, 0x41, 0x59, ..]
+            | [b'B', b'Z', b'h', b'1'..=b'9', 0x17, 0x72, 0x45, ..] => Self::Bzip2,
+            [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Self::Xz,
+            [0x28, 0xb5, 0x2f, 0xfd, ..] => Self::Zstd,
+            [0x04, 0x22, 0x4d, 0x18, ..] | [0x02, 0x21, 0x4c, 0x18, ..] => Self::Lz4,
+            // zstd and lz4 share their skippable frames, so the frame after it decides.
+            [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
+                match head.get(8 + head.le32(4).ok()? as usize..) {
+                    Some([0x04, 0x22, 0x4d, 0x18, ..]) => Self::Lz4,
+                    _ => Self::Zstd,
+                }
+            }
+            // No magic: the default properties, a dictionary of 64 KiB times a small number, a
+            // size that is unknown or plausible, and the zero that starts every range coder.
+            [0x5d, 0, 0, low, high, ..] if (*low, *high) != (0, 0) && head.has(13, &[0]) => {
+                let size = head.le64(5).ok()?;
+                (size == u64::MAX || (1..1 << 38).contains(&size)).then_some(Self::Lzma)?
+            }
+            _ => return None,
+        })
+    }
+
+    /// Whether `next`, the bytes after the end of a stream, start a further one.
+    fn continues_with(self, next: &[u8]) -> bool {
+        let skippable = matches!(next, [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..]);
+        match self {
+            Self::Gzip | Self::Bzip2 | Self::Xz => Self::detect(next) == Some(self),
+            Self::Zstd => skippable || Self::detect(next) == Some(self),
+            Self::Lz4 => skippable || next.starts_with(&lz4::FRAME_MAGIC.to_le_bytes()),
+            Self::Deflate | Self::Zlib | Self::Lzma | Self::Brotli => false,
+        }
+    }
+
+    /// The decoded bytes of `stored`, with as much random access as the format allows.
+    /// With `salvage`, a truncated stream reads as far as it goes.
+    pub fn open(self, stored: &Src, decoding: &Arc<Decoding>, salvage: bool) -> Result<Src> {
+        match self {
+            Self::Lz4 => lz4::open(stored, decoding, salvage),
+            Self::Xz => Ok(frames::open(self, xz::blocks, stored, decoding, salvage)),
+            Self::Zstd if !stored.slow_seek() => {
+                Ok(frames::open(self, zstd::frames, stored, decoding, salvage))
+            }
+            _ => Ok(Stream::open(self, stored, Expected::default(), decoding)),
+        }
+    }
+}
+
+/// The memory that all decoders of one mount share.
+pub struct Decoding {
+    pub cache: Arc<Cache>,
+    restarts: restarts::Restarts,
+}
+
+impl Decoding {
+    pub fn new(budget: u64) -> Arc<Self> {
+        let cache = Cache::new(budget);
+        Arc::new(Self { restarts: restarts::Restarts::new(&cache), cache })
+    }
+}

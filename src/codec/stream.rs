@@ -1,0 +1,349 @@
+//! Random access into a stream that decodes only from its start.
+//!
+//! The output is cut into units of equal size. One thread at a time moves the *frontier*, the
+//! first unit never decoded. A unit behind it comes from the cache, from a deflate checkpoint, or
+//! for the other codecs from the spill file.
+
+use std::sync::{
+    Arc, OnceLock, Weak,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
+
+use parking_lot::{Condvar, Mutex};
+
+use super::{
+    Codec, Decoding,
+    decoder::{Decoder, Expected},
+    spill::Spill,
+};
+use crate::{
+    error::{Error, ErrorKind, Result},
+    limits::MIB,
+    source::{
+        Data, Holes, Lookup, Origin, Pace, Slicing, Source, Span, Src, clamp, rest, spawn_ahead,
+    },
+};
+
+/// About 2 ms of inflating, which is what a random read costs while no checkpoint is dropped.
+const UNIT: u64 = MIB;
+
+/// The decoded bytes of a compressed stream.
+pub struct Stream {
+    this: Weak<Self>,
+    id: u64,
+    codec: Codec,
+    stored: Src,
+    expected: Expected,
+    decoding: Arc<Decoding>,
+    pace: Pace,
+    /// The unit that decoding ahead should stop at.
+    ahead_to: AtomicU64,
+    ahead: Mutex<()>,
+    /// `None` inside if the file could not be made.
+    spill: OnceLock<Option<Spill>>,
+    state: Mutex<State>,
+    moved: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    frontier: u64,
+    advancing: bool,
+    /// The decoded and the stored length.
+    end: Option<(u64, u64)>,
+    /// No byte from this offset on can be served.
+    failure: Option<(u64, Error)>,
+}
+
+/// The right to move the frontier.
+struct Advancing<'a>(&'a Stream);
+
+impl Drop for Advancing<'_> {
+    fn drop(&mut self) {
+        self.0.state.lock().advancing = false;
+        self.0.moved.notify_all();
+    }
+}
+
+impl Stream {
+    pub fn open(codec: Codec, stored: &Src, expected: Expected, decoding: &Arc<Decoding>) -> Src {
+        Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            id: decoding.cache.new_owner(),
+            codec,
+            stored: stored.clone(),
+            expected,
+            decoding: decoding.clone(),
+            pace: Pace::new(&decoding.cache, UNIT),
+            ahead_to: AtomicU64::new(0),
+            ahead: Mutex::new(()),
+            spill: OnceLock::new(),
+            state: Mutex::default(),
+            moved: Condvar::new(),
+        })
+    }
+
+    fn has_checkpoints(&self) -> bool {
+        matches!(self.codec, Codec::Deflate | Codec::Zlib | Codec::Gzip)
+    }
+
+    fn spill(&self) -> Option<&Spill> {
+        self.spill.get()?.as_ref()
+    }
+
+    /// Fails if any byte before `end` is lost.
+    fn check_up_to(&self, end: u64) -> Result<()> {
+        match &self.state.lock().failure {
+            Some((from, cause)) if end > *from => Err(cause.clone()),
+            _ => Ok(()),
+        }
+    }
+
+    /// The unit, or `None` if the stream ends or fails before it.
+    fn unit(&self, unit: u64) -> Result<Option<Arc<Data>>> {
+        let (cache, mut state) = (&self.decoding.cache, self.state.lock());
+        loop {
+            let limit =
+                state.failure.as_ref().map(|failure| failure.0).or(state.end.map(|end| end.0));
+            if limit.is_some_and(|limit| unit >= limit.div_ceil(UNIT)) {
+                return Ok(None);
+            }
+            if let Some(data) = cache.get((self.id, unit)) {
+                return Ok(Some(data));
+            }
+            let restartable = self.has_checkpoints() || self.spill().is_some_and(|s| s.has(unit));
+            if unit < state.frontier && restartable {
+                drop(state);
+                return match cache.lookup((self.id, unit)) {
+                    Lookup::Hit(outcome) => outcome.map(Some),
+                    Lookup::Miss(claim) => claim.fill(self.revisit(unit)).map(Some),
+                };
+            }
+            if !state.advancing {
+                state.advancing = true;
+                let starts_over = unit < state.frontier;
+                drop(state);
+                let _advancing = Advancing(self);
+                return self.advance(unit, starts_over);
+            }
+            self.moved.wait(&mut state);
+        }
+    }
+
+    fn decoder_for(&self, unit: u64) -> Result<Decoder> {
+        let saved = self.decoding.restarts.take(self.id, unit, self.has_checkpoints());
+        saved.map_or_else(|| Decoder::new(self.codec, self.expected), Ok)
+    }
+
+    fn park(&self, decoder: Decoder) {
+        if !decoder.has_ended() && decoder.produced().is_multiple_of(UNIT) {
+            let position = (self.id, decoder.produced() / UNIT);
+            self.decoding.restarts.park(position, decoder, self.has_checkpoints());
+        }
+    }
+
+    /// Decodes the next unit into `buffer`. Returns whether the stream goes on after it.
+    fn decode(&self, decoder: &mut Decoder, buffer: &mut Vec<u8>) -> Result<bool> {
+        let start = decoder.produced();
+        let size = self.expected.len.map_or(UNIT, |len| (len - start).min(UNIT)) as usize;
+        if buffer.len() != size {
+            *buffer = self.decoding.cache.buffer(size);
+        }
+        match decoder.fill(&self.stored, buffer) {
+            Ok(_) if !decoder.has_ended() => {
+                self.decoding.restarts.checkpoint((self.id, start / UNIT + 1), decoder);
+                return Ok(true);
+            }
+            Ok(_) => self.state.lock().end = Some((decoder.produced(), decoder.consumed())),
+            // What comes before a cut is good, though no checksum can say so.
+            Err(cause) if cause.kind() == ErrorKind::Truncated => {
+                let last = self.expected.len.map_or(u64::MAX, |len| len.saturating_sub(1));
+                self.state.lock().failure.get_or_insert((decoder.produced().min(last), cause));
+            }
+            // Corruption shows late, often only in the final checksum, so no byte can be trusted.
+            Err(cause) if cause.is_lasting() => {
+                self.state.lock().failure = Some((0, cause.clone()));
+                return Err(cause);
+            }
+            Err(cause) => return Err(cause),
+        }
+        buffer.truncate((decoder.produced() - start) as usize);
+        buffer.shrink_to_fit();
+        Ok(false)
+    }
+
+    /// Produces a unit behind the frontier again.
+    fn revisit(&self, unit: u64) -> Result<Vec<u8>> {
+        if let Some(spill) = self.spill() {
+            let mut buffer = self.decoding.cache.buffer(UNIT as usize);
+            return spill.read(unit, &mut buffer).map(|()| buffer);
+        }
+        // Whoever decodes the unit before is about to park the very decoder that is needed.
+        if let Some(previous) = unit.checked_sub(1) {
+            self.decoding.cache.wait_for((self.id, previous));
+        }
+        let (mut decoder, mut buffer) = (self.decoder_for(unit)?, Vec::new());
+        while decoder.produced() <= unit * UNIT {
+            let wanted = decoder.produced() == unit * UNIT;
+            if !self.decode(&mut decoder, &mut buffer)? {
+                ensure!(wanted, Io, "the stream ended earlier than it did before");
+                return Ok(buffer);
+            }
+        }
+        self.park(decoder);
+        Ok(buffer)
+    }
+
+    /// Decodes up to and including `target`.
+    fn advance(&self, target: u64, starts_over: bool) -> Result<Option<Arc<Data>>> {
+        let (cache, mut buffer) = (&self.decoding.cache, Vec::new());
+        let mut decoder = self.decoder_for(target)?;
+        loop {
+            let unit = decoder.produced() / UNIT;
+            let more = self.decode(&mut decoder, &mut buffer)?;
+            if !self.has_checkpoints() && (starts_over || cache.is_oversized(unit * UNIT)) {
+                self.save(unit, &buffer);
+            }
+            // With checkpoints, a unit that is only passed over is cheaper to decode again than
+            // to keep.
+            let mut data = None;
+            if unit == target || !self.has_checkpoints() {
+                data = Some(match cache.lookup((self.id, unit)) {
+                    Lookup::Hit(outcome) => outcome?,
+                    Lookup::Miss(claim) => claim.fill(Ok(std::mem::take(&mut buffer)))?,
+                });
+            }
+            let mut state = self.state.lock();
+            state.frontier = state.frontier.max(unit + 1);
+            drop(state);
+            if unit == target || !more {
+                if more {
+                    self.park(decoder);
+                }
+                return Ok(data.filter(|_| unit == target));
+            }
+            self.moved.notify_all();
+        }
+    }
+
+    /// Writes a unit to the spill file, and on the first call all that is still in the cache.
+    /// If that fails the stream still reads, by starting over.
+    fn save(&self, unit: u64, bytes: &[u8]) {
+        let complain = |error: &Error| {
+            log::warn!("cannot keep decoded data, so seeking will be slow: {error} (set TMPDIR)");
+        };
+        let spill = self.spill.get_or_init(|| {
+            let spill = Spill::new().inspect_err(complain).ok()?;
+            for earlier in 0..unit {
+                if let Some(data) = self.decoding.cache.get((self.id, earlier)) {
+                    spill
+                        .write(earlier, earlier * UNIT, data.bytes())
+                        .inspect_err(complain)
+                        .ok()?;
+                }
+            }
+            Some(spill)
+        });
+        if let Some(spill) = spill {
+            let _ = spill.write(unit, unit * UNIT, bytes).inspect_err(complain);
+        }
+    }
+
+    /// Has a worker decode `units`. One worker at a time is enough, as each unit needs the last.
+    fn decode_ahead(&self, units: std::ops::Range<u64>) {
+        self.ahead_to.store(units.end, Relaxed);
+        let Some(this) = self.this.upgrade().filter(|_| !self.ahead.is_locked()) else { return };
+        spawn_ahead(move || {
+            let Some(_ahead) = this.ahead.try_lock() else { return };
+            let mut unit = units.start;
+            // A target far away belongs to another reader, which will ask again.
+            while (1..=64).contains(&this.ahead_to.load(Relaxed).saturating_sub(unit))
+                && matches!(this.unit(unit), Ok(Some(_)))
+            {
+                unit += 1;
+            }
+        });
+    }
+
+    /// Decodes to the end, and returns the decoded and the stored length.
+    fn measure(&self) -> Result<(u64, u64)> {
+        self.unit(u64::MAX / UNIT)?;
+        self.check_up_to(u64::MAX)?;
+        self.state.lock().end.ok_or_else(|| error!(Damaged, "the stream has no end"))
+    }
+}
+
+impl Source for Stream {
+    fn layer(&self) -> &str {
+        self.codec.name()
+    }
+
+    fn known_len(&self) -> Option<u64> {
+        self.expected.len.or_else(|| Some(self.state.lock().end?.0))
+    }
+
+    fn len(&self) -> Result<u64> {
+        self.known_len().map_or_else(|| Ok(self.measure()?.0), Ok)
+    }
+
+    fn span_at(&self, offset: u64) -> Result<Option<Span>> {
+        let (len, codec) = (self.len()?, self.codec.name());
+        let origin = || Origin::Stream { codec, stored: self.stored.clone(), offset };
+        Ok(match self.state.lock().failure.clone() {
+            Some((from, cause)) if offset >= from => rest(len, offset, || Origin::Missing(cause)),
+            Some((from, _)) => rest(from, offset, origin),
+            None => rest(len, offset, origin),
+        })
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let wanted = clamp(self.expected.len.unwrap_or(u64::MAX), offset, buffer.len());
+        if let Some(range) = self.pace.observe(offset, wanted) {
+            self.decode_ahead((offset + wanted as u64).div_ceil(UNIT)..range.end.div_ceil(UNIT));
+        }
+        let mut done = 0;
+        while done < wanted {
+            let position = offset + done as u64;
+            let Some(data) = self.unit(position / UNIT)? else { break };
+            match data.copy_to(position % UNIT, &mut buffer[done..wanted]) {
+                0 => break,
+                count => done += count,
+            }
+        }
+        if wanted > 0 {
+            self.check_up_to(offset + wanted as u64)?;
+        }
+        Ok(done)
+    }
+
+    fn peek(&self, buffer: &mut [u8]) -> Result<usize> {
+        if let Some(data) = self.decoding.cache.get((self.id, 0)) {
+            return Ok(data.copy_to(0, buffer));
+        }
+        let mut decoder = Decoder::new(self.codec, self.expected)?;
+        match decoder.fill(&self.stored, buffer) {
+            Err(cause) if cause.kind() == ErrorKind::Truncated && decoder.produced() > 0 => {
+                Ok(decoder.produced() as usize)
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn slow_seek(&self) -> bool {
+        true
+    }
+
+    fn holes(&self) -> Holes {
+        Holes::None
+    }
+
+    fn remainder(&self) -> Result<Option<Src>> {
+        Ok(Some(self.stored.slice_from("remainder", self.measure()?.1)))
+    }
+}
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        self.decoding.restarts.forget(self.id);
+    }
+}

@@ -1,0 +1,58 @@
+//! Finds the frames of a zstd file by walking its block headers (RFC 8878).
+
+use super::frames::Frame;
+use crate::{
+    error::{Context, Result},
+    limits::{self, MAX_EXTENTS},
+    source::{Fields, Src, Window},
+};
+
+const MAGIC: u32 = 0xfd2f_b528;
+/// Skippable frames, in zstd and lz4, have this magic with any last hexadecimal digit.
+pub(super) const SKIPPABLE: u32 = 0x184d_2a50;
+
+/// The frames of `stored`, or `None` if one of them does not state its size.
+pub(super) fn frames(stored: &Src) -> Result<Option<Vec<Frame>>> {
+    let (mut window, mut frames, mut end) = (Window::new(stored), Vec::new(), 0);
+    while let Some(offset) = window.skip_zeros(end)? {
+        let magic = window.up_to(offset, 4)?.le32(0).unwrap_or(0);
+        if magic & !0xf == SKIPPABLE {
+            end = offset + 8 + u64::from(window.get(offset + 4, 4)?.le32(0)?);
+        } else if magic == MAGIC {
+            let place = || format!("zstd frame at byte {offset:#x}");
+            let Some(frame) = read_frame(&mut window, offset).at(place)? else { return Ok(None) };
+            stored.require(offset, frame.stored_len).at(place)?;
+            end = offset + frame.stored_len;
+            frames.push(frame);
+            limits::check("the number of zstd frames", frames.len() as u64, MAX_EXTENTS / 4)?;
+        } else {
+            break;
+        }
+    }
+    Ok(Some(frames))
+}
+
+fn read_frame(window: &mut Window, offset: u64) -> Result<Option<Frame>> {
+    let descriptor = window.get(offset + 4, 1)?[0];
+    let (single_segment, has_checksum) = (descriptor & 0x20 != 0, descriptor & 4 != 0);
+    let size_bytes = [usize::from(single_segment), 2, 4, 8][usize::from(descriptor >> 6)];
+    if size_bytes == 0 {
+        return Ok(None);
+    }
+    let dictionary_bytes = [0, 1, 2, 4][usize::from(descriptor & 3)];
+    let mut position = offset + 5 + u64::from(!single_segment) + dictionary_bytes;
+    let mut size = [0; 8];
+    size[..size_bytes].copy_from_slice(window.get(position, size_bytes)?);
+    let len = u64::from_le_bytes(size) + if size_bytes == 2 { 256 } else { 0 };
+    position += size_bytes as u64;
+    loop {
+        let bytes = window.get(position, 3)?;
+        let header = u32::from_le_bytes([bytes[0], bytes[1], bytes[2], 0]);
+        let is_run = header >> 1 & 3 == 1;
+        position += 3 + if is_run { 1 } else { u64::from(header >> 3) };
+        if header & 1 != 0 {
+            let stored_len = position - offset + if has_checksum { 4 } else { 0 };
+            return Ok(Some(Frame { offset, stored_len, len, stream_header: None }));
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! The one error type, and the macros that parsers build it with.
+
+use std::{fmt, io, sync::Arc};
+
+/// The result of every fallible call in this crate.
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// What went wrong, for callers that react to it. The message has the details.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The input is in no format that fwmount knows.
+    Unrecognised,
+    /// The data contradicts its format or fails its checksum.
+    Damaged,
+    /// The data ends early, or a piece of it is absent.
+    Truncated,
+    /// The data needs a feature that fwmount lacks.
+    Unsupported,
+    /// The data is past one of the documented limits.
+    Limit,
+    /// The data comes from an earlier build, which was not given or is the wrong one.
+    NeedsBase,
+    /// The system or the network failed. Unlike the other kinds, this may pass.
+    Io,
+    /// The tree has no such name.
+    NotFound,
+    /// The request does not apply, such as reading a folder.
+    InvalidInput,
+}
+
+/// A failure, with a message that names the place and the cause.
+///
+/// It is cheap to clone, because one failed decode is handed to every reader that waits on it.
+#[derive(Clone, Debug)]
+pub struct Error {
+    kind: ErrorKind,
+    message: Arc<str>,
+}
+
+impl Error {
+    pub(crate) fn new(kind: ErrorKind, message: impl Into<Arc<str>>) -> Self {
+        Self { kind, message: message.into() }
+    }
+
+    /// The class of the failure.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// The same failure, seen from the layer or file named by `place`.
+    pub(crate) fn at(&self, place: impl fmt::Display) -> Self {
+        Self::new(self.kind, format!("{place}: {self}"))
+    }
+
+    /// The same failure with advice added.
+    pub(crate) fn hint(&self, advice: impl fmt::Display) -> Self {
+        Self::new(self.kind, format!("{self} ({advice})"))
+    }
+
+    /// Whether trying again would give the same failure, so that it can be remembered.
+    pub(crate) fn is_lasting(&self) -> bool {
+        self.kind != ErrorKind::Io
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        let text = error.to_string();
+        Self::new(ErrorKind::Io, text.split(" (os error").next().unwrap_or(&text))
+    }
+}
+
+/// Adds the place to a failure as it travels up through the layers.
+pub(crate) trait Context<T> {
+    fn at<D: fmt::Display>(self, place: impl FnOnce() -> D) -> Result<T>;
+}
+
+impl<T, E: Into<Error>> Context<T> for std::result::Result<T, E> {
+    fn at<D: fmt::Display>(self, place: impl FnOnce() -> D) -> Result<T> {
+        self.map_err(|error| error.into().at(place()))
+    }
+}
+
+/// `error!(Damaged, "format {string}")` builds an [`Error`].
+macro_rules! error {
+    ($kind:ident, $($message:tt)+) => {
+        $crate::error::Error::new($crate::error::ErrorKind::$kind, format!($($message)+))
+    };
+}
+
+/// Returns an [`Error`] from the enclosing function.
+macro_rules! bail {
+    ($($error:tt)+) => {
+        return Err(error!($($error)+))
+    };
+}
+
+/// Returns an [`Error`] from the enclosing function unless the condition holds.
+macro_rules! ensure {
+    ($condition:expr, $($error:tt)+) => {
+        if $condition {
+        } else {
+            bail!($($error)+)
+        }
+    };
+}

@@ -1,0 +1,85 @@
+//! One module per format. A format turns bytes into other bytes or into files, and knows nothing
+//! of FUSE, the command line or the names that the tree derives.
+//!
+//! A new format is a module with `probe` and `open`, and a row in [`registry`].
+
+pub mod archive;
+mod compressed;
+mod dt_table;
+mod fdt;
+pub mod files;
+mod names;
+pub mod registry;
+pub mod sparse;
+pub mod zip;
+
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use crate::{codec::Decoding, error::Result, source::Src};
+use files::FileSystem;
+
+/// The user's choices and the shared memory, the same for every layer of a mount.
+pub struct Env {
+    pub decoding: Arc<Decoding>,
+    pub hole_fill: u8,
+    pub salvage: bool,
+    pub name_encoding: zip::NameEncoding,
+}
+
+/// What a format is asked to open.
+pub struct Request<'a> {
+    pub source: &'a Src,
+    pub env: &'a Arc<Env>,
+}
+
+/// One layer, opened.
+pub struct Opened {
+    pub content: Content,
+    pub report: Arc<dyn Report>,
+}
+
+pub enum Content {
+    Bytes(Src),
+    Files(Arc<dyn FileSystem>),
+}
+
+impl Opened {
+    pub fn bytes(source: Src, report: Arc<dyn Report>) -> Self {
+        Self { content: Content::Bytes(source), report }
+    }
+
+    pub fn files(files: Arc<dyn FileSystem>, report: Arc<dyn Report>) -> Self {
+        Self { content: Content::Files(files), report }
+    }
+}
+
+/// What a layer has to say about itself.
+pub trait Report: Send + Sync {
+    /// A JSON object for `info`. Its keys are part of the released interface.
+    fn info(&self) -> Result<Value>;
+
+    /// What the user should hear when the layer is opened.
+    fn warnings(&self) -> Vec<String> {
+        Vec::new()
+    }
+}
+
+impl Report for Value {
+    fn info(&self) -> Result<Value> {
+        Ok(self.clone())
+    }
+}
+
+/// Adds the members of the JSON object `more` to `object`.
+pub fn extend(object: &mut Value, more: impl Into<Value>) {
+    if let (Value::Object(object), Value::Object(more)) = (object, more.into()) {
+        object.extend(more);
+    }
+}
+
+/// A text file that may have passed through an editor: UTF-8, or what its byte-order mark says.
+fn decode_text(bytes: &[u8]) -> std::borrow::Cow<'_, str> {
+    encoding_rs::UTF_8.decode(bytes).0
+}

@@ -1,0 +1,69 @@
+//! Makes stored names safe to show, and tells clashing ones apart.
+
+use std::collections::{HashMap, HashSet};
+
+/// `NAME_MAX`.
+const LONGEST: usize = 255;
+
+/// Whether `name` can stand as it is in a folder.
+pub fn is_safe(name: &[u8]) -> bool {
+    !matches!(name, b"" | b"." | b"..")
+        && name.len() <= LONGEST
+        && memchr::memchr2(0, b'/', name).is_none()
+}
+
+/// `name` with each offending byte turned into `_`, and cut to length.
+pub fn make_safe(name: &[u8]) -> Vec<u8> {
+    match name {
+        b"" | b"." => b"_".to_vec(),
+        b".." => b"__".to_vec(),
+        _ => cut(name, LONGEST)
+            .iter()
+            .map(|&b| if matches!(b, 0 | b'/') { b'_' } else { b })
+            .collect(),
+    }
+}
+
+/// At most `len` bytes of `name`, not ending inside a UTF-8 character.
+fn cut(name: &[u8], len: usize) -> &[u8] {
+    if name.len() <= len {
+        return name;
+    }
+    &name[..(len - 3..=len).rfind(|&end| name[end] & 0xc0 != 0x80).unwrap_or(len)]
+}
+
+/// Hands out `name`, `name~1`, `name~2` and so on within one folder.
+#[derive(Default)]
+pub struct Numbering {
+    /// Where the search for each name goes on, so that many clashes stay linear.
+    next: HashMap<Vec<u8>, u64>,
+    given: HashSet<Vec<u8>>,
+}
+
+impl Numbering {
+    /// The first form of `name` that is neither `taken` nor handed out before.
+    pub fn free_name(&mut self, name: &[u8], taken: impl Fn(&[u8]) -> bool) -> Vec<u8> {
+        let next = self.next.entry(name.to_vec()).or_default();
+        loop {
+            let suffix = if *next == 0 { String::new() } else { format!("~{next}") };
+            let candidate = [cut(name, LONGEST - suffix.len()), suffix.as_bytes()].concat();
+            *next += 1;
+            if !taken(&candidate) && self.given.insert(candidate.clone()) {
+                return candidate;
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn long_names_are_cut_between_characters_and_still_numbered() {
+        let safe = make_safe("é".repeat(200).as_bytes());
+        let numbered = Numbering::default().free_name(&safe, |name| name == safe);
+        assert_eq!(String::from_utf8(safe).unwrap(), "é".repeat(127));
+        assert_eq!(String::from_utf8(numbered).unwrap(), "é".repeat(126) + "~1");
+    }
+}

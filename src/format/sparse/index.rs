@@ -1,0 +1,110 @@
+//! The chunk index of one sparse file, built as far as it is needed.
+
+use std::{ops::Range, sync::Arc};
+
+use parking_lot::RwLock;
+
+use super::chunks::{Body, Chunks, Header};
+use crate::{
+    error::{Error, Result},
+    format::Env,
+    source::{Extents, Growing, Indexer, Piece, Source, Span, Src},
+};
+
+/// One header and its chunks, as the image that they expand to.
+pub struct Expanded {
+    pub header: Header,
+    slow: bool,
+    index: Growing<ChunkIndexer>,
+}
+
+/// What indexing a whole file has shown.
+#[derive(Clone, Default)]
+pub struct Summary {
+    /// How many chunks are raw, fill, don't-care and CRC.
+    pub counts: [u64; 4],
+    /// From the first byte of the image that a chunk writes to the last.
+    pub written: Option<Range<u64>>,
+    /// Where the last chunk ends in the file, and in the image.
+    pub stored_end: u64,
+    pub image_end: u64,
+    /// What ended a salvaged file early.
+    pub damage: Option<Error>,
+}
+
+struct ChunkIndexer {
+    chunks: Chunks,
+    len: u64,
+    salvage: bool,
+    summary: Summary,
+}
+
+impl Expanded {
+    pub fn new(source: &Src, header: Header, env: &Env) -> Arc<Self> {
+        let mut extents = Extents::over(source);
+        extents.set_hole_fill(env.hole_fill);
+        let chunks = Chunks::new(source, header, env.salvage);
+        let indexer = ChunkIndexer {
+            chunks,
+            len: header.len(),
+            salvage: env.salvage,
+            summary: Summary::default(),
+        };
+        Arc::new(Self { header, slow: source.slow_seek(), index: Growing::new(extents, indexer) })
+    }
+
+    /// Indexes every chunk.
+    pub fn summary(&self) -> Result<Summary> {
+        self.index.complete()?;
+        Ok(self.index.inspect(|indexer| indexer.summary.clone()))
+    }
+}
+
+impl Indexer for ChunkIndexer {
+    fn step(&mut self, extents: &RwLock<Extents>) -> Result<bool> {
+        let (start, next) = (self.chunks.image_offset, self.chunks.next());
+        let (mut extents, summary) = (extents.write(), &mut self.summary);
+        (summary.stored_end, summary.image_end) = (self.chunks.position, self.chunks.image_offset);
+        let rest = match next {
+            Ok(Some(chunk)) => {
+                let (kind, piece) = match chunk.body {
+                    Body::Raw(offset) => (0, Piece::raw(offset)),
+                    Body::Fill(pattern) => (1, Piece::Fill(pattern)),
+                    Body::DontCare => (2, Piece::Hole),
+                    Body::Crc(_) => (3, Piece::Hole),
+                };
+                summary.counts[kind] += 1;
+                if piece != Piece::Hole && chunk.len > 0 {
+                    summary.written.get_or_insert(start..start).end = start + chunk.len;
+                }
+                return extents.push(chunk.len, piece).map(|()| true);
+            }
+            // Some vendors' chunks stop short of the image; what they leave is unwritten.
+            Ok(None) => Piece::Hole,
+            Err(error) if self.salvage && error.is_lasting() => {
+                summary.damage = Some(error.clone());
+                extents.add_cause(error)
+            }
+            Err(error) => return Err(error),
+        };
+        extents.pad_to(self.len, rest).map(|()| false)
+    }
+}
+
+impl Source for Expanded {
+    fn layer(&self) -> &str {
+        "sparse"
+    }
+
+    fn known_len(&self) -> Option<u64> {
+        Some(self.header.len())
+    }
+
+    fn span_at(&self, offset: u64) -> Result<Option<Span>> {
+        if offset < self.header.len() { self.index.span_at(offset) } else { Ok(None) }
+    }
+
+    fn slow_seek(&self) -> bool {
+        self.slow
+    }
+}

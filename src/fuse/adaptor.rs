@@ -1,0 +1,379 @@
+//! Answers the kernel's requests from the tree.
+
+use std::{
+    cell::RefCell,
+    ffi::OsStr,
+    io,
+    os::unix::ffi::OsStrExt,
+    panic::{AssertUnwindSafe, catch_unwind},
+    time::{Duration, UNIX_EPOCH},
+};
+
+use fuser::{
+    Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyDirectoryPlus,
+    ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyXattr, Request,
+};
+
+use super::{caching, inodes::Inodes};
+use crate::{
+    error::{Context, ErrorKind, Result},
+    format::files::Kind,
+    limits::MIB,
+    source::holes,
+    tree::{Metadata, Node},
+};
+
+/// The tree never changes, so the kernel may keep whatever it learns.
+const FOREVER: Duration = Duration::from_secs(365 * 24 * 3600);
+/// An attribute of the root that is not listed. `fwmount unmount` waits for this process.
+pub const PID_XATTR: &str = "user.fwmount.pid";
+
+pub struct Adaptor {
+    inodes: Inodes,
+    /// What `df` shows as the size.
+    size: u64,
+    /// Whether the kernel can do without a reply to `opendir`.
+    opens_folders_itself: bool,
+    may_go_direct: bool,
+}
+
+fn file_type(kind: Kind) -> FileType {
+    match kind {
+        Kind::File => FileType::RegularFile,
+        Kind::Directory => FileType::Directory,
+        Kind::Symlink => FileType::Symlink,
+        Kind::CharDevice => FileType::CharDevice,
+        Kind::BlockDevice => FileType::BlockDevice,
+        Kind::Fifo => FileType::NamedPipe,
+        Kind::Socket => FileType::Socket,
+    }
+}
+
+fn attributes(ino: INodeNo, metadata: &Metadata) -> FileAttr {
+    let (major, minor) = metadata.device;
+    FileAttr {
+        size: metadata.size,
+        blocks: metadata.allocated.div_ceil(512),
+        atime: metadata.accessed,
+        mtime: metadata.modified,
+        ctime: metadata.changed,
+        perm: metadata.permissions,
+        nlink: metadata.links.max(1),
+        uid: metadata.uid,
+        gid: metadata.gid,
+        rdev: (minor & 0xff) | (major & 0xfff) << 8 | (minor & 0xfff00) << 12,
+        ..no_attributes(ino, metadata.kind)
+    }
+}
+
+/// For an entry that is listed without being examined. The kernel passes the name on, but
+/// discards attributes with an impossible size and asks for them when they are needed.
+fn no_attributes(ino: INodeNo, kind: Kind) -> FileAttr {
+    FileAttr {
+        ino,
+        size: u64::MAX,
+        blocks: 0,
+        atime: UNIX_EPOCH,
+        mtime: UNIX_EPOCH,
+        ctime: UNIX_EPOCH,
+        crtime: UNIX_EPOCH,
+        kind: file_type(kind),
+        perm: 0,
+        nlink: 1,
+        uid: 0,
+        gid: 0,
+        rdev: 0,
+        blksize: 128 << 10,
+        flags: 0,
+    }
+}
+
+/// Runs one request. This is the one place where failures are logged and become an errno.
+fn guarded<T>(node: &Node, work: impl FnOnce() -> Result<T>) -> std::result::Result<T, Errno> {
+    let outcome = catch_unwind(AssertUnwindSafe(work));
+    match outcome.unwrap_or_else(|_| Err(error!(Io, "internal error; please report this file"))) {
+        Ok(value) => Ok(value),
+        Err(error) if error.kind() == ErrorKind::InvalidInput => Err(Errno::EINVAL),
+        Err(error) => {
+            log::error!("{}: {error}", node.label());
+            Err(Errno::EIO)
+        }
+    }
+}
+
+/// One entry of a listing. `node` is `None` for `.`, `..` and an entry that cannot be looked up.
+struct Listed<'a> {
+    name: &'a OsStr,
+    ino: INodeNo,
+    kind: Kind,
+    node: Option<Node>,
+    next_offset: u64,
+}
+
+impl Adaptor {
+    pub fn new(root: Node, size: u64, may_go_direct: bool) -> Self {
+        Self { inodes: Inodes::new(root), size, opens_folders_itself: false, may_go_direct }
+    }
+
+    fn answer<T>(
+        &self,
+        ino: INodeNo,
+        work: impl FnOnce(&Node) -> Result<T>,
+    ) -> std::result::Result<T, Errno> {
+        let node = self.inodes.get(ino).map_err(|_| Errno::ESTALE)?;
+        guarded(&node, || work(&node))
+    }
+
+    /// Hands entries from `offset` on to `add`, until that says the reply is full.
+    fn list(&self, folder: &Node, offset: u64, mut add: impl FnMut(Listed) -> bool) -> Result<()> {
+        let listing = folder.entries()?;
+        let count = listing.entries.len() as u64 + 2;
+        for index in offset..count {
+            let dot = |name: &'static str, node| {
+                (name.as_bytes(), self.inodes.number(node), Kind::Directory, None)
+            };
+            let (name, ino, kind, node) = match index {
+                0 => dot(".", folder),
+                1 => dot("..", folder.parent().unwrap_or(folder)),
+                _ => {
+                    let entry = &listing.entries[index as usize - 2];
+                    let node = folder.lookup(&entry.name).ok().flatten();
+                    (
+                        &*entry.name,
+                        INodeNo(node.as_ref().map_or(u64::MAX, Node::number)),
+                        entry.kind,
+                        node,
+                    )
+                }
+            };
+            if add(Listed {
+                name: OsStr::from_bytes(name),
+                ino,
+                kind,
+                node,
+                next_offset: index + 1,
+            }) {
+                return Ok(());
+            }
+        }
+        // What survives of a damaged folder is listed first, and the failure comes last.
+        listing.damage.clone().filter(|_| offset >= count).map_or(Ok(()), Err)
+    }
+}
+
+fn reply_xattr(reply: ReplyXattr, room: u32, value: std::result::Result<Option<Vec<u8>>, Errno>) {
+    match value {
+        Ok(Some(value)) if room == 0 => reply.size(value.len() as u32),
+        Ok(Some(value)) if value.len() <= room as usize => reply.data(&value),
+        Ok(Some(_)) => reply.error(Errno::ERANGE),
+        Ok(None) => reply.error(Errno::ENODATA),
+        Err(errno) => reply.error(errno),
+    }
+}
+
+impl Filesystem for Adaptor {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        let wanted = InitFlags::FUSE_DO_READDIRPLUS
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+        let _ = config.add_capabilities(wanted & config.capabilities());
+        self.opens_folders_itself =
+            config.capabilities().contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
+        // Before Linux 6.6, direct I/O would make a shared `mmap` of the file fail.
+        self.may_go_direct &= config.capabilities().contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
+        // This also sets the largest read, which the kernel caps at 1 MiB.
+        let _ = config.set_max_write(MIB as u32);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let found = self.answer(parent, |folder| {
+            let find = || {
+                folder.lookup(name.as_bytes())?.map(|node| Ok((node.metadata()?, node))).transpose()
+            };
+            Result::at(find(), || name.display())
+        });
+        match found {
+            Ok(Some((metadata, node))) => {
+                self.inodes.remember(node);
+                reply.entry(
+                    &FOREVER,
+                    &attributes(INodeNo(metadata.inode), &metadata),
+                    Generation(0),
+                );
+            }
+            // Inode 0 lets the kernel remember that the name does not exist.
+            Ok(None) => {
+                reply.entry(&FOREVER, &no_attributes(INodeNo(0), Kind::File), Generation(0))
+            }
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
+        self.inodes.forget(ino, lookups);
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        match self.answer(ino, Node::metadata) {
+            Ok(metadata) => reply.attr(&FOREVER, &attributes(ino, &metadata)),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        match self.answer(ino, Node::link_target) {
+            Ok(target) => reply.data(&target),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn open(&self, request: &Request, ino: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        let direct = self.answer(ino, |node| {
+            let len = node.source()?.len()?;
+            Ok(self.may_go_direct && caching::prefers_direct(len, request.pid()))
+        });
+        let mode = |direct| if direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::empty() };
+        match direct {
+            Ok(direct) => reply.opened(
+                FileHandle(0),
+                mode(direct) | FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH,
+            ),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
+        BUFFER.with_borrow_mut(|buffer| {
+            buffer.resize(buffer.len().max(size as usize), 0);
+            // All or nothing: the kernel would take a short read for the end of the file.
+            match self
+                .answer(ino, |node| node.source()?.read_at(offset, &mut buffer[..size as usize]))
+            {
+                Ok(count) => reply.data(&buffer[..count]),
+                Err(errno) => reply.error(errno),
+            }
+        });
+    }
+
+    fn lseek(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        let found = self.answer(ino, |node| {
+            let (source, wants_hole) = (node.source()?, whence == libc::SEEK_HOLE);
+            let len = source.len()?;
+            let Some(offset) = u64::try_from(offset).ok().filter(|&offset| offset < len) else {
+                return Ok(None);
+            };
+            Ok(holes::seek(&*source, offset, len, wants_hole).or(wants_hole.then_some(len)))
+        });
+        match found {
+            Ok(Some(position)) => reply.offset(position as i64),
+            Ok(None) => reply.error(Errno::ENXIO),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    /// "Not implemented" tells the kernel to open folders without asking, and to cache them.
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        match self.opens_folders_itself {
+            true => reply.error(Errno::ENOSYS),
+            false => reply
+                .opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR),
+        }
+    }
+
+    fn readdir(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        let add = |entry: Listed| {
+            reply.add(entry.ino, entry.next_offset, file_type(entry.kind), entry.name)
+        };
+        match self.answer(ino, |folder| self.list(folder, offset, add)) {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn readdirplus(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        let add = |entry: Listed| {
+            let quick = entry.node.as_ref().filter(|node| !node.metadata_is_slow());
+            let (ttl, attr) = match quick.and_then(|node| node.metadata().ok()) {
+                Some(metadata) => (FOREVER, attributes(entry.ino, &metadata)),
+                None => (Duration::ZERO, no_attributes(entry.ino, entry.kind)),
+            };
+            let full =
+                reply.add(entry.ino, entry.next_offset, entry.name, &ttl, &attr, Generation(0));
+            // An entry that the kernel discards is counted too, as it sends a `forget` for it.
+            if let Some(node) = entry.node.filter(|_| !full) {
+                self.inodes.remember(node);
+            }
+            full
+        };
+        match self.answer(ino, |folder| self.list(folder, offset, add)) {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let value = self.answer(ino, |node| {
+            if ino == INodeNo::ROOT && name == PID_XATTR {
+                return Ok(Some(std::process::id().to_string().into()));
+            }
+            Ok(node
+                .xattrs()?
+                .into_iter()
+                .find(|xattr| xattr.0 == name.as_bytes())
+                .map(|xattr| xattr.1))
+        });
+        reply_xattr(reply, room, value);
+    }
+
+    fn listxattr(&self, _: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let names = self.answer(ino, |node| {
+            Ok(Some(
+                node.xattrs()?
+                    .into_iter()
+                    .flat_map(|(name, _)| name.into_iter().chain([0]))
+                    .collect(),
+            ))
+        });
+        reply_xattr(reply, room, names);
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        reply.statfs(self.size.div_ceil(4096), 0, 0, 0, 0, 4096, 255, 4096);
+    }
+}

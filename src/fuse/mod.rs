@@ -1,0 +1,8 @@
+//! A thin adaptor from the tree to FUSE, and the life of a mount.
+
+mod adaptor;
+mod caching;
+pub mod daemon;
+mod inodes;
+pub mod mount;
+pub mod unmount;

@@ -1,0 +1,33 @@
+//! Reads files out of Android firmware, without mounting, converting or extracting it.
+//!
+//! [`Firmware`] is the same tree that the `fwmount` program mounts. Opening it reads the input's
+//! own index and nothing more; each nested container is opened when a path first leads into it.
+//!
+//! ```no_run
+//! use std::io::Read;
+//!
+//! let firmware = fwmount::Firmware::open(["ota.zip"], &fwmount::Options::default())?;
+//! let mut text = String::new();
+//! firmware.find("payload_properties.txt")?.open()?.read_to_string(&mut text)?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+#[macro_use]
+mod error;
+
+mod api;
+mod cli;
+mod codec;
+mod format;
+mod fuse;
+mod limits;
+mod source;
+mod tree;
+
+pub use api::{File, Firmware, Node, ReadAt};
+/// The entry point of the program, which is not part of the library's interface.
+#[doc(hidden)]
+pub use cli::main as __main;
+pub use error::{Error, ErrorKind, Result};
+pub use format::files::Kind;
+pub use tree::{Metadata, Options};

@@ -1,0 +1,51 @@
+//! What an input may ask for. Each limit is above what real firmware brings, is checked before
+//! anything is allocated, and is listed in `docs/limits.md`.
+
+use crate::error::Result;
+
+pub const KIB: u64 = 1 << 10;
+pub const MIB: u64 = 1 << 20;
+pub const GIB: u64 = 1 << 30;
+
+/// Containers inside containers, and encodings around one file. Real packages reach six; a zip
+/// that contains itself never ends.
+pub const MAX_NESTING: u32 = 16;
+
+/// Ranges in one file, at 24 bytes each. A 64 GiB image that changes kind at every block has
+/// this many.
+pub const MAX_EXTENTS: u64 = 16 << 20;
+
+/// Names in one archive or folder. A whole Android source tree has about a million.
+pub const MAX_ENTRIES: u64 = 4 << 20;
+
+/// Entries in a table of device trees. Qualcomm's largest have a few hundred.
+pub const MAX_DEVICE_TREES: u64 = 1 << 16;
+
+/// Folders inside folders within one container: as many as a path of `PATH_MAX` bytes can name.
+pub const MAX_FOLDER_DEPTH: usize = 2048;
+
+/// A manifest, device tree, transfer list or other table that is held whole. Real ones stay
+/// under 5 MiB.
+pub const MAX_TABLE: u64 = 64 * MIB;
+
+/// A piece that can only be decoded whole. Payload operations reach 200 MiB.
+pub const MAX_UNIT: u64 = 256 * MIB;
+
+/// The memory that one xz or zstd decoder may ask for. `xz -9` needs 65 MiB, `zstd --long` 128.
+pub const MAX_WINDOW: u64 = 256 * MIB;
+
+/// A stream that does not state its size is taken for a decompression bomb once it has yielded
+/// this much, if it has also expanded by more than [`BOMB_RATIO`].
+pub const BOMB_BYTES: u64 = 4 * GIB;
+
+/// Ten times what deflate can reach on zeros.
+pub const BOMB_RATIO: u64 = 10_000;
+
+/// The target of a symbolic link. Linux stores no longer one.
+pub const MAX_LINK: u64 = 4095;
+
+/// Refuses a `value` of `what` that is over `limit`.
+pub fn check(what: &str, value: u64, limit: u64) -> Result<()> {
+    ensure!(value <= limit, Limit, "{what} is {value}, over the limit of {limit}");
+    Ok(())
+}

@@ -1,0 +1,5 @@
+//! The `fwmount` program.
+
+fn main() -> std::process::ExitCode {
+    fwmount::__main()
+}

@@ -1,0 +1,130 @@
+//! Tells sequential readers from random ones, and runs the work that is done ahead of them.
+//!
+//! The kernel reads ahead by 128 KiB, a fraction of one payload operation, so a reader keeps
+//! more than one core busy only if fwmount itself looks further.
+
+use std::{
+    collections::VecDeque,
+    ops::Range,
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::Once,
+};
+
+use parking_lot::{Condvar, Mutex};
+
+use super::{Cache, cores};
+use crate::limits::{KIB, MIB};
+
+/// A reader counts as sequential after this many bytes in a row. Random reads of 1 MiB do not.
+const SEQUENTIAL_AFTER: u64 = 2 * MIB + 1;
+/// The kernel's concurrent requests arrive out of order, and files have small gaps between them.
+const SLACK: u64 = 512 * KIB;
+/// Work is queued in steps of this size, not at every read.
+const STEP: u64 = 512 * KIB;
+/// How many readers of one source are told apart.
+const READERS: usize = 4;
+/// Jobs beyond this many are dropped, oldest first: their readers have moved on.
+const QUEUE: usize = 256;
+
+/// The recent reads of one source.
+pub struct Pace {
+    window: u64,
+    /// Most recently used first.
+    runs: Mutex<[Run; READERS]>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Run {
+    end: u64,
+    bytes: u64,
+    queued_to: u64,
+}
+
+impl Pace {
+    /// Looks far enough ahead to give each core two units of `unit` bytes, if the cache allows.
+    pub fn new(cache: &Cache, unit: u64) -> Self {
+        let window = unit.saturating_mul(2 * cores() as u64).max(4 * MIB).min(cache.budget() / 4);
+        Self { window, runs: Mutex::default() }
+    }
+
+    /// Notes a read, and returns the range that is newly worth preparing.
+    pub fn observe(&self, offset: u64, len: usize) -> Option<Range<u64>> {
+        let end = offset.saturating_add(len as u64);
+        let mut runs = self.runs.lock();
+        let near =
+            |run: &Run| run.bytes > 0 && run.end.abs_diff(offset) <= SLACK.max(4 * len as u64);
+        let slot = runs.iter().position(near);
+        runs[..=slot.unwrap_or(READERS - 1)].rotate_right(1);
+        let run = &mut runs[0];
+        if slot.is_none() {
+            *run = Run { end: offset, ..Run::default() };
+        }
+        // Only progress counts: reading one place again and again is not sequential.
+        run.bytes += end.saturating_sub(run.end).min(len as u64);
+        run.end = run.end.max(end);
+        let from = run.queued_to.max(run.end);
+        let to = run.end.saturating_add(self.window.min(run.bytes.saturating_mul(2)));
+        if run.bytes < SEQUENTIAL_AFTER || to.saturating_sub(from) < STEP {
+            return None;
+        }
+        run.queued_to = to;
+        Some(from..to)
+    }
+}
+
+type Job = Box<dyn FnOnce() + Send>;
+
+static JOBS: Mutex<VecDeque<Job>> = Mutex::new(VecDeque::new());
+static QUEUED: Condvar = Condvar::new();
+
+/// Runs `job` on a worker, or never: nothing may depend on it.
+pub fn spawn_ahead(job: impl FnOnce() + Send + 'static) {
+    static START: Once = Once::new();
+    START.call_once(|| {
+        for _ in 0..cores() {
+            // Without workers, readers decode for themselves.
+            let _ = std::thread::Builder::new().name("ahead".into()).spawn(work);
+        }
+    });
+    let mut jobs = JOBS.lock();
+    let dropped = if jobs.len() == QUEUE { jobs.pop_front() } else { None };
+    jobs.push_back(Box::new(job));
+    drop(jobs);
+    drop(dropped);
+    QUEUED.notify_one();
+}
+
+fn work() {
+    loop {
+        let mut jobs = JOBS.lock();
+        QUEUED.wait_while(&mut jobs, |jobs| jobs.is_empty());
+        let job = jobs.pop_front();
+        drop(jobs);
+        if let Some(job) = job {
+            // The reader that needs the unit decodes it again and reports the failure.
+            let _ = catch_unwind(AssertUnwindSafe(job));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sequential_reader_gets_each_range_once() {
+        let pace = Pace::new(&Cache::new(256 * MIB), 2 * MIB);
+        let ranges: Vec<_> = (0..200).filter_map(|n| pace.observe(n << 17, 1 << 17)).collect();
+        assert!(ranges.last().unwrap().end > 200 << 17);
+        assert!(ranges.windows(2).all(|pair| pair[0].end == pair[1].start));
+    }
+
+    #[test]
+    fn random_and_repeated_reads_get_nothing() {
+        let pace = Pace::new(&Cache::new(256 * MIB), 2 * MIB);
+        for n in 0..2000_u64 {
+            assert_eq!(pace.observe((n * 7919 % 1009) * MIB, 4096), None);
+            assert_eq!(pace.observe(0, 4096), None);
+        }
+    }
+}

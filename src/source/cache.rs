@@ -1,0 +1,318 @@
+//! The one byte-budgeted store of decoded data.
+
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
+
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use crate::{
+    error::Result,
+    limits::{KIB, MAX_UNIT, MIB},
+};
+
+/// Below this, the layers of one nested read would evict each other's units.
+const SMALLEST_BUDGET: u64 = 8 * MIB;
+/// What an entry costs besides its bytes.
+const ENTRY_OVERHEAD: u64 = 192;
+/// How many half-read oversized units are held, and their total size.
+const OVERSIZED_COUNT: usize = 4;
+const OVERSIZED_BYTES: u64 = 2 * MAX_UNIT;
+/// Evicted buffers of these sizes are kept for the next decode, which then touches no new page.
+const SPARE_SIZES: std::ops::RangeInclusive<u64> = 64 * KIB..=4 * MIB;
+const SPARE_COUNT: usize = 3;
+
+/// An owner from [`Cache::new_owner`], and a unit of that owner.
+pub type Key = (u64, u64);
+
+/// The decoded bytes of one unit.
+pub struct Data {
+    bytes: Vec<u8>,
+    served: AtomicU64,
+}
+
+impl Data {
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// Copies from `offset`, and returns how many bytes there were.
+    pub fn copy_to(&self, offset: u64, buffer: &mut [u8]) -> usize {
+        let rest = self.bytes.get(offset as usize..).unwrap_or_default();
+        let count = rest.len().min(buffer.len());
+        buffer[..count].copy_from_slice(&rest[..count]);
+        self.served.fetch_add(count as u64, Relaxed);
+        count
+    }
+
+    fn is_used_up(&self) -> bool {
+        self.served.load(Relaxed) >= self.bytes.len() as u64
+    }
+}
+
+type Outcome = Result<Arc<Data>>;
+
+/// A decode under way. It ends as `None` if the decoder gave up without an outcome.
+type Flight = Arc<OnceLock<Option<Outcome>>>;
+
+/// An LRU of decoded units, in which two readers of one unit share one decode.
+///
+/// No lock is held while decoding, because nested layers re-enter the cache.
+pub struct Cache {
+    budget: u64,
+    owners: AtomicU64,
+    state: Mutex<State>,
+}
+
+struct State {
+    entries: LruCache<Key, Outcome>,
+    bytes: u64,
+    /// Units over half the budget, oldest first. One stays until it has been read through,
+    /// whatever the budget, or a sequential reader would decode it again for every read.
+    oversized: Vec<(Key, Arc<Data>)>,
+    /// Bytes of the budget that decoder states occupy.
+    lent: u64,
+    flights: HashMap<Key, Flight>,
+    spare: Vec<Vec<u8>>,
+}
+
+/// The answer of [`Cache::lookup`].
+pub enum Lookup<'a> {
+    Hit(Outcome),
+    Miss(Claim<'a>),
+}
+
+/// The duty to decode a unit. Other readers of the unit wait until it is filled or dropped.
+pub struct Claim<'a> {
+    cache: &'a Cache,
+    key: Key,
+    flight: Flight,
+}
+
+impl Cache {
+    pub fn new(budget: u64) -> Arc<Self> {
+        let state = State {
+            entries: LruCache::unbounded(),
+            bytes: 0,
+            oversized: Vec::new(),
+            lent: 0,
+            flights: HashMap::new(),
+            spare: Vec::new(),
+        };
+        let budget = budget.max(SMALLEST_BUDGET);
+        Arc::new(Self { budget, owners: AtomicU64::new(0), state: Mutex::new(state) })
+    }
+
+    pub fn budget(&self) -> u64 {
+        self.budget
+    }
+
+    /// A number that keeps one source's keys apart from all others.
+    pub fn new_owner(&self) -> u64 {
+        self.owners.fetch_add(1, Relaxed)
+    }
+
+    /// Whether a unit of `len` bytes is too large to share the budget with others.
+    pub fn is_oversized(&self, len: u64) -> bool {
+        len > self.budget / 2
+    }
+
+    /// Gives `bytes` of the budget to memory that is held elsewhere.
+    pub fn set_lent(&self, bytes: u64) {
+        self.state.lock().lent = bytes;
+    }
+
+    /// The unit, after waiting for whoever is decoding it, or else the duty to decode it.
+    pub fn lookup(&self, key: Key) -> Lookup<'_> {
+        loop {
+            let mut state = self.state.lock();
+            if let Some(outcome) = state.get(key) {
+                return Lookup::Hit(outcome);
+            }
+            let Some(flight) = state.flights.get(&key).cloned() else {
+                return Lookup::Miss(self.claim(&mut state, key));
+            };
+            drop(state);
+            if let Some(outcome) = flight.wait() {
+                return Lookup::Hit(outcome.clone());
+            }
+        }
+    }
+
+    /// The duty to decode a unit, unless it is here or under way. Never waits.
+    pub fn try_claim(&self, key: Key) -> Option<Claim<'_>> {
+        let mut state = self.state.lock();
+        let known = state.get(key).is_some() || state.flights.contains_key(&key);
+        (!known).then(|| self.claim(&mut state, key))
+    }
+
+    /// The unit, if it is here.
+    pub fn get(&self, key: Key) -> Option<Arc<Data>> {
+        self.state.lock().get(key)?.ok()
+    }
+
+    /// Waits until nobody is decoding the unit.
+    pub fn wait_for(&self, key: Key) {
+        let flight = self.state.lock().flights.get(&key).cloned();
+        if let Some(flight) = flight {
+            flight.wait();
+        }
+    }
+
+    /// A buffer of `len` bytes to decode into. It may hold old data.
+    pub fn buffer(&self, len: usize) -> Vec<u8> {
+        if len as u64 >= *SPARE_SIZES.start() {
+            let mut state = self.state.lock();
+            if self.is_oversized(len as u64) {
+                state.oversized.retain(|(_, data)| !data.is_used_up());
+                self.trim(&mut state, len as u64);
+            } else if let Some(at) = state.spare.iter().position(|spare| spare.len() == len) {
+                return state.spare.swap_remove(at);
+            }
+        }
+        vec![0; len]
+    }
+
+    fn claim(&self, state: &mut State, key: Key) -> Claim<'_> {
+        let flight = Flight::default();
+        state.flights.insert(key, flight.clone());
+        Claim { cache: self, key, flight }
+    }
+
+    fn insert(&self, key: Key, outcome: Outcome) {
+        let mut state = self.state.lock();
+        match outcome {
+            Ok(data) if self.is_oversized(data.bytes.len() as u64) => {
+                state.oversized.push((key, data));
+                while state.oversized.len() > OVERSIZED_COUNT
+                    || state.oversized_bytes() > OVERSIZED_BYTES
+                {
+                    state.oversized.remove(0);
+                }
+            }
+            Err(error) if !error.is_lasting() => {}
+            outcome => {
+                state.bytes += weight(&outcome);
+                if let Some(old) = state.entries.put(key, outcome) {
+                    state.bytes -= weight(&old);
+                }
+            }
+        }
+        self.trim(&mut state, 0);
+    }
+
+    /// Evicts until the entries fit beside everything else and `coming` more bytes.
+    fn trim(&self, state: &mut State, coming: u64) {
+        let others = state.lent + state.oversized_bytes() + coming;
+        let room = self.budget.saturating_sub(others).max(SMALLEST_BUDGET);
+        while state.bytes > room && state.entries.len() > 1 {
+            let Some((_, outcome)) = state.entries.pop_lru() else { break };
+            state.bytes -= weight(&outcome);
+            if let Some(data) = outcome.ok().and_then(Arc::into_inner)
+                && SPARE_SIZES.contains(&(data.bytes.len() as u64))
+            {
+                if state.spare.len() == SPARE_COUNT {
+                    state.spare.remove(0);
+                }
+                state.spare.push(data.bytes);
+            }
+        }
+    }
+}
+
+fn weight(outcome: &Outcome) -> u64 {
+    ENTRY_OVERHEAD + outcome.as_ref().map_or(ENTRY_OVERHEAD, |data| data.bytes.capacity() as u64)
+}
+
+impl State {
+    fn get(&mut self, key: Key) -> Option<Outcome> {
+        if let Some(at) = self.oversized.iter().position(|(other, _)| *other == key) {
+            self.oversized[at..].rotate_left(1);
+            return self.oversized.last().map(|(_, data)| Ok(data.clone()));
+        }
+        self.entries.get(&key).cloned()
+    }
+
+    fn oversized_bytes(&self) -> u64 {
+        self.oversized.iter().map(|(_, data)| data.bytes.len() as u64).sum()
+    }
+}
+
+impl Claim<'_> {
+    /// Stores the outcome of the decode and hands it to everyone who waits.
+    pub fn fill(self, decoded: Result<Vec<u8>>) -> Outcome {
+        let outcome = decoded.map(|bytes| Arc::new(Data { bytes, served: AtomicU64::new(0) }));
+        self.cache.insert(self.key, outcome.clone());
+        let _ = self.flight.set(Some(outcome.clone()));
+        outcome
+    }
+}
+
+impl Drop for Claim<'_> {
+    fn drop(&mut self) {
+        self.cache.state.lock().flights.remove(&self.key);
+        let _ = self.flight.set(None);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn load(cache: &Cache, unit: u64, len: u64, decodes: &AtomicU64) -> Arc<Data> {
+        match cache.lookup((0, unit)) {
+            Lookup::Hit(outcome) => outcome.unwrap(),
+            Lookup::Miss(claim) => {
+                decodes.fetch_add(1, Relaxed);
+                claim.fill(Ok(cache.buffer(len as usize))).unwrap()
+            }
+        }
+    }
+
+    #[test]
+    fn readers_of_one_unit_share_one_decode() {
+        let (cache, decodes) = (Cache::new(0), AtomicU64::new(0));
+        std::thread::scope(|scope| {
+            for _ in 0..16 {
+                scope.spawn(|| load(&cache, 7, MIB, &decodes));
+            }
+        });
+        assert_eq!(decodes.into_inner(), 1);
+    }
+
+    #[test]
+    fn the_budget_holds() {
+        let (cache, decodes) = (Cache::new(10 * MIB), AtomicU64::new(0));
+        for unit in 0..40 {
+            load(&cache, unit, MIB, &decodes);
+            assert!(cache.state.lock().bytes <= 10 * MIB);
+        }
+        assert!(cache.get((0, 39)).is_some() && cache.get((0, 0)).is_none());
+    }
+
+    #[test]
+    fn an_oversized_unit_stays_until_it_is_read_through() {
+        let (cache, decodes) = (Cache::new(0), AtomicU64::new(0));
+        let large = load(&cache, 100, 20 * MIB, &decodes);
+        for unit in 0..20 {
+            load(&cache, unit, MIB, &decodes);
+        }
+        load(&cache, 101, 20 * MIB, &decodes);
+        assert!(cache.get((0, 100)).is_some());
+        large.copy_to(0, &mut vec![0; 20 << 20]);
+        load(&cache, 102, 20 * MIB, &decodes);
+        assert!(cache.get((0, 100)).is_none());
+    }
+
+    #[test]
+    fn an_abandoned_decode_passes_to_the_next_reader() {
+        let cache = Cache::new(0);
+        drop(cache.try_claim((0, 0)).unwrap());
+        assert!(matches!(cache.lookup((0, 0)), Lookup::Miss(_)));
+    }
+}

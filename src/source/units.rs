@@ -1,0 +1,117 @@
+//! Pieces that decode on their own, served through the cache.
+
+use std::{ops::Range, sync::Arc};
+
+use super::{Cache, Data, Lookup, Origin, Pace, Source, Src, spawn_ahead};
+use crate::{
+    error::Result,
+    limits::{self, KIB, MAX_UNIT},
+};
+
+/// Small units go to the workers in batches of this many decoded bytes.
+const BATCH: u64 = 256 * KIB;
+
+/// What a unit is made from.
+pub struct Unit {
+    /// The codec or operation that decodes it.
+    pub codec: &'static str,
+    /// Its own stored bytes.
+    pub stored: Option<Src>,
+    /// Other bytes that it is computed from, such as blocks of the base build.
+    pub base: Option<Src>,
+}
+
+/// The numbered units of one file.
+pub trait Decode: Send + Sync {
+    /// The decoded length of a unit.
+    fn len(&self, index: u64) -> Result<u64>;
+
+    fn describe(&self, index: u64) -> Result<Unit>;
+
+    /// Writes every byte of `output`, which has the unit's length, or fails.
+    fn decode(&self, index: u64, output: &mut [u8]) -> Result<()>;
+}
+
+/// A [`Decode`] joined to the cache.
+pub struct Units {
+    owner: u64,
+    cache: Arc<Cache>,
+    decoder: Arc<dyn Decode>,
+    pace: Option<Pace>,
+}
+
+impl Units {
+    /// Units of about `typical` bytes, which are decoded ahead of a sequential reader.
+    pub fn new(cache: &Arc<Cache>, decoder: Arc<dyn Decode>, typical: u64) -> Arc<Self> {
+        let pace = Some(Pace::new(cache, typical));
+        Arc::new(Self { owner: cache.new_owner(), cache: cache.clone(), decoder, pace })
+    }
+
+    pub fn describe(&self, index: u64) -> Result<Unit> {
+        self.decoder.describe(index)
+    }
+
+    pub fn len(&self, index: u64) -> Result<u64> {
+        self.decoder.len(index)
+    }
+
+    pub fn pace(&self) -> Option<&Pace> {
+        self.pace.as_ref()
+    }
+
+    /// The decoded unit.
+    pub fn get(&self, index: u64) -> Result<Arc<Data>> {
+        match self.cache.lookup((self.owner, index)) {
+            Lookup::Hit(outcome) => outcome,
+            Lookup::Miss(claim) => claim.fill(self.decode(index)),
+        }
+    }
+
+    pub(super) fn read(&self, index: u64, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        let count = self.get(index)?.copy_to(offset, buffer);
+        ensure!(count == buffer.len(), Damaged, "the range reaches past the end of its unit");
+        Ok(())
+    }
+
+    fn decode(&self, index: u64) -> Result<Vec<u8>> {
+        let len = self.decoder.len(index)?;
+        limits::check("the decoded size of a unit", len, MAX_UNIT)?;
+        let mut output = self.cache.buffer(len as usize);
+        self.decoder.decode(index, &mut output)?;
+        Ok(output)
+    }
+}
+
+/// Queues the units behind `range` of `source` for the workers. A reader that arrives first
+/// decodes its unit itself, so it never waits for the queue.
+pub(super) fn decode_ahead<S: Source + ?Sized>(source: &S, range: Range<u64>) {
+    let submit = |batch: Vec<(Arc<Units>, u64)>| {
+        spawn_ahead(move || {
+            for (units, index) in batch {
+                if let Some(claim) = units.cache.try_claim((units.owner, index)) {
+                    let _ = claim.fill(units.decode(index));
+                }
+            }
+        });
+    };
+    let (mut position, mut batch, mut bytes) = (range.start, Vec::new(), 0);
+    while position < range.end {
+        let Ok(Some(span)) = source.span_at(position) else { break };
+        position += span.len;
+        // A unit that started before the range was queued with the range before.
+        if let Origin::Encoded { units, index, offset: 0 } = span.origin
+            && let Ok(len) = units.len(index)
+            && !units.cache.is_oversized(len)
+        {
+            batch.push((units, index));
+            bytes += len;
+            if bytes >= BATCH {
+                submit(std::mem::take(&mut batch));
+                bytes = 0;
+            }
+        }
+    }
+    if !batch.is_empty() {
+        submit(batch);
+    }
+}

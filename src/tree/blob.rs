@@ -1,0 +1,226 @@
+//! A file's bytes, and the layers under them, each detected and opened once.
+
+use std::sync::{Arc, Once, OnceLock};
+
+use super::{shared::Shared, volume::Volume};
+use crate::{
+    error::{Context, Result},
+    format::{
+        Content, Opened, Report, Request,
+        files::Times,
+        registry::{self, Format, HEAD},
+        zip,
+    },
+    limits::{self, MAX_NESTING},
+    source::{Memo, Memory, Src},
+};
+
+/// Where a blob is in the tree.
+#[derive(Clone)]
+pub struct Place {
+    pub shared: Arc<Shared>,
+    /// Its name, for the log.
+    pub label: Arc<str>,
+    pub times: Times,
+    /// How many `.d` folders the path of its own `.d` folder has.
+    pub depth: u32,
+    pub expect: Expect,
+}
+
+/// What the place adds to detection by the head.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Expect {
+    Anything,
+    /// An input, or a file named like a zip: failing all else, its end is searched.
+    PrefixedZip,
+    /// An entry of a table or list of device trees: one tree, not a further list.
+    DeviceTree,
+}
+
+type Recipe = Box<dyn Fn() -> Result<Opened> + Send + Sync>;
+
+pub struct Blob {
+    pub source: Src,
+    pub place: Place,
+    /// How many encodings were undone to get here.
+    encodings: u32,
+    /// For a set, which has no bytes of its own: how to put its members together.
+    recipe: Option<(&'static Format, Recipe)>,
+    format: Memo<Option<&'static Format>>,
+    layer: Memo<Layer>,
+    warned: Once,
+    number: OnceLock<u64>,
+}
+
+/// A blob, opened.
+pub struct Layer {
+    pub report: Arc<dyn Report>,
+    pub next: Next,
+}
+
+pub enum Next {
+    Blob(Arc<Blob>),
+    Volume(Arc<Volume>),
+}
+
+impl Blob {
+    pub fn new(source: Src, place: Place) -> Arc<Self> {
+        Arc::new(Self::plain(source, place))
+    }
+
+    /// The file `NAME.img` that a set stands for.
+    pub fn set(
+        format: &'static Format,
+        place: Place,
+        recipe: impl Fn() -> Result<Opened> + Send + Sync + 'static,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            recipe: Some((format, Box::new(recipe))),
+            ..Self::plain(Memory::source([]), place)
+        })
+    }
+
+    fn plain(source: Src, place: Place) -> Self {
+        let (format, layer, warned, number) =
+            (Memo::default(), Memo::default(), Once::new(), OnceLock::new());
+        Self { source, place, encodings: 0, recipe: None, format, layer, warned, number }
+    }
+
+    pub fn is_set(&self) -> bool {
+        self.recipe.is_some()
+    }
+
+    /// The first of the numbers of the nodes derived from this blob.
+    pub fn number(&self) -> u64 {
+        *self.number.get_or_init(|| self.place.shared.derived_numbers(3))
+    }
+
+    /// Reads no more than the head, but for [`Expect::PrefixedZip`].
+    pub fn format(&self) -> Result<Option<&'static Format>> {
+        let detect = || {
+            if let Some((format, _)) = self.recipe {
+                return Ok(Some(format));
+            }
+            let head = self.head()?;
+            let may_be_zip = self.place.expect == Expect::PrefixedZip && self.encodings == 0;
+            if self.place.expect == Expect::DeviceTree && registry::DEVICE_TREE.matches(&head) {
+                return Ok(Some(&registry::DEVICE_TREE));
+            }
+            let by_tail =
+                || (may_be_zip && zip::probe_tail(&self.source)).then_some(&registry::ZIP);
+            Ok(registry::detect(&head).or_else(by_tail))
+        };
+        self.format.get(detect).copied()
+    }
+
+    /// As much of the head as can be read, since a salvaged file may break off inside it.
+    pub fn head(&self) -> Result<Vec<u8>> {
+        let mut head =
+            vec![0; crate::source::clamp(self.source.known_len().unwrap_or(u64::MAX), 0, HEAD)];
+        while !head.is_empty() {
+            match self.source.peek(&mut head) {
+                Ok(count) => {
+                    head.truncate(count);
+                    break;
+                }
+                Err(error) if error.is_lasting() && head.len() > 64 => {
+                    head.truncate(head.len() / 4)
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(head)
+    }
+
+    /// The blob opened as its format, if it has one.
+    pub fn layer(&self) -> Result<Option<&Layer>> {
+        let Some(format) = self.format()? else { return Ok(None) };
+        self.layer.get(|| self.open(format)).map(Some)
+    }
+
+    fn open(&self, format: &'static Format) -> Result<Layer> {
+        limits::check(
+            "the number of encodings around one file",
+            self.encodings.into(),
+            MAX_NESTING.into(),
+        )?;
+        let Opened { content, report } = match &self.recipe {
+            Some((_, recipe)) => recipe()?,
+            None => (format.open)(&Request { source: &self.source, env: &self.place.shared.env })?,
+        };
+        let next = match content {
+            Content::Bytes(source) => {
+                let inner = Self::plain(source, self.place.clone());
+                Next::Blob(Arc::new(Self { encodings: self.encodings + 1, ..inner }))
+            }
+            Content::Files(files) => {
+                Next::Volume(Volume::new(files, Some(format), self.place.clone())?)
+            }
+        };
+        Ok(Layer { report, next })
+    }
+
+    /// The blob with one encoding undone, if it has one. Bytes that cannot be told have none.
+    pub fn inner(&self) -> Result<Option<Arc<Self>>> {
+        match self.format() {
+            Ok(Some(format)) if !format.role.is_container() => {}
+            Err(error) if !error.is_lasting() || self.encodings == 0 => return Err(error),
+            _ => return Ok(None),
+        }
+        Ok(match self.layer()? {
+            Some(Layer { next: Next::Blob(inner), .. }) => Some(inner.clone()),
+            _ => None,
+        })
+    }
+
+    /// Like [`Blob::inner`], for bytes that are about to be read rather than just told apart.
+    pub fn inner_ready(&self) -> Result<Option<Arc<Self>>> {
+        let Some(inner) = self.inner()? else { return Ok(None) };
+        inner.source.prepare()?;
+        self.warn();
+        Ok(Some(inner))
+    }
+
+    /// The blob with all encodings undone, reading only heads.
+    pub fn innermost(self: &Arc<Self>) -> Result<Arc<Self>> {
+        self.inner()?.map_or_else(|| Ok(self.clone()), |inner| inner.innermost())
+    }
+
+    /// The blob with all encodings undone, ready to be read.
+    pub fn raw(self: &Arc<Self>) -> Result<Arc<Self>> {
+        self.inner_ready()?.map_or_else(|| Ok(self.clone()), |inner| inner.raw())
+    }
+
+    /// The format of the container that the decoded bytes are, unless `--depth` hides it.
+    pub fn container(self: &Arc<Self>) -> Result<Option<&'static Format>> {
+        let allowed = self.place.shared.options.depth;
+        if self.place.depth > allowed && allowed < MAX_NESTING {
+            return Ok(None);
+        }
+        let format = self.innermost()?.format()?.filter(|format| format.role.is_container());
+        if format.is_some() {
+            limits::check("the depth of nesting", self.place.depth.into(), MAX_NESTING.into())?;
+        }
+        Ok(format)
+    }
+
+    /// The files of that container.
+    pub fn volume(self: &Arc<Self>) -> Result<Arc<Volume>> {
+        let raw = self.raw()?;
+        match raw.layer()? {
+            Some(Layer { next: Next::Volume(volume), .. }) => {
+                raw.warn();
+                Ok(volume.clone())
+            }
+            _ => Err(error!(InvalidInput, "it is not a container")).at(|| &self.place.label),
+        }
+    }
+
+    fn warn(&self) {
+        self.warned.call_once(|| {
+            for warning in self.layer.ready().iter().flat_map(|layer| layer.report.warnings()) {
+                log::warn!("{}: {warning}", self.place.label);
+            }
+        });
+    }
+}

@@ -1,0 +1,93 @@
+//! Describes a file and its layers as JSON. The keys are listed in `docs/reference.md`.
+
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+
+use super::{
+    Node, Tree,
+    blob::{Blob, Next},
+    derive::{Derived, View},
+    node::What,
+};
+use crate::{
+    error::{Context, Result},
+    format::{extend, files::Kind},
+};
+
+/// Describes `path`, or else the inputs.
+pub fn describe(tree: &Tree, path: Option<&[u8]>) -> Result<Value> {
+    let node = match path {
+        Some(path) => tree.root.resolve(path, true)?,
+        None => tree.lone.clone().unwrap_or_else(|| tree.inputs.clone()),
+    };
+    let name = node.label();
+    match node.what() {
+        What::Derived(Derived { blob, view: View::Contents | View::Raw }) => {
+            let mut info = describe_blob(&name, blob);
+            if node.kind() == Kind::File {
+                info["size"] = blob.raw().and_then(|raw| raw.source.len()).ok().into();
+            }
+            Ok(info)
+        }
+        _ if node.kind() == Kind::Directory => describe_folder(&node),
+        _ => node.blob().map(|blob| describe_blob(&name, &blob)),
+    }
+    .at(|| &name)
+}
+
+fn describe_folder(node: &Node) -> Result<Value> {
+    let (folder, mut files) = (node.folder()?, Vec::new());
+    for set in &folder.sets()?.sets {
+        files.push(describe_blob(&String::from_utf8_lossy(&set.name), &set.blob));
+    }
+    for entry in folder.listing.entries.iter().filter(|entry| entry.kind == Kind::File) {
+        let name = String::from_utf8_lossy(&entry.name);
+        files.push(match folder.volume.blob(&entry.name, entry.inode) {
+            Ok(blob) => describe_blob(&name, &blob),
+            Err(error) => json!({ "name": name, "error": error.to_string() }),
+        });
+    }
+    Ok(json!({ "name": node.label(), "files": files }))
+}
+
+fn describe_blob(name: &str, blob: &Arc<Blob>) -> Value {
+    let size = if blob.is_set() { None } else { blob.source.len().ok() };
+    let (mut layers, mut next) = (Vec::new(), Some(blob.clone()));
+    let mut info = json!({ "name": name, "size": size });
+    while let Some(blob) = next.take() {
+        match blob.format() {
+            Ok(Some(format)) => {
+                let mut layer = json!({ "format": format.name });
+                match describe_layer(&blob, &mut layer) {
+                    Ok(inner) => next = inner,
+                    Err(error) => layer["error"] = error.to_string().into(),
+                }
+                layers.push(layer);
+            }
+            Ok(None) => {}
+            Err(error) => info["error"] = error.to_string().into(),
+        }
+    }
+    info["layers"] = layers.into();
+    info
+}
+
+/// Adds what the layer says to `info`, and returns the bytes under it.
+fn describe_layer(blob: &Blob, info: &mut Value) -> Result<Option<Arc<Blob>>> {
+    let Some(layer) = blob.layer()? else { return Ok(None) };
+    extend(info, layer.report.info()?);
+    let warnings = layer.report.warnings();
+    if !warnings.is_empty() {
+        info["warnings"] = warnings.into();
+    }
+    match &layer.next {
+        Next::Blob(inner) => return Ok(Some(inner.clone())),
+        Next::Volume(volume) if !volume.files.renamed().is_empty() => {
+            let pair = |(shown, stored): &(Vec<u8>, Vec<u8>)| json!({ "name": String::from_utf8_lossy(shown), "stored_name": String::from_utf8_lossy(stored) });
+            info["renamed"] = volume.files.renamed().iter().map(pair).collect();
+        }
+        _ => {}
+    }
+    Ok(None)
+}

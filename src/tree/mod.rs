@@ -1,0 +1,17 @@
+//! The tree that users see: detection, derived names and sets, opened lazily.
+
+mod blob;
+mod derive;
+pub mod info;
+mod inputs;
+mod node;
+mod open;
+mod options;
+mod path;
+mod sets;
+mod shared;
+mod volume;
+
+pub use node::{Metadata, Node};
+pub use open::{Scrutiny, Tree};
+pub use options::Options;

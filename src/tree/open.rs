@@ -1,0 +1,162 @@
+//! Opens the inputs: decides what the root is, and refuses bad input before anything is mounted.
+
+use std::{path::PathBuf, sync::Arc, time::UNIX_EPOCH};
+
+use super::{
+    Node, Options,
+    blob::{Blob, Expect, Place},
+    derive::{Derived, Folder, View},
+    inputs::Inputs,
+    node::What,
+    sets::Sets,
+    shared::Shared,
+    volume::Volume,
+};
+use crate::{
+    codec::Decoding,
+    error::{Context, Error, ErrorKind, Result},
+    format::{
+        Env,
+        files::{DirEntry, Kind, Times},
+        registry::Role,
+    },
+    limits::MIB,
+    source::Src,
+};
+
+/// A compressed input up to the first size is decoded as far as the second before mounting.
+/// For a larger one, only decoding it all could show that it is truncated.
+const TRIAL: (u64, u64) = (MIB, 8 * MIB);
+
+/// How closely the inputs are examined before the tree is handed out.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scrutiny {
+    /// An input that is empty, unrecognised or damaged is an error.
+    Strict,
+    /// Damage shows only where it is read.
+    Lenient,
+}
+
+pub struct Tree {
+    pub root: Node,
+    /// The total size of the inputs.
+    pub input_bytes: u64,
+    /// The inputs as a folder. That is the root too, unless a lone archive opens there.
+    pub(super) inputs: Node,
+    /// The input, if there is just one file.
+    pub(super) lone: Option<Node>,
+}
+
+impl Tree {
+    pub fn open(paths: &[PathBuf], options: &Options, scrutiny: Scrutiny) -> Result<Self> {
+        ensure!(!paths.is_empty(), InvalidInput, "there is no input");
+        Self::from_inputs(Inputs::gather(paths, options.join)?, options, scrutiny)
+    }
+
+    /// A tree for one input that is not a local file.
+    pub fn from_source(name: &str, source: Src, options: &Options) -> Result<Self> {
+        let mut inputs = Inputs::new();
+        inputs.add_source(name.as_bytes(), name.into(), source, UNIX_EPOCH)?;
+        Self::from_inputs(inputs, options, Scrutiny::Strict)
+    }
+
+    fn from_inputs(inputs: Inputs, options: &Options, scrutiny: Scrutiny) -> Result<Self> {
+        let env = Env {
+            decoding: Decoding::new(options.cache_size),
+            hole_fill: options.hole_fill,
+            salvage: options.salvage,
+            name_encoding: options.name_encoding,
+        };
+        let (shared, times) = (Shared::new(env, options), Times::all(inputs.newest));
+        let place = Place { shared, label: "".into(), times, depth: 0, expect: Expect::Anything };
+        let (named, is_lone) = (inputs.named.clone(), inputs.files == 1 && !options.join);
+        let input_bytes = inputs.bytes;
+        let volume = Volume::new(inputs.finish()?, None, place)?;
+        let listed =
+            Node::root(What::Stored { inode: volume.files.root(), volume, kind: Kind::Directory });
+        let folder = listed.folder()?;
+        let entry_of =
+            |inode| folder.listing.entries.iter().find(|entry| entry.inode == inode).cloned();
+        let named: Vec<_> = named
+            .into_iter()
+            .filter_map(|(inode, label)| Some((entry_of(inode)?, label)))
+            .collect();
+        if options.join {
+            let inputs = named.iter().map(|(entry, _)| entry.clone()).collect();
+            folder.volume.set_root_sets(Sets::joined(&folder.volume, inputs)?);
+        }
+
+        let mut tree = Self { root: listed.clone(), input_bytes, inputs: listed, lone: None };
+        if let [(entry, _)] = &named[..]
+            && is_lone
+        {
+            tree.lone = tree.inputs.lookup(&entry.name)?;
+            if let Some(blob) = folder.volume.open_at_root(entry)? {
+                tree.root = Node::root(What::Derived(Derived { blob, view: View::Contents }));
+            }
+        }
+        if scrutiny == Scrutiny::Strict {
+            examine(&folder, &named).map_err(|error| with_cure(error, options))?;
+        }
+        Ok(tree)
+    }
+}
+
+fn with_cure(error: Error, options: &Options) -> Error {
+    match error.kind() {
+        ErrorKind::Truncated if !options.salvage => error.hint("--salvage opens what is there"),
+        _ => error,
+    }
+}
+
+fn examine(folder: &Folder, named: &[(DirEntry, String)]) -> Result<()> {
+    let (sets, salvage) = (folder.sets()?, folder.volume.place.shared.options.salvage);
+    let (mut unknown, mut known) = (Vec::new(), !sets.is_empty());
+    for (entry, label) in named {
+        let blob = folder.volume.blob(&entry.name, entry.inode).at(|| label)?;
+        match examine_file(&blob).at(|| label) {
+            Ok(()) => known = true,
+            // The set decides what the loss of a member means.
+            Err(error)
+                if sets.has_member(&entry.name)
+                    && (salvage || error.kind() == ErrorKind::Unrecognised) => {}
+            Err(error) if error.kind() == ErrorKind::Unrecognised => unknown.push(error),
+            Err(error) => return Err(error),
+        }
+    }
+    // `fwmount *.img` should not fail over the one image that nobody can read.
+    if let Some(error) = unknown.into_iter().next().filter(|_| !known) {
+        return Err(error);
+    }
+    // In a folder of other things too, a set is opened on first use like any nested container.
+    let only_sets = folder.listing.entries.iter().all(|entry| sets.has_member(&entry.name));
+    for set in sets.sets.iter().filter(|set| only_sets || !named.is_empty() || set.gap.is_some()) {
+        set.blob.inner_ready().at(|| String::from_utf8_lossy(&set.name))?;
+    }
+    Ok(())
+}
+
+/// Builds the input's own index. What is nested in it waits until it is used.
+fn examine_file(blob: &Arc<Blob>) -> Result<()> {
+    let len = blob.source.len()?;
+    ensure!(len > 0, Unrecognised, "the file is empty");
+    let Some(format) = blob.format()? else {
+        let start = crate::source::hex(&blob.source.read_up_to(0, 8)?);
+        bail!(
+            Unrecognised,
+            "the format is not recognised (it starts with {start}); `man fwmount` lists those that are"
+        );
+    };
+    if format.role.is_container() {
+        return blob.volume().map(drop);
+    }
+    if let Some(inner) = blob.inner_ready()?
+        && format.role == Role::Compression
+        && len <= TRIAL.0
+        && inner.source.known_len().is_none()
+        && !blob.place.shared.options.salvage
+    {
+        inner.source.read_at(TRIAL.1, &mut [0])?;
+    }
+    Ok(())
+}

@@ -1,0 +1,64 @@
+//! The choices that affect how inputs are read.
+
+use crate::{
+    error::Result,
+    format::zip::NameEncoding,
+    limits::{MAX_NESTING, MIB},
+};
+
+/// How to read the inputs. Each method matches the command-line option of the same name.
+#[derive(Clone)]
+#[must_use]
+pub struct Options {
+    pub(super) join: bool,
+    pub(super) hole_fill: u8,
+    pub(super) salvage: bool,
+    pub(super) depth: u32,
+    pub(super) name_encoding: NameEncoding,
+    pub(super) cache_size: u64,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            join: false,
+            hole_fill: 0,
+            salvage: false,
+            depth: MAX_NESTING,
+            name_encoding: NameEncoding::Dos(437),
+            cache_size: 256 * MIB,
+        }
+    }
+}
+
+impl Options {
+    /// Overlays the sparse inputs in the order given, as simg2img does.
+    pub fn join(self, join: bool) -> Self {
+        Self { join, ..self }
+    }
+
+    /// Sets what don't-care blocks of sparse images read as.
+    pub fn hole_fill(self, hole_fill: u8) -> Self {
+        Self { hole_fill, ..self }
+    }
+
+    /// Opens truncated or damaged inputs. Reading what is lost fails.
+    pub fn salvage(self, salvage: bool) -> Self {
+        Self { salvage, ..self }
+    }
+
+    /// Allows at most `depth` folders named `X.d` in a path.
+    pub fn depth(self, depth: u32) -> Self {
+        Self { depth, ..self }
+    }
+
+    /// Sets the character set of zip names that are not UTF-8. Fails for an unknown `label`.
+    pub fn name_encoding(self, label: &str) -> Result<Self> {
+        Ok(Self { name_encoding: NameEncoding::for_label(label)?, ..self })
+    }
+
+    /// Sets the budget for decoded data, in bytes.
+    pub fn cache_size(self, cache_size: u64) -> Self {
+        Self { cache_size, ..self }
+    }
+}

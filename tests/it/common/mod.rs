@@ -1,0 +1,139 @@
+//! What the tests share: a scratch folder to run commands in, and builders of inputs.
+
+pub mod build;
+mod scratch;
+
+use std::{
+    io::Read,
+    sync::{Arc, Mutex},
+};
+
+use fwmount::{Firmware, Options, ReadAt};
+pub use scratch::*;
+
+pub const MIB: usize = 1 << 20;
+
+/// SplitMix64, so that every run sees the same data.
+pub struct Rng(pub u64);
+
+impl Rng {
+    pub fn next(&mut self) -> u64 {
+        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        let z = (self.0 ^ self.0 >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let z = (z ^ z >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+        z ^ z >> 31
+    }
+
+    pub fn below(&mut self, limit: usize) -> usize {
+        (self.next() % limit as u64) as usize
+    }
+}
+
+/// Bytes that do not compress.
+pub fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut rng = Rng(seed);
+    (0..len.div_ceil(8)).flat_map(|_| rng.next().to_le_bytes()).take(len).collect()
+}
+
+/// Bytes that compress about threefold, with runs of zeros, and no two places alike.
+pub fn mixed(seed: u64, len: usize) -> Vec<u8> {
+    let (mut rng, mut bytes) = (Rng(seed), noise(seed, 64));
+    while bytes.len() < len {
+        match rng.below(3000) {
+            0 => bytes.resize(bytes.len() + rng.below(20_000), 0),
+            1..1000 => bytes.extend(rng.next().to_le_bytes()),
+            _ => {
+                let start = bytes.len() - 32 - rng.below((bytes.len() - 32).min(30_000));
+                bytes.extend_from_within(start..start + 4 + rng.below(28));
+            }
+        }
+    }
+    bytes.truncate(len);
+    bytes
+}
+
+pub fn flipped(mut bytes: Vec<u8>, at: usize) -> Vec<u8> {
+    bytes[at] ^= 0x40;
+    bytes
+}
+
+pub fn position(haystack: &[u8], needle: &[u8]) -> usize {
+    haystack.windows(needle.len()).position(|window| window == needle).expect("the needle is there")
+}
+
+/// Like `assert_eq!`, but prints the first difference rather than megabytes.
+#[track_caller]
+pub fn assert_same(found: &[u8], expected: &[u8]) {
+    if found != expected {
+        let at = found.iter().zip(expected).position(|(a, b)| a != b);
+        panic!("{} bytes instead of {}, first difference at {at:?}", found.len(), expected.len());
+    }
+}
+
+#[track_caller]
+pub fn assert_has(text: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(text.contains(part), "{part:?} is not in:\n{text}");
+    }
+}
+
+pub fn open(name: &str, bytes: Vec<u8>) -> Firmware {
+    Firmware::from_reader(name, bytes, &Options::default()).unwrap()
+}
+
+pub fn try_read(firmware: &Firmware, path: &str) -> Result<Vec<u8>, String> {
+    let mut file =
+        firmware.find(path).and_then(|node| node.open()).map_err(|error| error.to_string())?;
+    let mut bytes = Vec::new();
+    file.read_to_end(&mut bytes).map(|_| bytes).map_err(|error| error.to_string())
+}
+
+#[track_caller]
+pub fn read(firmware: &Firmware, path: &str) -> Vec<u8> {
+    try_read(firmware, path).unwrap()
+}
+
+#[track_caller]
+pub fn names(firmware: &Firmware, path: &str) -> Vec<String> {
+    let names = firmware.find(path).unwrap().names().unwrap();
+    names
+        .into_iter()
+        .map(|name| name.into_string().unwrap())
+        .filter(|name| name != "by-name")
+        .collect()
+}
+
+/// An input that records which of its bytes are read.
+#[derive(Clone)]
+pub struct Watched {
+    bytes: Arc<Vec<u8>>,
+    reads: Arc<Mutex<Vec<std::ops::Range<usize>>>>,
+}
+
+impl Watched {
+    pub fn open(name: &str, bytes: Vec<u8>, options: &Options) -> (Firmware, Self) {
+        let watched = Self { bytes: Arc::new(bytes), reads: Arc::default() };
+        (Firmware::from_reader(name, watched.clone(), options).unwrap(), watched)
+    }
+
+    /// The ranges read since the last call.
+    pub fn take(&self) -> Vec<std::ops::Range<usize>> {
+        std::mem::take(&mut self.reads.lock().unwrap())
+    }
+
+    /// The number of bytes read since the last call.
+    pub fn count(&self) -> usize {
+        self.take().iter().map(|range| range.len()).sum()
+    }
+}
+
+impl ReadAt for Watched {
+    fn size(&self) -> u64 {
+        self.bytes.len() as u64
+    }
+
+    fn read_exact_at(&self, offset: u64, buffer: &mut [u8]) -> std::io::Result<()> {
+        self.reads.lock().unwrap().push(offset as usize..offset as usize + buffer.len());
+        self.bytes.read_exact_at(offset, buffer)
+    }
+}

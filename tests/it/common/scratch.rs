@@ -1,0 +1,164 @@
+//! A temporary folder in which shell commands run with `fwmount` on the PATH.
+
+use std::{
+    fs,
+    io::Write,
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+    process::{Command, Stdio},
+    time::{Duration, Instant},
+};
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_fwmount");
+
+pub struct Scratch(tempfile::TempDir);
+
+pub struct Ran {
+    pub status: i32,
+    pub out: String,
+    pub err: String,
+}
+
+impl Scratch {
+    pub fn new() -> Self {
+        let folder = tempfile::Builder::new().prefix("fwmount-test-").tempdir().unwrap();
+        fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o755)).unwrap();
+        Self(folder)
+    }
+
+    pub fn with(name: &str, bytes: impl AsRef<[u8]>) -> Self {
+        let scratch = Self::new();
+        scratch.write(name, bytes);
+        scratch
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) {
+        fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        fs::write(self.path(name), bytes).unwrap();
+    }
+
+    #[track_caller]
+    pub fn read(&self, name: &str) -> Vec<u8> {
+        fs::read(self.path(name)).unwrap_or_else(|error| panic!("{name}: {error}"))
+    }
+
+    #[track_caller]
+    pub fn text(&self, name: &str) -> String {
+        String::from_utf8_lossy(&self.read(name)).into()
+    }
+
+    #[track_caller]
+    pub fn assert_eio(&self, name: &str) {
+        assert_eq!(
+            fs::read(self.path(name)).map(drop).map_err(|error| error.raw_os_error()),
+            Err(Some(5)),
+            "{name}"
+        );
+    }
+
+    pub fn command(&self, script: &str) -> Command {
+        let folder = Path::new(BINARY).parent().unwrap().display();
+        let mut command = Command::new("bash");
+        command
+            .args(["-euo", "pipefail", "-c", script])
+            .current_dir(self.0.path())
+            .stdin(Stdio::null());
+        command.env("PATH", format!("{folder}:{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap()));
+        command.env("LC_ALL", "C.UTF-8").env("TZ", "UTC");
+        command
+    }
+
+    pub fn run(&self, script: &str) -> Ran {
+        let output = self.command(script).output().unwrap();
+        let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
+        Ran {
+            status: output.status.code().unwrap_or(-1),
+            out: text(&output.stdout),
+            err: text(&output.stderr),
+        }
+    }
+
+    /// Runs a script that must succeed, and returns its output.
+    #[track_caller]
+    pub fn sh(&self, script: &str) -> String {
+        let ran = self.run(script);
+        assert_eq!(ran.status, 0, "{script}\n{}\n{}", ran.out, ran.err);
+        ran.out
+    }
+
+    #[track_caller]
+    pub fn json(&self, script: &str) -> serde_json::Value {
+        serde_json::from_str(&self.sh(script)).unwrap()
+    }
+
+    /// Runs a script that must exit with 1 and a message that has all of `parts`.
+    #[track_caller]
+    pub fn refused(&self, script: &str, parts: &[&str]) {
+        let ran = self.run(script);
+        assert_eq!(ran.status, 1, "{script}\n{}\n{}", ran.out, ran.err);
+        super::assert_has(&ran.err, parts);
+        assert!(!ran.err.contains("internal error"), "{}", ran.err);
+    }
+
+    /// The mount points inside this folder, in the order mounted.
+    pub fn mounts(&self) -> Vec<String> {
+        let table = String::from_utf8_lossy(&fs::read("/proc/self/mounts").unwrap()).into_owned();
+        let points = table
+            .lines()
+            .filter_map(|row| row.split(' ').nth(1))
+            .map(|point| point.replace("\\040", " "));
+        points.filter(|point| Path::new(point).starts_with(self.0.path())).collect()
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        for point in self.mounts().iter().rev() {
+            let _ = Command::new("umount").args(["-l", point]).status();
+        }
+    }
+}
+
+#[track_caller]
+pub fn wait_until(mut condition: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < Duration::from_secs(60), "the condition never came true");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// What a shell command makes of `input`.
+#[track_caller]
+pub fn filter(command: &str, input: &[u8]) -> Vec<u8> {
+    let mut child = Command::new("sh")
+        .args(["-c", command])
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let mut stdin = child.stdin.take().unwrap();
+    let output = std::thread::scope(|scope| {
+        scope.spawn(move || stdin.write_all(input));
+        child.wait_with_output().unwrap()
+    });
+    assert!(output.status.success(), "{command}");
+    output.stdout
+}
+
+impl Scratch {
+    pub fn server(&self, mount: &str) -> u32 {
+        self.sh(&format!("getfattr --only-values -n user.fwmount.pid {mount}")).parse().unwrap()
+    }
+
+    /// A figure from the status of the process that serves `mount`, in bytes.
+    pub fn server_memory(&self, mount: &str, key: &str) -> usize {
+        let kib =
+            self.sh(&format!("awk '/^{key}:/ {{ print $2 }}' /proc/{}/status", self.server(mount)));
+        kib.trim().parse::<usize>().unwrap() << 10
+    }
+}

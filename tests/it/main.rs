@@ -1,0 +1,13 @@
+//! Tests of the program and the library, against real mounts and other people's tools.
+//!
+//! They are one program so that they link once. Run them with `scripts/test`.
+
+mod common;
+
+mod dt_table;
+mod layers;
+mod life_cycle;
+mod random_reads;
+mod sparse;
+mod tree_rules;
+mod zip;
