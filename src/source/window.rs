@@ -6,17 +6,21 @@ use crate::error::Result;
 /// Holds a few small headers, and next to nothing of the data between headers that lie apart.
 const SMALLEST: usize = 64;
 const LARGEST: usize = 64 << 10;
+/// A system call costs about as much as copying the second figure in bytes. So after the first
+/// figure in reads, when that cost starts to show, gaps up to that size are read through.
+const MANY_READS: (u64, u64) = (20_000, 10 << 10);
 
 /// A buffer over a source, which grows while the reads follow each other and shrinks at a jump.
 pub struct Window {
     source: Src,
     start: u64,
     buffer: Vec<u8>,
+    reads: u64,
 }
 
 impl Window {
     pub fn new(source: &Src) -> Self {
-        Self { source: source.clone(), start: 0, buffer: Vec::new() }
+        Self { source: source.clone(), start: 0, buffer: Vec::new(), reads: 0 }
     }
 
     /// `len` bytes at `offset`, or as many as there are. The caller bounds `len`.
@@ -26,7 +30,9 @@ impl Window {
             if offset > i64::MAX as u64 {
                 return Ok(&[]);
             }
-            let follows = (self.start..=end + SMALLEST as u64).contains(&offset);
+            self.reads += 1;
+            let gap = if self.reads > MANY_READS.0 { MANY_READS.1 } else { SMALLEST as u64 };
+            let follows = (self.start..=end + gap).contains(&offset);
             let size = if follows { self.buffer.len() * 2 } else { 0 };
             self.fill(offset, size.clamp(SMALLEST, LARGEST).max(len))
                 // Damage just past the wanted bytes must not cost them.
