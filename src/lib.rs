@@ -30,4 +30,4 @@ pub use api::{File, Firmware, Node, ReadAt};
 pub use cli::main as __main;
 pub use error::{Error, ErrorKind, Result};
 pub use format::files::Kind;
-pub use tree::{Metadata, Options};
+pub use tree::{Metadata, Options, Slot};

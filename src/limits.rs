@@ -18,6 +18,12 @@ pub const MAX_EXTENTS: u64 = 16 << 20;
 /// Names in one archive or folder. A whole Android source tree has about a million.
 pub const MAX_ENTRIES: u64 = 4 << 20;
 
+/// Partitions in a payload or super image, and ramdisks in a vendor_boot. Devices have under 100.
+pub const MAX_PARTITIONS: u64 = 4096;
+
+/// Packages within packages that are searched for partitions. A zip bomb has millions.
+pub const MAX_PACKAGES: u64 = 1024;
+
 /// Entries in a table of device trees. Qualcomm's largest have a few hundred.
 pub const MAX_DEVICE_TREES: u64 = 1 << 16;
 

@@ -7,7 +7,7 @@ use clap::{Args, Parser, Subcommand, ValueHint};
 use super::{generate::Artefact, info, mount, unmount};
 use crate::{
     error::Result,
-    tree::{Options, Scrutiny, Tree},
+    tree::{Options, Scrutiny, Slot, Tree},
 };
 
 /// Mount Android firmware as ordinary, read-only files
@@ -66,6 +66,10 @@ pub struct Reading {
     #[arg(long, global = true, value_name = "N")]
     depth: Option<u32>,
 
+    /// Which metadata slot of a super image to read
+    #[arg(long, global = true, value_parser = ["a", "b"], default_value = "a")]
+    slot: String,
+
     /// The encoding of zip names that are not UTF-8
     #[arg(long, global = true, value_name = "LABEL", default_value = "cp437", value_parser = parse_encoding)]
     name_encoding: String,
@@ -81,6 +85,7 @@ impl Reading {
             .join(self.join)
             .hole_fill(self.hole_fill)
             .salvage(self.salvage)
+            .slot(if self.slot == "a" { Slot::A } else { Slot::B })
             .name_encoding(&self.name_encoding)?;
         if let Some(depth) = self.depth {
             options = options.depth(depth);

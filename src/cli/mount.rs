@@ -143,6 +143,7 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
             error
         }
     })?;
+    tree.survey();
     let mount_point =
         mount_point.map_or_else(|| default_mount_point(&inputs[0]), Path::to_path_buf);
     let mount = Mount::new(&tree, &mount_point, arguments.settings(&inputs[0]))?;

@@ -1,8 +1,10 @@
 //! Decoders, and random access into compressed streams.
 
 mod decoder;
+pub mod digest;
 mod engine;
 mod frames;
+pub mod hash_tree;
 pub mod lz4;
 mod restarts;
 mod spill;

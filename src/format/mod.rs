@@ -4,13 +4,21 @@
 //! A new format is a module with `probe` and `open`, and a row in [`registry`].
 
 pub mod archive;
+pub mod block_ota;
+mod boot;
 mod compressed;
 mod dt_table;
+mod dtb_list;
 mod fdt;
 pub mod files;
+pub mod lp;
 mod names;
+mod payload;
+mod qcdt;
 pub mod registry;
+mod signing;
 pub mod sparse;
+mod tar;
 pub mod zip;
 
 use std::sync::Arc;
@@ -25,6 +33,8 @@ pub struct Env {
     pub decoding: Arc<Decoding>,
     pub hole_fill: u8,
     pub salvage: bool,
+    /// The metadata slot of super images: 0 for a, 1 for b.
+    pub slot: u32,
     pub name_encoding: zip::NameEncoding,
 }
 
@@ -32,6 +42,8 @@ pub struct Env {
 pub struct Request<'a> {
     pub source: &'a Src,
     pub env: &'a Arc<Env>,
+    /// The decoded bytes of another file in the same folder, by name.
+    pub sibling: &'a dyn Fn(&str) -> Result<Option<Src>>,
 }
 
 /// One layer, opened.

@@ -1,7 +1,10 @@
 //! The detection table. Every probe looks at fixed places in a file's head, so a magic further
 //! in cannot mislead it.
 
-use super::{Opened, Request, compressed, dt_table, fdt, sparse, zip};
+use super::{
+    Opened, Request, boot, compressed, dt_table, dtb_list, fdt, lp, payload, qcdt, signing, sparse,
+    tar, zip,
+};
 use crate::{codec::Codec, error::Result};
 
 /// How much of a file the probes see.
@@ -23,6 +26,12 @@ pub enum Role {
     Encoding,
     /// Named files, among which may be partitions.
     Package,
+    /// The partitions of an update.
+    Payload,
+    /// The partitions of a disk.
+    Super,
+    /// The sections of a boot image.
+    Boot,
     /// Device trees by index.
     DeviceTrees,
     /// Files exactly as stored, with no root of their own to describe.
@@ -37,7 +46,22 @@ impl Role {
 
     /// Whether a lone input opens at the root of the mount.
     pub fn opens_at_root(self) -> bool {
-        matches!(self, Self::Package | Self::DeviceTrees)
+        matches!(self, Self::Package | Self::Payload | Self::Boot | Self::DeviceTrees)
+    }
+
+    /// Whether `by-name/` looks inside.
+    pub fn holds_partitions(self) -> bool {
+        self == Self::Package || self.is_partition_table()
+    }
+
+    /// Whether every file inside is a partition.
+    pub fn is_partition_table(self) -> bool {
+        matches!(self, Self::Payload | Self::Super)
+    }
+
+    /// Whether a file of this format is a partition, whatever its name.
+    pub fn is_disk_image(self) -> bool {
+        matches!(self, Self::Super)
     }
 
     /// Whether derived names are listed beside the stored ones.
@@ -77,17 +101,30 @@ const fn set(name: &'static str) -> Format {
 }
 
 pub static SPARSE_SET: Format = set("sparse-set");
+pub static BLOCK_OTA: Format = set("block-ota");
 
-/// In the order tried.
+/// In the order tried: tar first, as it starts with a name that could spell any magic, and
+/// formats whose magic lies further in last.
 static FORMATS: &[&Format] = &[
+    &row("tar", Role::Package, tar::probe, tar::open),
     &SPARSE,
     &ZIP,
     &row("dt-table", Role::DeviceTrees, dt_table::probe, dt_table::open),
+    &row("dtb-list", Role::DeviceTrees, fdt::probe, dtb_list::open),
+    &row("qcdt", Role::DeviceTrees, qcdt::probe, qcdt::open),
+    &row("vendor-dt-table", Role::DeviceTrees, dtb_list::probe_vendor_table, dtb_list::open),
+    &row("payload", Role::Payload, payload::probe, payload::open),
+    &row("boot", Role::Boot, boot::probe, boot::open),
+    &row("vendor-boot", Role::Boot, boot::vendor::probe, boot::vendor::open),
+    &row("ssss", Role::Encoding, signing::probe_ssss, signing::open_ssss),
+    &row("bfbf", Role::Encoding, signing::probe_bfbf, signing::open_bfbf),
+    &row("moto", Role::Encoding, signing::probe_moto, signing::open_moto),
     &compression!("gzip", Codec::Gzip),
     &compression!("xz", Codec::Xz),
     &compression!("zstd", Codec::Zstd),
     &compression!("bzip2", Codec::Bzip2),
     &compression!("lz4", Codec::Lz4),
+    &row("super", Role::Super, lp::probe, lp::open),
     &compression!("lzma", Codec::Lzma),
 ];
 

@@ -25,7 +25,7 @@ impl Piece {
     }
 
     /// The piece as it continues `distance` bytes further on.
-    pub(super) fn advanced(self, distance: u64) -> Self {
+    pub fn advanced(self, distance: u64) -> Self {
         match self {
             Self::Raw { source, offset } => {
                 Self::Raw { source, offset: offset.saturating_add(distance) }

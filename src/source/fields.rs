@@ -94,3 +94,10 @@ pub fn varint(bytes: &mut &[u8]) -> Option<u64> {
     }
     None
 }
+
+/// The bytes that hexadecimal `digits` stand for.
+pub fn unhex(digits: &str) -> Result<Vec<u8>> {
+    let byte = |at| digits.get(at..at + 2).and_then(|pair| u8::from_str_radix(pair, 16).ok());
+    let bytes: Option<_> = (0..digits.len()).step_by(2).map(byte).collect();
+    bytes.ok_or_else(|| error!(Damaged, "`{digits:.40}` is not hexadecimal"))
+}

@@ -6,6 +6,7 @@
 mod ahead;
 mod basic;
 mod cache;
+mod canvas;
 mod extents;
 mod fields;
 mod file;
@@ -22,8 +23,9 @@ use std::sync::Arc;
 pub use ahead::{Pace, spawn_ahead};
 pub use basic::{Lazy, Memory, Slicing};
 pub use cache::{Cache, Data, Lookup};
+pub use canvas::Canvas;
 pub use extents::{ExtentMap, Extents, Piece};
-pub use fields::{Fields, hex, text, until_nul, varint};
+pub use fields::{Fields, hex, text, unhex, until_nul, varint};
 pub use file::InputFile;
 pub use growing::{Growing, Indexer};
 pub use memo::Memo;

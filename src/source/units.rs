@@ -2,7 +2,7 @@
 
 use std::{ops::Range, sync::Arc};
 
-use super::{Cache, Data, Lookup, Origin, Pace, Source, Src, spawn_ahead};
+use super::{Cache, Data, Extents, Lookup, Origin, Pace, Piece, Source, Src, spawn_ahead};
 use crate::{
     error::Result,
     limits::{self, KIB, MAX_UNIT},
@@ -45,6 +45,23 @@ impl Units {
     pub fn new(cache: &Arc<Cache>, decoder: Arc<dyn Decode>, typical: u64) -> Arc<Self> {
         let pace = Some(Pace::new(cache, typical));
         Arc::new(Self { owner: cache.new_owner(), cache: cache.clone(), decoder, pace })
+    }
+
+    /// Unit 0 of `decoder` as a source. It is computed only when read, never ahead.
+    pub fn single(
+        layer: &'static str,
+        cache: &Arc<Cache>,
+        decoder: Arc<dyn Decode>,
+    ) -> Result<Src> {
+        let mut extents = Extents::default();
+        extents.push(decoder.len(0)?, Piece::Encoded { unit: 0, offset: 0 })?;
+        extents.set_units(Arc::new(Self {
+            owner: cache.new_owner(),
+            cache: cache.clone(),
+            decoder,
+            pace: None,
+        }));
+        Ok(extents.finish(layer))
     }
 
     pub fn describe(&self, index: u64) -> Result<Unit> {

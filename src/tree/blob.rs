@@ -1,8 +1,8 @@
 //! A file's bytes, and the layers under them, each detected and opened once.
 
-use std::sync::{Arc, Once, OnceLock};
+use std::sync::{Arc, Once, OnceLock, Weak};
 
-use super::{shared::Shared, volume::Volume};
+use super::{derive::Folder, shared::Shared, volume::Volume};
 use crate::{
     error::{Context, Result},
     format::{
@@ -25,6 +25,24 @@ pub struct Place {
     /// How many `.d` folders the path of its own `.d` folder has.
     pub depth: u32,
     pub expect: Expect,
+    /// The container and the inode of the folder that it is in. The container holds its blobs,
+    /// so this must not hold the container.
+    pub home: (Weak<Volume>, u64),
+}
+
+impl Place {
+    pub fn folder(&self) -> Result<Folder> {
+        let volume =
+            self.home.0.upgrade().ok_or_else(|| error!(Io, "its container has been closed"))?;
+        Folder::open(volume, self.home.1)
+    }
+
+    /// The raw image of the file or set `name` in the same folder.
+    fn sibling(&self, name: &str) -> Result<Option<Src>> {
+        let folder = self.folder()?;
+        let set = folder.sets()?.named(name.as_bytes()).next().map(|set| set.blob.clone());
+        folder.file(name.as_bytes())?.or(set).map(|blob| Ok(blob.raw()?.source.clone())).transpose()
+    }
 }
 
 /// What the place adds to detection by the head.
@@ -37,7 +55,7 @@ pub enum Expect {
     DeviceTree,
 }
 
-type Recipe = Box<dyn Fn() -> Result<Opened> + Send + Sync>;
+type Recipe = Box<dyn Fn(&Place) -> Result<Opened> + Send + Sync>;
 
 pub struct Blob {
     pub source: Src,
@@ -72,7 +90,7 @@ impl Blob {
     pub fn set(
         format: &'static Format,
         place: Place,
-        recipe: impl Fn() -> Result<Opened> + Send + Sync + 'static,
+        recipe: impl Fn(&Place) -> Result<Opened> + Send + Sync + 'static,
     ) -> Arc<Self> {
         Arc::new(Self {
             recipe: Some((format, Box::new(recipe))),
@@ -145,8 +163,12 @@ impl Blob {
             MAX_NESTING.into(),
         )?;
         let Opened { content, report } = match &self.recipe {
-            Some((_, recipe)) => recipe()?,
-            None => (format.open)(&Request { source: &self.source, env: &self.place.shared.env })?,
+            Some((_, recipe)) => recipe(&self.place)?,
+            None => (format.open)(&Request {
+                source: &self.source,
+                env: &self.place.shared.env,
+                sibling: &|name| self.place.sibling(name),
+            })?,
         };
         let next = match content {
             Content::Bytes(source) => {

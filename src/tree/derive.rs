@@ -5,7 +5,11 @@
 
 use std::{collections::HashSet, sync::Arc};
 
-use super::{blob::Blob, sets::Sets, volume::Volume};
+use super::{
+    blob::{Blob, Place},
+    sets::Sets,
+    volume::Volume,
+};
 use crate::{
     error::{Error, Result},
     format::{
@@ -86,7 +90,16 @@ impl Folder {
     }
 
     pub fn sets(&self) -> Result<Arc<Sets>> {
-        self.volume.sets(self.inode, &self.listing)
+        self.volume.sets(self.inode, || Sets::find(self))
+    }
+
+    pub fn place_of(&self, name: &[u8], inode: u64) -> Result<Place> {
+        self.volume.place_of(self.inode, name, inode)
+    }
+
+    /// The layers of a stored file.
+    pub fn blob(&self, name: &[u8], inode: u64) -> Result<Arc<Blob>> {
+        self.volume.blob(self.inode, name, inode)
     }
 
     /// What is derived under `name`, which is not a stored name.
@@ -122,10 +135,10 @@ impl Folder {
     }
 
     /// The stored or decoded file `name`.
-    fn file(&self, name: &[u8]) -> Result<Option<Arc<Blob>>> {
+    pub fn file(&self, name: &[u8]) -> Result<Option<Arc<Blob>>> {
         match self.listing.find(name) {
             Some(entry) if entry.kind == Kind::File => {
-                self.volume.blob(&entry.name, entry.inode).map(Some)
+                self.blob(&entry.name, entry.inode).map(Some)
             }
             Some(_) => Ok(None),
             None => match self.find(name, |wanted| self.decoded_claims(wanted))? {
@@ -202,7 +215,6 @@ impl Folder {
             self.sets()?.sets.iter().map(|set| (set.name.clone(), set.blob.clone())).collect();
         for entry in self.listing.entries.iter().filter(|entry| entry.kind == Kind::File) {
             match self
-                .volume
                 .blob(&entry.name, entry.inode)
                 .and_then(|blob| Ok(blob.format()?.map(|_| blob)))
             {

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use super::{
     Node, Tree,
     blob::{Blob, Next},
+    by_name::Partition,
     derive::{Derived, View},
     node::What,
 };
@@ -30,6 +31,14 @@ pub fn describe(tree: &Tree, path: Option<&[u8]>) -> Result<Value> {
             }
             Ok(info)
         }
+        What::ByName(by_name) => {
+            let describe = |(name, partition): &Partition| {
+                let (name, image) = (String::from_utf8_lossy(name), partition.image().ok());
+                let size = image.as_ref().and_then(|image| Some(image.metadata().ok()?.size));
+                json!({ "name": name, "size": size, "path": image.map(|image| image.label()) })
+            };
+            Ok(json!({ "name": name, "partitions": by_name.all()?.0.iter().map(describe).collect::<Vec<_>>() }))
+        }
         _ if node.kind() == Kind::Directory => describe_folder(&node),
         _ => node.blob().map(|blob| describe_blob(&name, &blob)),
     }
@@ -43,7 +52,7 @@ fn describe_folder(node: &Node) -> Result<Value> {
     }
     for entry in folder.listing.entries.iter().filter(|entry| entry.kind == Kind::File) {
         let name = String::from_utf8_lossy(&entry.name);
-        files.push(match folder.volume.blob(&entry.name, entry.inode) {
+        files.push(match folder.blob(&entry.name, entry.inode) {
             Ok(blob) => describe_blob(&name, &blob),
             Err(error) => json!({ "name": name, "error": error.to_string() }),
         });

@@ -13,7 +13,7 @@ use std::{
     time::{SystemTime, UNIX_EPOCH},
 };
 
-use super::sets;
+use super::sets::names::{self, Family, OP_LIST};
 use crate::{
     error::{Context, Result},
     format::{
@@ -130,12 +130,13 @@ impl Inputs {
 
     fn add_fellows(&mut self, path: &Path) -> Result<()> {
         let family =
-            |name: &OsStr| sets::parse(name.as_bytes()).map(|(image, part)| (image, part.family()));
+            |name: &OsStr| names::parse(name.as_bytes()).map(|part| (part.image, part.family));
         let Some(wanted) = path.file_name().and_then(family) else { return Ok(()) };
         for entry in fs::read_dir(folder_of(path))? {
             let name = entry?.file_name();
             let fellow = path.with_file_name(&name);
-            if family(&name).as_ref() == Some(&wanted) && fellow.is_file() {
+            let is_op_list = wanted.1 == Family::BlockOta && name.as_bytes() == OP_LIST;
+            if (is_op_list || family(&name).as_ref() == Some(&wanted)) && fellow.is_file() {
                 self.add_file(&fellow, &name, &fs::metadata(&fellow)?)?;
             }
         }
@@ -166,6 +167,6 @@ impl Inputs {
     }
 }
 
-fn folder_of(path: &Path) -> &Path {
+pub fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }

@@ -1,6 +1,7 @@
 //! The tree that users see: detection, derived names and sets, opened lazily.
 
 mod blob;
+mod by_name;
 mod derive;
 pub mod info;
 mod inputs;
@@ -14,4 +15,4 @@ mod volume;
 
 pub use node::{Metadata, Node};
 pub use open::{Scrutiny, Tree};
-pub use options::Options;
+pub use options::{Options, Slot};

@@ -4,12 +4,14 @@ use std::{sync::Arc, time::SystemTime};
 
 use super::{
     blob::{Blob, Place},
+    by_name::{self, ByName},
     derive::{Derived, Folder, View},
+    shared::BY_NAME,
     volume::Volume,
 };
 use crate::{
     error::Result,
-    format::files::{Kind, Listing, Stat, Xattr},
+    format::files::{DirEntry, Kind, Listing, Stat, Xattr},
     limits::{self, MAX_FOLDER_DEPTH, MAX_LINK},
     source::{Src, holes},
 };
@@ -24,8 +26,18 @@ struct Inner {
 }
 
 pub(super) enum What {
-    Stored { volume: Arc<Volume>, inode: u64, kind: Kind },
+    Stored {
+        volume: Arc<Volume>,
+        inode: u64,
+        kind: Kind,
+    },
     Derived(Derived),
+    ByName(Arc<ByName>),
+    /// A link in `by-name/`.
+    Link {
+        target: Node,
+        index: u64,
+    },
 }
 
 /// What `stat` would say of an entry.
@@ -75,6 +87,9 @@ impl Node {
         match self.what() {
             What::Stored { volume, .. } => &volume.place,
             What::Derived(derived) => &derived.blob.place,
+            What::ByName(_) | What::Link { .. } => {
+                self.parent().expect("the root is a container").place()
+            }
         }
     }
 
@@ -95,6 +110,8 @@ impl Node {
         match self.what() {
             What::Stored { volume, inode, .. } => volume.number(*inode),
             What::Derived(derived) => derived.blob.number() + derived.view as u64,
+            What::ByName(_) => BY_NAME,
+            What::Link { index, .. } => BY_NAME + 1 + index,
         }
     }
 
@@ -102,6 +119,8 @@ impl Node {
         match self.what() {
             What::Stored { kind, .. } => *kind,
             What::Derived(derived) => derived.kind(),
+            What::ByName(_) => Kind::Directory,
+            What::Link { .. } => Kind::Symlink,
         }
     }
 
@@ -115,6 +134,7 @@ impl Node {
         match self.what() {
             What::Stored { volume, inode, .. } => volume.files.stat_is_slow(*inode),
             What::Derived(_) => true,
+            What::ByName(_) | What::Link { .. } => false,
         }
     }
 
@@ -132,7 +152,10 @@ impl Node {
                 stat
             }
             // One link means "not counted", so `find` looks for subfolders itself.
-            What::Derived(Derived { view: View::Contents, .. }) => Stat::plain(Kind::Directory, 0),
+            What::Derived(Derived { view: View::Contents, .. }) | What::ByName(_) => {
+                Stat::plain(Kind::Directory, 0)
+            }
+            What::Link { .. } => Stat::plain(Kind::Symlink, self.link_target()?.len() as u64),
             What::Derived(_) => {
                 let source = self.source()?;
                 let size = source.len()?;
@@ -163,7 +186,7 @@ impl Node {
     pub fn xattrs(&self) -> Result<Vec<Xattr>> {
         match self.what() {
             What::Stored { volume, inode, .. } => volume.files.xattrs(*inode),
-            What::Derived(_) => Ok(Vec::new()),
+            _ => Ok(Vec::new()),
         }
     }
 
@@ -178,7 +201,9 @@ impl Node {
     /// The bytes of a file, with the layers under them.
     pub(super) fn blob(&self) -> Result<Arc<Blob>> {
         match self.what() {
-            What::Stored { volume, inode, kind: Kind::File } => volume.blob(self.name(), *inode),
+            What::Stored { inode, kind: Kind::File, .. } => {
+                self.parent().unwrap_or(self).folder()?.blob(self.name(), *inode)
+            }
             What::Derived(Derived { blob, view: View::Raw }) => blob.raw(),
             What::Derived(Derived { blob, view: View::Decoded }) => {
                 Ok(blob.inner_ready()?.unwrap_or(blob.clone()))
@@ -199,6 +224,7 @@ impl Node {
                 );
                 Ok(target)
             }
+            What::Link { target, .. } => Ok([b"../", &target.path()[..]].concat()),
             _ => bail!(InvalidInput, "it is not a symbolic link"),
         }
     }
@@ -219,7 +245,15 @@ impl Node {
 
     /// The entry `name` of this folder, stored or derived.
     pub fn lookup(&self, name: &[u8]) -> Result<Option<Self>> {
+        if let What::ByName(by_name) = self.what() {
+            return Ok(by_name
+                .target(name)?
+                .map(|(target, index)| self.child(name, What::Link { target, index })));
+        }
         let folder = self.folder()?;
+        if self.by_name_in(&folder).is_some_and(|own| own == name) {
+            return Ok(Some(self.child(name, What::ByName(Arc::new(ByName::new(self))))));
+        }
         if let Some(entry) = folder.listing.find(name) {
             if entry.kind == Kind::Directory {
                 self.check_descent(&folder.volume, entry.inode)?;
@@ -238,6 +272,18 @@ impl Node {
         }
     }
 
+    /// The name that `by-name/` has in this folder, if it is here.
+    fn by_name_in(&self, folder: &Folder) -> Option<Vec<u8>> {
+        if self.parent().is_some() || !folder.volume.role().holds_partitions() {
+            return None;
+        }
+        let numbered =
+            (1..).map(|number| [by_name::FOLDER_NAME, format!("~{number}").as_bytes()].concat());
+        std::iter::once(by_name::FOLDER_NAME.to_vec())
+            .chain(numbered)
+            .find(|name| folder.listing.find(name).is_none())
+    }
+
     /// Refuses a folder that contains itself, or lies too deep.
     fn check_descent(&self, volume: &Volume, inode: u64) -> Result<()> {
         let within = || self.ancestors().take_while(|node| node.is_stored());
@@ -249,14 +295,29 @@ impl Node {
 
     /// The names that a listing of this folder shows. Their inode numbers mean nothing.
     pub fn entries(&self) -> Result<Arc<Listing>> {
+        let listings = &self.place().shared.listings;
+        let entry = |name: Vec<u8>, kind| DirEntry { name: name.into(), inode: 0, kind };
+        if let What::ByName(by_name) = self.what() {
+            return listings.get((self.number(), true), || {
+                let entries =
+                    by_name.links()?.into_iter().map(|name| entry(name, Kind::Symlink)).collect();
+                Ok(Arc::new(Listing { entries, damage: None }))
+            });
+        }
         let folder = self.folder()?;
         if !folder.volume.role().lists_derived() {
             return Ok(folder.listing);
         }
-        self.place().shared.listings.get((self.number(), true), || {
-            let mut entries = folder.all_derived()?;
+        listings.get((self.number(), true), || {
+            let mut entries: Vec<_> = self
+                .by_name_in(&folder)
+                .map(|name| entry(name, Kind::Directory))
+                .into_iter()
+                .collect();
+            entries.extend(folder.all_derived()?);
             entries.extend_from_slice(&folder.listing.entries);
             entries.sort_by(|a, b| a.name.cmp(&b.name));
+            entries.dedup_by(|a, b| a.name == b.name);
             Ok(Arc::new(Listing { entries, damage: folder.listing.damage.clone() }))
         })
     }

@@ -1,12 +1,16 @@
 //! Opens the inputs: decides what the root is, and refuses bad input before anything is mounted.
 
-use std::{path::PathBuf, sync::Arc, time::UNIX_EPOCH};
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::UNIX_EPOCH,
+};
 
 use super::{
     Node, Options,
     blob::{Blob, Expect, Place},
     derive::{Derived, Folder, View},
-    inputs::Inputs,
+    inputs::{Inputs, folder_of},
     node::What,
     sets::Sets,
     shared::Shared,
@@ -18,7 +22,8 @@ use crate::{
     format::{
         Env,
         files::{DirEntry, Kind, Times},
-        registry::Role,
+        lp,
+        registry::{self, Role},
     },
     limits::MIB,
     source::Src,
@@ -50,7 +55,67 @@ pub struct Tree {
 impl Tree {
     pub fn open(paths: &[PathBuf], options: &Options, scrutiny: Scrutiny) -> Result<Self> {
         ensure!(!paths.is_empty(), InvalidInput, "there is no input");
-        Self::from_inputs(Inputs::gather(paths, options.join)?, options, scrutiny)
+        let mut paths = paths.to_vec();
+        if !options.join {
+            paths.extend(paths.clone().iter().flat_map(|path| Self::retrofit_fellows(path)));
+        }
+        Self::from_inputs(Inputs::gather(&paths, options.join)?, options, scrutiny)
+    }
+
+    /// The files that make a retrofit super image together with `path`. They are all named
+    /// `super_DEVICE.img`, and only the one with the metadata tells which belong together.
+    fn retrofit_fellows(path: &Path) -> Vec<PathBuf> {
+        let is_part = |path: &Path| {
+            let name = path.file_name().unwrap_or_default().as_encoded_bytes();
+            name.starts_with(b"super_") && name.ends_with(b".img") && path.is_file()
+        };
+        let set_of = |first: PathBuf| {
+            let inputs = Inputs::gather(std::slice::from_ref(&first), false).ok()?;
+            let tree = Self::from_inputs(inputs, &Options::default(), Scrutiny::Lenient).ok()?;
+            let others = lp::fellows(&tree.lone?.blob().ok()?.innermost().ok()?.source).ok()?;
+            let set: Vec<_> = others
+                .iter()
+                .filter(|name| !name.contains('/'))
+                .map(|name| first.with_file_name(name))
+                .chain([first.clone()])
+                .collect();
+            set.iter().any(|member| member == path).then_some(set)
+        };
+        let neighbours = is_part(path).then(|| std::fs::read_dir(folder_of(path)).ok()).flatten();
+        let neighbours = neighbours
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|entry| path.with_file_name(entry.file_name()));
+        neighbours
+            .filter(|other| is_part(other))
+            .filter_map(set_of)
+            .flatten()
+            .filter(|member| member.is_file())
+            .collect()
+    }
+
+    /// Logs what will not read, as far as that shows without decoding: the partitions of an
+    /// update that need its base, and sets that cannot be put together.
+    pub fn survey(&self) {
+        let Ok(folder) = self.root.folder() else { return };
+        let complain = |name: &[u8], outcome: Result<()>| {
+            if let Err(error) = outcome {
+                log::warn!("{}: {error}", String::from_utf8_lossy(name));
+            }
+        };
+        for set in folder.sets().iter().flat_map(|sets| &sets.sets) {
+            let is_block_ota = set
+                .blob
+                .format()
+                .is_ok_and(|format| format.is_some_and(|format| format.is(&registry::BLOCK_OTA)));
+            if is_block_ota || set.gap.is_some() {
+                complain(&set.name, set.blob.inner().map(drop));
+            }
+        }
+        if let Ok(Some(payload)) = self.root.lookup(b"payload.bin.d") {
+            complain(b"payload.bin", payload.folder().map(drop));
+        }
     }
 
     /// A tree for one input that is not a local file.
@@ -65,10 +130,18 @@ impl Tree {
             decoding: Decoding::new(options.cache_size),
             hole_fill: options.hole_fill,
             salvage: options.salvage,
+            slot: options.slot as u32,
             name_encoding: options.name_encoding,
         };
         let (shared, times) = (Shared::new(env, options), Times::all(inputs.newest));
-        let place = Place { shared, label: "".into(), times, depth: 0, expect: Expect::Anything };
+        let place = Place {
+            shared,
+            label: "".into(),
+            times,
+            depth: 0,
+            expect: Expect::Anything,
+            home: Default::default(),
+        };
         let (named, is_lone) = (inputs.named.clone(), inputs.files == 1 && !options.join);
         let input_bytes = inputs.bytes;
         let volume = Volume::new(inputs.finish()?, None, place)?;
@@ -83,7 +156,7 @@ impl Tree {
             .collect();
         if options.join {
             let inputs = named.iter().map(|(entry, _)| entry.clone()).collect();
-            folder.volume.set_root_sets(Sets::joined(&folder.volume, inputs)?);
+            folder.volume.set_root_sets(Sets::joined(&folder, inputs)?);
         }
 
         let mut tree = Self { root: listed.clone(), input_bytes, inputs: listed, lone: None };
@@ -113,7 +186,7 @@ fn examine(folder: &Folder, named: &[(DirEntry, String)]) -> Result<()> {
     let (sets, salvage) = (folder.sets()?, folder.volume.place.shared.options.salvage);
     let (mut unknown, mut known) = (Vec::new(), !sets.is_empty());
     for (entry, label) in named {
-        let blob = folder.volume.blob(&entry.name, entry.inode).at(|| label)?;
+        let blob = folder.blob(&entry.name, entry.inode).at(|| label)?;
         match examine_file(&blob).at(|| label) {
             Ok(()) => known = true,
             // The set decides what the loss of a member means.

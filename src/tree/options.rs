@@ -6,6 +6,15 @@ use crate::{
     limits::{MAX_NESTING, MIB},
 };
 
+/// One of the two sets of partitions on an A/B device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Slot {
+    /// The first, with the suffix `_a`.
+    A,
+    /// The second, with the suffix `_b`.
+    B,
+}
+
 /// How to read the inputs. Each method matches the command-line option of the same name.
 #[derive(Clone)]
 #[must_use]
@@ -14,6 +23,7 @@ pub struct Options {
     pub(super) hole_fill: u8,
     pub(super) salvage: bool,
     pub(super) depth: u32,
+    pub(super) slot: Slot,
     pub(super) name_encoding: NameEncoding,
     pub(super) cache_size: u64,
 }
@@ -25,6 +35,7 @@ impl Default for Options {
             hole_fill: 0,
             salvage: false,
             depth: MAX_NESTING,
+            slot: Slot::A,
             name_encoding: NameEncoding::Dos(437),
             cache_size: 256 * MIB,
         }
@@ -50,6 +61,11 @@ impl Options {
     /// Allows at most `depth` folders named `X.d` in a path.
     pub fn depth(self, depth: u32) -> Self {
         Self { depth, ..self }
+    }
+
+    /// Chooses the metadata slot that super images are read by.
+    pub fn slot(self, slot: Slot) -> Self {
+        Self { slot, ..self }
     }
 
     /// Sets the character set of zip names that are not UTF-8. Fails for an unknown `label`.

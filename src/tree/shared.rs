@@ -24,6 +24,8 @@ const LISTED_ENTRIES: usize = 100_000;
 const OPEN_FILES: usize = 128;
 /// Nodes that no container stores are numbered from here.
 const DERIVED: u64 = 1 << 62;
+/// The number of `by-name/`. Those of its links follow.
+pub const BY_NAME: u64 = DERIVED + (1 << 61);
 
 pub struct Shared {
     pub env: Arc<Env>,

@@ -69,8 +69,8 @@ impl Volume {
         self.place.shared.sources.get(self.number(inode), || self.files.data(inode))
     }
 
-    /// The place of the file `name` of this container.
-    pub fn place_of(&self, name: &[u8], inode: u64) -> Result<Place> {
+    /// The place of the file `name` in the folder `home`.
+    pub fn place_of(self: &Arc<Self>, home: u64, name: &[u8], inode: u64) -> Result<Place> {
         let text = String::from_utf8_lossy(name);
         let (label, expect) = match self.format {
             None => (text.into(), Expect::PrefixedZip),
@@ -92,15 +92,16 @@ impl Volume {
             times,
             depth: self.place.depth + 1,
             expect,
+            home: (Arc::downgrade(self), home),
         })
     }
 
     /// The layers of a stored file. Its head is read.
-    pub fn blob(&self, name: &[u8], inode: u64) -> Result<Arc<Blob>> {
+    pub fn blob(self: &Arc<Self>, home: u64, name: &[u8], inode: u64) -> Result<Arc<Blob>> {
         if let Some(blob) = self.blobs.lock().get(&inode) {
             return Ok(blob.clone());
         }
-        let blob = Blob::new(self.data(inode)?, self.place_of(name, inode)?);
+        let blob = Blob::new(self.data(inode)?, self.place_of(home, name, inode)?);
         if !matches!(blob.format(), Ok(Some(_))) {
             return Ok(blob);
         }
@@ -109,8 +110,9 @@ impl Volume {
 
     /// The blob of a lone input that is an archive. Its files are the root, so no `.d` counts
     /// towards their depth.
-    pub fn open_at_root(&self, entry: &DirEntry) -> Result<Option<Arc<Blob>>> {
-        let place = Place { depth: 0, ..self.place_of(&entry.name, entry.inode)? };
+    pub fn open_at_root(self: &Arc<Self>, entry: &DirEntry) -> Result<Option<Arc<Blob>>> {
+        let place =
+            Place { depth: 0, ..self.place_of(self.files.root(), &entry.name, entry.inode)? };
         let blob = Blob::new(self.data(entry.inode)?, place);
         let is_archive = blob
             .format()
@@ -118,12 +120,12 @@ impl Volume {
         Ok(is_archive.then(|| self.blobs.lock().entry(entry.inode).or_insert(blob).clone()))
     }
 
-    /// The sets in the folder `inode`.
-    pub fn sets(self: &Arc<Self>, inode: u64, listing: &Listing) -> Result<Arc<Sets>> {
+    /// The sets in the folder `inode`, which `find` looks for once.
+    pub fn sets(&self, inode: u64, find: impl FnOnce() -> Result<Sets>) -> Result<Arc<Sets>> {
         if let Some(sets) = self.sets.lock().get(&inode) {
             return Ok(sets.clone());
         }
-        let sets = Arc::new(Sets::find(self, listing)?);
+        let sets = Arc::new(find()?);
         if sets.is_empty() && !self.role().lists_derived() {
             return Ok(sets);
         }

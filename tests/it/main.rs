@@ -4,10 +4,17 @@
 
 mod common;
 
+mod block_ota;
+mod boot;
+mod compression;
 mod dt_table;
 mod layers;
 mod life_cycle;
+mod packages;
+mod payload;
 mod random_reads;
 mod sparse;
+mod super_image;
+mod tar;
 mod tree_rules;
 mod zip;

@@ -1,6 +1,8 @@
 //! What the tests share: a scratch folder to run commands in, and builders of inputs.
 
 pub mod build;
+pub mod lp;
+pub mod payload;
 mod scratch;
 
 use std::{
@@ -136,4 +138,21 @@ impl ReadAt for Watched {
         self.reads.lock().unwrap().push(offset as usize..offset as usize + buffer.len());
         self.bytes.read_exact_at(offset, buffer)
     }
+}
+
+/// A scratch folder in which `fw` is the output of `scripts/make-firmware`, made once for all tests.
+pub fn with_firmware() -> Scratch {
+    static FOLDER: std::sync::LazyLock<String> = std::sync::LazyLock::new(|| {
+        let (folder, project) =
+            (concat!(env!("CARGO_TARGET_TMPDIR"), "/firmware"), env!("CARGO_MANIFEST_DIR"));
+        // The lock is for test runners that give each test a process of its own.
+        Scratch::new().sh(&format!(
+            "exec 9>{folder}.lock; flock 9; script={project}/scripts/make-firmware
+             if ! cmp -s $script {folder}/made-by; then rm -rf {folder}; $script {folder} --mib 24; cp $script {folder}/made-by; fi"
+        ));
+        folder.into()
+    });
+    let scratch = Scratch::new();
+    std::os::unix::fs::symlink(&*FOLDER, scratch.path("fw")).unwrap();
+    scratch
 }

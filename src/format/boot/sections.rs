@@ -1,0 +1,93 @@
+//! The page-aligned sections that follow the header of a boot or vendor_boot image.
+
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+
+use crate::{
+    error::{Context, Result},
+    format::{
+        Opened, Request,
+        archive::{Archive, Entry},
+    },
+    source::{Memory, Slicing},
+};
+
+pub struct Sections<'a> {
+    request: &'a Request<'a>,
+    layer: &'static str,
+    page_size: u64,
+    position: u64,
+    entries: Vec<(String, Entry)>,
+    rows: Vec<Value>,
+}
+
+impl<'a> Sections<'a> {
+    pub fn new(
+        request: &'a Request<'a>,
+        layer: &'static str,
+        page_size: u32,
+        header_size: u64,
+    ) -> Result<Self> {
+        ensure!(
+            page_size.is_power_of_two() && page_size >= 2048,
+            Damaged,
+            "the {layer} header gives the impossible page size {page_size}"
+        );
+        let page_size = u64::from(page_size);
+        Ok(Self {
+            request,
+            layer,
+            page_size,
+            position: header_size.next_multiple_of(page_size),
+            entries: Vec::new(),
+            rows: Vec::new(),
+        })
+    }
+
+    /// Passes over the next section, and returns its offset.
+    pub fn skip(&mut self, size: u32) -> u64 {
+        let offset = self.position;
+        self.position += u64::from(size).next_multiple_of(self.page_size);
+        offset
+    }
+
+    /// Makes the next section a file, unless it is empty.
+    pub fn next(&mut self, name: &str, size: u32) -> Result<()> {
+        let offset = self.skip(size);
+        self.add(name, offset, size)
+    }
+
+    pub fn add(&mut self, name: &str, offset: u64, size: u32) -> Result<()> {
+        if size > 0 {
+            if !self.request.env.salvage {
+                self.request
+                    .source
+                    .require(offset, size.into())
+                    .at(|| format!("{} section {name}", self.layer))?;
+            }
+            self.entries.push((
+                name.into(),
+                Entry::file(self.request.source.slice(self.layer, offset, size.into())),
+            ));
+            self.rows.push(json!({ "name": name, "offset": offset, "size": size }));
+        }
+        Ok(())
+    }
+
+    /// Adds the command line, and completes the header's `info`.
+    pub fn finish(mut self, cmdline: &[u8], mut info: Value) -> Result<Opened> {
+        if !cmdline.is_empty() {
+            self.entries.push(("cmdline".into(), Entry::file(Memory::source(cmdline))));
+        }
+        info["page_size"] = self.page_size.into();
+        info["cmdline"] = String::from_utf8_lossy(cmdline).into();
+        info["sections"] = self.rows.into();
+        Ok(Opened::files(Archive::of(self.entries)?, Arc::new(info)))
+    }
+}
+
+/// A load address, as mkbootimg takes it.
+pub fn address(value: impl Into<u64>) -> String {
+    format!("{:#010x}", value.into())
+}

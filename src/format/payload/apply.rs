@@ -1,0 +1,173 @@
+//! Applies single operations of one partition, each only once its hashes have been checked.
+
+use std::sync::Arc;
+
+use super::{
+    manifest::{Manifest, Partition},
+    operation::{Action, Operation},
+};
+use crate::{
+    codec::{
+        decode_slice,
+        digest::{Algorithm, sha256},
+    },
+    error::{Context, Result},
+    format::Env,
+    source::{
+        Decode, Extents, Holes, Memo, Origin, Piece, Slicing, Source, Span, Src, Unit, hex, rest,
+    },
+};
+
+/// The operations of one partition, numbered as units.
+pub struct Operations {
+    pub payload: Src,
+    pub env: Arc<Env>,
+    pub manifest: Arc<Manifest>,
+    index: usize,
+}
+
+impl Operations {
+    pub fn new(payload: &Src, env: &Arc<Env>, manifest: &Arc<Manifest>, index: usize) -> Arc<Self> {
+        Arc::new(Self {
+            payload: payload.clone(),
+            env: env.clone(),
+            manifest: manifest.clone(),
+            index,
+        })
+    }
+
+    pub fn partition(&self) -> &Partition {
+        &self.manifest.partitions[self.index]
+    }
+
+    pub fn get(&self, index: u32) -> Result<Operation<'_>> {
+        self.manifest.operation(self.partition(), index)
+    }
+
+    /// Names an operation in a message.
+    pub fn place(&self, index: u32, operation: &Operation) -> String {
+        let place = format!("{} operation {index} ({})", self.partition().name, operation.kind);
+        match operation.data_len {
+            0 => place,
+            _ => format!("{place} with its data at byte {:#x}", self.blob_offset(operation)),
+        }
+    }
+
+    fn blob_offset(&self, operation: &Operation) -> u64 {
+        self.manifest.data_start().saturating_add(operation.data_offset)
+    }
+
+    fn blob(&self, operation: &Operation) -> Src {
+        self.payload.slice("payload", self.blob_offset(operation), operation.data_len)
+    }
+
+    /// Checks the blob's hash without holding the blob.
+    pub fn check_blob(&self, operation: &Operation) -> Result<()> {
+        compare(operation, || Algorithm::Sha256.of_source(&[], &*self.blob(operation)))
+    }
+
+    /// The output of an operation that only copies.
+    fn copied(&self, operation: &Operation) -> Result<Src> {
+        let (found, room) = (operation.data_len, operation.len());
+        ensure!(found <= room, Damaged, "it has {found} bytes of data for {room} bytes of blocks");
+        let mut extents = Extents::over(&self.payload);
+        extents.push(found, Piece::raw(self.blob_offset(operation)))?;
+        extents.pad_to(room, Piece::Fill([0; 4]))?;
+        Ok(extents.finish("payload"))
+    }
+
+    fn apply(&self, operation: &Operation, output: &mut [u8]) -> Result<()> {
+        let blob = self.payload.read_vec(self.blob_offset(operation), operation.data_len)?;
+        compare(operation, || Ok(sha256(&blob).into()))?;
+        let len = match operation.kind.action() {
+            Action::Decompress(codec) => decode_slice(codec, &blob, output)?,
+            _ => bail!(Unsupported, "it cannot be applied"),
+        };
+        output[len..].fill(0);
+        Ok(())
+    }
+}
+
+fn compare(operation: &Operation, digest: impl FnOnce() -> Result<Vec<u8>>) -> Result<()> {
+    if !operation.data_hash.is_empty() {
+        let (found, declared) = (digest()?, operation.data_hash);
+        ensure!(
+            found == declared,
+            Damaged,
+            "the data's SHA-256 is {}, not {}",
+            hex(&found),
+            hex(declared)
+        );
+    }
+    Ok(())
+}
+
+impl Decode for Operations {
+    fn len(&self, index: u64) -> Result<u64> {
+        Ok(self.get(index as u32)?.len())
+    }
+
+    fn describe(&self, index: u64) -> Result<Unit> {
+        let operation = self.get(index as u32)?;
+        let codec = match operation.kind.action() {
+            Action::Decompress(codec) => codec.name(),
+            _ => operation.kind.name().unwrap_or("unknown"),
+        };
+        Ok(Unit { codec, stored: Some(self.blob(&operation)), base: None })
+    }
+
+    fn decode(&self, index: u64, output: &mut [u8]) -> Result<()> {
+        let operation = self.get(index as u32)?;
+        self.apply(&operation, output).at(|| self.place(index as u32, &operation))
+    }
+}
+
+/// The output of an operation that only copies. It takes no room in the cache.
+pub struct Verbatim {
+    operations: Arc<Operations>,
+    index: u32,
+    len: u64,
+    checked: Memo<Src>,
+}
+
+impl Verbatim {
+    pub fn source(operations: &Arc<Operations>, index: u32, len: u64) -> Src {
+        Arc::new(Self { operations: operations.clone(), index, len, checked: Memo::default() })
+    }
+
+    fn with_operation<T>(&self, work: impl FnOnce(&Operation) -> Result<T>) -> Result<T> {
+        let operation = self.operations.get(self.index)?;
+        work(&operation).at(|| self.operations.place(self.index, &operation))
+    }
+}
+
+impl Source for Verbatim {
+    fn layer(&self) -> &str {
+        "payload-operation"
+    }
+
+    fn known_len(&self) -> Option<u64> {
+        Some(self.len)
+    }
+
+    fn span_at(&self, offset: u64) -> Result<Option<Span>> {
+        let source = self.with_operation(|operation| self.operations.copied(operation))?;
+        Ok(rest(self.len, offset, || Origin::Guarded { source, offset }))
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let check = |operation: &Operation| {
+            self.operations.check_blob(operation)?;
+            self.operations.copied(operation)
+        };
+        self.checked.get(|| self.with_operation(check))?.read_at(offset, buffer)
+    }
+
+    fn slow_seek(&self) -> bool {
+        true
+    }
+
+    fn holes(&self) -> Holes {
+        Holes::None
+    }
+}

@@ -1,0 +1,126 @@
+//! `payload.bin`, the body of an A/B update.
+
+mod apply;
+mod image;
+mod manifest;
+mod operation;
+mod protobuf;
+
+use std::sync::Arc;
+
+use apply::Operations;
+use manifest::{Manifest, Partition};
+use serde_json::{Value, json};
+
+use super::{
+    Opened, Report, Request,
+    archive::{Archive, Entry},
+};
+use crate::{
+    error::{Context, Result},
+    source::{Lazy, Src, hex},
+};
+
+struct Payload {
+    source: Src,
+    manifest: Arc<Manifest>,
+    /// In the manifest's order.
+    partitions: Vec<(Arc<Operations>, Src)>,
+}
+
+pub fn probe(head: &[u8]) -> bool {
+    head.starts_with(b"CrAU\0\0\0\0")
+}
+
+pub fn open(request: &Request) -> Result<Opened> {
+    let (source, env) = (request.source, request.env);
+    let manifest = Arc::new(Manifest::read(source)?);
+    let (mut entries, mut partitions) = (Vec::new(), Vec::new());
+    for (index, partition) in manifest.partitions.iter().enumerate() {
+        if !env.salvage {
+            source
+                .require(manifest.data_start(), partition.data_end)
+                .at(|| format!("payload data up to {}", partition.name))?;
+        }
+        let operations = Operations::new(source, env, &manifest, index);
+        let shared = operations.clone();
+        let image = Lazy::sized("payload", partition.new.size, move || image::build(&shared));
+        let entry = Entry::file(image.clone());
+        let entry = if partition.new.hash.is_empty() {
+            entry
+        } else {
+            entry.with("sha256", hex(&partition.new.hash))
+        };
+        entries.push((format!("{}.img", partition.name), entry));
+        partitions.push((operations, image));
+    }
+    Ok(Opened::files(
+        Archive::of(entries)?,
+        Arc::new(Payload { source: source.clone(), manifest, partitions }),
+    ))
+}
+
+fn describe(partition: &Partition) -> Value {
+    let digest = |hash: &[u8]| (!hash.is_empty()).then(|| hex(hash));
+    let types: Vec<_> =
+        partition.types.iter().map(|(kind, (count, _))| format!("{kind}:{count}")).collect();
+    let needs_base = partition.needs_base();
+    json!({
+        "name": partition.name,
+        "size": partition.new.size,
+        "needs_base": needs_base,
+        "unsupported_bytes": partition.unsupported().1,
+        "operations": partition.operation_count(),
+        "operation_types": types,
+        "version": partition.version,
+        "sha256": digest(&partition.new.hash),
+        "base_size": needs_base.then_some(partition.old.size),
+        "base_sha256": digest(&partition.old.hash).filter(|_| needs_base),
+    })
+}
+
+impl Report for Payload {
+    fn info(&self) -> Result<Value> {
+        let manifest = &self.manifest;
+        Ok(json!({
+            "major_version": manifest.major_version,
+            "minor_version": manifest.minor_version,
+            "block_size": manifest.block_size,
+            "metadata_size": manifest.metadata_size,
+            "data_offset": manifest.data_start(),
+            "signed": manifest.signatures.is_some(),
+            "incremental": manifest.partitions.iter().any(Partition::needs_base),
+            "partial_update": manifest.partial_update,
+            "max_timestamp": manifest.max_timestamp,
+            "security_patch_level": manifest.security_patch_level,
+            "partitions": manifest.partitions.iter().map(describe).collect::<Vec<_>>(),
+        }))
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let (partitions, mut warnings) = (&self.manifest.partitions, Vec::new());
+        let deltas: Vec<_> = partitions
+            .iter()
+            .filter(|partition| partition.needs_base())
+            .map(|partition| &*partition.name)
+            .collect();
+        if !deltas.is_empty() {
+            warnings.push(format!(
+                "the update is incremental: without the earlier build, EIO comes from {}",
+                deltas.join(", ")
+            ));
+        }
+        for partition in partitions {
+            let (types, bytes) = partition.unsupported();
+            if !types.is_empty() {
+                let (name, size) = (&partition.name, partition.new.size);
+                let share = 100.0 * bytes as f64 / size.max(1) as f64;
+                warnings.push(format!(
+                    "{bytes} of the {size} bytes of {name} ({share:.1}%) give EIO, as they need {}, which is not supported",
+                    types.join(" and ")
+                ));
+            }
+        }
+        warnings
+    }
+}

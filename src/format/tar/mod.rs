@@ -1,0 +1,150 @@
+//! Tar archives in the ustar, GNU and pax forms, and Samsung's `.tar.md5`.
+
+mod header;
+mod member;
+
+use std::sync::Arc;
+
+use header::{BLOCK, is_header};
+use serde_json::{Value, json};
+
+use super::{
+    Opened, Report, Request,
+    archive::{Builder, Clash, Entry},
+    files::Kind,
+};
+use crate::{
+    error::{Context, Result},
+    source::{ExtentMap, Fields, Src, Window, holes::all_zeros},
+};
+
+struct Tar {
+    source: Src,
+    /// The path, data offset and stored size of each member.
+    members: Vec<(Vec<u8>, u64, u64)>,
+    warnings: Vec<String>,
+}
+
+pub fn probe(head: &[u8]) -> bool {
+    head.first().is_some_and(|&byte| byte != 0) && is_header(head)
+}
+
+pub fn open(request: &Request) -> Result<Opened> {
+    let mut tar = Tar { source: request.source.clone(), members: Vec::new(), warnings: Vec::new() };
+    let (mut builder, mut window, mut position) =
+        (Builder::new(Clash::LastWins), Window::new(request.source), 0);
+    loop {
+        let step = tar.add_member(&mut builder, &mut window, position, request.env.salvage);
+        match step.at(|| format!("tar header at byte {position:#x}")) {
+            Ok(Some(next)) => position = next,
+            Ok(None) => break,
+            Err(error) if request.env.salvage && error.is_lasting() => {
+                let next = next_header(&mut window, position);
+                let loss = next.map_or("members from here on are lost".into(), |next| {
+                    format!("going on at byte {next:#x}")
+                });
+                tar.warnings.push(format!("{error}; {loss}"));
+                let Some(next) = next else { break };
+                position = next;
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(Opened::files(builder.finish(None)?, Arc::new(tar)))
+}
+
+fn next_header(window: &mut Window, mut position: u64) -> Option<u64> {
+    loop {
+        position += BLOCK;
+        let block = window.get(position, BLOCK as usize).ok()?;
+        if block.has(257, b"ustar") && is_header(block) {
+            return Some(position);
+        }
+    }
+}
+
+/// The digest in a final line of the form that md5sum prints, and the line's offset in `tail`.
+fn md5_line(tail: &[u8]) -> Option<(usize, String)> {
+    let start = memchr::memrchr2(0, b'\n', tail.trim_ascii_end()).map_or(0, |at| at + 1);
+    let is_digest = |at: &usize| {
+        tail[*at..*at + 32].iter().all(u8::is_ascii_hexdigit)
+            && matches!(tail[*at + 32..], [b' ', b' ' | b'*', ..])
+    };
+    let at = (start..tail.len().saturating_sub(34)).find(is_digest)?;
+    Some((at, String::from_utf8_lossy(&tail[at..at + 32]).to_lowercase()))
+}
+
+impl Tar {
+    /// Returns where the next member starts, or `None` at the end.
+    fn add_member(
+        &mut self,
+        builder: &mut Builder,
+        window: &mut Window,
+        position: u64,
+        salvage: bool,
+    ) -> Result<Option<u64>> {
+        let block = window.up_to(position, BLOCK as usize)?;
+        if block.is_empty() {
+            // A stream of unknown length may also have ended inside the last member.
+            window
+                .get(position.saturating_sub(1), 1)
+                .map_err(|_| error!(Truncated, "the file ends before it; it is truncated"))?;
+            self.warnings.push(format!(
+                "the tar has no end marker at byte {position:#x}, so members may be missing"
+            ));
+            return Ok(None);
+        }
+        if all_zeros(block) {
+            // A header that was wiped looks like the end, but is followed by data.
+            let next = window.up_to(position + BLOCK, BLOCK as usize)?;
+            ensure!(
+                next.len() < BLOCK as usize || all_zeros(next),
+                Damaged,
+                "it is all zeros, but the tar does not end there"
+            );
+            return Ok(None);
+        }
+        if block.len() < BLOCK as usize && md5_line(block).is_some() {
+            return Ok(None);
+        }
+        let member = member::read(&self.source, window, position)?;
+        let (end, name) = (member.end(), || String::from_utf8_lossy(&member.path));
+        if !salvage {
+            self.source.require(member.data_offset, member.stored_size).at(name)?;
+        }
+        match member.link_to.map(|target| (builder.find(&target), target)) {
+            Some((Some(number), _)) => builder.link(&member.path, number)?,
+            Some((None, target)) if member.entry.stat.kind == Kind::File => {
+                let cause = error!(
+                    Damaged,
+                    "it is a hard link to {}, which the tar lacks",
+                    target.escape_ascii()
+                );
+                builder.add(&member.path, Entry::file(ExtentMap::missing("tar", 1, cause)?))?;
+            }
+            _ => _ = builder.add(&member.path, member.entry)?,
+        }
+        self.members.push((member.path, member.data_offset, member.stored_size));
+        Ok(Some(end))
+    }
+
+    /// How many bytes Odin's appended digest covers, and the digest.
+    fn md5(&self) -> Result<Option<(u64, String)>> {
+        let last = self.members.last().map_or(0, |(_, offset, size)| offset + size);
+        let start = self.source.len()?.saturating_sub(1024).max(last);
+        Ok(md5_line(&self.source.read_up_to(start, 1024)?)
+            .map(|(at, digest)| (start + at as u64, digest)))
+    }
+}
+
+impl Report for Tar {
+    fn info(&self) -> Result<Value> {
+        let describe = |(path, offset, size): &(Vec<u8>, u64, u64)| json!({ "name": String::from_utf8_lossy(path), "data_offset": offset, "stored_size": size });
+        let md5 = self.md5().ok().flatten().map(|(_, digest)| digest);
+        Ok(json!({ "md5": md5, "members": self.members.iter().map(describe).collect::<Vec<_>>() }))
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        self.warnings.clone()
+    }
+}

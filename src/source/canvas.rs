@@ -1,0 +1,78 @@
+//! Ranges written in any order, where the later write wins.
+
+use std::collections::BTreeMap;
+
+use super::{Extents, Piece};
+use crate::{
+    error::Result,
+    limits::{self, MAX_EXTENTS},
+};
+
+/// What a list of write commands leaves behind.
+#[derive(Clone, Default)]
+pub struct Canvas {
+    /// The end and the piece of each range, by its start.
+    ranges: BTreeMap<u64, (u64, Piece)>,
+}
+
+impl Canvas {
+    pub fn paint(&mut self, start: u64, len: u64, piece: Piece) -> Result<()> {
+        let end = start.saturating_add(len);
+        if start == end {
+            return Ok(());
+        }
+        while let Some((&from, &(to, old))) =
+            self.ranges.range(..end).next_back().filter(|(_, old)| old.0 > start)
+        {
+            if to > end {
+                self.ranges.insert(end, (to, old.advanced(end - from)));
+            }
+            if from < start {
+                self.ranges.insert(from, (start, old));
+            } else {
+                self.ranges.remove(&from);
+            }
+        }
+        self.ranges.insert(start, (end, piece));
+        limits::check("the number of extents", self.ranges.len() as u64, MAX_EXTENTS / 2)
+    }
+
+    /// The end of the last range.
+    pub fn end(&self) -> u64 {
+        self.ranges.last_key_value().map_or(0, |(_, last)| last.0)
+    }
+
+    /// Makes the empty `extents` a map of `len` bytes, with `gap` where nothing was painted.
+    pub fn lay_out(&self, extents: &mut Extents, len: u64, gap: Piece) -> Result<()> {
+        for (&start, &(end, piece)) in self.ranges.range(..len) {
+            extents.pad_to(start, gap)?;
+            extents.pad_to(end.min(len), piece)?;
+        }
+        extents.pad_to(len, gap)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::{prelude::*, test_runner::RngSeed};
+
+    use super::*;
+    use crate::source::Memory;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn painting_equals_writing_to_an_array(writes in prop::collection::vec((0..80_usize, 0..40_usize, 0..200_usize), 0..20)) {
+            let data: Vec<u8> = (1..=255).collect();
+            let (mut canvas, mut model) = (Canvas::default(), [0; 120]);
+            for (start, len, from) in writes {
+                canvas.paint(start as u64, len as u64, Piece::raw(from as u64)).unwrap();
+                model[start..start + len].copy_from_slice(&data[from..from + len]);
+            }
+            let mut extents = Extents::over(&Memory::source(data));
+            canvas.lay_out(&mut extents, 100, Piece::Hole).unwrap();
+            prop_assert_eq!(extents.finish("test").read_up_to(0, 200).unwrap(), &model[..100]);
+        }
+    }
+}

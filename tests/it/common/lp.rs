@@ -1,0 +1,95 @@
+//! Writes the metadata of super images.
+
+use super::{build::le32, payload::sha256};
+
+/// Where partition data may start.
+pub const DATA: usize = 32768;
+pub const SLOT_SIZE: usize = 4096;
+
+/// Offset in bytes, length in bytes and block device. With no offset, it reads as zeros.
+pub type Extent = (Option<usize>, usize, u32);
+
+fn name(text: &str) -> Vec<u8> {
+    [text.as_bytes(), &[0; 36][text.len()..]].concat()
+}
+
+fn sealed(mut record: Vec<u8>, at: usize) -> Vec<u8> {
+    let digest = sha256(&record);
+    record[at..at + 32].copy_from_slice(&digest);
+    record
+}
+
+fn padded(mut bytes: Vec<u8>) -> Vec<u8> {
+    bytes.resize(4096, 0);
+    bytes
+}
+
+pub fn geometry() -> Vec<u8> {
+    padded(sealed(
+        [le32(&[0x616c_4467, 52]), vec![0; 32], le32(&[SLOT_SIZE as u32, 2, 4096])].concat(),
+        8,
+    ))
+}
+
+/// One slot, with `(name, attributes, extents)` for each partition.
+pub fn slot(partitions: &[(&str, u32, &[Extent])], devices: &[&str]) -> Vec<u8> {
+    let (mut entries, mut extents) = (Vec::new(), Vec::new());
+    for (text, attributes, own) in partitions {
+        entries.push(
+            [name(text), le32(&[*attributes, extents.len() as u32, own.len() as u32, 0])].concat(),
+        );
+        let encode = |&(offset, len, device): &Extent| {
+            le32(&[
+                len as u32 / 512,
+                0,
+                offset.is_none().into(),
+                offset.unwrap_or(0) as u32 / 512,
+                0,
+                device,
+            ])
+        };
+        extents.extend(own.iter().map(encode));
+    }
+    let groups = vec![[name("default"), vec![0; 12]].concat()];
+    let devices = devices
+        .iter()
+        .map(|text| {
+            [le32(&[DATA as u32 / 512, 0, 0, 0, 1 << 30, 0]), name(text), vec![0; 4]].concat()
+        })
+        .collect();
+    let (mut descriptors, mut tables) = (Vec::new(), Vec::new());
+    for (rows, size) in [(entries, 52), (extents, 24), (groups, 48), (devices, 64)] {
+        descriptors.extend(le32(&[tables.len() as u32, rows.len() as u32, size]));
+        tables.extend(rows.concat());
+    }
+    let header = [
+        le32(&[0x414c_5030, 10 | 1 << 16, 128]),
+        vec![0; 32],
+        le32(&[tables.len() as u32]),
+        sha256(&tables),
+        descriptors,
+    ];
+    padded([sealed(header.concat(), 12), tables].concat())
+}
+
+/// A super image with `data` at [`DATA`].
+pub fn image(slots: [&[u8]; 2], data: &[u8]) -> Vec<u8> {
+    [
+        &[0; 4096],
+        &geometry()[..],
+        &geometry(),
+        slots[0],
+        slots[1],
+        slots[0],
+        slots[1],
+        &[0; 4096],
+        data,
+    ]
+    .concat()
+}
+
+/// A super image of one partition.
+pub fn simple(name: &str, data: &[u8]) -> Vec<u8> {
+    let slot = slot(&[(name, 0, &[(Some(DATA), data.len(), 0)])], &["super"]);
+    image([&slot, &slot], data)
+}

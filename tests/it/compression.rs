@@ -1,0 +1,101 @@
+use fwmount::{Firmware, Options};
+
+use crate::{
+    common::{build::*, *},
+    random_reads::compare,
+};
+
+#[test]
+fn every_form_reads_at_random_with_the_smallest_cache() {
+    let data = mixed(1, 10 * MIB + 123);
+    let scratch = Scratch::with("a", &data);
+    scratch.sh("head -c 3000001 a > 1; tail -c +3000002 a > 2");
+    for (suffix, command) in [
+        ("lz4", "lz4 -c a"),
+        ("lz4", "lz4 -c -B4 -BX --content-size a"),
+        ("lz4", "lz4 -c -B4 -BD a"),
+        ("lz4", "lz4 -c -l a"),
+        ("lz4", "lz4 -cl 1; lz4 -cl 2; head -c 99 /dev/zero"),
+        ("lz4", r"lz4 -c -B5 --content-size 1; printf 'P*M\x18\3\0\0\0abc'; lz4 -c -BD -B4 2"),
+        ("gz", "gzip -1c 1 2; echo trailing"),
+        ("xz", "xz -0c a"),
+        (
+            "xz",
+            "xz -0c --block-size 700K 1; head -c 8 /dev/zero; xz -0c -C sha256 --block-size 1M 2",
+        ),
+        ("zst", "zstd -c a"),
+        ("zst", "zstd -c < a"),
+        ("zst", "zstd -c 1 2"),
+        ("bz2", "bzip2 -1c 1 2"),
+    ] {
+        scratch.sh(&format!("({command}) > packed"));
+        let firmware = Firmware::from_reader(
+            &format!("a.{suffix}"),
+            scratch.read("packed"),
+            &Options::default().cache_size(0),
+        )
+        .unwrap();
+        compare(&firmware, "a", &data, 3, 25);
+        assert_same(&read(&firmware, "a"), &data);
+    }
+}
+
+#[test]
+fn empty_streams_and_kernels_with_their_size_appended() {
+    for command in ["lz4 -q", "lz4 -ql", "gzip", "xz", "zstd -q", "bzip2", "xz -F lzma"] {
+        assert_eq!(read(&open("a", filter(command, b"")), "a.raw"), b"", "{command}");
+        let kernel = mixed(1, 70_001);
+        let image = [filter(command, &kernel), le32(&[70_001])].concat();
+        assert_same(&read(&open("kernel", image), "kernel.raw"), &kernel);
+    }
+}
+
+#[test]
+fn short_lz4_blocks_in_the_middle_of_a_frame_do_not_shift_what_follows() {
+    let data = mixed(1, 3 * 65536 + 1000);
+    let scratch = Scratch::with("a", &data);
+    scratch.sh("lz4 -q -B4 --content-size --no-frame-crc a a.lz4");
+    let block = |part: &[u8]| {
+        let frame = filter("lz4 -q -B4 --no-frame-crc", part);
+        frame[7..frame.len() - 4].to_vec()
+    };
+    let cuts = [0, 65536, 131_000, 131_000 + 65536, data.len()];
+    let blocks: Vec<_> = cuts.windows(2).flat_map(|cut| block(&data[cut[0]..cut[1]])).collect();
+    let firmware = open("a.lz4", [&scratch.read("a.lz4")[..15], &blocks, &[0; 4]].concat());
+    compare(&firmware, "a", &data, 1, 50);
+}
+
+#[test]
+fn damage_and_truncation_never_read_as_whole() {
+    let data = noise(1, 3 * MIB);
+    for command in [
+        "lz4 -q -B6",
+        "lz4 -q -BX --no-frame-crc",
+        "lz4 -q -BD -B4",
+        "gzip -1",
+        "xz -0",
+        "xz -0 --block-size 1M",
+        "zstd -q",
+        "bzip2 -1",
+    ] {
+        let packed = filter(command, &data);
+        for bad in [flipped(packed.clone(), MIB + 5000), packed[..2 * MIB].to_vec()] {
+            assert!(
+                try_read(&open("a.zip", zip(&[("a", STORED, &bad)])), "a.raw").is_err(),
+                "{command}"
+            );
+        }
+        Scratch::with("a", &packed[..5000]).refused("fwmount a m", &["truncated"]);
+    }
+}
+
+#[test]
+fn only_a_stream_without_restart_points_spills_and_its_file_is_unlinked() {
+    let scratch = Scratch::with("a", mixed(1, 20 * MIB));
+    for (command, spills) in [("zstd -1", 1), ("gzip -1", 0), ("lz4", 0)] {
+        scratch.sh(&format!("mkdir -p tmp; {command} < a > packed; TMPDIR=$PWD/tmp fwmount --cache-size 8M packed m; cmp a m/packed.raw"));
+        let open_files = scratch
+            .sh(&format!("ls -l /proc/{}/fd; ls tmp; fwmount unmount m", scratch.server("m")));
+        assert_eq!(open_files.matches("(deleted)").count(), spills, "{command}");
+    }
+}
