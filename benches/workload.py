@@ -34,10 +34,10 @@ def many_chunks(path: Path, count: int) -> None:
 
 def prepare(folder: Path, mib: int) -> dict[str, str]:
     """Returns the variables that the jobs use."""
-    run("scripts/setup", "bench")
+    run(".ci/setup", "bench")
     run("cargo", "build", "--release", "--locked", "--quiet")
     firmware, more = folder / f"fw{mib}", folder / f"more{mib}"
-    once(firmware, lambda path: run("scripts/make-firmware", path, "--mib", mib))
+    once(firmware, lambda path: run("tests/make-firmware", path, "--mib", mib))
     once(more / "chunks-100000.img", lambda path: many_chunks(path, 100_000))
     once(more / "chunks-1000000.img", lambda path: many_chunks(path, 1_000_000))
     if not (folder / "venv/bin/ratarmount").exists():

@@ -79,6 +79,12 @@ impl From<io::Error> for Error {
     }
 }
 
+impl From<rustix::io::Errno> for Error {
+    fn from(errno: rustix::io::Errno) -> Self {
+        io::Error::from(errno).into()
+    }
+}
+
 /// Adds the place to a failure as it travels up through the layers.
 pub(crate) trait Context<T> {
     fn at<D: fmt::Display>(self, place: impl FnOnce() -> D) -> Result<T>;

@@ -47,6 +47,9 @@ pub const BOMB_BYTES: u64 = 4 * GIB;
 /// Ten times what deflate can reach on zeros.
 pub const BOMB_RATIO: u64 = 10_000;
 
+/// The extended attributes of one file. Linux allows 64 KiB for each value.
+pub const MAX_XATTRS: u64 = MIB;
+
 /// The target of a symbolic link. Linux stores no longer one.
 pub const MAX_LINK: u64 = 4095;
 

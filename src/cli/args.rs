@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 
-use super::{generate::Artefact, info, mount, unmount};
+use super::{cat, extract, generate::Artefact, info, ls, mount, unmount};
 use crate::{
     error::Result,
     tree::{Options, Scrutiny, Slot, Tree},
@@ -42,6 +42,12 @@ pub struct Cli {
 pub enum Command {
     /// Unmount, and remove the mount point if fwmount made it
     Unmount(unmount::Arguments),
+    /// List a folder of the tree
+    Ls(ls::Arguments),
+    /// Write a file of the tree to standard output
+    Cat(cat::Arguments),
+    /// Copy partitions, files or folders out, with their holes, modes, times and links
+    Extract(extract::Arguments),
     /// Describe an input, or a file in it, layer by layer
     Info(info::Arguments),
 }

@@ -16,7 +16,7 @@ use std::{
 use log::{Level, LevelFilter, Log, Metadata, Record};
 use parking_lot::Mutex;
 
-use super::output::escape;
+use super::{output::escape, progress};
 use crate::error::{Context, Result};
 
 /// A failing file is often read page by page, and each page fails. Once a mount is serving, at
@@ -93,7 +93,9 @@ impl Log for Logger {
             let _ = file.write_all(format!("{:.0} {message}\n", jiff::Timestamp::now()).as_bytes());
         }
         if !DETACHED.load(Relaxed) {
-            let _ = std::io::stderr().write_all(format!("fwmount: {message}\n").as_bytes());
+            progress::suspend(|| {
+                _ = std::io::stderr().write_all(format!("fwmount: {message}\n").as_bytes())
+            });
         } else if FILE.get().is_none() {
             syslog(record.level(), &message);
         }

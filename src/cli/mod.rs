@@ -1,12 +1,16 @@
 //! The command line: one file per command.
 
 mod args;
+mod cat;
+mod extract;
 mod generate;
 mod info;
 mod logger;
+mod ls;
 mod mount;
 mod mount_options;
 mod output;
+mod progress;
 mod render;
 mod unmount;
 
@@ -58,10 +62,14 @@ fn run(cli: Cli) -> Result<Outcome> {
     if let Some(artefact) = cli.generate {
         return generate::run(artefact);
     }
-    match cli.command {
-        None => mount::run(&cli.mount, &cli.reading.options()?),
-        Some(Command::Unmount(arguments)) => unmount::run(&arguments),
-        Some(Command::Info(arguments)) => info::run(&arguments, &cli.reading.options()?),
+    let options = &cli.reading.options()?;
+    match &cli.command {
+        None => mount::run(&cli.mount, options),
+        Some(Command::Unmount(arguments)) => unmount::run(arguments),
+        Some(Command::Ls(arguments)) => ls::run(arguments, options),
+        Some(Command::Cat(arguments)) => cat::run(arguments, options),
+        Some(Command::Extract(arguments)) => extract::run(arguments, options),
+        Some(Command::Info(arguments)) => info::run(arguments, options),
     }
 }
 

@@ -202,12 +202,20 @@ pub fn decode_slice(codec: Codec, mut input: &[u8], output: &mut [u8]) -> Result
     decode().at(|| format!("{} stream", codec.name()))
 }
 
-/// Decodes the start of a stream that `parts` make up, until `output` is full. The rest of the
-/// parts is fed too, so that a checksum in them is tested, but the stream need not end.
+/// Fills `output` from the start of a stream that `parts` make up, and that may go on after that.
+pub fn decode_prefix(codec: Codec, parts: &[&[u8]], output: &mut [u8]) -> Result<()> {
+    decode_parts(codec, parts, output, false)
+}
+
+/// Like [`decode_prefix`], but all of `parts` must be taken, so that a checksum in them is tested.
 pub fn decode_start(codec: Codec, parts: &[&[u8]], output: &mut [u8]) -> Result<()> {
+    decode_parts(codec, parts, output, true)
+}
+
+fn decode_parts(codec: Codec, parts: &[&[u8]], output: &mut [u8], take_all: bool) -> Result<()> {
     let (mut engine, mut done) = (engine::start(codec)?, 0);
     for mut input in parts.iter().copied() {
-        loop {
+        while take_all || done < output.len() {
             let step = engine.step(input, &mut output[done..])?;
             input = &input[step.consumed..];
             done += step.produced;
@@ -215,7 +223,7 @@ pub fn decode_start(codec: Codec, parts: &[&[u8]], output: &mut [u8]) -> Result<
                 break;
             }
         }
-        ensure!(input.is_empty(), Damaged, "it is longer than its index says");
+        ensure!(input.is_empty() || !take_all, Damaged, "it is longer than its index says");
     }
     ensure!(done == output.len(), Damaged, "it decodes to {done} bytes, not {}", output.len());
     Ok(())

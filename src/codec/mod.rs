@@ -14,7 +14,7 @@ pub mod zstd;
 
 use std::sync::Arc;
 
-pub use decoder::{Expected, decode_slice};
+pub use decoder::{Expected, decode_prefix, decode_slice};
 pub use stream::Stream;
 
 use crate::{

@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{
-    files::{DirEntry, FileSystem, Kind, Listing, Stat, Xattr},
+    files::{Checksum, DirEntry, FileSystem, Kind, Listing, Stat, Xattr},
     names,
 };
 use crate::{
@@ -23,6 +23,7 @@ pub struct Entry {
     pub stat: Stat,
     pub body: Body,
     pub xattrs: Vec<Xattr>,
+    pub checksum: Option<Checksum>,
 }
 
 pub enum Body {
@@ -40,7 +41,7 @@ pub trait Members: Send + Sync {
 
 impl Entry {
     pub fn new(stat: Stat, body: Body) -> Self {
-        Self { stat, body, xattrs: Vec::new() }
+        Self { stat, body, xattrs: Vec::new(), checksum: None }
     }
 
     /// A file with nothing but contents.
@@ -301,6 +302,10 @@ impl FileSystem for Archive {
 
     fn xattrs(&self, inode: u64) -> Result<Vec<Xattr>> {
         Ok(self.entries[inode as usize].xattrs.clone())
+    }
+
+    fn checksum(&self, inode: u64) -> Option<&Checksum> {
+        self.entries[inode as usize].checksum.as_ref()
     }
 
     fn renamed(&self) -> &[(Vec<u8>, Vec<u8>)] {

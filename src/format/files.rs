@@ -34,10 +34,20 @@ pub trait FileSystem: Send + Sync {
         Ok(Vec::new())
     }
 
+    /// What a whole file must add up to, where reading it does not check that by itself.
+    fn checksum(&self, _inode: u64) -> Option<&Checksum> {
+        None
+    }
+
     /// The path shown and the path stored, for every entry where they differ.
     fn renamed(&self) -> &[(Vec<u8>, Vec<u8>)] {
         &[]
     }
+}
+
+pub enum Checksum {
+    Crc32(u32),
+    Sha256(Box<[u8]>),
 }
 
 /// The name and the value of an extended attribute.

@@ -2,8 +2,8 @@
 //! in cannot mislead it.
 
 use super::{
-    Opened, Request, boot, compressed, dt_table, dtb_list, fdt, lp, payload, qcdt, signing, sparse,
-    tar, zip,
+    Opened, Request, boot, compressed, cpio, dt_table, dtb_list, erofs, ext4, f2fs, fdt, lp,
+    payload, qcdt, signing, sparse, tar, zip,
 };
 use crate::{codec::Codec, error::Result};
 
@@ -34,6 +34,8 @@ pub enum Role {
     Boot,
     /// Device trees by index.
     DeviceTrees,
+    /// A file system, exactly as stored.
+    FileSystem,
     /// Files exactly as stored, with no root of their own to describe.
     Files,
 }
@@ -61,12 +63,12 @@ impl Role {
 
     /// Whether a file of this format is a partition, whatever its name.
     pub fn is_disk_image(self) -> bool {
-        matches!(self, Self::Super)
+        matches!(self, Self::Super | Self::FileSystem)
     }
 
     /// Whether derived names are listed beside the stored ones.
     pub fn lists_derived(self) -> bool {
-        !matches!(self, Self::Files)
+        !matches!(self, Self::FileSystem | Self::Files)
     }
 }
 
@@ -116,6 +118,7 @@ static FORMATS: &[&Format] = &[
     &row("payload", Role::Payload, payload::probe, payload::open),
     &row("boot", Role::Boot, boot::probe, boot::open),
     &row("vendor-boot", Role::Boot, boot::vendor::probe, boot::vendor::open),
+    &row("cpio", Role::Files, cpio::probe, cpio::open),
     &row("ssss", Role::Encoding, signing::probe_ssss, signing::open_ssss),
     &row("bfbf", Role::Encoding, signing::probe_bfbf, signing::open_bfbf),
     &row("moto", Role::Encoding, signing::probe_moto, signing::open_moto),
@@ -125,6 +128,9 @@ static FORMATS: &[&Format] = &[
     &compression!("bzip2", Codec::Bzip2),
     &compression!("lz4", Codec::Lz4),
     &row("super", Role::Super, lp::probe, lp::open),
+    &row("erofs", Role::FileSystem, erofs::probe, erofs::open),
+    &row("f2fs", Role::FileSystem, f2fs::probe, f2fs::open),
+    &row("ext4", Role::FileSystem, ext4::probe, ext4::open),
     &compression!("lzma", Codec::Lzma),
 ];
 

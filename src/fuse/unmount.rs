@@ -63,7 +63,7 @@ pub(super) fn detach(path: &Path, lazy: bool) -> Result<()> {
     ) {
         Err(Errno::PERM) => {}
         Err(Errno::BUSY) => return Err(busy()),
-        other => return Ok(other.map_err(std::io::Error::from)?),
+        other => return Ok(other?),
     }
     let run = |helper| {
         Command::new(helper)

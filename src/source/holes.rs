@@ -58,8 +58,14 @@ pub fn data_bytes(source: &dyn Source, len: u64) -> u64 {
     data
 }
 
+static ZEROS: [u8; 1 << 16] = [0; 1 << 16];
+
+/// `len` zeros, in pieces.
+pub fn zeros(len: u64) -> impl Iterator<Item = &'static [u8]> {
+    (0..len).step_by(ZEROS.len()).map(move |done| &ZEROS[..super::clamp(len, done, ZEROS.len())])
+}
+
 /// Whether every byte is zero.
 pub fn all_zeros(bytes: &[u8]) -> bool {
-    static ZEROS: [u8; 4096] = [0; 4096];
     bytes.chunks(ZEROS.len()).all(|chunk| chunk == &ZEROS[..chunk.len()])
 }

@@ -107,6 +107,15 @@ impl Candidate {
         self.node(&folder.name_of(&name, &blob, View::Raw).unwrap_or(name))
     }
 
+    /// Whether this is a super image whose own partitions are listed too.
+    pub fn is_split_further(&self) -> bool {
+        let has_partitions =
+            |node: Node| node.folder().is_ok_and(|folder| !folder.listing.entries.is_empty());
+        self.contents().is_ok_and(|contents| {
+            contents.is_some_and(|(role, node)| role == Role::Super && has_partitions(node))
+        })
+    }
+
     /// The folder of its contents, if it is a container.
     pub fn contents(&self) -> Result<Option<(Role, Node)>> {
         let folder = self.folder.folder()?;

@@ -32,6 +32,8 @@ pub struct Inputs {
     pub named: Vec<(u64, String)>,
     pub files: u64,
     pub bytes: u64,
+    /// The device and inode number of each file.
+    pub identities: HashSet<(u64, u64)>,
     pub newest: SystemTime,
 }
 
@@ -44,6 +46,7 @@ impl Inputs {
             named: Vec::new(),
             files: 0,
             bytes: 0,
+            identities: HashSet::new(),
             newest: UNIX_EPOCH,
         }
     }
@@ -151,6 +154,7 @@ impl Inputs {
         {
             return Ok(None);
         }
+        self.identities.insert((stat.dev(), stat.ino()));
         // A device node's time is when it appeared, which says nothing of the evidence.
         let modified =
             if stat.is_file() { time(stat.mtime(), stat.mtime_nsec() as u32) } else { UNIX_EPOCH };

@@ -2,6 +2,7 @@
 
 mod blob;
 mod by_name;
+pub mod copy;
 mod derive;
 pub mod info;
 mod inputs;
@@ -12,6 +13,7 @@ mod path;
 mod sets;
 mod shared;
 mod volume;
+pub mod walk;
 
 pub use node::{Metadata, Node};
 pub use open::{Scrutiny, Tree};

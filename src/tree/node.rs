@@ -11,7 +11,10 @@ use super::{
 };
 use crate::{
     error::Result,
-    format::files::{DirEntry, Kind, Listing, Stat, Xattr},
+    format::{
+        files::{DirEntry, Kind, Listing, Stat, Xattr},
+        registry::Role,
+    },
     limits::{self, MAX_FOLDER_DEPTH, MAX_LINK},
     source::{Src, holes},
 };
@@ -153,7 +156,12 @@ impl Node {
             }
             // One link means "not counted", so `find` looks for subfolders itself.
             What::Derived(Derived { view: View::Contents, .. }) | What::ByName(_) => {
-                Stat::plain(Kind::Directory, 0)
+                let stored =
+                    self.file_system()?.map(|volume| volume.files.stat(volume.files.root()));
+                stored
+                    .and_then(Result::ok)
+                    .filter(|stat| stat.kind == Kind::Directory)
+                    .unwrap_or(Stat::plain(Kind::Directory, 0))
             }
             What::Link { .. } => Stat::plain(Kind::Symlink, self.link_target()?.len() as u64),
             What::Derived(_) => {
@@ -183,10 +191,41 @@ impl Node {
         })
     }
 
+    /// The file system that this is the root of, if it opens. Other containers are left closed.
+    fn file_system(&self) -> Result<Option<Arc<Volume>>> {
+        let What::Derived(Derived { blob, view: View::Contents }) = self.what() else {
+            return Ok(None);
+        };
+        match blob
+            .container()?
+            .filter(|format| format.role == Role::FileSystem)
+            .map(|_| blob.volume())
+        {
+            Some(Err(error)) if error.is_lasting() => Ok(None),
+            other => other.transpose(),
+        }
+    }
+
+    /// Whether the owner in the metadata comes from the input.
+    pub fn has_stored_owner(&self) -> bool {
+        match self.what() {
+            What::Stored { volume, inode, .. } => {
+                volume.files.stat(*inode).is_ok_and(|stat| stat.owner.is_some())
+            }
+            _ => matches!(self.file_system(), Ok(Some(_))),
+        }
+    }
+
+    pub fn is_by_name(&self) -> bool {
+        matches!(self.what(), What::ByName(_))
+    }
+
     pub fn xattrs(&self) -> Result<Vec<Xattr>> {
         match self.what() {
             What::Stored { volume, inode, .. } => volume.files.xattrs(*inode),
-            _ => Ok(Vec::new()),
+            _ => self
+                .file_system()?
+                .map_or(Ok(Vec::new()), |volume| volume.files.xattrs(volume.files.root())),
         }
     }
 

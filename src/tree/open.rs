@@ -1,6 +1,7 @@
 //! Opens the inputs: decides what the root is, and refuses bad input before anything is mounted.
 
 use std::{
+    collections::HashSet,
     path::{Path, PathBuf},
     sync::Arc,
     time::UNIX_EPOCH,
@@ -9,6 +10,7 @@ use std::{
 use super::{
     Node, Options,
     blob::{Blob, Expect, Place},
+    by_name::{ByName, Partition},
     derive::{Derived, Folder, View},
     inputs::{Inputs, folder_of},
     node::What,
@@ -46,6 +48,8 @@ pub struct Tree {
     pub root: Node,
     /// The total size of the inputs.
     pub input_bytes: u64,
+    /// The device and inode number of each input file.
+    pub input_files: HashSet<(u64, u64)>,
     /// The inputs as a folder. That is the root too, unless a lone archive opens there.
     pub(super) inputs: Node,
     /// The input, if there is just one file.
@@ -93,6 +97,25 @@ impl Tree {
             .flatten()
             .filter(|member| member.is_file())
             .collect()
+    }
+
+    /// What `by-name/` lists, and why there may be more.
+    pub fn partitions(&self) -> Result<(Vec<Partition>, Option<Error>)> {
+        match self.root.folder()?.volume.role().holds_partitions() {
+            true => ByName::new(&self.root).all(),
+            false => Ok((Vec::new(), None)),
+        }
+    }
+
+    /// The folder of what the input holds. That is not the root for a lone `.tar.gz` or ramdisk.
+    pub fn contents(&self) -> Result<Node> {
+        let Some(blob) = self.lone.as_ref().map(Node::blob).transpose()? else {
+            return Ok(self.root.clone());
+        };
+        Ok(match blob.container()? {
+            Some(_) => Node::root(What::Derived(Derived { blob, view: View::Contents })),
+            None => self.root.clone(),
+        })
     }
 
     /// Logs what will not read, as far as that shows without decoding: the partitions of an
@@ -143,7 +166,7 @@ impl Tree {
             home: Default::default(),
         };
         let (named, is_lone) = (inputs.named.clone(), inputs.files == 1 && !options.join);
-        let input_bytes = inputs.bytes;
+        let (input_bytes, input_files) = (inputs.bytes, inputs.identities.clone());
         let volume = Volume::new(inputs.finish()?, None, place)?;
         let listed =
             Node::root(What::Stored { inode: volume.files.root(), volume, kind: Kind::Directory });
@@ -159,7 +182,8 @@ impl Tree {
             folder.volume.set_root_sets(Sets::joined(&folder, inputs)?);
         }
 
-        let mut tree = Self { root: listed.clone(), input_bytes, inputs: listed, lone: None };
+        let mut tree =
+            Self { root: listed.clone(), input_bytes, input_files, inputs: listed, lone: None };
         if let [(entry, _)] = &named[..]
             && is_lone
         {

@@ -1,13 +1,15 @@
 //! Tests of the program and the library, against real mounts and other people's tools.
 //!
-//! They are one program so that they link once. Run them with `scripts/test`.
+//! They are one program so that they link once. Run them with `tests/run`.
 
 mod common;
 
 mod block_ota;
 mod boot;
+mod commands;
 mod compression;
 mod dt_table;
+mod file_systems;
 mod layers;
 mod life_cycle;
 mod packages;

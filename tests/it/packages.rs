@@ -1,4 +1,4 @@
-//! Whole packages, as `scripts/make-firmware` packs them, and `by-name/`.
+//! Whole packages, as `tests/make-firmware` packs them, and `by-name/`.
 
 use fwmount::Options;
 

@@ -12,7 +12,7 @@ use std::{
     },
 };
 
-pub use block::decode_block_start;
+pub use block::{decode_block, decode_block_start};
 use index::{Blocks, Lz4Indexer};
 use parking_lot::Mutex;
 use twox_hash::XxHash32;

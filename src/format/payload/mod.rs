@@ -15,6 +15,7 @@ use serde_json::{Value, json};
 use super::{
     Opened, Report, Request,
     archive::{Archive, Entry},
+    files::Checksum,
 };
 use crate::{
     error::{Context, Result},
@@ -45,11 +46,13 @@ pub fn open(request: &Request) -> Result<Opened> {
         let operations = Operations::new(source, env, &manifest, index);
         let shared = operations.clone();
         let image = Lazy::sized("payload", partition.new.size, move || image::build(&shared));
-        let entry = Entry::file(image.clone());
-        let entry = if partition.new.hash.is_empty() {
-            entry
-        } else {
-            entry.with("sha256", hex(&partition.new.hash))
+        let entry = match &partition.new.hash[..] {
+            [] => Entry::file(image.clone()),
+            hash => Entry {
+                checksum: Some(Checksum::Sha256(hash.into())),
+                ..Entry::file(image.clone())
+            }
+            .with("sha256", hex(hash)),
         };
         entries.push((format!("{}.img", partition.name), entry));
         partitions.push((operations, image));

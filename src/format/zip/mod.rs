@@ -16,6 +16,7 @@ use serde_json::{Value, json};
 use super::{
     Env, Opened, Report, Request,
     archive::{Body, Builder, Clash, Entry, Members},
+    files::Checksum,
 };
 use crate::{
     error::Result,
@@ -51,7 +52,12 @@ pub fn open(request: &Request) -> Result<Opened> {
     let members = directory::read_members(&source, &end, &env)?;
     let mut builder = Builder::new(Clash::FirstWins);
     for (index, member) in (0..).zip(&members) {
-        builder.add(&member.name, Entry::new(member.stat(), Body::Member(index)))?;
+        let checksum =
+            (member.method == 0 && member.complete).then_some(Checksum::Crc32(member.crc32));
+        builder.add(
+            &member.name,
+            Entry { checksum, ..Entry::new(member.stat(), Body::Member(index)) },
+        )?;
     }
     let zip = Arc::new(Zip { source, env, members, end, streams: Mutex::default() });
     Ok(Opened::files(builder.finish(Some(zip.clone()))?, zip))

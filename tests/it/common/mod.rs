@@ -4,6 +4,7 @@ pub mod build;
 pub mod lp;
 pub mod payload;
 mod scratch;
+pub mod trees;
 
 use std::{
     io::Read,
@@ -140,14 +141,14 @@ impl ReadAt for Watched {
     }
 }
 
-/// A scratch folder in which `fw` is the output of `scripts/make-firmware`, made once for all tests.
+/// A scratch folder in which `fw` is the output of `tests/make-firmware`, made once for all tests.
 pub fn with_firmware() -> Scratch {
     static FOLDER: std::sync::LazyLock<String> = std::sync::LazyLock::new(|| {
         let (folder, project) =
             (concat!(env!("CARGO_TARGET_TMPDIR"), "/firmware"), env!("CARGO_MANIFEST_DIR"));
         // The lock is for test runners that give each test a process of its own.
         Scratch::new().sh(&format!(
-            "exec 9>{folder}.lock; flock 9; script={project}/scripts/make-firmware
+            "exec 9>{folder}.lock; flock 9; script={project}/tests/make-firmware
              if ! cmp -s $script {folder}/made-by; then rm -rf {folder}; $script {folder} --mib 24; cp $script {folder}/made-by; fi"
         ));
         folder.into()

@@ -1,0 +1,221 @@
+//! Copies nodes into the target: folders as they are met, files on every core.
+
+use std::{
+    collections::{HashMap, HashSet, hash_map::Entry},
+    fs::File,
+    os::unix::fs::FileExt,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+        mpsc::{self, SyncSender},
+    },
+};
+
+use indicatif::ProgressBar;
+use parking_lot::Mutex;
+
+use super::target::{Attributes, Folder};
+use crate::{
+    cli::{Outcome, output::escape, progress},
+    error::{Context, Result},
+    format::files::Kind,
+    source::{cores, holes::all_zeros},
+    tree::{
+        Node,
+        copy::Stretch,
+        walk::{Walk, join},
+    },
+};
+
+/// Zeros of this length become a hole.
+const BLOCK: usize = 4096;
+/// How far the walk runs ahead of the copying. Each waiting file keeps its folder open.
+const QUEUE: usize = 256;
+
+/// An entry to make.
+#[derive(Clone)]
+struct Job {
+    node: Node,
+    attributes: Attributes,
+    folder: Arc<Folder>,
+    /// Within the target.
+    path: Vec<u8>,
+}
+
+impl Job {
+    fn name(&self) -> &[u8] {
+        self.path.rsplit(|&byte| byte == b'/').next().unwrap_or_default()
+    }
+}
+
+/// What the walk and the workers share.
+struct Progress {
+    bar: ProgressBar,
+    failed: AtomicBool,
+    /// The inodes with several links that have been written.
+    written: Mutex<HashSet<u64>>,
+}
+
+struct Planner<'a> {
+    progress: &'a Progress,
+    queue: SyncSender<Job>,
+    first_links: HashMap<u64, Job>,
+    further_links: Vec<Job>,
+    skipped: u64,
+}
+
+/// Writes each node into `target` under its name, or a folder's contents if the name is empty.
+pub fn write(target: &Arc<Folder>, items: Vec<(Vec<u8>, Result<Node>)>) -> Outcome {
+    let progress = Progress {
+        bar: progress::bytes(),
+        failed: AtomicBool::new(false),
+        written: Mutex::default(),
+    };
+    let (queue, jobs) = mpsc::sync_channel::<Job>(QUEUE);
+    let jobs = Mutex::new(jobs);
+    let (first_links, further_links, skipped) = std::thread::scope(|scope| {
+        for _ in 0..cores() {
+            scope.spawn(|| {
+                while let Ok(job) = { jobs.lock().recv() } {
+                    progress.report(&job.path, progress.make(&job));
+                }
+            });
+        }
+        let mut planner = Planner {
+            progress: &progress,
+            queue,
+            first_links: HashMap::new(),
+            further_links: Vec::new(),
+            skipped: 0,
+        };
+        items.into_iter().for_each(|(name, node)| planner.add_item(target, name, node));
+        (planner.first_links, planner.further_links, planner.skipped)
+    });
+    for job in further_links {
+        let inode = job.attributes.metadata.inode;
+        let first = Some(&first_links[&inode]).filter(|_| progress.written.lock().contains(&inode));
+        // Where the target has no hard links, a copy is the next best thing.
+        if first.is_none_or(|first| {
+            job.folder.hard_link(job.name(), &first.folder, first.name()).is_err()
+        }) {
+            progress.report(&job.path, progress.make(&job));
+        }
+    }
+    if skipped > 0 {
+        log::warn!("{skipped} device nodes and sockets were not made; `fwmount ls -l` shows them");
+    }
+    if progress.failed.into_inner() { Outcome::Failed } else { Outcome::Done }
+}
+
+impl Planner<'_> {
+    fn add_item(&mut self, target: &Arc<Folder>, name: Vec<u8>, node: Result<Node>) {
+        let top = if name.is_empty() {
+            Some(target.clone())
+        } else {
+            self.add(target, &name, node.clone())
+        };
+        let (Some(top), Ok(node)) = (top, node) else { return };
+        let (mut walk, mut folders) = (Walk::new(&node, false), vec![top]);
+        while let Some(visit) = walk.next() {
+            folders.truncate(visit.depth + 1);
+            let made =
+                self.add(&folders[visit.depth], &join(&name, &visit.path), visit.node.clone());
+            if let (Some(folder), Ok(node)) = (made, visit.node) {
+                folders.push(folder);
+                walk.enter(&node, visit.path);
+            }
+        }
+    }
+
+    /// Makes a folder and returns it, or queues anything else.
+    fn add(
+        &mut self,
+        folder: &Arc<Folder>,
+        path: &[u8],
+        node: Result<Node>,
+    ) -> Option<Arc<Folder>> {
+        let outcome = node.and_then(|node| {
+            let attributes =
+                Attributes { metadata: node.metadata()?, has_owner: node.has_stored_owner() };
+            let job = Job { node, attributes, folder: folder.clone(), path: path.to_vec() };
+            match attributes.metadata.kind {
+                Kind::Directory => return folder.folder(job.name(), attributes).map(Some),
+                // A node from untrusted firmware would open this machine's devices to its mode.
+                Kind::CharDevice | Kind::BlockDevice | Kind::Socket => self.skipped += 1,
+                _ => self.queue(job),
+            }
+            Ok(None)
+        });
+        self.progress.report(path, outcome).flatten()
+    }
+
+    fn queue(&mut self, job: Job) {
+        let metadata = job.attributes.metadata;
+        if metadata.links > 1 {
+            match self.first_links.entry(metadata.inode) {
+                Entry::Occupied(_) => return self.further_links.push(job),
+                Entry::Vacant(slot) => _ = slot.insert(job.clone()),
+            }
+        }
+        self.progress.bar.inc_length(if metadata.kind == Kind::File { metadata.size } else { 0 });
+        self.queue.send(job).expect("the workers outlive the planner");
+    }
+}
+
+impl Progress {
+    /// A failure costs only its own entry.
+    fn report<T>(&self, path: &[u8], outcome: Result<T>) -> Option<T> {
+        let complain = |error: &_| {
+            self.failed.store(true, Relaxed);
+            log::error!(
+                "{}: {error}",
+                String::from_utf8_lossy(if path.is_empty() { b"." } else { path })
+            );
+        };
+        outcome.inspect_err(complain).ok()
+    }
+
+    fn make(&self, job: &Job) -> Result<()> {
+        let Job { node, attributes, folder, .. } = job;
+        match node.kind() {
+            Kind::Symlink => folder.symlink(job.name(), attributes, &node.link_target()?)?,
+            Kind::Fifo => folder.fifo(job.name(), attributes)?,
+            _ => {
+                self.bar.set_message(escape(&job.path).into_owned());
+                folder.file(job.name(), attributes, |file| self.copy(node, file))?;
+            }
+        }
+        if attributes.metadata.links > 1 {
+            self.written.lock().insert(attributes.metadata.inode);
+        }
+        Ok(())
+    }
+
+    fn copy(&self, node: &Node, file: &File) -> Result<()> {
+        let mut offset = 0;
+        node.read_through(|stretch| {
+            let len = match stretch {
+                Stretch::Data(bytes) => write_sparsely(file, offset, bytes)
+                    .map(|()| bytes.len() as u64)
+                    .at(|| "cannot write")?,
+                Stretch::Zeros(len) => len,
+            };
+            offset += len;
+            self.bar.inc(len);
+            Ok(())
+        })?;
+        file.set_len(offset).at(|| "cannot write")
+    }
+}
+
+/// Writes all but the blocks of zeros: a full payload stores empty space as compressed zeros.
+fn write_sparsely(file: &File, offset: u64, bytes: &[u8]) -> std::io::Result<()> {
+    let mut start = 0;
+    for (at, block) in (0..).step_by(BLOCK).zip(bytes.chunks(BLOCK)) {
+        if all_zeros(block) {
+            file.write_all_at(&bytes[start..at], offset + start as u64)?;
+            start = at + block.len();
+        }
+    }
+    file.write_all_at(&bytes[start..], offset + start as u64)
+}

@@ -1,0 +1,191 @@
+//! Maps an F2FS file, and decodes its compressed clusters as units.
+
+use std::{collections::HashSet, sync::Arc};
+
+use super::{
+    inode::{Compression, Inode},
+    nodes::{FOOTER, Nodes, checksum},
+};
+use crate::{
+    codec::{Codec, decode_slice, lz4},
+    error::{Context, Result},
+    source::{Cache, Decode, Extents, Fields, Piece, Src, Unit, Units},
+};
+
+const LAYER: &str = "f2fs";
+/// Addresses with no block behind them: never written, and reserved.
+const UNWRITTEN: [u32; 2] = [0, u32::MAX];
+/// In the first slot of a cluster, this says that the others hold compressed data.
+const COMPRESSED: u32 = u32::MAX - 1;
+const ALGORITHMS: [&str; 4] = ["lzo", "lz4", "zstd", "lzo-rle"];
+/// The length and the checksum of compressed data, and reserved words.
+const CLUSTER_HEADER: usize = 24;
+
+struct Mapper<'a> {
+    nodes: &'a Nodes,
+    inode: &'a Inode,
+    cluster_blocks: usize,
+    extents: Extents,
+    /// The block offsets of each compressed cluster.
+    clusters: Vec<Box<[u64]>>,
+    /// The nodes seen. A map that reuses them could be far larger than the image.
+    seen: HashSet<u32>,
+}
+
+pub fn map(nodes: &Nodes, inode: &Inode, cache: &Arc<Cache>) -> Result<Src> {
+    ensure!(!inode.is_encrypted(), Unsupported, "it is encrypted");
+    let (size, compression) = (inode.stat.size, inode.compression()?);
+    let cluster_blocks = compression.map_or(1, |compression| compression.cluster_blocks);
+    let mut mapper = Mapper {
+        nodes,
+        inode,
+        cluster_blocks,
+        extents: Extents::over(&nodes.image),
+        clusters: Vec::new(),
+        seen: HashSet::new(),
+    };
+    if let Some(inline) = inode.inline() {
+        ensure!(size <= inline.len() as u64, Damaged, "its inline data is larger than the inode");
+        mapper.extents.push(size, Piece::raw(inode.offset + inline.start as u64))?;
+    } else {
+        mapper.add_addresses(&inode.raw[inode.addresses.clone()])?;
+        for (nid, level) in inode.node_ids().iter().zip([0, 0, 1, 1, 2]) {
+            mapper.add_node(u32::from_le_bytes(*nid), level)?;
+        }
+    }
+    let Mapper { mut extents, clusters, .. } = mapper;
+    ensure!(extents.len() >= size, Damaged, "its size of {size} bytes is impossible");
+    extents.truncate(size);
+    if let Some(compression) = compression {
+        let decoder = Clusters {
+            image: nodes.image.clone(),
+            block_size: nodes.block_size,
+            compression,
+            clusters,
+        };
+        extents.set_units(Units::new(
+            cache,
+            Arc::new(decoder),
+            cluster_blocks as u64 * nodes.block_size,
+        ));
+    }
+    Ok(extents.finish(LAYER))
+}
+
+impl Mapper<'_> {
+    fn is_done(&self) -> bool {
+        self.extents.len() >= self.inode.stat.size
+    }
+
+    /// Appends the blocks under a node: one of addresses at level 0, of further nodes above.
+    fn add_node(&mut self, nid: u32, level: u32) -> Result<()> {
+        if self.is_done() {
+            return Ok(());
+        }
+        if nid == 0 {
+            let slots = (self.nodes.block_size - FOOTER as u64) / 4;
+            let blocks = (slots - slots % self.cluster_blocks as u64) * slots.pow(level);
+            return self.extents.push(blocks * self.nodes.block_size, Piece::Hole);
+        }
+        ensure!(self.seen.insert(nid), Damaged, "its map uses node {nid} twice");
+        let (_, node) = self.nodes.node(nid, self.inode.number)?;
+        match level {
+            0 => self.add_addresses(&node),
+            _ => node
+                .as_chunks()
+                .0
+                .iter()
+                .try_for_each(|child| self.add_node(u32::from_le_bytes(*child), level - 1)),
+        }
+    }
+
+    /// A cluster never spans two nodes, so slots that do not make a whole one are unused.
+    fn add_addresses(&mut self, slots: &[u8]) -> Result<()> {
+        let addresses: Vec<_> =
+            slots.as_chunks().0.iter().map(|slot| u32::from_le_bytes(*slot)).collect();
+        for cluster in addresses.chunks_exact(self.cluster_blocks) {
+            if let [COMPRESSED, blocks @ ..] = cluster
+                && !blocks.is_empty()
+                && !self.is_done()
+            {
+                let written = blocks.iter().take_while(|block| !UNWRITTEN.contains(block));
+                self.clusters.push(
+                    written.map(|&block| self.nodes.offset_of(block)).collect::<Result<_>>()?,
+                );
+                let piece = Piece::Encoded { unit: self.clusters.len() as u32 - 1, offset: 0 };
+                self.extents.push(cluster.len() as u64 * self.nodes.block_size, piece)?;
+                continue;
+            }
+            for block in cluster {
+                if self.is_done() {
+                    return Ok(());
+                }
+                let piece = if UNWRITTEN.contains(block) {
+                    Piece::Hole
+                } else {
+                    Piece::raw(self.nodes.offset_of(*block)?)
+                };
+                self.extents.push(self.nodes.block_size, piece)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+struct Clusters {
+    image: Src,
+    block_size: u64,
+    compression: Compression,
+    clusters: Vec<Box<[u64]>>,
+}
+
+impl Clusters {
+    fn algorithm(&self) -> &'static str {
+        ALGORITHMS.get(usize::from(self.compression.algorithm)).unwrap_or(&"unknown")
+    }
+
+    fn stored(&self, index: u64) -> Result<Src> {
+        let mut extents = Extents::over(&self.image);
+        self.clusters[index as usize]
+            .iter()
+            .try_for_each(|&offset| extents.push(self.block_size, Piece::raw(offset)))?;
+        Ok(extents.finish(LAYER))
+    }
+
+    fn decode_cluster(&self, index: u64, output: &mut [u8]) -> Result<()> {
+        let stored = self.stored(index)?.read_all("a cluster", output.len() as u64)?;
+        let data = stored.range(CLUSTER_HEADER, stored.le32(0)? as usize)?;
+        ensure!(
+            !self.compression.has_checksum || stored.le32(4)? == checksum(&[data]),
+            Damaged,
+            "it fails its checksum"
+        );
+        match self.algorithm() {
+            "lz4" => lz4::decode_block(data, output),
+            "zstd" => {
+                ensure!(
+                    decode_slice(Codec::Zstd, data, output)? == output.len(),
+                    Damaged,
+                    "it decodes to less than a cluster"
+                );
+                Ok(())
+            }
+            other => bail!(Unsupported, "its compression algorithm, {other}, is not supported"),
+        }
+    }
+}
+
+impl Decode for Clusters {
+    fn len(&self, _: u64) -> Result<u64> {
+        Ok(self.compression.cluster_blocks as u64 * self.block_size)
+    }
+
+    fn describe(&self, index: u64) -> Result<Unit> {
+        Ok(Unit { codec: self.algorithm(), stored: Some(self.stored(index)?), base: None })
+    }
+
+    fn decode(&self, index: u64, output: &mut [u8]) -> Result<()> {
+        let start = self.clusters[index as usize].first().copied().unwrap_or(0);
+        self.decode_cluster(index, output).at(|| format!("cluster at byte {start:#x}"))
+    }
+}

@@ -1,0 +1,163 @@
+//! `ls`, `cat` and `extract`.
+
+use std::os::unix::process::ExitStatusExt;
+
+use crate::common::{build::*, payload::*, trees::*, *};
+
+fn image() -> Scratch {
+    let scratch = Scratch::with("tree/etc/hosts", "inside\n");
+    scratch.write("tree/evil\x1b[2J", "");
+    scratch.sh("cd tree; ln -s /etc/hosts absolute; ln -s ../../../../../../etc/passwd escape; ln -s loop loop; ln -s etc folder
+                touch -d @86400 etc/hosts; chown 5:6 etc/hosts; chmod 4750 etc/hosts; setfattr -n security.selinux -v u:r:x:s0 etc/hosts
+                mke2fs -q -t ext4 -d . ../system.img 4M");
+    scratch
+}
+
+#[test]
+fn ls_in_every_form() {
+    let scratch = image();
+    assert_eq!(scratch.sh("fwmount ls system.img"), "by-name\nsystem.img\nsystem.img.d\n");
+    let long = scratch.sh("fwmount ls -lZ system.img by-name/system/folder");
+    assert_eq!(
+        long.split_whitespace().collect::<Vec<_>>().join(" "),
+        "-rwsr-x--- 1 5 6 7 1970-01-02 00:00 u:r:x:s0 hosts"
+    );
+    assert_has(
+        &scratch.sh("fwmount ls -lR system.img"),
+        &["by-name/system -> ../system.img.d\n", " system.img.d/etc/hosts\n"],
+    );
+    let entry = &scratch.json("fwmount ls --json system.img by-name/system/etc")[0];
+    assert_has(
+        &entry.to_string(),
+        &[
+            r#""path":"by-name/system/etc/hosts","type":"file","size":7,"mode":"4750","uid":5"#,
+            r#""selinux":"u:r:x:s0""#,
+        ],
+    );
+    assert_eq!(
+        scratch.json("fwmount ls --json system.img system.img.d/lost+found"),
+        serde_json::json!([])
+    );
+    scratch.refused("fwmount ls system.img absent", &["absent", "no such file"]);
+}
+
+#[test]
+fn control_characters_are_escaped_only_on_a_terminal() {
+    let scratch = image();
+    assert_has(&scratch.sh("fwmount ls system.img system.img.d"), &["evil\x1b[2J"]);
+    assert_has(
+        &scratch.sh("script -qec 'fwmount ls system.img system.img.d' /dev/null"),
+        &[r"evil\x1b[2J"],
+    );
+}
+
+#[test]
+fn links_resolve_inside_the_tree_and_never_on_the_host() {
+    let scratch = image();
+    assert_eq!(scratch.sh("fwmount cat system.img by-name/system/absolute"), "inside\n");
+    scratch.refused("fwmount cat system.img by-name/system/escape", &["no such file"]);
+    scratch.refused("fwmount cat system.img by-name/system/loop", &["too many levels"]);
+    scratch.refused("fwmount cat system.img by-name/system/etc", &["folder"]);
+}
+
+#[test]
+fn a_closed_pipe_ends_them_quietly() {
+    let members: Vec<_> = (0..30_000).map(|n| (format!("member-{n}"), STORED, &b""[..])).collect();
+    let scratch = Scratch::with("a.zip", zip(&members));
+    scratch.write("a.img", sparse(&[Chunk::Fill(1 << 20, [1; 4])]));
+    let ran = scratch.run("fwmount ls a.zip | head -c1; fwmount cat a.img a.img.raw | head -c1");
+    assert_eq!((ran.status, &*ran.err), (0, ""));
+}
+
+#[test]
+fn extract_writes_the_partitions_and_not_super_as_well() {
+    let scratch = with_firmware();
+    for package in ["ota.zip", "AP.tar.md5", "factory.zip"] {
+        let listed = scratch.sh(&format!("fwmount extract fw/in/{package} -C {package}; cd {package}; for f in *; do cmp $f ../fw/raw/$f; done; ls -A"));
+        assert_eq!(listed, "boot.img\ndtbo.img\nsystem.img\nvendor.img\n");
+    }
+    scratch.sh("test $(stat -c %b ota.zip/system.img) -lt $((22 * 2048))");
+    assert_eq!(
+        scratch.sh("fwmount extract fw/in/boot.img -C boot; ls boot"),
+        "dtb\nkernel\nramdisk\n"
+    );
+    assert_has(
+        &scratch.sh("script -qec 'stty cols 90; fwmount extract fw/in/ota.zip -C shown' /dev/null"),
+        &["MiB"],
+    );
+}
+
+#[test]
+fn extract_keeps_modes_owners_times_and_links() {
+    let scratch = Scratch::new();
+    random_tree(&scratch.path("tree"), 1, false);
+    let times = scratch.sh("touch -d @1234567891 tree/many tree/holes; mkfs.erofs --quiet -zlz4 a.img tree; fwmount extract a.img by-name/a -C out; stat -c %Y out/a/many out/a/holes");
+    assert_same_tree(&scratch.path("out/a"), &scratch.path("tree"), false, "extracted");
+    assert_eq!(times, "1234567891\n1234567891\n");
+}
+
+#[test]
+fn an_ordinary_user_extracts_closed_folders_without_gaining_setuid() {
+    let scratch = Scratch::with("tree/closed/tool", "x");
+    scratch.sh("chmod 4755 tree/closed/tool; chmod 500 tree/closed; mkfs.erofs --quiet a.img tree");
+    let script = "for n in 1 2; do user fwmount extract --force ../a.img a.img.d/closed; done; stat -c '%a %U' closed closed/tool";
+    let ran = crate::life_cycle::in_namespace(&scratch, "600", "", script);
+    assert_eq!(ran.out, "500 nobody\n755 nobody\n", "{}", ran.err);
+}
+
+#[test]
+fn extract_overwrites_only_with_force_and_never_an_input_or_through_a_link() {
+    let scratch = Scratch::with(
+        "a.zip",
+        zip(&[("dir/file", STORED, b"new"), ("link", STORED, b"new"), ("../up", STORED, b"new")]),
+    );
+    scratch.write("outside/kept", "old");
+    scratch.sh("mkdir out; ln -s ../outside out/dir; ln -s ../outside/kept out/link");
+    scratch
+        .refused("fwmount extract a.zip -C out", &["dir: it exists", "link: it exists", "--force"]);
+    assert_eq!(scratch.sh("fwmount extract --force a.zip -C out; cat out/dir/file out/link out/__/up outside/*; ls"), "newnewnewolda.zip\nout\noutside\n");
+    let image = sparse(&[Chunk::Fill(1, [1; 4])]);
+    scratch.write("system.img", &image);
+    scratch.refused("fwmount extract --force system.img", &["it is an input"]);
+    assert_same(&scratch.read("system.img"), &image);
+}
+
+#[test]
+fn a_wrong_hash_or_a_full_disk_leaves_no_file() {
+    let (good, other) = (noise(1, 4096), noise(2, MIB));
+    let lying = Part { fields: image_info(7, &good), ..full("odm", &other[..4096], 4096) };
+    let scratch = Scratch::with(
+        "payload.bin",
+        payload(&[full("boot", &good, 4096), lying, full("system", &other, MIB)]),
+    );
+    scratch.refused(
+        "mkdir out; mount -t tmpfs -o size=256K tmpfs out; fwmount extract payload.bin -C out",
+        &["odm.img: its SHA-256", "system.img: cannot write: No space"],
+    );
+    scratch.refused("ulimit -f 100; fwmount extract payload.bin system.img -C out", &["too large"]);
+    assert_eq!(scratch.sh("ls -A out"), "boot.img\n");
+    scratch.write("a.zip", flipped(zip(&[("stored", STORED, &good)]), 100));
+    scratch.refused("fwmount cat a.zip stored", &["CRC-32"]);
+}
+
+#[test]
+fn ctrl_c_leaves_no_file() {
+    // Hashing a terabyte of zeros takes long enough, and needs no disk.
+    let fields = message(7, &[number(1, 1 << 40), message(2, &[0; 32])].concat());
+    let scratch = Scratch::with(
+        "payload.bin",
+        payload(&[Part {
+            name: "big".into(),
+            ops: vec![op(ZERO, Vec::new(), &[(0, 1 << 28)])],
+            fields,
+        }]),
+    );
+    let mut child =
+        scratch.command("mkdir out; exec fwmount extract payload.bin -C out").spawn().unwrap();
+    wait_until(|| {
+        std::fs::read_dir(scratch.path("out")).is_ok_and(|mut names| names.next().is_some())
+    });
+    scratch.sh(&format!("kill -INT {}", child.id()));
+    assert_eq!(child.wait().unwrap().signal(), Some(2));
+    assert_eq!(scratch.sh("ls -A out"), "");
+}
