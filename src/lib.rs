@@ -20,6 +20,8 @@ mod cli;
 mod codec;
 mod format;
 mod fuse;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod limits;
 mod source;
 mod tree;

@@ -24,6 +24,9 @@ pub const MAX_PARTITIONS: u64 = 4096;
 /// Packages within packages that are searched for partitions. A zip bomb has millions.
 pub const MAX_PACKAGES: u64 = 1024;
 
+/// Containers that one run of `verify` opens. A tree of target files has a few thousand zips.
+pub const MAX_VERIFIED: u64 = 1 << 15;
+
 /// Entries in a table of device trees. Qualcomm's largest have a few hundred.
 pub const MAX_DEVICE_TREES: u64 = 1 << 16;
 
@@ -52,6 +55,10 @@ pub const MAX_XATTRS: u64 = MIB;
 
 /// The target of a symbolic link. Linux stores no longer one.
 pub const MAX_LINK: u64 = 4095;
+
+/// Whether checksums over metadata are enforced. A fuzzer could not get past them to the parser
+/// behind, but an attacker can.
+pub const CHECKSUMS: bool = !cfg!(fuzzing);
 
 /// Refuses a `value` of `what` that is over `limit`.
 pub fn check(what: &str, value: u64, limit: u64) -> Result<()> {

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 
-use super::{cat, extract, generate::Artefact, info, ls, mount, unmount};
+use super::{cat, extract, generate::Artefact, info, ls, map, mount, unmount, verify};
 use crate::{
     error::Result,
     tree::{Options, Scrutiny, Slot, Tree},
@@ -50,6 +50,10 @@ pub enum Command {
     Extract(extract::Arguments),
     /// Describe an input, or a file in it, layer by layer
     Info(info::Arguments),
+    /// List where each range of a file lies in the input, through every layer
+    Map(map::Arguments),
+    /// Check every checksum, hash and signature; exit with 1 if any fails
+    Verify(verify::Arguments),
 }
 
 /// The options of every command that opens an input.

@@ -7,12 +7,14 @@ mod generate;
 mod info;
 mod logger;
 mod ls;
+mod map;
 mod mount;
 mod mount_options;
 mod output;
 mod progress;
 mod render;
 mod unmount;
+mod verify;
 
 use std::{ffi::OsString, process::ExitCode};
 
@@ -69,6 +71,8 @@ fn run(cli: Cli) -> Result<Outcome> {
         Some(Command::Ls(arguments)) => ls::run(arguments, options),
         Some(Command::Cat(arguments)) => cat::run(arguments, options),
         Some(Command::Extract(arguments)) => extract::run(arguments, options),
+        Some(Command::Map(arguments)) => map::run(arguments, options),
+        Some(Command::Verify(arguments)) => verify::run(arguments, options),
         Some(Command::Info(arguments)) => info::run(arguments, options),
     }
 }

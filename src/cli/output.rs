@@ -4,14 +4,22 @@ use std::{
     borrow::Cow,
     fmt::Write as _,
     io::{self, Write},
+    sync::atomic::{AtomicU8, Ordering::Relaxed},
 };
 
 use crate::error::{Context, Result};
 
+static CLOSED_PIPE_STATUS: AtomicU8 = AtomicU8::new(0);
+
+/// Sets the exit status for when nobody reads the results to their end.
+pub fn set_status_on_closed_pipe(status: u8) {
+    CLOSED_PIPE_STATUS.store(status, Relaxed);
+}
+
 /// Passes on a failure to write results. A closed pipe ends the program quietly, as after `head`.
 pub fn written(outcome: io::Result<()>) -> Result<()> {
     if outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
-        std::process::exit(0);
+        std::process::exit(CLOSED_PIPE_STATUS.load(Relaxed).into());
     }
     outcome.at(|| "standard output")
 }

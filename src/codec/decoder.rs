@@ -177,6 +177,21 @@ impl Decoder {
     }
 }
 
+/// The stored and the decoded length of the stream at the start of `stored`, as far as it decodes,
+/// and whether it came to its end.
+pub fn measure(codec: Codec, stored: &Src) -> Result<(u64, u64, bool)> {
+    let (mut decoder, mut buffer) =
+        (Decoder::new(codec, Expected::default())?, vec![0; LARGEST_READ]);
+    while !decoder.has_ended() {
+        match decoder.fill(stored, &mut buffer) {
+            Ok(_) => {}
+            Err(error) if error.is_lasting() => break,
+            Err(error) => return Err(error),
+        }
+    }
+    Ok((decoder.consumed, decoder.produced, decoder.has_ended()))
+}
+
 /// Decodes all of `input`, and returns the length. Output that does not fit is an error.
 pub fn decode_slice(codec: Codec, mut input: &[u8], output: &mut [u8]) -> Result<usize> {
     let mut decode = || {

@@ -7,6 +7,7 @@ mod frames;
 pub mod hash_tree;
 pub mod lz4;
 mod restarts;
+pub mod signature;
 mod spill;
 mod stream;
 pub mod xz;
@@ -14,7 +15,7 @@ pub mod zstd;
 
 use std::sync::Arc;
 
-pub use decoder::{Expected, decode_prefix, decode_slice};
+pub use decoder::{Expected, decode_prefix, decode_slice, measure};
 pub use stream::Stream;
 
 use crate::{
@@ -76,6 +77,18 @@ impl Codec {
             }
             _ => return None,
         })
+    }
+
+    /// Whether a stream that starts with `head` has a checksum over its data.
+    pub fn has_checksum(self, head: &[u8]) -> bool {
+        let flags = |at: usize, mask: u8| head.get(at).is_some_and(|flags| flags & mask != 0);
+        match self {
+            Self::Zlib | Self::Gzip | Self::Bzip2 => true,
+            Self::Deflate | Self::Lzma | Self::Brotli => false,
+            Self::Xz => flags(7, 0xf),
+            Self::Zstd => head.starts_with(&[0x28]) && flags(4, 0x04),
+            Self::Lz4 => head.starts_with(&lz4::FRAME_MAGIC.to_le_bytes()) && flags(4, 0x14),
+        }
     }
 
     /// Whether `next`, the bytes after the end of a stream, start a further one.

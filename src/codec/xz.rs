@@ -3,7 +3,7 @@
 use super::frames::Frame;
 use crate::{
     error::Result,
-    limits::{self, MAX_EXTENTS, MAX_TABLE},
+    limits::{self, CHECKSUMS, MAX_EXTENTS, MAX_TABLE},
     source::{Fields, Src},
 };
 
@@ -49,7 +49,7 @@ fn read_stream(stored: &Src, end: u64, blocks: &mut Vec<Frame>) -> Result<u64> {
     let mut position = end.checked_sub(ENVELOPE + index_len).ok_or_else(damaged)?;
     let index = stored.read_vec(position, index_len)?;
     let (index, crc) = index.split_at(index.len() - 4);
-    if !index.has(0, &[0]) || crc.le32(0)? != crc32fast::hash(index) {
+    if !index.has(0, &[0]) || (crc.le32(0)? != crc32fast::hash(index) && CHECKSUMS) {
         return Err(damaged());
     }
 

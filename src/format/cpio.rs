@@ -171,6 +171,10 @@ impl Report for Summary {
         Ok(json!({ "archives": self.archives, "entries": self.entries }))
     }
 
+    fn damage(&self) -> Option<String> {
+        self.warnings.first().cloned()
+    }
+
     fn warnings(&self) -> Vec<String> {
         self.warnings.clone()
     }

@@ -8,6 +8,8 @@ use zerocopy::{FromBytes, big_endian::U32};
 use super::{
     Env, Opened, Report, Request,
     archive::{Archive, Entry},
+    check::{Check, Verifier},
+    compressed::Compressed,
     fdt,
 };
 use crate::{
@@ -34,6 +36,7 @@ struct RawHeader {
 }
 
 struct Table {
+    source: Src,
     header: RawHeader,
     rows: Vec<Row>,
 }
@@ -76,7 +79,7 @@ pub fn open(request: &Request) -> Result<Opened> {
         rows.push(row.at(|| format!("DT table entry {index} at byte {position:#x}"))?);
     }
     let files = Archive::of(rows.iter().map(|row| (row.name.clone(), row.entry())))?;
-    Ok(Opened::files(files, Arc::new(Table { header, rows })))
+    Ok(Opened::files(files, Arc::new(Table { source: source.clone(), header, rows })))
 }
 
 /// The blobs opened so far, by offset, size and compression. Entries may share one.
@@ -153,6 +156,17 @@ impl Row {
 }
 
 impl Report for Table {
+    fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {
+        let check = |row: &Row| {
+            let stored = self.source.slice("dt-table", row.offset.into(), row.stored_size.into());
+            Some(
+                Compressed { codec: row.codec?, stored, decoded: row.data.clone() }
+                    .check(&row.name),
+            )
+        };
+        self.rows.iter().filter_map(check).collect()
+    }
+
     fn info(&self) -> Result<Value> {
         let is_acpi = self.header.magic == ACPI_MAGIC;
         let entries = self.rows.iter().map(|row| {

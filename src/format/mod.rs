@@ -4,8 +4,10 @@
 //! A new format is a module with `probe` and `open`, and a row in [`registry`].
 
 pub mod archive;
+pub mod avb;
 pub mod block_ota;
 mod boot;
+pub mod check;
 mod compressed;
 mod cpio;
 mod dt_table;
@@ -31,6 +33,7 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use crate::{codec::Decoding, error::Result, source::Src};
+use check::{Check, Signer, Verifier};
 use files::FileSystem;
 
 /// The user's choices and the shared memory, the same for every layer of a mount.
@@ -60,6 +63,8 @@ pub struct Opened {
 pub enum Content {
     Bytes(Src),
     Files(Arc<dyn FileSystem>),
+    /// The format only describes other things.
+    Nothing,
 }
 
 impl Opened {
@@ -80,6 +85,21 @@ pub trait Report: Send + Sync {
     /// What the user should hear when the layer is opened.
     fn warnings(&self) -> Vec<String> {
         Vec::new()
+    }
+
+    /// What `--salvage` had to get past to open the layer.
+    fn damage(&self) -> Option<String> {
+        None
+    }
+
+    /// What `verify` can check of this layer, not counting the layers inside it.
+    fn checks(self: Arc<Self>, _verifier: &Verifier) -> Vec<Check> {
+        Vec::new()
+    }
+
+    /// The key that this layer carries for its own signatures and those inside it.
+    fn signer(&self) -> Option<Signer> {
+        None
     }
 }
 

@@ -2,7 +2,7 @@
 //! in cannot mislead it.
 
 use super::{
-    Opened, Request, boot, compressed, cpio, dt_table, dtb_list, erofs, ext4, f2fs, fdt, lp,
+    Opened, Request, avb, boot, compressed, cpio, dt_table, dtb_list, erofs, ext4, f2fs, fdt, lp,
     payload, qcdt, signing, sparse, tar, zip,
 };
 use crate::{codec::Codec, error::Result};
@@ -24,6 +24,8 @@ pub enum Role {
     Compression,
     /// An image in another form, or behind a header.
     Encoding,
+    /// Data about other files, which only `info` and `verify` look into.
+    Metadata,
     /// Named files, among which may be partitions.
     Package,
     /// The partitions of an update.
@@ -43,7 +45,12 @@ pub enum Role {
 impl Role {
     /// Whether the format gives files rather than bytes.
     pub fn is_container(self) -> bool {
-        !matches!(self, Self::Compression | Self::Encoding)
+        !self.is_encoding() && self != Self::Metadata
+    }
+
+    /// Whether the format gives other bytes.
+    pub fn is_encoding(self) -> bool {
+        matches!(self, Self::Compression | Self::Encoding)
     }
 
     /// Whether a lone input opens at the root of the mount.
@@ -63,7 +70,7 @@ impl Role {
 
     /// Whether a file of this format is a partition, whatever its name.
     pub fn is_disk_image(self) -> bool {
-        matches!(self, Self::Super | Self::FileSystem)
+        matches!(self, Self::Super | Self::FileSystem | Self::Metadata)
     }
 
     /// Whether derived names are listed beside the stored ones.
@@ -118,6 +125,7 @@ static FORMATS: &[&Format] = &[
     &row("payload", Role::Payload, payload::probe, payload::open),
     &row("boot", Role::Boot, boot::probe, boot::open),
     &row("vendor-boot", Role::Boot, boot::vendor::probe, boot::vendor::open),
+    &row("vbmeta", Role::Metadata, avb::probe, avb::open),
     &row("cpio", Role::Files, cpio::probe, cpio::open),
     &row("ssss", Role::Encoding, signing::probe_ssss, signing::open_ssss),
     &row("bfbf", Role::Encoding, signing::probe_bfbf, signing::open_bfbf),

@@ -377,3 +377,24 @@ impl Filesystem for Adaptor {
         reply.statfs(self.size.div_ceil(4096), 0, 0, 0, 0, 4096, 255, 4096);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        source::Memory,
+        tree::{Options, Tree},
+    };
+
+    #[test]
+    fn a_panic_in_one_request_gives_eio_and_the_next_is_answered() {
+        let empty_zip = Memory::source([&b"PK\x05\x06"[..], &[0; 18]].concat());
+        let adaptor = Adaptor::new(
+            Tree::from_source("a.zip", empty_zip, &Options::default()).unwrap().root,
+            0,
+            false,
+        );
+        assert_eq!(adaptor.answer::<()>(INodeNo::ROOT, |_| panic!("a bug")), Err(Errno::EIO));
+        assert!(adaptor.answer(INodeNo::ROOT, Node::entries).is_ok());
+    }
+}

@@ -15,6 +15,7 @@ pub mod holes;
 mod memo;
 mod overlay;
 mod read;
+pub mod trace;
 mod units;
 mod window;
 

@@ -79,6 +79,7 @@ pub struct Layer {
 pub enum Next {
     Blob(Arc<Blob>),
     Volume(Arc<Volume>),
+    Nothing,
 }
 
 impl Blob {
@@ -175,6 +176,7 @@ impl Blob {
                 let inner = Self::plain(source, self.place.clone());
                 Next::Blob(Arc::new(Self { encodings: self.encodings + 1, ..inner }))
             }
+            Content::Nothing => Next::Nothing,
             Content::Files(files) => {
                 Next::Volume(Volume::new(files, Some(format), self.place.clone())?)
             }
@@ -185,7 +187,7 @@ impl Blob {
     /// The blob with one encoding undone, if it has one. Bytes that cannot be told have none.
     pub fn inner(&self) -> Result<Option<Arc<Self>>> {
         match self.format() {
-            Ok(Some(format)) if !format.role.is_container() => {}
+            Ok(Some(format)) if format.role.is_encoding() => {}
             Err(error) if !error.is_lasting() || self.encodings == 0 => return Err(error),
             _ => return Ok(None),
         }

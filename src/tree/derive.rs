@@ -173,7 +173,7 @@ impl Folder {
         let offers = |blob: Arc<Blob>| {
             let offered = match view {
                 View::Contents => blob.container()?.is_some(),
-                _ => blob.format()?.is_some_and(|format| !format.role.is_container()),
+                _ => blob.format()?.is_some_and(|format| format.role.is_encoding()),
             };
             Ok(offered.then_some(blob))
         };

@@ -10,10 +10,13 @@ use super::{
     by_name::Partition,
     derive::{Derived, View},
     node::What,
+    walk::Walk,
 };
 use crate::{
     error::{Context, Result},
-    format::{extend, files::Kind},
+    format::{avb::Vbmeta, extend, files::Kind},
+    limits::MAX_VERIFIED,
+    source::trace,
 };
 
 /// Describes `path`, or else the inputs.
@@ -22,6 +25,46 @@ pub fn describe(tree: &Tree, path: Option<&[u8]>) -> Result<Value> {
         Some(path) => tree.root.resolve(path, true)?,
         None => tree.lone.clone().unwrap_or_else(|| tree.inputs.clone()),
     };
+    let mut info = describe_node(&node)?;
+    if node.place().shared.options.salvage {
+        info["lost"] = lost_ranges(if path.is_some() { &node } else { &tree.root }).into();
+    }
+    Ok(info)
+}
+
+/// What is lost of `top`, or of the files below it. File systems are not entered: `map` tells
+/// for any one file in them.
+fn lost_ranges(top: &Node) -> Vec<Value> {
+    let mut lost = Vec::new();
+    let mut add = |node: &Node| {
+        match node.source().and_then(|source| trace::lost(&source)) {
+        Ok(ranges) => lost.extend(ranges.into_iter().map(|(range, cause)| {
+            json!({ "path": node.label(), "offset": range.start, "length": range.end - range.start, "cause": cause.to_string() })
+        })),
+        Err(cause) => lost.push(json!({ "path": node.label(), "offset": 0, "length": null, "cause": cause.to_string() })),
+    }
+    };
+    if top.kind() == Kind::File {
+        add(top);
+    }
+    let (mut walk, mut entered) = (Walk::new(top, true), 0);
+    while let Some(visit) = walk.next() {
+        match visit.node {
+            Ok(node) if node.kind() == Kind::File => add(&node),
+            Ok(node)
+                if entered < MAX_VERIFIED
+                    && node.folder().is_ok_and(|folder| folder.volume.role().lists_derived()) =>
+            {
+                entered += u64::from(!node.is_stored());
+                walk.enter(&node, visit.path);
+            }
+            _ => {}
+        }
+    }
+    lost
+}
+
+fn describe_node(node: &Node) -> Result<Value> {
     let name = node.label();
     match node.what() {
         What::Derived(Derived { blob, view: View::Contents | View::Raw }) => {
@@ -39,7 +82,7 @@ pub fn describe(tree: &Tree, path: Option<&[u8]>) -> Result<Value> {
             };
             Ok(json!({ "name": name, "partitions": by_name.all()?.0.iter().map(describe).collect::<Vec<_>>() }))
         }
-        _ if node.kind() == Kind::Directory => describe_folder(&node),
+        _ if node.kind() == Kind::Directory => describe_folder(node),
         _ => node.blob().map(|blob| describe_blob(&name, &blob)),
     }
     .at(|| &name)
@@ -79,6 +122,9 @@ fn describe_blob(name: &str, blob: &Arc<Blob>) -> Value {
         }
     }
     info["layers"] = layers.into();
+    if let Ok(Some(vbmeta)) = blob.raw().and_then(|raw| Vbmeta::from_footer(&raw.source)) {
+        info["avb_footer"] = vbmeta.info();
+    }
     info
 }
 

@@ -12,6 +12,7 @@ mod options;
 mod path;
 mod sets;
 mod shared;
+pub mod verify;
 mod volume;
 pub mod walk;
 

@@ -23,6 +23,7 @@ use crate::{
     error::{Context, Error, ErrorKind, Result},
     format::{
         Env,
+        avb::Vbmeta,
         files::{DirEntry, Kind, Times},
         lp,
         registry::{self, Role},
@@ -233,17 +234,24 @@ fn examine(folder: &Folder, named: &[(DirEntry, String)]) -> Result<()> {
     Ok(())
 }
 
+/// Fails for an input that is in no known format, and has no Verified Boot footer either.
+pub fn check_recognised(blob: &Blob) -> Result<()> {
+    ensure!(blob.source.len()? > 0, Unrecognised, "the file is empty");
+    if blob.format()?.is_some() || !matches!(Vbmeta::from_footer(&blob.source), Ok(None)) {
+        return Ok(());
+    }
+    let start = crate::source::hex(&blob.source.read_up_to(0, 8)?);
+    bail!(
+        Unrecognised,
+        "the format is not recognised (it starts with {start}); `man fwmount` lists those that are"
+    )
+}
+
 /// Builds the input's own index. What is nested in it waits until it is used.
 fn examine_file(blob: &Arc<Blob>) -> Result<()> {
-    let len = blob.source.len()?;
-    ensure!(len > 0, Unrecognised, "the file is empty");
-    let Some(format) = blob.format()? else {
-        let start = crate::source::hex(&blob.source.read_up_to(0, 8)?);
-        bail!(
-            Unrecognised,
-            "the format is not recognised (it starts with {start}); `man fwmount` lists those that are"
-        );
-    };
+    check_recognised(blob)?;
+    let (Some(format), len) = (blob.format()?, blob.source.len()?) else { return Ok(()) };
+    blob.layer()?;
     if format.role.is_container() {
         return blob.volume().map(drop);
     }

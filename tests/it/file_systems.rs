@@ -71,23 +71,19 @@ fn newer_erofs_features_hold_the_same_files() {
 
 #[test]
 fn f2fs_matches_its_source() {
-    let variants = [
-        ("", ""),
-        ("-O extra_attr,flexible_inline_xattr,inode_checksum,sb_checksum", ""),
-        ("-i", ""),
-        ("-O extra_attr,compression", "-c -a lz4 -L 3"),
-    ];
-    for (seed, (make, load)) in (1..).zip(variants) {
+    // Not flexible_inline_xattr: with it, sload.f2fs 1.15 writes large files that dump.f2fs cannot read back.
+    let variants = ["", "-O extra_attr,inode_checksum,sb_checksum", "-i"];
+    for (seed, make) in (1..).zip(variants) {
         let scratch = Scratch::new();
         random_tree(&scratch.path("tree"), seed, false);
-        scratch.sh(&format!("truncate -s 128M a.img; mkfs.f2fs -q {make} a.img; sload.f2fs -P {load} -f tree a.img || [ $? = 1 ]; fwmount a.img m"));
+        scratch.sh(&format!("truncate -s 128M a.img; mkfs.f2fs -q {make} a.img; sload.f2fs -P -f tree a.img || [ $? = 1 ]; fwmount a.img m"));
         assert_same_tree(&scratch.path("m/a.img.d"), &scratch.path("tree"), false, make);
     }
 }
 
-/// sload.f2fs has no zstd, so this turns a plain cluster into a compressed one.
+/// Debian's sload.f2fs cannot compress, so this turns a plain cluster into a compressed one.
 #[test]
-fn f2fs_zstd_clusters_decode() {
+fn f2fs_compressed_clusters_decode() {
     let data = mixed(1, 4 * 4096);
     let scratch = Scratch::with("tree/the-file", &data);
     scratch.sh("truncate -s 64M a.img; mkfs.f2fs -q -O extra_attr,compression a.img; sload.f2fs -f tree a.img || [ $? = 1 ]");
@@ -96,14 +92,17 @@ fn f2fs_zstd_clusters_decode() {
         4096 * image.chunks(4096).rposition(|block| block[92..].starts_with(b"the-file")).unwrap();
     let (slots, start) =
         (inode + 360 + usize::from(image[inode + 360]), position(&image, &data[..64]));
-    let packed = filter("zstd -q", &data);
-    let cluster = [le32(&[packed.len() as u32, 0, 0, 0, 0, 0]), packed].concat();
-    let first = start as u32 / 4096;
-    image[start..][..cluster.len()].copy_from_slice(&cluster);
-    image[slots..][..16].copy_from_slice(&le32(&[u32::MAX - 1, first, first + 1, first + 2]));
-    image[inode + 80] |= 4;
-    image[inode + 392..][..2].copy_from_slice(&[2, 2]);
-    assert_same(&read(&open("a.img", image), "a.img.d/the-file"), &data);
+    for (algorithm, packed) in
+        [(1, filter("lz4 -ql", &data).split_off(8)), (2, filter("zstd -q", &data))]
+    {
+        let cluster = [le32(&[packed.len() as u32, 0, 0, 0, 0, 0]), packed].concat();
+        let first = start as u32 / 4096;
+        image[start..][..cluster.len()].copy_from_slice(&cluster);
+        image[slots..][..16].copy_from_slice(&le32(&[u32::MAX - 1, first, first + 1, first + 2]));
+        image[inode + 80] |= 4;
+        image[inode + 392..][..2].copy_from_slice(&[algorithm, 2]);
+        assert_same(&read(&open("a.img", image.clone()), "a.img.d/the-file"), &data);
+    }
 }
 
 #[test]

@@ -16,6 +16,7 @@ use zerocopy::{
 
 use super::{
     Opened, Report, Request,
+    check::{Check, Verdict, Verifier},
     files::{FileSystem, INODE_BITS, Kind, Listing, Stat, Xattr},
     unix::{self, FolderReader, feature_names},
 };
@@ -277,6 +278,16 @@ impl Report for Erofs {
             "features": feature_names(features, INCOMPATIBLE),
             "compression": algorithms,
         }))
+    }
+
+    fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {
+        vec![Check::new("erofs-checksum", "", 0, move || match self.checksum_holds()? {
+            Some(true) => Ok(Verdict::Passed("the superblock's CRC-32C holds".into())),
+            Some(false) => {
+                Ok(Verdict::Failed("the first block fails the superblock's CRC-32C".into()))
+            }
+            None => Verdict::not_checked("the superblock has no checksum"),
+        })]
     }
 
     fn warnings(&self) -> Vec<String> {

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use crate::{
     error::{Context, Result},
     format::unix::{feature_names, uuid},
+    limits::CHECKSUMS,
     source::{Fields, Src},
 };
 
@@ -145,7 +146,8 @@ impl Nodes {
             let at = block.le32(164)? as usize;
             let declared = block.le32(at)?;
             ensure!(
-                at >= BITMAPS && declared == checksum(&[&block[..at], &block[at + 4..]]),
+                at >= BITMAPS
+                    && (declared == checksum(&[&block[..at], &block[at + 4..]]) || !CHECKSUMS),
                 Damaged,
                 "it fails its checksum"
             );

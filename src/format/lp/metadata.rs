@@ -8,7 +8,7 @@ use zerocopy::{
 use crate::{
     codec::digest::sha256,
     error::{Context, Result},
-    limits::{self, MAX_PARTITIONS, MAX_TABLE},
+    limits::{self, CHECKSUMS, MAX_PARTITIONS, MAX_TABLE},
     source::{Fields, Src},
 };
 
@@ -90,7 +90,11 @@ pub struct Metadata {
 /// Checks a SHA-256 that was taken with its own field, at `at`, zeroed.
 fn check_sealed(record: &[u8], at: usize) -> Result<()> {
     let blanked = [&record[..at], &[0; 32], &record[at + 32..]].concat();
-    ensure!(sha256(&blanked) == record[at..at + 32], Damaged, "it fails its checksum");
+    ensure!(
+        sha256(&blanked) == record[at..at + 32] || !CHECKSUMS,
+        Damaged,
+        "it fails its checksum"
+    );
     Ok(())
 }
 
@@ -168,7 +172,11 @@ impl Metadata {
         limits::check("the size of its tables", raw.tables_size.get().into(), MAX_TABLE)?;
         let tables =
             source.read_vec(offset + u64::from(header_size), raw.tables_size.get().into())?;
-        ensure!(sha256(&tables) == raw.tables_checksum, Damaged, "its tables fail their checksum");
+        ensure!(
+            sha256(&tables) == raw.tables_checksum || !CHECKSUMS,
+            Damaged,
+            "its tables fail their checksum"
+        );
         let metadata = Self {
             minor_version: minor,
             flags: header.le32(128).unwrap_or(0),

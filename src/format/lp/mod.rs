@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 use super::{
     Opened, Report, Request,
     archive::{Archive, Entry},
+    check::{Check, Verdict, Verifier},
 };
 use crate::{
     error::{Context, Result},
@@ -223,6 +224,42 @@ impl Report for Super {
             "groups": groups.collect::<Vec<_>>(),
             "block_devices": devices.collect::<Vec<_>>(),
         }))
+    }
+
+    fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {
+        let holds = || Verdict::Passed("its SHA-256 holds".into());
+        if self.is_empty {
+            return vec![Check::done("super-checksum", "geometry and metadata", holds())];
+        }
+        let mut checks = Vec::new();
+        for (copy, name) in ["primary", "backup"].into_iter().enumerate() {
+            let geometry = Geometry::read(&self.source, GEOMETRY_OFFSETS[copy])
+                .map_or_else(Verdict::from, |_| holds());
+            checks.push(Check::done("super-checksum", format!("{name} geometry"), geometry));
+            for slot in 0..self.geometry.metadata_slot_count.get() {
+                let offset = self.geometry.copies(slot)[copy];
+                let verdict = match Metadata::read(&self.source, offset, &self.geometry) {
+                    Ok(_) => holds(),
+                    Err(_)
+                        if slot != self.slot
+                            && self
+                                .source
+                                .read_vec(offset, 128)
+                                .is_ok_and(|header| header == [0; 128]) =>
+                    {
+                        Verdict::NotChecked("the slot was never written".into())
+                    }
+                    // The version is under the checksum too, and the copy in use is of a known one.
+                    Err(error) => Verdict::Failed(error.to_string()),
+                };
+                checks.push(Check::done(
+                    "super-checksum",
+                    format!("{name} metadata of slot {slot}"),
+                    verdict,
+                ));
+            }
+        }
+        checks
     }
 
     fn warnings(&self) -> Vec<String> {

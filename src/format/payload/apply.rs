@@ -89,7 +89,7 @@ impl Operations {
 }
 
 fn compare(operation: &Operation, digest: impl FnOnce() -> Result<Vec<u8>>) -> Result<()> {
-    if !operation.data_hash.is_empty() {
+    if !operation.data_hash.is_empty() && crate::limits::CHECKSUMS {
         let (found, declared) = (digest()?, operation.data_hash);
         ensure!(
             found == declared,

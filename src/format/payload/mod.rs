@@ -5,6 +5,7 @@ mod image;
 mod manifest;
 mod operation;
 mod protobuf;
+mod verify;
 
 use std::sync::Arc;
 
@@ -15,6 +16,7 @@ use serde_json::{Value, json};
 use super::{
     Opened, Report, Request,
     archive::{Archive, Entry},
+    check::{Check, Verifier},
     files::Checksum,
 };
 use crate::{
@@ -98,6 +100,10 @@ impl Report for Payload {
             "security_patch_level": manifest.security_patch_level,
             "partitions": manifest.partitions.iter().map(describe).collect::<Vec<_>>(),
         }))
+    }
+
+    fn checks(self: Arc<Self>, verifier: &Verifier) -> Vec<Check> {
+        verify::checks(&self, verifier)
     }
 
     fn warnings(&self) -> Vec<String> {

@@ -3,6 +3,7 @@
 mod chunks;
 mod index;
 pub mod set;
+mod verify;
 
 use std::sync::Arc;
 
@@ -10,7 +11,10 @@ use chunks::{Header, MAGIC};
 use index::{Expanded, Summary};
 use serde_json::{Value, json};
 
-use super::{Env, Opened, Report, Request};
+use super::{
+    Env, Opened, Report, Request,
+    check::{Check, Verdict, Verifier},
+};
 use crate::{
     error::Result,
     limits::{self, MIB},
@@ -83,6 +87,23 @@ impl Sparse {
             }
             Ok(Whole { image: image.source(), pieces })
         })
+    }
+
+    /// Of the CRC chunks and of the header checksum, the worst verdict among the pieces.
+    fn verdicts(&self) -> Result<[Verdict; 2]> {
+        let mut all = Vec::new();
+        for (header, summary) in &self.whole()?.pieces {
+            summary.damage.clone().map_or(Ok(()), Err)?;
+            all.push(verify::check(&self.source, *header, summary.counts[3] > 0)?);
+        }
+        let rank = |verdict: &&Verdict| match verdict {
+            Verdict::Failed(_) => 0,
+            Verdict::Passed(_) => 1,
+            Verdict::NotChecked(_) => 2,
+        };
+        Ok([0, 1].map(|kind| {
+            all.iter().map(|piece| &piece[kind]).min_by_key(rank).unwrap_or(&all[0][kind]).clone()
+        }))
     }
 
     /// A further piece of the same image, right after the last chunk of another.
@@ -189,6 +210,18 @@ impl Report for Sparse {
             },
             "trailing_bytes": self.source.len()?.saturating_sub(stored_end),
         }))
+    }
+
+    fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {
+        let bytes = self.source.known_len().unwrap_or(0);
+        let both = Arc::new(Memo::default());
+        let check = |(index, name): (usize, &'static str)| {
+            let (sparse, both) = (self.clone(), both.clone());
+            Check::new(name, "", bytes / 2, move || {
+                both.get(|| sparse.verdicts()).map(|verdicts| verdicts[index].clone())
+            })
+        };
+        ["sparse-crc", "sparse-checksum"].into_iter().enumerate().map(check).collect()
     }
 
     fn warnings(&self) -> Vec<String> {

@@ -21,6 +21,7 @@ pub struct Member {
 struct Set {
     info: Value,
     warnings: Vec<String>,
+    damage: Option<String>,
 }
 
 /// Writes `members` over each other in order. Those of a split set must have one size, while
@@ -71,7 +72,10 @@ pub fn open(mut members: Vec<Member>, split: bool, env: &Env) -> Result<Opened> 
         warnings
             .push(format!("{name} does not write the start of the image; is a piece 0 missing?"));
     }
-    Ok(Opened::bytes(image, Arc::new(Set { info, warnings })))
+    Ok(Opened::bytes(
+        image,
+        Arc::new(Set { info, warnings, damage: lost.first().map(ToString::to_string) }),
+    ))
 }
 
 /// The ranges that no absent piece can have written to, given that the pieces' shares ascend.
@@ -105,6 +109,10 @@ fn written(image: &Src) -> Result<Option<Range<u64>>> {
 impl Report for Set {
     fn info(&self) -> Result<Value> {
         Ok(self.info.clone())
+    }
+
+    fn damage(&self) -> Option<String> {
+        self.damage.clone()
     }
 
     fn warnings(&self) -> Vec<String> {

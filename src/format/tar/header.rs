@@ -7,6 +7,7 @@ use zerocopy::FromBytes;
 use crate::{
     error::Result,
     format::files::time,
+    limits::CHECKSUMS,
     source::{Fields, until_nul},
 };
 
@@ -86,7 +87,7 @@ pub fn is_header(block: &[u8]) -> bool {
         bytes().map(|&byte| i64::from(byte as i8)).sum(),
     ];
     block[148] < 0x80
-        && number(&block[148..156]).is_ok_and(|declared| sums.contains(&declared))
+        && number(&block[148..156]).is_ok_and(|declared| sums.contains(&declared) || !CHECKSUMS)
         && length(&block[124..136]).is_ok()
 }
 

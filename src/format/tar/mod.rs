@@ -6,16 +6,18 @@ mod member;
 use std::sync::Arc;
 
 use header::{BLOCK, is_header};
+use md5::{Digest, Md5};
 use serde_json::{Value, json};
 
 use super::{
     Opened, Report, Request,
     archive::{Builder, Clash, Entry},
+    check::{Check, Verdict, Verifier},
     files::Kind,
 };
 use crate::{
     error::{Context, Result},
-    source::{ExtentMap, Fields, Src, Window, holes::all_zeros},
+    source::{ExtentMap, Fields, Slicing, Src, Window, holes::all_zeros, unhex},
 };
 
 struct Tar {
@@ -23,6 +25,7 @@ struct Tar {
     /// The path, data offset and stored size of each member.
     members: Vec<(Vec<u8>, u64, u64)>,
     warnings: Vec<String>,
+    damage: Option<String>,
 }
 
 pub fn probe(head: &[u8]) -> bool {
@@ -30,7 +33,12 @@ pub fn probe(head: &[u8]) -> bool {
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
-    let mut tar = Tar { source: request.source.clone(), members: Vec::new(), warnings: Vec::new() };
+    let mut tar = Tar {
+        source: request.source.clone(),
+        members: Vec::new(),
+        warnings: Vec::new(),
+        damage: None,
+    };
     let (mut builder, mut window, mut position) =
         (Builder::new(Clash::LastWins), Window::new(request.source), 0);
     loop {
@@ -39,6 +47,7 @@ pub fn open(request: &Request) -> Result<Opened> {
             Ok(Some(next)) => position = next,
             Ok(None) => break,
             Err(error) if request.env.salvage && error.is_lasting() => {
+                tar.damage.get_or_insert(error.to_string());
                 let next = next_header(&mut window, position);
                 let loss = next.map_or("members from here on are lost".into(), |next| {
                     format!("going on at byte {next:#x}")
@@ -66,9 +75,10 @@ fn next_header(window: &mut Window, mut position: u64) -> Option<u64> {
 /// The digest in a final line of the form that md5sum prints, and the line's offset in `tail`.
 fn md5_line(tail: &[u8]) -> Option<(usize, String)> {
     let start = memchr::memrchr2(0, b'\n', tail.trim_ascii_end()).map_or(0, |at| at + 1);
+    // One bad digit must fail the check rather than hide the digest.
     let is_digest = |at: &usize| {
-        tail[*at..*at + 32].iter().all(u8::is_ascii_hexdigit)
-            && matches!(tail[*at + 32..], [b' ', b' ' | b'*', ..])
+        let digits = tail[*at..*at + 32].iter().filter(|byte| byte.is_ascii_hexdigit()).count();
+        digits >= 31 && matches!(tail[*at + 32..], [b' ', b' ' | b'*', ..])
     };
     let at = (start..tail.len().saturating_sub(34)).find(is_digest)?;
     Some((at, String::from_utf8_lossy(&tail[at..at + 32]).to_lowercase()))
@@ -142,6 +152,24 @@ impl Report for Tar {
         let describe = |(path, offset, size): &(Vec<u8>, u64, u64)| json!({ "name": String::from_utf8_lossy(path), "data_offset": offset, "stored_size": size });
         let md5 = self.md5().ok().flatten().map(|(_, digest)| digest);
         Ok(json!({ "md5": md5, "members": self.members.iter().map(describe).collect::<Vec<_>>() }))
+    }
+
+    fn damage(&self) -> Option<String> {
+        self.damage.clone()
+    }
+
+    fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {
+        vec![Check::new("tar-md5", "", self.source.known_len().unwrap_or(0), move || {
+            let Some((len, declared)) = self.md5()? else {
+                return Verdict::not_checked("no digest is appended");
+            };
+            let mut hasher = Md5::new();
+            self.source.slice("tar", 0, len).scan(|bytes| {
+                hasher.update(bytes);
+                Ok(())
+            })?;
+            Ok(Verdict::compare("MD5", &hasher.finalize(), &unhex(&declared)?))
+        })]
     }
 
     fn warnings(&self) -> Vec<String> {

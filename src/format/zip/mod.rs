@@ -4,6 +4,8 @@ mod directory;
 mod encoding;
 mod member;
 mod ota;
+mod salvage;
+mod verify;
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -16,10 +18,11 @@ use serde_json::{Value, json};
 use super::{
     Env, Opened, Report, Request,
     archive::{Body, Builder, Clash, Entry, Members},
+    check::{Check, Signer, Verifier},
     files::Checksum,
 };
 use crate::{
-    error::Result,
+    error::{Error, ErrorKind, Result},
     limits::MIB,
     source::{Src, text},
 };
@@ -30,7 +33,10 @@ struct Zip {
     source: Src,
     env: Arc<Env>,
     members: Vec<Member>,
-    end: End,
+    /// `None` if the members were salvaged without it.
+    end: Option<End>,
+    /// Why they had to be.
+    damage: Option<Error>,
     /// The large compressed members, which keep their checkpoints from one use to the next.
     streams: Mutex<HashMap<u32, Src>>,
 }
@@ -48,8 +54,17 @@ pub fn probe_tail(source: &Src) -> bool {
 
 pub fn open(request: &Request) -> Result<Opened> {
     let (source, env) = (request.source.clone(), request.env.clone());
-    let end = directory::find_end(&source)?;
-    let members = directory::read_members(&source, &end, &env)?;
+    let listed = directory::find_end(&source)
+        .and_then(|end| Ok((directory::read_members(&source, &end, &env)?, end)));
+    let (members, end, damage) = match listed {
+        Ok((members, end)) => (members, Some(end), None),
+        Err(error)
+            if env.salvage && matches!(error.kind(), ErrorKind::Truncated | ErrorKind::Damaged) =>
+        {
+            (salvage::scan(&source, &env)?, None, Some(error))
+        }
+        Err(error) => return Err(error),
+    };
     let mut builder = Builder::new(Clash::FirstWins);
     for (index, member) in (0..).zip(&members) {
         let checksum =
@@ -59,7 +74,7 @@ pub fn open(request: &Request) -> Result<Opened> {
             Entry { checksum, ..Entry::new(member.stat(), Body::Member(index)) },
         )?;
     }
-    let zip = Arc::new(Zip { source, env, members, end, streams: Mutex::default() });
+    let zip = Arc::new(Zip { source, env, members, end, damage, streams: Mutex::default() });
     Ok(Opened::files(builder.finish(Some(zip.clone()))?, zip))
 }
 
@@ -86,9 +101,9 @@ impl Members for Zip {
 impl Report for Zip {
     fn info(&self) -> Result<Value> {
         let mut info = json!({
-            "zip64": self.end.zip64,
-            "prefix_size": self.end.prefix,
-            "comment": text(&self.end.comment),
+            "zip64": self.end.as_ref().map(|end| end.zip64),
+            "prefix_size": self.end.as_ref().map(|end| end.prefix),
+            "comment": self.end.as_ref().map(|end| text(&end.comment)),
         });
         if let Some(ota) = ota::info(self).transpose() {
             info["ota"] = ota.unwrap_or_else(|error| json!({ "error": error.to_string() }));
@@ -106,5 +121,27 @@ impl Report for Zip {
         };
         info["members"] = self.members.iter().map(describe).collect();
         Ok(info)
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let advice = |damage| {
+            format!(
+                "{damage}; {} members were found by their local headers, and more may be lost",
+                self.members.len()
+            )
+        };
+        self.damage.iter().map(advice).collect()
+    }
+
+    fn damage(&self) -> Option<String> {
+        self.damage.as_ref().map(ToString::to_string)
+    }
+
+    fn checks(self: Arc<Self>, verifier: &Verifier) -> Vec<Check> {
+        verify::checks(&self, verifier)
+    }
+
+    fn signer(&self) -> Option<Signer> {
+        verify::enclosed_signer(self)
     }
 }

@@ -1,0 +1,61 @@
+//! The entry points of the targets in `fuzz/`, which reach further than the library's interface.
+
+use crate::{
+    format::files::Kind,
+    source::{Memory, holes, trace},
+    tree::{Options, Tree, info, verify, walk::Walk},
+};
+
+/// Bounds that keep one run short. They cut the walk, not the work that one step may do.
+const NODES: usize = 60;
+const VERIFIED_BYTES: u64 = 1 << 20;
+
+struct Quiet;
+
+impl verify::Progress for Quiet {
+    fn found(&self, _: u64) {}
+    fn done(&self, _: u64) {}
+}
+
+/// Opens `bytes` with `magic` put at `offset`, so that every run reaches the parser meant.
+pub fn file(bytes: &[u8], offset: usize, magic: &[u8]) {
+    let mut bytes = bytes.to_vec();
+    bytes.resize(bytes.len().max(offset + magic.len()), 0);
+    bytes[offset..][..magic.len()].copy_from_slice(magic);
+    for salvage in [false, true] {
+        if let Ok(tree) = Tree::from_source(
+            "a.img",
+            Memory::source(&bytes[..]),
+            &Options::default().salvage(salvage).depth(3),
+        ) {
+            exercise(&tree);
+        }
+    }
+}
+
+fn exercise(tree: &Tree) {
+    let (mut walk, mut bytes, mut buffer) = (Walk::new(&tree.root, true), 0_u64, [0; 9000]);
+    for _ in 0..NODES {
+        let Some(visit) = walk.next() else {
+            let _ = info::describe(tree, None);
+            if bytes < VERIFIED_BYTES {
+                let _ = verify::verify(tree, None, &Quiet);
+            }
+            return;
+        };
+        let Ok(node) = visit.node else { continue };
+        let (size, _, _) = (
+            node.metadata().map_or(u64::MAX >> 1, |metadata| metadata.size),
+            node.xattrs(),
+            node.link_target(),
+        );
+        if let (Kind::File, Ok(source)) = (node.kind(), node.source()) {
+            bytes = bytes.saturating_add(size);
+            for offset in [0, size / 2, size.saturating_sub(5000)] {
+                let _ = (source.read_at(offset, &mut buffer), holes::run_at(&*source, offset, 1));
+            }
+            let _ = trace::runs(&source).map(|runs| runs.take(20).count());
+        }
+        walk.enter(&node, visit.path);
+    }
+}
