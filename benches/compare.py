@@ -37,6 +37,8 @@ def report(bench: Bench, job: Job, runs: int) -> bool:
             theirs.append(bench.run(job.peer, job.before))
     ratio = median(a.seconds / b.seconds for a, b in zip(ours, theirs)) if theirs else 0
     met = not job.target or ratio <= job.target
+    if job.memory_target:
+        met &= max(cost.peak_bytes for cost in ours) <= job.memory_target * max(cost.peak_bytes for cost in theirs)
     target = fraction(job.target) + ("" if met else " MISSED") if job.target else ""
     row = [job.name, *cells(ours), job.peer_name, *cells(theirs), fraction(ratio) if ratio else "", target]
     print("|", " | ".join(row), "|", flush=True)

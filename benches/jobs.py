@@ -11,19 +11,97 @@ class Job:
     peer: str = ""
     target: float = 0  # our time over the peer's, at most
     before: str = ""
+    memory_target: float = 0  # likewise for peak memory
 
 
 def dd(path: str, size: str = "1M") -> str:
     return f"dd if={path} of=/dev/null bs={size} status=none"
 
 
+def tar(path: str) -> str:
+    """Into a pipe: GNU tar does not read the files when it writes to /dev/null."""
+    return f"tar -C {path} -cf - . | cat > /dev/null"
+
+
+def same_tree(path: str, name: str) -> str:
+    return f"diff -r --no-dereference -x lost+found $TREE/{name} {path}"
+
+
+def forget(package: str) -> str:
+    """Drops a package from the page cache."""
+    return f"dd if=$IN/{package} iflag=nocache count=0 status=none"
+
+
+def one_file(package: str, peer_name: str = "", peer: str = "", target: float = 0, cold: bool = False) -> Job:
+    path = package if package.startswith("$") else f"$IN/{package}"
+    return Job(f"build.prop from {package.removeprefix('$MORE/')}" + (", cold cache" if cold else ""),
+               f"fwmount {path} m; cat m/by-name/system/build.prop > out", "cmp out $TREE/system/build.prop",
+               peer_name, peer, target, forget(package) if cold else "")
+
+
+def random_reads(path: str, count: int) -> str:
+    return f"python3 $BENCHES/random_reads.py {path} {count}"
+
+
+def mount_only(name: str, file: str, check: str) -> Job:
+    return Job(f"mount of {name}", f"fwmount $MORE/{file} m", check)
+
+
+DUMP: str = "otaripper --no-verify -n -p system -o x $IN/ota.zip"
+FROM_DUMP: str = f"{DUMP}; debugfs -R 'cat build.prop' $(find x -name system.img) > out"
+FROM_RAW_SUPER: str = "7zz x raw system_a.*; debugfs -R 'cat build.prop' system_a.* > out"
+SYSTEM: str = "m/by-name/system.img"
+IS_SYSTEM: str = f"cmp {SYSTEM} $RAW/system.img"
+
 JOBS: list[Job] = [
-    Job("dd of the unsparsed system.img", f"fwmount $IN/system.img m; {dd('m/system.img.raw')}",
-        "cmp m/system.img.raw $RAW/system.img",
+    one_file("ota.zip", "otaripper, debugfs", FROM_DUMP, 1 / 30),
+    one_file("split", "simg2img, 7zz, debugfs", f"simg2img $IN/split/* raw; {FROM_RAW_SUPER}", 1 / 40),
+    one_file("AP.tar.md5", "tar, lz4, simg2img, 7zz, debugfs",
+             f"tar xf $IN/AP.tar.md5 super.img.lz4; lz4 -d super.img.lz4 super.img; simg2img super.img raw; {FROM_RAW_SUPER}",
+             1 / 20),
+    one_file("factory.zip", "unzip, 7zz, simg2img, 7zz, debugfs",
+             f"unzip $IN/factory.zip; 7zz x */*.zip super.img; simg2img super.img raw; {FROM_RAW_SUPER}", 1 / 5),
+    Job("dd of the unsparsed system.img", f"fwmount $IN/system.img m; {dd(SYSTEM)}", IS_SYSTEM,
         "simg2img, dd", f"simg2img $IN/system.img raw; {dd('raw')}", 0.4),
-    Job("dd of the deflated super.img", f"fwmount $IN/images.zip m; {dd('m/super.img')}",
-        "cmp m/super.img $IN/super.img",
+    Job("dd of the deflated super.img", f"fwmount $IN/images.zip m; {dd('m/super.img')}", "cmp m/super.img $IN/super.img",
         "ratarmount", f"ratarmount --index-file :memory: $IN/images.zip m; {dd('m/super.img')}", 0.55),
-    Job("mount of 100,000 chunks", "fwmount $MORE/chunks-100000.img m", "cmp m/*.raw <(simg2img m/*.img raw; cat raw)"),
-    Job("mount of 1,000,000 chunks", "fwmount $MORE/chunks-1000000.img m", "cmp m/*.raw <(simg2img m/*.img raw; cat raw)"),
+    Job("dd of system.img from ota.zip", f"fwmount $IN/ota.zip m; {dd(SYSTEM)}", IS_SYSTEM, "otaripper", DUMP, 1.0),
+    Job("extract ota.zip, hashes checked", "fwmount extract $IN/ota.zip -C x",
+        "for name in boot dtbo system vendor; do cmp x/$name.img $RAW/$name.img; done",
+        "otaripper", "otaripper -n -o x $IN/ota.zip", 0.85, memory_target=0.25),
+    Job("tar of system.img.d", f"fwmount $IN/system.img m; {tar('m/system.img.d')}", same_tree("m/system.img.d", "system"),
+        "fuse2fs, raw image", f"fuse2fs -o ro $RAW/system.img m; {tar('m')}", 0.5),
+
+    # No targets from here on.
+    one_file("system.img", "7zz", "7zz e -so $IN/system.img build.prop > out"),
+    one_file("block-ota.zip", "unzip, brotli", "unzip $IN/block-ota.zip; brotli -d system.new.dat.br"),
+    one_file("ota.zip", "otaripper, debugfs", FROM_DUMP, cold=True),
+    Job("dd of the unsparsed system.img, cold cache", f"fwmount $IN/system.img m; {dd(SYSTEM)}", IS_SYSTEM,
+        "simg2img, dd", f"simg2img $IN/system.img raw; {dd('raw')}", before=forget("system.img")),
+    Job("dd of system.img from block-ota.zip", f"fwmount $IN/block-ota.zip m; {dd(SYSTEM)}", IS_SYSTEM,
+        "unzip, brotli", "unzip $IN/block-ota.zip; brotli -d system.new.dat.br"),
+    Job("tar of a loop-mounted ext4", f"fwmount $IN/system.img m; mount -o ro,loop {SYSTEM} k; {tar('k')}",
+        same_tree("k", "system"), "kernel, raw image", f"mount -o ro,loop $RAW/system.img k; {tar('k')}"),
+    Job("tar of vendor (EROFS)", f"fwmount $IN/super.img m; {tar('m/by-name/vendor/')}",
+        same_tree("m/by-name/vendor/", "vendor"), "kernel, raw image", f"mount -o ro,loop $RAW/vendor.img k; {tar('k')}"),
+    Job("20,000 random 4 KiB reads of system.img", f"fwmount $IN/system.img m; {random_reads(SYSTEM, 20000)} > out",
+        f"{random_reads('$RAW/system.img', 20000)} | cmp - out", "the raw image", random_reads("$RAW/system.img", 20000)),
+    Job("200 random 4 KiB reads of system.img from ota.zip", f"fwmount $IN/ota.zip m; {random_reads(SYSTEM, 200)} > out",
+        f"{random_reads('$RAW/system.img', 200)} | cmp - out"),
+    Job("boot.img, while another reader waits on a decode", "cat m/boot.img > out", "cmp out $RAW/boot.img",
+        before="fwmount $IN/images.zip m; tail -c1 m/super.img > /dev/null & sleep 0.2"),
+
+    # Growth: each pair differs tenfold.
+    mount_only("ota-x1.bin", "ota-x1.bin", IS_SYSTEM),
+    mount_only("ota-x10.bin", "ota-x10.bin", f"cmp -n $(stat -c %s $RAW/system.img) {SYSTEM} $RAW/system.img"),
+    one_file("$MORE/ota-x1.bin"),
+    one_file("$MORE/ota-x10.bin"),
+    *[Job(f"dd of system.img from {name}", f"fwmount $MORE/{name} m; {dd(SYSTEM)}",
+          f"tail -c $(stat -c %s $RAW/system.img) {SYSTEM} | cmp - $RAW/system.img") for name in ("ota-x1.bin", "ota-x10.bin")],
+    *[mount_only(f"{count:,} sparse chunks", f"chunks-{count}.img", "simg2img m/*.img raw; cmp raw m/*.raw")
+      for count in (100_000, 1_000_000)],
+    *[mount_only(f"{count:,} zip members", f"members-{count}.zip", f"[ $(cat m/*/{count - 1}) = {count - 1} ]")
+      for count in (10_000, 100_000)],
+    *[Job(f"mount and first read of {count:,} operations", f"fwmount $MORE/operations-{count}.bin m; tail -c4 m/odm.img > out",
+          "[ $(cat out) = data ]") for count in (50_000, 500_000)],
 ]

@@ -45,7 +45,7 @@ class Bench:
             seconds = time.perf_counter() - started
             failed = failed or process.returncode or self.start(check).wait()
         finally:
-            self.start("for m in k m; do if mountpoint -q $m; then umount $m; fi; done").wait()
+            self.start("for m in k m; do if mountpoint -q $m; then umount -l $m; fi; done").wait()
         usages = [usage]
         try:
             while True:

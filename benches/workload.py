@@ -1,11 +1,20 @@
 """Builds the inputs and installs the peers, once."""
+import functools
+import hashlib
+import lzma
+import os
 import random
+import runpy
 import struct
 import subprocess
+import zipfile
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 ROOT: Path = Path(__file__).resolve().parent.parent
+PACKER: dict[str, Any] = runpy.run_path(str(ROOT / "tests/make-firmware"))
 
 
 def run(*words: object) -> None:
@@ -32,15 +41,52 @@ def many_chunks(path: Path, count: int) -> None:
             out.write(struct.pack("<2H2I", 0xCAC2, 0, 1, 16) + rng.randbytes(4))
 
 
+def many_members(path: Path, count: int) -> None:
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for index in range(count):
+            archive.writestr(f"{index // 1000}/{index}", str(index))
+
+
+def write_payload(path: Path, name: str, operations: list[tuple[int, bytes, int]]) -> None:
+    """One partition of (type, blob, blocks), back to back."""
+    field, encoded, offset, block = PACKER["field"], [], 0, 0
+    for kind, blob, blocks in operations:
+        encoded.append(field(8, field(1, kind) + field(2, offset) + field(3, len(blob))
+                             + field(6, field(1, block) + field(2, blocks)) + field(8, hashlib.sha256(blob).digest())))
+        offset, block = offset + len(blob), block + blocks
+    manifest = field(13, field(1, name.encode()) + field(7, field(1, block * 4096)) + b"".join(encoded))
+    with open(path, "wb") as out:
+        out.write(b"CrAU" + struct.pack(">QQI", 2, len(manifest), 0) + manifest)
+        out.writelines(blob for _, blob, _ in operations)
+
+
+@functools.cache
+def operations_of(image: Path) -> list[tuple[int, bytes, int]]:
+    def encode(start: int) -> tuple[int, bytes, int]:
+        with open(image, "rb") as source:
+            data = os.pread(source.fileno(), 2 << 20, start)
+        kind, blob = PACKER["encode_operation"](data)
+        return kind, blob, len(data) // 4096
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return list(pool.map(encode, range(0, image.stat().st_size, 2 << 20)))
+
+
 def prepare(folder: Path, mib: int) -> dict[str, str]:
     """Returns the variables that the jobs use."""
     run(".ci/setup", "bench")
     run("cargo", "build", "--release", "--locked", "--quiet")
     firmware, more = folder / f"fw{mib}", folder / f"more{mib}"
     once(firmware, lambda path: run("tests/make-firmware", path, "--mib", mib))
-    once(more / "chunks-100000.img", lambda path: many_chunks(path, 100_000))
-    once(more / "chunks-1000000.img", lambda path: many_chunks(path, 1_000_000))
+    small = (8, lzma.compress(b"data" * 1024), 1)
+    for scale in (1, 10):
+        once(more / f"ota-x{scale}.bin", lambda path: write_payload(path, "system", operations_of(firmware / "raw/system.img") * scale))
+        once(more / f"chunks-{100_000 * scale}.img", lambda path: many_chunks(path, 100_000 * scale))
+        once(more / f"members-{10_000 * scale}.zip", lambda path: many_members(path, 10_000 * scale))
+        once(more / f"operations-{50_000 * scale}.bin", lambda path: write_payload(path, "odm", [small] * 50_000 * scale))
+    if not (folder / "peers/bin/otaripper").exists():
+        run("cargo", "install", "otaripper", "--version", "3.2.1", "--locked", "--root", folder / "peers")
     if not (folder / "venv/bin/ratarmount").exists():
         run("python3", "-m", "venv", folder / "venv")
         run(folder / "venv/bin/pip", "install", "--quiet", "ratarmount==1.3.0")
-    return {"IN": f"{firmware}/in", "RAW": f"{firmware}/raw", "TREE": f"{firmware}/tree", "MORE": str(more)}
+    return {"IN": f"{firmware}/in", "RAW": f"{firmware}/raw", "TREE": f"{firmware}/tree", "MORE": str(more),
+            "BENCHES": f"{ROOT}/benches"}

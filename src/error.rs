@@ -96,6 +96,14 @@ impl<T, E: Into<Error>> Context<T> for std::result::Result<T, E> {
     }
 }
 
+/// Runs `work`, and turns a panic into an error, so that a bug costs one request or file.
+pub(crate) fn catch_panic<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
+    outcome.unwrap_or_else(|_| {
+        Err(Error::new(ErrorKind::Io, "internal error; please report this file"))
+    })
+}
+
 /// `error!(Damaged, "format {string}")` builds an [`Error`].
 macro_rules! error {
     ($kind:ident, $($message:tt)+) => {

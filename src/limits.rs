@@ -50,6 +50,10 @@ pub const BOMB_BYTES: u64 = 4 * GIB;
 /// Ten times what deflate can reach on zeros.
 pub const BOMB_RATIO: u64 = 10_000;
 
+/// `verify` does not hash an image over this size that is also [`BOMB_RATIO`] times its inputs.
+/// A few bytes can declare exabytes of zeros, and an empty userdata image is of no interest.
+pub const MAX_HASHED: u64 = 32 * GIB;
+
 /// The extended attributes of one file. Linux allows 64 KiB for each value.
 pub const MAX_XATTRS: u64 = MIB;
 

@@ -46,11 +46,14 @@ pub fn main() -> ExitCode {
     }
 }
 
+/// Ends the program as clap does for wrong usage.
+fn refuse(message: String) -> ! {
+    Cli::command().error(clap::error::ErrorKind::InvalidValue, message).exit()
+}
+
 fn parse(mut words: Vec<OsString>) -> Cli {
     let cli = Cli::parse_from(&words);
-    let refuse = |message: String| {
-        Cli::command().error(clap::error::ErrorKind::InvalidValue, message).exit()
-    };
+
     if cli.command.is_some() && cli.mount.is_used() {
         refuse("the options under \"Mounting\" in --help do not apply to this command".into());
     }

@@ -106,7 +106,7 @@ fn as_text(report: &Report) -> String {
         for file in files {
             line(&format!(
                 "  {:<64}  {}",
-                file.sha256.as_deref().map_or("(cannot be read)".into(), hex),
+                file.sha256.as_deref().map_or("(not computed)".into(), hex),
                 file.name
             ));
         }

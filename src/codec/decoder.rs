@@ -165,9 +165,11 @@ impl Decoder {
             return Ok(());
         }
         let mut window = Window::new(stored);
-        if let Some(next) = window.skip_zeros(self.consumed)?
-            && self.codec.continues_with(window.up_to(next, 16)?)
-        {
+        if let Some(next) = window.skip_zeros(self.consumed)? {
+            let head = window.up_to(next, 16)?;
+            if !self.codec.continues_with(head) {
+                return self.codec.check_trailer(head);
+            }
             let skipped = usize::try_from(next - self.consumed).unwrap_or(usize::MAX);
             self.taken = self.taken.saturating_add(skipped).min(self.input.len());
             self.consumed = next;

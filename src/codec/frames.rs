@@ -51,10 +51,21 @@ fn index(frames: Frames, decoding: &Arc<Decoding>) -> Result<Src> {
         extents.push(frame.len, Piece::Encoded { unit, offset: 0 })?;
     }
     let (codec, largest) = (frames.codec, frames.frames.iter().map(|frame| frame.len).max());
-    match largest.filter(|&largest| largest <= LARGEST_FRAME && frames.frames.len() > 1) {
+    // No read would ever touch a frame that claims to be empty, and so none would test the claim.
+    let are_units = frames.frames.len() > 1 && frames.frames.iter().all(|frame| frame.len > 0);
+    match largest.filter(|&largest| largest <= LARGEST_FRAME && are_units) {
         Some(largest) => {
             extents.set_units(Units::new(&decoding.cache, Arc::new(frames), largest));
             Ok(extents.finish(codec.name()))
+        }
+        None if extents.len() == 0 => {
+            let empty = Stream::open(codec, &frames.stored, Expected::default(), decoding);
+            ensure!(
+                empty.read_at(0, &mut [0])? == 0,
+                Damaged,
+                "the stream claims to be empty, but is not"
+            );
+            Ok(empty)
         }
         None => {
             let expected = Expected { len: Some(extents.len()), ..Expected::default() };

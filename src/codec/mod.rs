@@ -102,6 +102,32 @@ impl Codec {
         }
     }
 
+    /// Fails if `next`, which starts no further stream, is one byte away from starting one, or is
+    /// the cut-off start of one. Other trailing data is common and harmless, but this is damage
+    /// that would silently shorten the file.
+    fn check_trailer(self, next: &[u8]) -> Result<()> {
+        let magic: &[u8] = match self {
+            Self::Gzip => &[0x1f, 0x8b, 8],
+            Self::Bzip2 => b"BZh",
+            Self::Xz => b"\xfd7zXZ",
+            Self::Zstd => &[0x28, 0xb5, 0x2f, 0xfd],
+            Self::Lz4 => &[0x04, 0x22, 0x4d, 0x18],
+            _ => return Ok(()),
+        };
+        let wrong = magic.iter().zip(next).filter(|(a, b)| a != b).count();
+        ensure!(
+            next.len() < 10 || wrong > 1,
+            Damaged,
+            "a further stream follows, but its header is damaged"
+        );
+        ensure!(
+            next.is_empty() || wrong > 0,
+            Truncated,
+            "a further stream follows, but the file is truncated"
+        );
+        Ok(())
+    }
+
     /// The decoded bytes of `stored`, with as much random access as the format allows.
     /// With `salvage`, a truncated stream reads as far as it goes.
     pub fn open(self, stored: &Src, decoding: &Arc<Decoding>, salvage: bool) -> Result<Src> {

@@ -197,7 +197,14 @@ impl Stream {
     /// Decodes up to and including `target`.
     fn advance(&self, target: u64, starts_over: bool) -> Result<Option<Arc<Data>>> {
         let (cache, mut buffer) = (&self.decoding.cache, Vec::new());
-        let mut decoder = self.decoder_for(target)?;
+        let (mut decoder, mut data) = (self.decoder_for(target)?, None);
+        // If the parked decoder was dropped to save memory, go twice as far this time, so that
+        // streams that are read by turns take linear time.
+        let frontier = self.state.lock().frontier;
+        let was_dropped =
+            !self.has_checkpoints() && !starts_over && decoder.produced() < frontier * UNIT;
+        let (goal, starts_over) =
+            if was_dropped { (target.max(2 * frontier), true) } else { (target, starts_over) };
         loop {
             let unit = decoder.produced() / UNIT;
             let more = self.decode(&mut decoder, &mut buffer)?;
@@ -206,21 +213,21 @@ impl Stream {
             }
             // With checkpoints, a unit that is only passed over is cheaper to decode again than
             // to keep.
-            let mut data = None;
             if unit == target || !self.has_checkpoints() {
-                data = Some(match cache.lookup((self.id, unit)) {
+                let kept = match cache.lookup((self.id, unit)) {
                     Lookup::Hit(outcome) => outcome?,
                     Lookup::Miss(claim) => claim.fill(Ok(std::mem::take(&mut buffer)))?,
-                });
+                };
+                data = data.or((unit == target).then_some(kept));
             }
             let mut state = self.state.lock();
             state.frontier = state.frontier.max(unit + 1);
             drop(state);
-            if unit == target || !more {
+            if unit == goal || !more {
                 if more {
                     self.park(decoder);
                 }
-                return Ok(data.filter(|_| unit == target));
+                return Ok(data);
             }
             self.moved.notify_all();
         }

@@ -24,11 +24,13 @@ pub(super) fn blocks(stored: &Src) -> Result<Option<Vec<Frame>>> {
     Ok(Some(blocks))
 }
 
+/// Padding is zeros, or 0xFF in a dump of erased flash.
 fn before_padding(stored: &Src, mut end: u64) -> Result<u64> {
     let mut step = 16;
     while end > 0 {
         let start = end.saturating_sub(step);
-        if let Some(last) = stored.read_vec(start, end - start)?.iter().rposition(|&byte| byte != 0)
+        if let Some(last) =
+            stored.read_vec(start, end - start)?.iter().rposition(|&byte| byte != 0 && byte != 0xff)
         {
             return Ok(start + last as u64 + 1);
         }

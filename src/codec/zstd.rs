@@ -1,6 +1,6 @@
 //! Finds the frames of a zstd file by walking its block headers (RFC 8878).
 
-use super::frames::Frame;
+use super::{Codec, frames::Frame};
 use crate::{
     error::{Context, Result},
     limits::{self, MAX_EXTENTS},
@@ -26,6 +26,9 @@ pub(super) fn frames(stored: &Src) -> Result<Option<Vec<Frame>>> {
             frames.push(frame);
             limits::check("the number of zstd frames", frames.len() as u64, MAX_EXTENTS / 4)?;
         } else {
+            Codec::Zstd
+                .check_trailer(window.up_to(offset, 16)?)
+                .at(|| format!("zstd frame at byte {offset:#x}"))?;
             break;
         }
     }

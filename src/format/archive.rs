@@ -81,6 +81,8 @@ pub struct Builder {
     /// Folder, wanted name, entry and stored path of those that lost a clash.
     losers: Vec<(u32, Vec<u8>, u32, Vec<u8>)>,
     renamed: Vec<(Vec<u8>, Vec<u8>)>,
+    /// The latest of those, by its stored path.
+    postponed_paths: HashMap<Vec<u8>, u32>,
     names: u64,
 }
 
@@ -101,6 +103,7 @@ impl Builder {
             postponed: Vec::new(),
             losers: Vec::new(),
             renamed: Vec::new(),
+            postponed_paths: HashMap::new(),
             names: 0,
         }
     }
@@ -122,11 +125,17 @@ impl Builder {
             return self.place(path, number, safe, self.clash);
         }
         self.postponed.push((path.to_vec(), number));
+        if self.entry(number).stat.kind != Kind::Directory {
+            self.postponed_paths.insert(path.to_vec(), number);
+        }
         Ok(())
     }
 
     /// The entry that now has `path`, unless it is a folder.
     pub fn find(&self, path: &[u8]) -> Option<u32> {
+        if let Some(&number) = self.postponed_paths.get(path) {
+            return Some(number);
+        }
         let mut number = ROOT;
         for part in components(path) {
             number = *self.folders.get(&number)?.children.get(part)?;
@@ -175,9 +184,10 @@ impl Builder {
             return Ok(());
         };
         let holder = self.folder(folder).children.get(&name[..]).copied();
-        if holder
-            .is_some_and(|holder| clash == Clash::FirstWins || self.folders.contains_key(&holder))
-        {
+        let stays = |folder: &Folder| clash != Clash::Replace || !folder.children.is_empty();
+        if holder.is_some_and(|holder| {
+            clash == Clash::FirstWins || self.folders.get(&holder).is_some_and(stays)
+        }) {
             self.losers.push((folder, name, number, path.to_vec()));
             return Ok(());
         }

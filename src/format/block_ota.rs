@@ -21,6 +21,8 @@ pub struct Files {
     pub list: Src,
     /// `new.dat` with its pieces joined, or why it cannot be had.
     pub data: Result<Src>,
+    /// The part of `data` that is in the right place even if a piece is short or missing.
+    pub first_piece: Option<Src>,
     /// Brotli has no magic, so only the name tells.
     pub is_brotli: bool,
     /// `dynamic_partitions_op_list`.
@@ -195,7 +197,15 @@ pub fn open(files: &Files, env: &Env) -> Result<Opened> {
                     "new.dat has {found} bytes, but the list uses only {needed}; they do not belong together, or the list is truncated"
                 );
             }
-            data.clone()
+            match data.known_len() {
+                Some(found) if found < needed => files.first_piece.clone().ok_or_else(|| {
+                    error!(
+                        Truncated,
+                        "new.dat is too short, and its piece 0 may be what is missing"
+                    )
+                })?,
+                _ => data.clone(),
+            }
         }
         Err(cause) if needed > 0 => return Err(cause.clone()),
         _ => crate::source::Memory::source([]),

@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use crate::{
     codec::{digest::Algorithm, signature::PublicKey},
     error::{Error, ErrorKind, Result},
+    limits::{BOMB_RATIO, MAX_HASHED},
     source::{Memo, Src, hex},
 };
 
@@ -106,6 +107,7 @@ impl Signer {
 #[derive(Clone, Default)]
 pub struct Verifier {
     pub signer: Option<Signer>,
+    input_bytes: u64,
     digests: Arc<Results<Vec<u8>>>,
     verdicts: Arc<Results<Verdict>>,
 }
@@ -130,8 +132,25 @@ fn once<T: Clone>(
 }
 
 impl Verifier {
+    pub fn new(input_bytes: u64, signer: Option<Signer>) -> Self {
+        Self { signer, input_bytes, ..Self::default() }
+    }
+
+    /// Fails for an image that would take out of all proportion to hash.
+    fn check_size(&self, source: &Src) -> Result<()> {
+        let len = source.known_len().unwrap_or(0);
+        let is_bearable = len <= MAX_HASHED.max(self.input_bytes.saturating_mul(BOMB_RATIO));
+        ensure!(
+            is_bearable,
+            Unsupported,
+            "its {len} bytes are over the limit of {MAX_HASHED} and {BOMB_RATIO} times the input"
+        );
+        Ok(())
+    }
+
     /// The SHA-256 of `source`, computed once however many checks need it.
     pub fn sha256(&self, source: &Src) -> Result<Vec<u8>> {
+        self.check_size(source)?;
         once(&self.digests, source, &[], || Algorithm::Sha256.of_source(&[], &**source))
     }
 
@@ -142,6 +161,7 @@ impl Verifier {
         key: &[u8],
         work: impl FnOnce() -> Result<Verdict>,
     ) -> Result<Verdict> {
+        self.check_size(source)?;
         once(&self.verdicts, source, key, work)
     }
 

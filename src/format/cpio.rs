@@ -66,7 +66,8 @@ impl Unpacker<'_> {
         let (mut window, mut position) = (Window::new(&source), 0);
         while let Some(start) = window.skip_zeros(position)? {
             let head = window.up_to(start, HEADER)?;
-            if head.starts_with(b"07070") {
+            // With one wrong byte it is still an archive, and a damaged one.
+            if head.iter().zip(b"07070").filter(|(a, b)| a == b).count() >= 4 {
                 position = self.unpack_archive(&source, &mut window, start)?;
                 continue;
             }

@@ -1,6 +1,9 @@
 //! The table of device trees or ACPI tables in `dtbo.img`, `dtb.img` and `acpio.img`.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{HashMap, hash_map},
+    sync::Arc,
+};
 
 use serde_json::{Map, Value, json};
 use zerocopy::{FromBytes, big_endian::U32};
@@ -104,7 +107,7 @@ fn read_row(
     let familiar = matches!((version, header.dt_entry_size.get()), (0, _) | (1, 32) | (2, 64));
     let compression = if familiar { flags.unwrap_or(0) & 0xf } else { u32::MAX };
     let key = (offset, stored_size, compression);
-    if !blobs.contains_key(&key) {
+    if let hash_map::Entry::Vacant(slot) = blobs.entry(key) {
         let stored = source.slice("dt-table", offset.into(), stored_size.into());
         let blob = match decode(&stored, compression, env) {
             Err(cause) if cause.is_lasting() => {
@@ -112,7 +115,7 @@ fn read_row(
             }
             other => other?,
         };
-        blobs.insert(key, blob);
+        slot.insert(blob);
     }
     let (codec, data) = blobs[&key].clone();
     let name = format!("{index:02}.{}", if header.magic == ACPI_MAGIC { "aml" } else { "dtb" });

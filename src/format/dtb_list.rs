@@ -54,7 +54,13 @@ pub fn scan(request: &Request) -> Result<Vec<Tree>> {
                 limits::check("the number of device trees", trees.len() as u64, MAX_DEVICE_TREES)?;
                 position = offset + header.size;
             }
-            Err(error) if offset == 0 && !request.env.salvage => return Err(error).at(place),
+            // Skipping a tree that is due here would give the later ones wrong numbers.
+            Err(error)
+                if offset == trees.last().map_or(0, |tree: &Tree| tree.offset + tree.size)
+                    && !request.env.salvage =>
+            {
+                return Err(error).at(place);
+            }
             Err(_) => position = offset + 1,
         }
     }

@@ -87,7 +87,7 @@ pub trait Report: Send + Sync {
         Vec::new()
     }
 
-    /// What `--salvage` had to get past to open the layer.
+    /// What is wrong with a layer that opened all the same, as it may with `--salvage`.
     fn damage(&self) -> Option<String> {
         None
     }

@@ -1,10 +1,13 @@
 //! The encodings that Linux's file systems share.
 
-use super::files::{DirEntry, FileSystem, Kind, Listing, Xattr};
+use super::{
+    check::Verdict,
+    files::{DirEntry, FileSystem, Kind, Listing, Xattr},
+};
 use crate::{
     error::{Context, Error, Result},
     limits::{self, MAX_ENTRIES},
-    source::{Fields, Src, holes},
+    source::{Fields, Origin, Src},
 };
 
 /// The kernel's `crc32c`, which inverts neither the seed nor the result.
@@ -124,8 +127,12 @@ impl<'a> FolderReader<'a> {
         /// Far more than the hashed levels of any real folder hold.
         const MOST_BYTES: u64 = 1 << 28;
         let (len, mut offset, mut read) = (data.len()?, 0, 0);
-        while let Some(start) = holes::seek(&**data, offset, len, false) {
-            offset = start - start % block_size;
+        while let Some(span) = data.span_at(offset)? {
+            // Only the folder's own holes: zeros from a layer below are a block that has been wiped.
+            if matches!(span.origin, Origin::Hole(_)) {
+                offset += span.len;
+                continue;
+            }
             read += block_size;
             limits::check("the size of a folder", read, MOST_BYTES)?;
             self.parse(offset, |reader| {
@@ -147,4 +154,13 @@ pub fn shortfall(image: &Src, size: u64) -> Option<String> {
     Some(format!(
         "the file system has {size} bytes, but the image only {found}; whatever lies past its end gives EIO"
     ))
+}
+
+/// The verdict on a superblock's checksum, which may be absent.
+pub fn judge_superblock(holds: Option<bool>) -> Verdict {
+    match holds {
+        Some(true) => Verdict::Passed("the CRC-32C holds".into()),
+        Some(false) => Verdict::Failed("the CRC-32C is wrong".into()),
+        None => Verdict::NotChecked("the superblock has no checksum".into()),
+    }
 }

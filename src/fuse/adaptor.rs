@@ -5,7 +5,6 @@ use std::{
     ffi::OsStr,
     io,
     os::unix::ffi::OsStrExt,
-    panic::{AssertUnwindSafe, catch_unwind},
     time::{Duration, UNIX_EPOCH},
 };
 
@@ -17,7 +16,7 @@ use fuser::{
 
 use super::{caching, inodes::Inodes};
 use crate::{
-    error::{Context, ErrorKind, Result},
+    error::{Context, ErrorKind, Result, catch_panic},
     format::files::Kind,
     limits::MIB,
     source::holes,
@@ -91,8 +90,7 @@ fn no_attributes(ino: INodeNo, kind: Kind) -> FileAttr {
 
 /// Runs one request. This is the one place where failures are logged and become an errno.
 fn guarded<T>(node: &Node, work: impl FnOnce() -> Result<T>) -> std::result::Result<T, Errno> {
-    let outcome = catch_unwind(AssertUnwindSafe(work));
-    match outcome.unwrap_or_else(|_| Err(error!(Io, "internal error; please report this file"))) {
+    match catch_panic(work) {
         Ok(value) => Ok(value),
         Err(error) if error.kind() == ErrorKind::InvalidInput => Err(Errno::EINVAL),
         Err(error) => {

@@ -28,6 +28,8 @@ pub struct Place {
     /// The container and the inode of the folder that it is in. The container holds its blobs,
     /// so this must not hold the container.
     pub home: (Weak<Volume>, u64),
+    /// Of the stored file that it comes from.
+    pub inode: u64,
 }
 
 impl Place {

@@ -5,10 +5,10 @@
 
 use std::{
     collections::{HashMap, HashSet, VecDeque},
-    sync::Arc,
+    sync::{Arc, OnceLock},
 };
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::{
     Node,
@@ -40,6 +40,7 @@ pub struct Candidate {
     set: Option<Arc<Blob>>,
     /// Whether its name or its table says that it is a partition. If not, its contents must.
     declared: bool,
+    is_disk_image: OnceLock<bool>,
 }
 
 /// A partition and the name that it has in `by-name/`, without `.img`.
@@ -56,6 +57,8 @@ struct Search {
     packages: u64,
     /// Why some partitions may be missing.
     doubt: Option<Error>,
+    /// Every partition by its name, once the search is complete.
+    complete: Option<HashMap<Vec<u8>, Arc<Candidate>>>,
 }
 
 impl Candidate {
@@ -88,7 +91,7 @@ impl Candidate {
                         .is_some_and(|format| format.role.is_disk_image()),
             )
         };
-        self.declared || is_disk_image().unwrap_or(false)
+        self.declared || *self.is_disk_image.get_or_init(|| is_disk_image().unwrap_or(false))
     }
 
     fn node(&self, name: &[u8]) -> Result<Node> {
@@ -205,6 +208,7 @@ impl Search {
                 folder: node.clone(),
                 file: file.to_vec(),
                 declared: is_image || set.is_some(),
+                is_disk_image: OnceLock::new(),
                 set,
             }));
         }
@@ -248,23 +252,20 @@ impl ByName {
     pub fn find(&self, name: &[u8]) -> Result<Option<Arc<Candidate>>> {
         let (mut search, mut next) = (self.0.lock(), 0);
         loop {
-            let found = search.candidates[next..]
-                .iter()
-                .find(|candidate| candidate.name == name && candidate.is_partition());
-            if let Some(found) = found {
+            if let Some(complete) = &search.complete {
+                let missing = || search.doubt.clone().map_or(Ok(None), Err);
+                return complete.get(name).map_or_else(missing, |found| Ok(Some(found.clone())));
+            }
+            let mut fresh = search.candidates[next..].iter();
+            if let Some(found) =
+                fresh.find(|candidate| candidate.name == name && candidate.is_partition())
+            {
                 return Ok(Some(found.clone()));
             }
             next = search.candidates.len();
             if !search.step()? {
-                break;
+                MutexGuard::unlocked(&mut search, || self.all())?;
             }
-        }
-        let doubt = search.doubt.clone();
-        drop(search);
-        let numbered = if name.contains(&b'~') { self.all()?.0 } else { Vec::new() };
-        match numbered.into_iter().find(|partition| partition.0 == name) {
-            Some((_, candidate)) => Ok(Some(candidate)),
-            None => doubt.map_or(Ok(None), Err),
         }
     }
 
@@ -287,6 +288,7 @@ impl ByName {
             *number += 1;
             named.push((name, Arc::clone(candidate)));
         }
+        search.complete = Some(named.iter().cloned().collect());
         Ok((named, search.doubt.clone()))
     }
 

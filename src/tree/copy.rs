@@ -49,6 +49,26 @@ impl Tally<'_> {
 }
 
 impl Node {
+    /// The stored zip members that this file is decoded or cut from, and whose CRCs are all that
+    /// protects it. A payload's partitions have hashes of their own.
+    pub fn carriers(&self) -> Vec<Self> {
+        let carrier = |node: &Self| {
+            let What::Derived(derived) = node.what() else { return None };
+            let (place, parent) = (&derived.blob.place, node.parent()?);
+            let folder = place
+                .folder()
+                .ok()
+                .filter(|folder| folder.volume.files.checksum(place.inode).is_some())?;
+            parent
+                .lookup(
+                    &folder.listing.entries.iter().find(|entry| entry.inode == place.inode)?.name,
+                )
+                .ok()?
+        };
+        let has_own = matches!(self.what(), What::Stored { volume, inode, .. } if volume.files.checksum(*inode).is_some());
+        self.ancestors().filter(|_| !has_own).filter_map(carrier).collect()
+    }
+
     /// Hands the file to `sink`. A wrong checksum shows only after the last stretch.
     pub fn read_through(&self, mut sink: impl FnMut(Stretch) -> Result<()>) -> Result<()> {
         let checksum = match self.what() {

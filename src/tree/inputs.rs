@@ -30,6 +30,8 @@ pub struct Inputs {
     added: HashSet<PathBuf>,
     /// The inode of each file that was named, and how it was named.
     pub named: Vec<(u64, String)>,
+    /// The names taken by files that may belong to sets.
+    set_members: HashSet<Vec<u8>>,
     pub files: u64,
     pub bytes: u64,
     /// The device and inode number of each file.
@@ -44,6 +46,7 @@ impl Inputs {
             builder,
             added: HashSet::new(),
             named: Vec::new(),
+            set_members: HashSet::new(),
             files: 0,
             bytes: 0,
             identities: HashSet::new(),
@@ -96,6 +99,7 @@ impl Inputs {
         );
         if join {
             self.added.clear();
+            self.set_members.clear();
         }
         if let Some(inode) = self.add_file(path, path.file_name().unwrap_or_default(), &stat)? {
             self.named.push((inode, path.display().to_string()));
@@ -162,6 +166,12 @@ impl Inputs {
     }
 
     fn add(&mut self, name: &[u8], source: Src, modified: SystemTime) -> Result<u64> {
+        ensure!(
+            names::parse(name).is_none() || self.set_members.insert(name.to_vec()),
+            InvalidInput,
+            "two inputs have a {}, and their sets would get mixed; mount each alone, or the folder that holds both",
+            String::from_utf8_lossy(name)
+        );
         self.bytes = self.bytes.saturating_add(source.len()?);
         let mut entry = Entry::file(source);
         entry.stat.times = Some(Times::all(modified));

@@ -165,6 +165,7 @@ impl Tree {
             depth: 0,
             expect: Expect::Anything,
             home: Default::default(),
+            inode: 0,
         };
         let (named, is_lone) = (inputs.named.clone(), inputs.files == 1 && !options.join);
         let (input_bytes, input_files) = (inputs.bytes, inputs.identities.clone());

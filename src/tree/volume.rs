@@ -17,14 +17,18 @@ use crate::{
     source::Src,
 };
 
+/// A folder's inode and a name in it. Hard links need a blob each, as a folder `X.d` can have only
+/// one parent.
+type Link = (u64, Box<[u8]>);
+
 pub struct Volume {
     pub files: Arc<dyn FileSystem>,
     /// That of the container. The list of inputs has none.
     pub format: Option<&'static Format>,
     pub place: Place,
     base: u64,
-    /// By inode, the files that have layers. Plain files are not remembered.
-    blobs: Mutex<HashMap<u64, Arc<Blob>>>,
+    /// The files that have layers. Plain files are not remembered.
+    blobs: Mutex<HashMap<Link, Arc<Blob>>>,
     /// By the inode of their folder.
     sets: Mutex<HashMap<u64, Arc<Sets>>>,
 }
@@ -93,19 +97,21 @@ impl Volume {
             depth: self.place.depth + 1,
             expect,
             home: (Arc::downgrade(self), home),
+            inode,
         })
     }
 
     /// The layers of a stored file. Its head is read.
     pub fn blob(self: &Arc<Self>, home: u64, name: &[u8], inode: u64) -> Result<Arc<Blob>> {
-        if let Some(blob) = self.blobs.lock().get(&inode) {
+        let link = (home, name.into());
+        if let Some(blob) = self.blobs.lock().get(&link) {
             return Ok(blob.clone());
         }
         let blob = Blob::new(self.data(inode)?, self.place_of(home, name, inode)?);
         if !matches!(blob.format(), Ok(Some(_))) {
             return Ok(blob);
         }
-        Ok(self.blobs.lock().entry(inode).or_insert(blob).clone())
+        Ok(self.blobs.lock().entry(link).or_insert(blob).clone())
     }
 
     /// The blob of a lone input that is an archive. Its files are the root, so no `.d` counts
@@ -117,7 +123,9 @@ impl Volume {
         let is_archive = blob
             .format()
             .is_ok_and(|format| format.is_some_and(|format| format.role.opens_at_root()));
-        Ok(is_archive.then(|| self.blobs.lock().entry(entry.inode).or_insert(blob).clone()))
+        Ok(is_archive.then(|| {
+            self.blobs.lock().entry((self.files.root(), entry.name.clone())).or_insert(blob).clone()
+        }))
     }
 
     /// The sets in the folder `inode`, which `find` looks for once.

@@ -122,3 +122,13 @@ fn compute_hash_tree_matches_veritysetup() {
     );
     scratch.sh("fwmount odm.new.dat m; cat odm.new.dat tree | cmp - m/odm.img.raw");
 }
+
+#[test]
+fn salvage_never_shifts_the_data_after_a_short_or_missing_piece() {
+    let scratch = Scratch::with("odm.transfer.list", "1\n4\nnew 2,0,4\n");
+    scratch.write("odm.new.dat.1", &data()[8192..]);
+    scratch.refused("fwmount cat --salvage . odm.img.raw", &["piece 0"]);
+    scratch.write("odm.new.dat.0", &data()[..4096]);
+    let lost = &scratch.json("fwmount info --salvage --json .")["lost"][0];
+    assert_eq!((&lost["offset"], &lost["length"]), (&4096.into(), &12288.into()));
+}

@@ -161,3 +161,11 @@ fn ctrl_c_leaves_no_file() {
     assert_eq!(child.wait().unwrap().signal(), Some(2));
     assert_eq!(scratch.sh("ls -A out"), "");
 }
+
+#[test]
+fn extract_checks_the_stored_member_that_a_partition_lies_in() {
+    let image = sparse(&[Chunk::Raw(noise(1, 4096))]);
+    let scratch = Scratch::with("a.zip", flipped(zip(&[("odm.img", STORED, &image)]), 1000));
+    scratch.refused("fwmount extract a.zip -C out", &["odm.img", "CRC-32"]);
+    assert_eq!(scratch.sh("ls -A out"), "");
+}

@@ -99,3 +99,21 @@ fn only_a_stream_without_restart_points_spills_and_its_file_is_unlinked() {
         assert_eq!(open_files.matches("(deleted)").count(), spills, "{command}");
     }
 }
+
+#[test]
+fn damage_between_streams_does_not_silently_shorten_the_file() {
+    let fails =
+        |bytes: Vec<u8>| try_read(&open("a.zip", zip(&[("a", STORED, &bytes)])), "a.raw").is_err();
+    for command in ["gzip", "bzip2", "zstd -q --stream-size 200", "lz4 -q"] {
+        let member = filter(command, &[b'a'; 200]);
+        assert!(fails(flipped(member.repeat(3), member.len() + 1)), "{command}");
+        assert!(fails(member.repeat(2)[..member.len() + 3].to_vec()), "{command}");
+    }
+    let mut frames = filter("zstd -q --stream-size 200", &[b'a'; 200]).repeat(3);
+    let second = frames.len() / 3;
+    frames[second + 5] = 0;
+    let mut frame = filter("lz4 -q", &[b'a'; 200]);
+    frame[7] = 0;
+    assert!(fails(frames) && fails(frame));
+    assert!(!fails([filter("xz", b"text"), vec![0xff; 5000]].concat()));
+}

@@ -247,3 +247,25 @@ fn ramdisks_concatenate_replace_and_keep_hard_links() {
         assert_eq!(shown, "newlinked 750 1000:2000\n1,3\netc init link null\nlinked", "{pack}");
     }
 }
+
+#[test]
+fn a_wiped_folder_block_is_not_an_empty_folder_even_in_a_sparse_image() {
+    edited("zap_block -f dir 0")
+        .refused("img2simg a.img b.img; fwmount ls b.img b.img.d/dir", &["impossible length"]);
+}
+
+#[test]
+fn failed_checksums_of_an_ext4_folder_and_an_f2fs_inode_show() {
+    assert_has(
+        &edited("zap_block -f dir -o 32 -l 1 -p 65 0").run("fwmount ls a.img a.img.d/dir").err,
+        &["fails its checksum"],
+    );
+    let scratch = Scratch::with("tree/file", "inline text");
+    scratch.sh("truncate -s 64M a.img; mkfs.f2fs -q -O extra_attr,inode_checksum a.img; sload.f2fs -f tree a.img || [ $? = 1 ]");
+    let image = scratch.read("a.img");
+    let at = image.windows(11).rposition(|window| window == b"inline text").unwrap();
+    assert_has(
+        &try_read(&open("a.img", flipped(image, at)), "a.img.d/file").unwrap_err(),
+        &["checksum"],
+    );
+}

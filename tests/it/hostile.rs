@@ -71,6 +71,13 @@ fn decompression_bombs_are_refused_or_left_alone() {
 }
 
 #[test]
+fn verify_does_not_hash_a_petabyte_that_a_few_bytes_declare() {
+    let report = Scratch::with("a.img", sparse_with(1 << 20, 0, &[Skip(1 << 30)]))
+        .sh(&format!("{CAPPED} verify a.img"));
+    assert_has(&report, &["not checked  read: its 1125899906842624 bytes are over the limit"]);
+}
+
+#[test]
 fn endless_nesting_ends() {
     let nested = (0..40).fold(b"core".to_vec(), |inner, _| zip(&[("z", STORED, &inner)]));
     let scratch = Scratch::with("a.zip", nested);
@@ -230,8 +237,10 @@ fn fuzz_findings_stay_fixed() {
             ) {
                 exercise(&firmware.root(), &mut 200);
             }
-            let said = scratch
-                .run(&format!("{CAPPED} info {} a.img", if salvage { "--salvage" } else { "" }));
+            let said = scratch.run(&format!(
+                "({CAPPED} verify a.img) || [ $? = 1 ] || exit 9; {CAPPED} info {} a.img",
+                if salvage { "--salvage" } else { "" }
+            ));
             assert!(
                 said.status <= 1 && !said.err.contains("internal error"),
                 "{entry:?}: {}",

@@ -176,3 +176,9 @@ fn info_counts_the_chunks() {
         &["format: sparse", "block size: 4096", "dont care: 2"],
     );
 }
+
+#[test]
+fn sets_of_one_name_from_two_folders_are_not_mixed() {
+    let scratch = Scratch::with("old/a.img_sparsechunk.0", sparse(&sample()));
+    scratch.refused("cp -r old new; fwmount old/* new/* m", &["would get mixed"]);
+}

@@ -54,3 +54,11 @@ fn damage_is_refused_with_its_place() {
     scratch.sh("fwmount cut.tar.gz m");
     scratch.assert_eio("m/cut.tar.d/b");
 }
+
+#[test]
+fn hard_links_work_between_absolute_paths_and_between_containers() {
+    let scratch = Scratch::with("a.zip", zip(&[("inside", STORED, b"text")]));
+    let listed =
+        scratch.sh("ln a.zip b.zip; tar -Pcf a.tar $PWD/a.zip $PWD/b.zip; fwmount ls -R a.tar");
+    assert_has(&listed, &["a.zip.d/inside", "b.zip.d/inside"]);
+}

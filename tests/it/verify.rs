@@ -60,7 +60,7 @@ fn zip_crcs_at_any_depth() {
     let data = noise(1, 5000);
     for method in [STORED, DEFLATED] {
         let inner = zip(&[("a", method, &data)]);
-        catches("zip-crc", &inner, &[1000]);
+        catches("zip-crc", &inner, &[1000, 30, inner.len() - 69 + 8]);
         let nested = zip(&[("inner.zip", STORED, &flipped(inner, 1000))]);
         assert_status(&Scratch::with("a.zip", nested), "a.zip", "zip-crc", "failed");
     }
@@ -122,10 +122,13 @@ fn super_checksums_of_every_copy() {
 }
 
 #[test]
-fn erofs_checksum() {
+fn superblock_checksums() {
     let scratch = Scratch::with("tree/file", "text");
     scratch.sh("mkfs.erofs --quiet a.img tree");
-    catches("erofs-checksum", &scratch.read("a.img"), &[1024 + 50]);
+    catches("superblock-checksum", &scratch.read("a.img"), &[1024 + 50]);
+    scratch.sh("mke2fs -q -t ext4 -d tree b.img 4M; head -c 1M b.img > short.img");
+    catches("superblock-checksum", &scratch.read("b.img"), &[1024 + 0x78]);
+    assert_status(&scratch, "short.img", "structure", "failed");
 }
 
 #[test]

@@ -3,7 +3,12 @@
 mod target;
 mod writer;
 
-use std::{collections::HashSet, ffi::OsString, os::unix::ffi::OsStrExt, path::PathBuf};
+use std::{
+    collections::{HashMap, HashSet},
+    ffi::OsString,
+    os::unix::ffi::OsStrExt,
+    path::PathBuf,
+};
 
 use clap::{Args, ValueHint};
 use target::{Folder, Policy};
@@ -46,6 +51,20 @@ fn partitions(tree: &Tree) -> Result<Vec<Item>> {
     let mut items: Vec<Item> = leaves
         .map(|(name, partition)| ([&name[..], b".img"].concat(), partition.image()))
         .collect();
+    let mut checked = HashMap::new();
+    for (_, item) in &mut items {
+        for carrier in item.iter().flat_map(Node::carriers).collect::<Vec<_>>() {
+            let outcome = checked
+                .entry(carrier.number())
+                .or_insert_with(|| carrier.read_through(|_| Ok(())).at(|| carrier.label()));
+            // What survives of a cut-off member is still worth having under --salvage.
+            if let Err(error) = outcome
+                && error.kind() == ErrorKind::Damaged
+            {
+                *item = Err(error.clone());
+            }
+        }
+    }
     items.sort_by_cached_key(|(_, node)| {
         std::cmp::Reverse(node.as_ref().ok().and_then(|node| node.source().ok()?.known_len()))
     });
@@ -81,7 +100,7 @@ fn named(tree: &Tree, path: &[u8]) -> Result<Vec<Item>> {
 pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     let tree = arguments.input.open(options)?;
     let mut items = if arguments.paths.is_empty() { partitions(&tree)? } else { Vec::new() };
-    if arguments.paths.is_empty() && items.iter().all(|(_, node)| node.is_err()) {
+    if arguments.paths.is_empty() && items.iter().all(|(name, _)| name == b"by-name") {
         items.push((Vec::new(), Ok(tree.contents()?)));
     }
     for path in &arguments.paths {

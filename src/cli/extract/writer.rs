@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use super::target::{Attributes, Folder};
 use crate::{
     cli::{Outcome, output::escape, progress},
-    error::{Context, Result},
+    error::{Context, Result, catch_panic},
     format::files::Kind,
     source::{cores, holes::all_zeros},
     tree::{
@@ -77,7 +77,7 @@ pub fn write(target: &Arc<Folder>, items: Vec<(Vec<u8>, Result<Node>)>) -> Outco
         for _ in 0..cores() {
             scope.spawn(|| {
                 while let Ok(job) = { jobs.lock().recv() } {
-                    progress.report(&job.path, progress.make(&job));
+                    progress.report(&job.path, catch_panic(|| progress.make(&job)));
                 }
             });
         }

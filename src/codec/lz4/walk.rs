@@ -95,7 +95,11 @@ impl Walk {
                 let len = self.word(window)?;
                 self.position += u64::from(len);
             }
-            _ => return Ok(Some(Found::End)),
+            _ => {
+                return Codec::Lz4
+                    .check_trailer(window.up_to(start, 16)?)
+                    .map(|()| Some(Found::End));
+            }
         }
         Ok(None)
     }
@@ -116,6 +120,13 @@ impl Walk {
         }
         let content_checksum =
             (last && frame.content_checksum).then(|| self.word(window)).transpose()?;
+        let is_empty = frame.content_size.unwrap_or(0) == 0
+            && content_checksum.is_none_or(|sum| sum == XxHash32::oneshot(0, &[]));
+        ensure!(
+            word != 0 || is_empty,
+            Damaged,
+            "the frame has no blocks, but its size or checksum says otherwise"
+        );
         self.frame = self.frame.filter(|_| !last);
         let block = Block {
             offset,

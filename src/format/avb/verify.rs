@@ -104,8 +104,12 @@ fn signature(vbmeta: &Vbmeta) -> Result<Verdict> {
 }
 
 fn chain(image: &Src, key: &[u8]) -> Result<Verdict> {
-    // A partition that was dumped from a larger space has its footer elsewhere.
     let Some(vbmeta) = Vbmeta::find(image)? else {
+        if image.read_up_to(image.len()?.saturating_sub(64), 64)? == [0; 64] {
+            return Verdict::not_checked(
+                "the partition ends in zeros, not in a footer, as when it is dumped from a larger space",
+            );
+        }
         return Ok(Verdict::Failed(
             "the partition has no vbmeta at its start, and no footer at its end".into(),
         ));

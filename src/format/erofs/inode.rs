@@ -93,7 +93,11 @@ impl Inode {
             0
         };
         if size > tail {
-            extents.push(size - tail, fs.piece_at(self.word, size - tail)?)?;
+            let is_hole = self.layout == Layout::Plain && self.word == NO_BLOCK;
+            extents.push(
+                size - tail,
+                if is_hole { Piece::Hole } else { fs.piece_at(self.word, size - tail)? },
+            )?;
         }
         ensure!(
             self.xattrs.end % fs.block_size + tail <= fs.block_size,

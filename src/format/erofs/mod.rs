@@ -16,7 +16,7 @@ use zerocopy::{
 
 use super::{
     Opened, Report, Request,
-    check::{Check, Verdict, Verifier},
+    check::{Check, Verifier},
     files::{FileSystem, INODE_BITS, Kind, Listing, Stat, Xattr},
     unix::{self, FolderReader, feature_names},
 };
@@ -281,13 +281,13 @@ impl Report for Erofs {
     }
 
     fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {
-        vec![Check::new("erofs-checksum", "", 0, move || match self.checksum_holds()? {
-            Some(true) => Ok(Verdict::Passed("the superblock's CRC-32C holds".into())),
-            Some(false) => {
-                Ok(Verdict::Failed("the first block fails the superblock's CRC-32C".into()))
-            }
-            None => Verdict::not_checked("the superblock has no checksum"),
+        vec![Check::new("superblock-checksum", "", 0, move || {
+            self.checksum_holds().map(unix::judge_superblock)
         })]
+    }
+
+    fn damage(&self) -> Option<String> {
+        unix::shortfall(&self.image, self.size())
     }
 
     fn warnings(&self) -> Vec<String> {
@@ -295,6 +295,6 @@ impl Report for Erofs {
         let checksum = damaged.then(|| {
             "the erofs superblock, or an inode in the same block, fails its checksum".into()
         });
-        checksum.into_iter().chain(unix::shortfall(&self.image, self.size())).collect()
+        checksum.into_iter().chain(self.damage()).collect()
     }
 }

@@ -12,6 +12,7 @@ use superblock::Superblock;
 
 use super::{
     Opened, Report, Request,
+    check::{Check, Verifier},
     files::{FileSystem, Kind, Listing, Stat, Xattr},
     unix::{self, FolderReader},
 };
@@ -40,6 +41,13 @@ pub fn open(request: &Request) -> Result<Opened> {
         raw.and_then(|raw| Superblock::parse(&raw)).at(|| "ext4 superblock at byte 0x400")?;
     let fs = Arc::new(Ext4 { image: request.source.clone(), superblock });
     Ok(Opened::files(fs.clone(), fs))
+}
+
+/// A block of entries ends with a false entry that holds its checksum.
+fn fails_checksum(seed: u32, block: &[u8]) -> bool {
+    let (entries, tail) = block.split_at(block.len().saturating_sub(12));
+    tail.starts_with(&[0, 0, 0, 0, 12, 0, 0, 0xde])
+        && !tail.ends_with(&unix::crc32c(seed, entries).to_le_bytes())
 }
 
 impl Ext4 {
@@ -136,6 +144,10 @@ impl FileSystem for Ext4 {
                 }
             } else {
                 reader.parse_blocks(&data, self.superblock.block_size, |reader, block| {
+                    // Nothing tells which entry is wrong, and one bad entry must not cost the others.
+                    if inode.checksum_seed.is_some_and(|seed| fails_checksum(seed, block)) {
+                        log::warn!("ext4 folder inode {number} fails its checksum: a name in it may be wrong, or lead to the wrong file");
+                    }
                     self.read_entries(reader, block)
                 })?;
             }
@@ -170,14 +182,25 @@ impl Report for Ext4 {
         Ok(self.superblock.info.clone())
     }
 
+    fn damage(&self) -> Option<String> {
+        unix::shortfall(&self.image, self.superblock.blocks * self.superblock.block_size)
+    }
+
+    fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {
+        vec![Check::done(
+            "superblock-checksum",
+            "",
+            unix::judge_superblock(self.superblock.checksum_holds),
+        )]
+    }
+
     fn warnings(&self) -> Vec<String> {
         let journal = "the ext4 journal has not been replayed, so the latest changes are missing or half made";
-        let size = self.superblock.blocks * self.superblock.block_size;
-        self.superblock
-            .needs_recovery()
-            .then(|| journal.into())
+        let checksum = (self.superblock.checksum_holds == Some(false))
+            .then(|| "the ext4 superblock fails its checksum".into());
+        [self.superblock.needs_recovery().then(|| journal.into()), checksum, self.damage()]
             .into_iter()
-            .chain(unix::shortfall(&self.image, size))
+            .flatten()
             .collect()
     }
 }

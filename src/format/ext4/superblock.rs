@@ -66,6 +66,7 @@ pub struct Superblock {
     pub descriptor_size: u64,
     /// What checksums start from, if inodes have them.
     pub checksum_seed: Option<u32>,
+    pub checksum_holds: Option<bool>,
     pub info: Value,
     first_data_block: u64,
     blocks_per_group: u64,
@@ -106,6 +107,8 @@ impl Superblock {
             inode_size: if raw.le32(0x4c)? == 0 { 128 } else { raw.le16(0x58)?.into() },
             descriptor_size: if is_wide { raw.le16(0xfe)?.into() } else { 32 },
             checksum_seed: (read_only & METADATA_CSUM != 0 && is_linux).then_some(seed),
+            checksum_holds: (read_only & METADATA_CSUM != 0)
+                .then_some(crc32c(!0, raw.range(0, 0x3fc)?) == raw.le32(0x3fc)?),
             first_data_block: raw.le32(0x14)?.into(),
             blocks_per_group: raw.le32(0x20)?.into(),
             first_meta_group: raw.le32(0x104)?.into(),

@@ -105,13 +105,14 @@ impl Report for F2fs {
         Ok(self.nodes.info.clone())
     }
 
+    fn damage(&self) -> Option<String> {
+        unix::shortfall(&self.nodes.image, self.nodes.blocks * self.nodes.block_size)
+    }
+
     fn warnings(&self) -> Vec<String> {
         let unclean =
             "the f2fs was not unmounted cleanly, so changes after its last checkpoint are missing";
         let unclean = (!self.nodes.was_unmounted).then(|| unclean.into());
-        unclean
-            .into_iter()
-            .chain(unix::shortfall(&self.nodes.image, self.nodes.blocks * self.nodes.block_size))
-            .collect()
+        unclean.into_iter().chain(self.damage()).collect()
     }
 }

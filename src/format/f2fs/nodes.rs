@@ -32,8 +32,11 @@ const FEATURES: &[(u32, &str)] = &[
     (0x8000, "device_alias"),
     (0x1_0000, "packed_ssa"),
 ];
-/// All of those but device_alias and packed_ssa.
-const READABLE: u32 = 0x7fff;
+/// All of those but device_alias.
+const READABLE: u32 = 0x1_7fff;
+/// Summary blocks have 4 KiB, whatever the block size.
+const PACKED_SSA: u32 = 0x1_0000;
+const INODE_CHECKSUM: u32 = 0x20;
 const SB_CHECKSUM: u32 = 0x800;
 /// Every node block ends with its own number, its inode's, and flags.
 pub const FOOTER: usize = 24;
@@ -49,7 +52,11 @@ const BITMAPS: usize = 192;
 
 /// CRC-32 from the magic, with no inversion.
 pub fn checksum(parts: &[&[u8]]) -> u32 {
-    let mut hasher = crc32fast::Hasher::new_with_initial(!MAGIC);
+    checksum_from(MAGIC, parts)
+}
+
+fn checksum_from(seed: u32, parts: &[&[u8]]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new_with_initial(!seed);
     parts.iter().for_each(|part| hasher.update(part));
     !hasher.finalize()
 }
@@ -62,6 +69,7 @@ pub struct Nodes {
     pub root: u32,
     pub was_unmounted: bool,
     pub info: Value,
+    uuid: [u8; 16],
     main_start: u64,
     nat_start: u64,
     /// Which of its two copies of each NAT block is current.
@@ -112,6 +120,7 @@ impl Nodes {
             root: raw.le32(96)?,
             was_unmounted: false,
             info: json!({ "label": String::from_utf16_lossy(&label), "uuid": uuid(&raw.record(108)?) }),
+            uuid: raw.record(108)?,
             main_start: raw.le32(92)?.into(),
             nat_start: raw.le32(84)?.into(),
             nat_bitmap: Vec::new(),
@@ -174,7 +183,10 @@ impl Nodes {
         self.was_unmounted = flags & UNMOUNTED != 0;
 
         // The journal is in the first summary block: at its start, or after seven bytes for each block.
-        let summary = self.block(start + u64::from(checkpoint.le32(140)?))?;
+        let mut summary = self.block(start + u64::from(checkpoint.le32(140)?))?;
+        if self.features & PACKED_SSA != 0 {
+            summary.truncate(4096);
+        }
         let journal =
             &summary[if flags & COMPACT_SUMMARIES != 0 { 0 } else { summary.len() / 8 * 7 }..];
         for entry in
@@ -236,6 +248,31 @@ impl Nodes {
             Damaged,
             "the block at byte {offset:#x} is not its node {nid}"
         );
+        // An inode's checksum is among its extra attributes, if those reach that far.
+        if nid == owner
+            && self.features & INODE_CHECKSUM != 0
+            && block[3] & 0x20 != 0
+            && block.le16(360)? >= 12
+            && CHECKSUMS
+        {
+            let found = checksum_from(
+                !0,
+                &[
+                    &self.uuid,
+                    &footer[4..8],
+                    &block[68..72],
+                    &block[..368],
+                    &[0; 4],
+                    &block[372..],
+                    &footer,
+                ],
+            );
+            ensure!(
+                found == block.le32(368)?,
+                Damaged,
+                "the block at byte {offset:#x} fails its checksum"
+            );
+        }
         Ok((offset, block))
     }
 }

@@ -127,12 +127,23 @@ pub struct Verbatim {
     operations: Arc<Operations>,
     index: u32,
     len: u64,
-    checked: Memo<Src>,
+    output: Memo<Src>,
+    checked: Memo<()>,
 }
 
 impl Verbatim {
     pub fn source(operations: &Arc<Operations>, index: u32, len: u64) -> Src {
-        Arc::new(Self { operations: operations.clone(), index, len, checked: Memo::default() })
+        Arc::new(Self {
+            operations: operations.clone(),
+            index,
+            len,
+            output: Memo::default(),
+            checked: Memo::default(),
+        })
+    }
+
+    fn output(&self) -> Result<&Src> {
+        self.output.get(|| self.with_operation(|operation| self.operations.copied(operation)))
     }
 
     fn with_operation<T>(&self, work: impl FnOnce(&Operation) -> Result<T>) -> Result<T> {
@@ -151,16 +162,14 @@ impl Source for Verbatim {
     }
 
     fn span_at(&self, offset: u64) -> Result<Option<Span>> {
-        let source = self.with_operation(|operation| self.operations.copied(operation))?;
+        let source = self.output()?.clone();
         Ok(rest(self.len, offset, || Origin::Guarded { source, offset }))
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        let check = |operation: &Operation| {
-            self.operations.check_blob(operation)?;
-            self.operations.copied(operation)
-        };
-        self.checked.get(|| self.with_operation(check))?.read_at(offset, buffer)
+        self.checked
+            .get(|| self.with_operation(|operation| self.operations.check_blob(operation)))?;
+        self.output()?.read_at(offset, buffer)
     }
 
     fn slow_seek(&self) -> bool {

@@ -25,6 +25,8 @@ const NTFS_EPOCH: i64 = 11_644_473_600;
 
 pub struct Member {
     pub name: Box<[u8]>,
+    /// Of the name as stored, to compare with the local header's.
+    name_crc: u32,
     pub flags: u16,
     pub method: u16,
     pub crc32: u32,
@@ -124,6 +126,7 @@ impl Member {
             }
         }
         limits::check("a size or offset", wide.into_iter().fold(0, u64::max), i64::MAX as u64 / 2)?;
+        let name_crc = crc32fast::hash(name);
         let name = decode_name(raw, name, extra, host, encoding);
         let mode = if UNIX_HOSTS.contains(&host) { attributes >> 16 } else { 0 };
         let kind = match Kind::from_mode(mode) {
@@ -135,6 +138,7 @@ impl Member {
         };
         Ok(Self {
             name: name.into(),
+            name_crc,
             flags: raw.flags.get(),
             method: raw.method.get(),
             crc32: raw.crc32.get(),
@@ -191,6 +195,20 @@ impl Member {
             "there is no zip local header at byte {at:#x}"
         );
         Ok(at + LOCAL_SIZE + u64::from(header.le16(26)?) + u64::from(header.le16(28)?))
+    }
+
+    /// Fails if the local header tells another story than the directory.
+    pub fn check_local_header(&self, zip: &Src) -> Result<()> {
+        let raw: RawCommon = zip.read_record(self.header_offset + 6)?;
+        let name = zip.read_vec(self.header_offset + LOCAL_SIZE, raw.name_length.get().into())?;
+        let agrees = (crc32fast::hash(&name), raw.method.get(), raw.flags.get() & ENCRYPTED)
+            == (self.name_crc, self.method, self.flags & ENCRYPTED);
+        ensure!(
+            agrees,
+            Damaged,
+            "its local header and the directory differ on its name, method or encryption"
+        );
+        Ok(())
     }
 
     pub fn open(&self, zip: &Src, env: &Env) -> Result<Src> {

@@ -3,7 +3,11 @@
 use serde_json::{Map, Value, json};
 
 use super::Zip;
-use crate::{error::Result, limits::MIB, source::Fields};
+use crate::{
+    error::Result,
+    limits::{self, MIB},
+    source::Fields,
+};
 
 pub const METADATA: &str = "META-INF/com/android/metadata";
 pub const PROPERTY_FILE_KEYS: [&str; 2] = ["ota-property-files", "ota-streaming-property-files"];
@@ -25,6 +29,7 @@ pub fn properties(zip: &Zip, name: &str) -> Result<Option<Properties>> {
 
 /// How the `name:offset:size` items of a property-files value differ from the real zip.
 pub fn disagreements(zip: &Zip, items: &str) -> Result<Vec<String>> {
+    limits::check("the number of property files", items.split(',').count() as u64, 64)?;
     let mut problems = Vec::new();
     for item in items.split(',').map(str::trim).filter(|item| !item.is_empty()) {
         let name = item.split(':').next().unwrap_or(item);

@@ -26,6 +26,8 @@ use crate::{
 /// Each payload of an OTA, by the folder that it is in.
 const PAYLOAD_FOLDERS: [&str; 2] = ["", "secondary/"];
 
+type Work = Box<dyn FnOnce(&Zip) -> Result<Verdict> + Send>;
+
 /// The key of the certificate that an OTA carries.
 pub fn enclosed_signer(zip: &Zip) -> Option<Signer> {
     let bytes = zip
@@ -40,11 +42,10 @@ pub fn enclosed_signer(zip: &Zip) -> Option<Signer> {
 
 pub fn checks(zip: &Arc<Zip>, verifier: &Verifier) -> Vec<Check> {
     let mut checks = Vec::new();
-    let mut add =
-        |name, subject: &str, bytes, run: Box<dyn FnOnce(&Zip) -> Result<Verdict> + Send>| {
-            let zip = zip.clone();
-            checks.push(Check::new(name, subject, bytes, move || run(&zip)));
-        };
+    let mut add = |name, subject: &str, bytes, run: Work| {
+        let zip = zip.clone();
+        checks.push(Check::new(name, subject, bytes, move || run(&zip)));
+    };
     for (index, member) in
         (0..).zip(&zip.members).filter(|(_, member)| member.stat().kind != Kind::Directory)
     {
@@ -86,6 +87,7 @@ pub fn checks(zip: &Arc<Zip>, verifier: &Verifier) -> Vec<Check> {
 
 fn crc(zip: &Zip, index: u32) -> Result<Verdict> {
     let (member, mut hasher) = (&zip.members[index as usize], crc32fast::Hasher::new());
+    member.check_local_header(&zip.source)?;
     let source = zip.open(index)?;
     source.scan(|bytes| {
         hasher.update(bytes);

@@ -167,7 +167,12 @@ fn block_set(place: Place, parts: Parts) -> (Arc<Blob>, Vec<Result<DirEntry>>) {
     let list = with_role(Role::List).first().map(|(_, entry)| (*entry).clone());
     // Plain data beside the Brotli file is somebody's unpacked copy, and has random access.
     let is_brotli = with_role(Role::Data).is_empty();
-    let pieces = numbered(&with_role(if is_brotli { Role::BrotliData } else { Role::Data }));
+    let data_parts = with_role(if is_brotli { Role::BrotliData } else { Role::Data });
+    let pieces = numbered(&data_parts);
+    let first = data_parts
+        .first()
+        .filter(|(part, _)| part.number.unwrap_or(0) == 0)
+        .map(|(_, entry)| (*entry).clone());
     let for_recipe = pieces.clone();
     let blob = Blob::set(&registry::BLOCK_OTA, place, move |place| {
         let (folder, env) = (place.folder()?, &place.shared.env);
@@ -193,6 +198,7 @@ fn block_set(place: Place, parts: Parts) -> (Arc<Blob>, Vec<Result<DirEntry>>) {
                 partition: partition.clone(),
                 list: contents(&folder, list)?,
                 data,
+                first_piece: first.as_ref().and_then(|entry| contents(&folder, entry).ok()),
                 is_brotli,
                 op_list,
             },

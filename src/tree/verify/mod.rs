@@ -3,17 +3,14 @@
 mod gather;
 mod partitions;
 
-use std::{
-    panic::{AssertUnwindSafe, catch_unwind},
-    sync::Arc,
-};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::Tree;
 use crate::{
     codec::signature::PublicKey,
-    error::Result,
+    error::{Result, catch_panic},
     format::check::{Check, Signer, Verdict, Verifier},
     source::{Src, cores},
 };
@@ -52,8 +49,10 @@ pub trait Progress: Sync {
 
 /// Signatures are checked against `key`, or else against the certificate that comes with them.
 pub fn verify(tree: &Tree, key: Option<PublicKey>, progress: &dyn Progress) -> Result<Report> {
-    let verifier = Verifier::default()
-        .with_signer(key.map(|key| Signer { key: Ok(Arc::new(key)), enclosed: false }));
+    let verifier = Verifier::new(
+        tree.input_bytes,
+        key.map(|key| Signer { key: Ok(Arc::new(key)), enclosed: false }),
+    );
     let (inputs, mut checks) = gather::layers(tree, &verifier)?;
     let partitions = partitions::list(tree)?;
     checks.extend(partitions::verified_boot(tree, &partitions, &verifier, progress));
@@ -71,8 +70,7 @@ pub fn verify(tree: &Tree, key: Option<PublicKey>, progress: &dyn Progress) -> R
         ));
     }
     let run = |(path, Check { name, subject, run, .. })| {
-        let outcome = catch_unwind(AssertUnwindSafe(run))
-            .unwrap_or_else(|_| Err(error!(Io, "internal error; please report this file")));
+        let outcome = catch_panic(run);
         Finding { path, check: name, subject, verdict: outcome.unwrap_or_else(Verdict::from) }
     };
     let mut findings = in_parallel(checks, |(_, check)| check.bytes, run, progress);
