@@ -28,10 +28,10 @@ def fraction(ratio: float) -> str:
 def report(bench: Bench, job: Job, runs: int) -> bool:
     """Prints the job's row, and returns whether it meets its target."""
     # The first round is not counted: it checks our output and brings the input into the page cache.
-    bench.run(job.ours, job.before, job.check)
-    ours: list[Cost] = []
+    first = bench.run(job.ours, job.before, job.check)
+    ours: list[Cost] = [] if job.most_runs else [first]
     theirs: list[Cost] = []
-    for _ in range(runs):
+    for _ in range(min(runs, job.most_runs)):
         ours.append(bench.run(job.ours, job.before))
         if job.peer:
             theirs.append(bench.run(job.peer, job.before))

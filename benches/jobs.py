@@ -11,6 +11,7 @@ class Job:
     peer: str = ""
     target: float = 0  # our time over the peer's, at most
     before: str = ""
+    most_runs: int = 99  # with 0, the round that checks the output is the only one
     memory_target: float = 0  # likewise for peak memory
 
 
@@ -97,8 +98,9 @@ JOBS: list[Job] = [
     one_file("$MORE/ota-x1.bin"),
     one_file("$MORE/ota-x10.bin"),
     *[Job(f"dd of system.img from {name}", f"fwmount $MORE/{name} m; {dd(SYSTEM)}",
-          f"tail -c $(stat -c %s $RAW/system.img) {SYSTEM} | cmp - $RAW/system.img") for name in ("ota-x1.bin", "ota-x10.bin")],
-    *[mount_only(f"{count:,} sparse chunks", f"chunks-{count}.img", "simg2img m/*.img raw; cmp raw m/*.raw")
+          f"tail -c $(stat -c %s $RAW/system.img) {SYSTEM} | cmp - $RAW/system.img", most_runs=0)
+      for name in ("ota-x1.bin", "ota-x10.bin")],
+    *[mount_only(f"{count:,} sparse chunks", f"chunks-{count}.img", f"simg2img $MORE/chunks-{count}.img raw; cmp raw m/*.raw")
       for count in (100_000, 1_000_000)],
     *[mount_only(f"{count:,} zip members", f"members-{count}.zip", f"[ $(cat m/*/{count - 1}) = {count - 1} ]")
       for count in (10_000, 100_000)],

@@ -40,10 +40,11 @@ class Bench:
         try:
             failed = self.start(f"sync; {before}").wait()
             started = time.perf_counter()
-            process = self.start(script)
-            _, process.returncode, usage = os.wait4(process.pid, 0)
+            # As an orphan: a direct child would start out with this program's memory as its peak.
+            self.start(f"({script}) & echo $! > ../pid").wait()
+            _, status, usage = os.wait4(int((self.folder.parent / "pid").read_text()), 0)
             seconds = time.perf_counter() - started
-            failed = failed or process.returncode or self.start(check).wait()
+            failed = failed or status or self.start(check).wait()
         finally:
             self.start("for m in k m; do if mountpoint -q $m; then umount -l $m; fi; done").wait()
         usages = [usage]

@@ -1,7 +1,7 @@
 """Builds the inputs and installs the peers, once."""
-import functools
 import hashlib
 import lzma
+import multiprocessing
 import os
 import random
 import runpy
@@ -27,7 +27,12 @@ def once(path: Path, make: Callable[[Path], object]) -> None:
         partial = path.with_name(path.name + ".partial")
         run("rm", "-rf", partial)
         path.parent.mkdir(parents=True, exist_ok=True)
-        make(partial)
+        # In a process of its own: the memory that this one has used counts towards each job's peak.
+        process = multiprocessing.get_context("fork").Process(target=make, args=(partial,))
+        process.start()
+        process.join()
+        if process.exitcode:
+            raise SystemExit(f"cannot make {path}")
         partial.rename(path)
 
 
@@ -60,7 +65,6 @@ def write_payload(path: Path, name: str, operations: list[tuple[int, bytes, int]
         out.writelines(blob for _, blob, _ in operations)
 
 
-@functools.cache
 def operations_of(image: Path) -> list[tuple[int, bytes, int]]:
     def encode(start: int) -> tuple[int, bytes, int]:
         with open(image, "rb") as source:

@@ -73,7 +73,9 @@ fn run(cli: Cli) -> Result<Outcome> {
         Some(Command::Unmount(arguments)) => unmount::run(arguments),
         Some(Command::Ls(arguments)) => ls::run(arguments, options),
         Some(Command::Cat(arguments)) => cat::run(arguments, options),
-        Some(Command::Extract(arguments)) => extract::run(arguments, options),
+        Some(Command::Extract(arguments)) => {
+            extract::run(arguments, options, cli.reading.cache_size.is_some())
+        }
         Some(Command::Map(arguments)) => map::run(arguments, options),
         Some(Command::Verify(arguments)) => verify::run(arguments, options),
         Some(Command::Info(arguments)) => info::run(arguments, options),

@@ -10,10 +10,25 @@ use crate::limits::{KIB, MIB};
 const SMALLEST_DIRECT: u64 = 256 * MIB;
 /// Direct I/O wins from about this read size on.
 const LARGE_READ: u64 = 128 * KIB;
-/// Common programs that go through a whole file in reads of 32 KiB or less.
+/// Common programs that go through a whole file in reads of 32 KiB or less, or map it in pieces.
 const SMALL_READERS: &[&str] = &[
-    "tar", "cpio", "gzip", "bzip2", "xz", "zip", "strings", "hexdump", "xxd", "od", "head", "wc",
-    "openssl", "img2simg",
+    "tar",
+    "cpio",
+    "gzip",
+    "bzip2",
+    "xz",
+    "zip",
+    "strings",
+    "hexdump",
+    "xxd",
+    "od",
+    "head",
+    "wc",
+    "openssl",
+    "img2simg",
+    "simg2img",
+    "simg2simg",
+    "fastboot",
 ];
 
 /// Whether the process `pid` should read an image of `len` bytes past the page cache.

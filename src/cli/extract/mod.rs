@@ -17,6 +17,8 @@ use super::{Outcome, args::Input};
 use crate::{
     error::{Context, ErrorKind, Result},
     format::files::Kind,
+    limits::MIB,
+    source::cores,
     tree::{Node, Options, Tree},
 };
 
@@ -97,8 +99,15 @@ fn named(tree: &Tree, path: &[u8]) -> Result<Vec<Item>> {
     Ok(vec![(name.to_vec(), Ok(node))])
 }
 
-pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
-    let tree = arguments.input.open(options)?;
+pub fn run(arguments: &Arguments, options: &Options, has_cache_size: bool) -> Result<Outcome> {
+    // Whole partitions are read once and in order. A cache that just holds what is decoded ahead
+    // reuses its buffers sooner, which is faster as well as smaller.
+    let streams = arguments.paths.is_empty() && !has_cache_size;
+    let tree = arguments.input.open(&if streams {
+        options.clone().cache_size(cores() as u64 * 24 * MIB)
+    } else {
+        options.clone()
+    })?;
     let mut items = if arguments.paths.is_empty() { partitions(&tree)? } else { Vec::new() };
     if arguments.paths.is_empty() && items.iter().all(|(name, _)| name == b"by-name") {
         items.push((Vec::new(), Ok(tree.contents()?)));

@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use super::{
     manifest::{Manifest, Partition},
-    operation::{Action, Operation},
+    operation::{Action, Operation, Type},
 };
 use crate::{
     codec::{
@@ -14,9 +16,13 @@ use crate::{
     error::{Context, Result},
     format::Env,
     source::{
-        Decode, Extents, Holes, Memo, Origin, Piece, Slicing, Source, Span, Src, Unit, hex, rest,
+        Decode, Extents, Holes, Memo, Origin, Piece, Slicing, Source, Span, Src, Unit, hex,
+        holes::all_zeros, rest,
     },
 };
+
+/// xz takes about 450 bytes for 2 MiB of zeros, and bzip2 about 50.
+const LARGEST_EMPTY_BLOB: usize = 1024;
 
 /// The operations of one partition, numbered as units.
 pub struct Operations {
@@ -24,6 +30,9 @@ pub struct Operations {
     pub env: Arc<Env>,
     pub manifest: Arc<Manifest>,
     index: usize,
+    /// A blob that decodes to nothing but zeros, with its type and the length of its output. A full
+    /// payload stores all empty space as copies of one, and bzip2 is slow even on zeros.
+    empty: Mutex<Option<(Type, usize, Vec<u8>)>>,
 }
 
 impl Operations {
@@ -33,6 +42,7 @@ impl Operations {
             env: env.clone(),
             manifest: manifest.clone(),
             index,
+            empty: Mutex::new(None),
         })
     }
 
@@ -79,11 +89,20 @@ impl Operations {
     fn apply(&self, operation: &Operation, output: &mut [u8]) -> Result<()> {
         let blob = self.payload.read_vec(self.blob_offset(operation), operation.data_len)?;
         compare(operation, || Ok(sha256(&blob).into()))?;
+        let candidate = (blob.len() <= LARGEST_EMPTY_BLOB && !operation.kind.needs_base())
+            .then(|| (operation.kind, output.len(), blob.clone()));
+        if candidate.is_some() && *self.empty.lock() == candidate {
+            output.fill(0);
+            return Ok(());
+        }
         let len = match operation.kind.action() {
             Action::Decompress(codec) => decode_slice(codec, &blob, output)?,
             _ => bail!(Unsupported, "it cannot be applied"),
         };
         output[len..].fill(0);
+        if candidate.is_some() && all_zeros(output) {
+            *self.empty.lock() = candidate;
+        }
         Ok(())
     }
 }
