@@ -28,11 +28,13 @@ def fraction(ratio: float) -> str:
 def report(bench: Bench, job: Job, runs: int) -> bool:
     """Prints the job's row, and returns whether it meets its target."""
     # The first round is not counted: it checks our output and brings the input into the page cache.
-    first = bench.run(job.ours, job.before, job.check)
+    note = bench.folder.parent / "note"
+    note.write_text("")
+    first = bench.run(job.ours, job.before, job.check, job.after)
     ours: list[Cost] = [] if job.most_runs else [first]
     theirs: list[Cost] = []
     for _ in range(min(runs, job.most_runs)):
-        ours.append(bench.run(job.ours, job.before))
+        ours.append(bench.run(job.ours, job.before, after=job.after))
         if job.peer:
             theirs.append(bench.run(job.peer, job.before))
     ratio = median(a.seconds / b.seconds for a, b in zip(ours, theirs)) if theirs else 0
@@ -40,7 +42,7 @@ def report(bench: Bench, job: Job, runs: int) -> bool:
     if job.memory_target:
         met &= max(cost.peak_bytes for cost in ours) <= job.memory_target * max(cost.peak_bytes for cost in theirs)
     target = fraction(job.target) + ("" if met else " MISSED") if job.target else ""
-    row = [job.name, *cells(ours), job.peer_name, *cells(theirs), fraction(ratio) if ratio else "", target]
+    row = [": ".join(filter(None, [job.name, note.read_text().strip()])), *cells(ours), job.peer_name, *cells(theirs), fraction(ratio) if ratio else "", target]
     print("|", " | ".join(row), "|", flush=True)
     return met
 

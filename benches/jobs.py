@@ -11,6 +11,7 @@ class Job:
     peer: str = ""
     target: float = 0  # our time over the peer's, at most
     before: str = ""
+    after: str = ""
     most_runs: int = 99  # with 0, the round that checks the output is the only one
     memory_target: float = 0  # likewise for peak memory
 
@@ -72,6 +73,12 @@ JOBS: list[Job] = [
         "otaripper", "otaripper -n -o x $IN/ota.zip", 0.85, memory_target=0.25),
     Job("tar of system.img.d", f"fwmount $IN/system.img m; {tar('m/system.img.d')}", same_tree("m/system.img.d", "system"),
         "fuse2fs, raw image", f"fuse2fs -o ro $RAW/system.img m; {tar('m')}", 0.5),
+
+    Job("build.prop from ota.zip over HTTP",
+        "fwmount http://127.0.0.1:18471/ota.zip m; cat m/by-name/system/build.prop > out",
+        "cmp out $TREE/system/build.prop; awk '{ n += $1 } END { print NR \" requests, \" n \" bytes\"; "
+        "exit NR > 20 || n >= 8e6 }' access > ../note",
+        before="ln -s $IN www; nginx -p $PWD -e errors -c $BENCHES/nginx.conf", after="kill $(cat pid)"),
 
     # No targets from here on.
     one_file("system.img", "7zz", "7zz e -so $IN/system.img build.prop > out"),

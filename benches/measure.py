@@ -31,7 +31,7 @@ class Bench:
             return subprocess.Popen(["bash", "-euo", "pipefail", "-c", script], cwd=self.folder, env=self.environment,
                                     stdin=subprocess.DEVNULL, stdout=log, stderr=log)
 
-    def run(self, script: str, before: str = "", check: str = "") -> Cost:
+    def run(self, script: str, before: str = "", check: str = "", after: str = "") -> Cost:
         """Only `script` is timed. `check` runs while its mounts still stand."""
         shutil.rmtree(self.folder, ignore_errors=True)
         for name in ("m", "k"):
@@ -46,6 +46,7 @@ class Bench:
             seconds = time.perf_counter() - started
             failed = failed or status or self.start(check).wait()
         finally:
+            self.start(after).wait()
             self.start("for m in k m; do if mountpoint -q $m; then umount -l $m; fi; done").wait()
         usages = [usage]
         try:

@@ -1,12 +1,12 @@
 //! The command line. The man page and the completions are generated from it.
 
-use std::path::PathBuf;
+use std::{path::PathBuf, time::Duration};
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 
 use super::{cat, extract, generate::Artefact, info, ls, map, mount, unmount, verify};
 use crate::{
-    error::Result,
+    error::{Context, Result},
     tree::{Options, Scrutiny, Slot, Tree},
 };
 
@@ -84,6 +84,18 @@ pub struct Reading {
     #[arg(long, global = true, value_name = "LABEL", default_value = "cp437", value_parser = parse_encoding)]
     name_encoding: String,
 
+    /// The build that an incremental OTA applies to; repeat it, oldest first, for a chain
+    #[arg(long, global = true, value_name = "INPUT", value_hint = ValueHint::AnyPath)]
+    base: Vec<PathBuf>,
+
+    /// Send "Name: value" with the requests for URLs; @FILE takes one header from each line of FILE
+    #[arg(long, global = true, value_name = "HEADER")]
+    header: Vec<String>,
+
+    /// How long a server may stay silent before a request is tried again
+    #[arg(long, global = true, value_name = "SECONDS", default_value = "15", value_parser = clap::value_parser!(u64).range(1..))]
+    timeout: u64,
+
     /// The budget for decoded data [default: 256M]
     #[arg(long, global = true, value_name = "SIZE", value_parser = parse_size)]
     pub cache_size: Option<u64>,
@@ -103,14 +115,29 @@ impl Reading {
         if let Some(size) = self.cache_size {
             options = options.cache_size(size);
         }
-        Ok(options)
+        for header in &self.header {
+            let lines = match header.strip_prefix('@') {
+                Some(path) => std::fs::read_to_string(path).at(|| format!("--header @{path}"))?,
+                None => header.clone(),
+            };
+            for line in
+                lines.trim_start_matches('\u{feff}').lines().filter(|line| !line.trim().is_empty())
+            {
+                // The message leaves the line out, as it may hold a secret.
+                let (name, value) = line.split_once(':').ok_or_else(|| {
+                    error!(InvalidInput, "--header takes the form \"Name: value\"")
+                })?;
+                options = options.header(name.trim(), value.trim());
+            }
+        }
+        Ok(self.base.iter().fold(options, Options::base).timeout(Duration::from_secs(self.timeout)))
     }
 }
 
 /// The one input of a command that looks at a path in it.
 #[derive(Args)]
 pub struct Input {
-    /// A file, block device or folder
+    /// A file, block device, folder or URL
     #[arg(value_name = "INPUT", value_hint = ValueHint::AnyPath)]
     input: PathBuf,
 }

@@ -1,6 +1,7 @@
 //! `fwmount INPUT... [MOUNTPOINT]`
 
 use std::{
+    ffi::OsStr,
     fs,
     io::IsTerminal,
     os::unix::{ffi::OsStrExt, fs::FileTypeExt},
@@ -17,13 +18,14 @@ use crate::{
         daemon,
         mount::{Mount, Settings, check_mount_point},
     },
+    source::url,
     tree::{Options, Scrutiny, Tree},
 };
 
 #[derive(Args)]
 #[group(id = "mounting")]
 pub struct Arguments {
-    /// Files, block devices or folders, then the mount point
+    /// Files, block devices, folders or URLs, then the mount point
     ///
     /// Of two or more arguments the last is the mount point, unless it is an existing file. With
     /// none given, it is a new folder named after the input. A mount point that fwmount made goes
@@ -81,7 +83,7 @@ impl Arguments {
         };
         let source = match self.options.iter().find_map(|option| option.strip_prefix("fsname=")) {
             Some(name) => name.into(),
-            None => fs::canonicalize(input).unwrap_or_else(|_| input.into()).display().to_string(),
+            None => url::shown(&fs::canonicalize(input).unwrap_or_else(|_| input.into())),
         };
         Settings {
             access,
@@ -93,16 +95,19 @@ impl Arguments {
 }
 
 fn is_file(path: &Path) -> bool {
-    fs::metadata(path).is_ok_and(|stat| stat.is_file() || stat.file_type().is_block_device())
+    url::as_url(path).is_some()
+        || fs::metadata(path).is_ok_and(|stat| stat.is_file() || stat.file_type().is_block_device())
 }
 
 /// `ota` for `downloads/ota.zip`, or `ota~1` if that is taken.
 fn default_mount_point(input: &Path) -> PathBuf {
-    let absolute = fs::canonicalize(input).unwrap_or_default();
+    let input = url::as_url(input)
+        .map_or(input.into(), |url| PathBuf::from(OsStr::from_bytes(&url::file_name(url))));
+    let absolute = fs::canonicalize(&input).unwrap_or_default();
     let mut name =
         Path::new(input.file_name().or(absolute.file_name()).unwrap_or("firmware".as_ref()));
     // Suffixes go, but the dots of a version or build number stay.
-    let is_suffix = |suffix: &std::ffi::OsStr| {
+    let is_suffix = |suffix: &OsStr| {
         suffix.len() <= 4 && suffix.as_bytes().first().is_some_and(u8::is_ascii_alphabetic)
     };
     while let (Some(stem), true) = (name.file_stem(), name.extension().is_some_and(is_suffix)) {

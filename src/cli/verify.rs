@@ -27,7 +27,7 @@ const CAVEAT: &str = "A match with an enclosed key or checksum shows integrity, 
 
 #[derive(Args)]
 pub struct Arguments {
-    /// Files, block devices or folders; a vbmeta is checked against the partitions in all of them
+    /// Files, block devices, folders or URLs; a vbmeta is checked against the partitions in all of them
     #[arg(value_name = "INPUT", required = true, value_hint = ValueHint::AnyPath)]
     inputs: Vec<PathBuf>,
 

@@ -1,11 +1,15 @@
 //! Decoders, and random access into compressed streams.
 
+pub mod bsdiff;
 mod decoder;
 pub mod digest;
 mod engine;
+pub mod fec;
 mod frames;
 pub mod hash_tree;
 pub mod lz4;
+pub mod protobuf;
+pub mod puff;
 mod restarts;
 pub mod signature;
 mod spill;

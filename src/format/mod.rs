@@ -44,13 +44,20 @@ pub struct Env {
     /// The metadata slot of super images: 0 for a, 1 for b.
     pub slot: u32,
     pub name_encoding: zip::NameEncoding,
+    pub base: Option<Arc<dyn Base>>,
+}
+
+/// The build that incremental updates apply to.
+pub trait Base: Send + Sync {
+    /// The image of a partition, and the name of the input that it is from.
+    fn partition(&self, name: &str) -> Result<Option<(Src, String)>>;
 }
 
 /// What a format is asked to open.
 pub struct Request<'a> {
     pub source: &'a Src,
     pub env: &'a Arc<Env>,
-    /// The decoded bytes of another file in the same folder, by name.
+    /// The decoded bytes of another file, by its path from this one's folder.
     pub sibling: &'a dyn Fn(&str) -> Result<Option<Src>>,
 }
 

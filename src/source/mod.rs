@@ -12,11 +12,14 @@ mod fields;
 mod file;
 mod growing;
 pub mod holes;
+#[cfg(feature = "http")]
+pub mod http;
 mod memo;
 mod overlay;
 mod read;
 pub mod trace;
 mod units;
+pub mod url;
 mod window;
 
 use std::sync::Arc;

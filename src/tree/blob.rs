@@ -7,7 +7,7 @@ use crate::{
     error::{Context, Result},
     format::{
         Content, Opened, Report, Request,
-        files::Times,
+        files::{Kind, Times},
         registry::{self, Format, HEAD},
         zip,
     },
@@ -39,9 +39,18 @@ impl Place {
         Folder::open(volume, self.home.1)
     }
 
-    /// The raw image of the file or set `name` in the same folder.
-    fn sibling(&self, name: &str) -> Result<Option<Src>> {
-        let folder = self.folder()?;
+    /// The raw image of the file or set at `path` from the same folder.
+    fn sibling(&self, path: &str) -> Result<Option<Src>> {
+        let (mut folder, mut names) = (self.folder()?, path.split('/'));
+        let name = names.next_back().unwrap_or_default();
+        for step in names {
+            let Some(entry) =
+                folder.listing.find(step.as_bytes()).filter(|entry| entry.kind == Kind::Directory)
+            else {
+                return Ok(None);
+            };
+            folder = Folder::open(folder.volume.clone(), entry.inode)?;
+        }
         let set = folder.sets()?.named(name.as_bytes()).next().map(|set| set.blob.clone());
         folder.file(name.as_bytes())?.or(set).map(|blob| Ok(blob.raw()?.source.clone())).transpose()
     }

@@ -26,6 +26,13 @@ pub fn describe(tree: &Tree, path: Option<&[u8]>) -> Result<Value> {
         None => tree.lone.clone().unwrap_or_else(|| tree.inputs.clone()),
     };
     let mut info = describe_node(&node)?;
+    // For an OTA, what people ask about is in the payload.
+    if let (None, false, Ok(Some(payload))) =
+        (path, tree.root.is_stored(), tree.root.lookup(b"payload.bin"))
+    {
+        info["payload"] =
+            describe_node(&payload).unwrap_or_else(|error| json!({ "error": error.to_string() }));
+    }
     if node.place().shared.options.salvage {
         info["lost"] = lost_ranges(if path.is_some() { &node } else { &tree.root }).into();
     }

@@ -13,14 +13,17 @@ use std::{
     time::{SystemTime, UNIX_EPOCH},
 };
 
-use super::sets::names::{self, Family, OP_LIST};
+use super::{
+    Options, remote,
+    sets::names::{self, Family, OP_LIST},
+};
 use crate::{
     error::{Context, Result},
     format::{
         archive::{Archive, Builder, Clash, Entry},
         files::{Times, time},
     },
-    source::{InputFile, Src},
+    source::{Cache, InputFile, Src, url},
 };
 
 /// The inputs, and the fellow members of any sets that they belong to.
@@ -54,16 +57,32 @@ impl Inputs {
         }
     }
 
-    /// Adds `paths`. With `join`, exactly those files are taken, and one may come twice.
-    pub fn gather(paths: &[PathBuf], join: bool) -> Result<Self> {
+    /// Adds `paths`. With `--join`, exactly those files are taken, and one may come twice.
+    pub fn gather(paths: &[PathBuf], options: &Options, cache: &Arc<Cache>) -> Result<Self> {
         let mut inputs = Self::new();
         for path in paths {
-            inputs.add_named(path, join).at(|| path.display())?;
+            let added = match url::as_url(path) {
+                Some(url) => remote::add(&mut inputs, url, &options.remote, cache),
+                None => inputs.add_named(path, options.join),
+            };
+            added.at(|| url::shown(path))?;
         }
-        for path in paths.iter().filter(|path| !join && path.is_file()) {
-            inputs.add_fellows(path).at(|| path.display())?;
+        for path in paths.iter().filter(|_| !options.join) {
+            let added = match url::as_url(path) {
+                // Several URLs are taken to be all there are.
+                Some(url) if paths.len() == 1 => {
+                    remote::add_fellows(&mut inputs, url, &options.remote, cache)
+                }
+                None if path.is_file() => inputs.add_fellows(path),
+                _ => Ok(()),
+            };
+            added.at(|| url::shown(path))?;
         }
         Ok(inputs)
+    }
+
+    pub fn has_set_member(&self, name: &[u8]) -> bool {
+        self.set_members.contains(name)
     }
 
     /// Adds an input that is not a local file.
@@ -165,7 +184,8 @@ impl Inputs {
         self.add(name.as_bytes(), InputFile::new(path, stat)?, modified).map(Some)
     }
 
-    fn add(&mut self, name: &[u8], source: Src, modified: SystemTime) -> Result<u64> {
+    /// Adds a file that was not itself named. Returns its inode.
+    pub fn add(&mut self, name: &[u8], source: Src, modified: SystemTime) -> Result<u64> {
         ensure!(
             names::parse(name).is_none() || self.set_members.insert(name.to_vec()),
             InvalidInput,

@@ -1,5 +1,6 @@
 //! The tree that users see: detection, derived names and sets, opened lazily.
 
+mod base;
 mod blob;
 mod by_name;
 pub mod copy;
@@ -10,6 +11,7 @@ mod node;
 mod open;
 mod options;
 mod path;
+mod remote;
 mod sets;
 mod shared;
 pub mod verify;

@@ -9,6 +9,7 @@ use std::{
 
 use super::{
     Node, Options,
+    base::Build,
     blob::{Blob, Expect, Place},
     by_name::{ByName, Partition},
     derive::{Derived, Folder, View},
@@ -41,6 +42,8 @@ const TRIAL: (u64, u64) = (MIB, 8 * MIB);
 pub enum Scrutiny {
     /// An input that is empty, unrecognised or damaged is an error.
     Strict,
+    /// An input that is damaged is an error, but it may be a raw image of anything.
+    Sound,
     /// Damage shows only where it is read.
     Lenient,
 }
@@ -49,7 +52,7 @@ pub struct Tree {
     pub root: Node,
     /// The total size of the inputs.
     pub input_bytes: u64,
-    /// The device and inode number of each input file.
+    /// The device and inode number of each input file, those of the bases included.
     pub input_files: HashSet<(u64, u64)>,
     /// The inputs as a folder. That is the root too, unless a lone archive opens there.
     pub(super) inputs: Node,
@@ -59,12 +62,30 @@ pub struct Tree {
 
 impl Tree {
     pub fn open(paths: &[PathBuf], options: &Options, scrutiny: Scrutiny) -> Result<Self> {
+        let decoding = Decoding::new(options.cache_size);
+        Self::open_on(paths, options, scrutiny, &decoding, Build::chain(options, &decoding)?)
+    }
+
+    /// Opens with `base` in the place of the bases that `options` names.
+    pub(super) fn open_on(
+        paths: &[PathBuf],
+        options: &Options,
+        scrutiny: Scrutiny,
+        decoding: &Arc<Decoding>,
+        base: Option<Arc<Build>>,
+    ) -> Result<Self> {
         ensure!(!paths.is_empty(), InvalidInput, "there is no input");
         let mut paths = paths.to_vec();
         if !options.join {
             paths.extend(paths.clone().iter().flat_map(|path| Self::retrofit_fellows(path)));
         }
-        Self::from_inputs(Inputs::gather(&paths, options.join)?, options, scrutiny)
+        Self::from_inputs(
+            Inputs::gather(&paths, options, &decoding.cache)?,
+            options,
+            scrutiny,
+            decoding,
+            base,
+        )
     }
 
     /// The files that make a retrofit super image together with `path`. They are all named
@@ -75,8 +96,11 @@ impl Tree {
             name.starts_with(b"super_") && name.ends_with(b".img") && path.is_file()
         };
         let set_of = |first: PathBuf| {
-            let inputs = Inputs::gather(std::slice::from_ref(&first), false).ok()?;
-            let tree = Self::from_inputs(inputs, &Options::default(), Scrutiny::Lenient).ok()?;
+            let (options, decoding) = (Options::default(), Decoding::new(0));
+            let inputs =
+                Inputs::gather(std::slice::from_ref(&first), &options, &decoding.cache).ok()?;
+            let tree =
+                Self::from_inputs(inputs, &options, Scrutiny::Lenient, &decoding, None).ok()?;
             let others = lp::fellows(&tree.lone?.blob().ok()?.innermost().ok()?.source).ok()?;
             let set: Vec<_> = others
                 .iter()
@@ -146,12 +170,27 @@ impl Tree {
     pub fn from_source(name: &str, source: Src, options: &Options) -> Result<Self> {
         let mut inputs = Inputs::new();
         inputs.add_source(name.as_bytes(), name.into(), source, UNIX_EPOCH)?;
-        Self::from_inputs(inputs, options, Scrutiny::Strict)
+        let decoding = Decoding::new(options.cache_size);
+        Self::from_inputs(
+            inputs,
+            options,
+            Scrutiny::Strict,
+            &decoding,
+            Build::chain(options, &decoding)?,
+        )
     }
 
-    fn from_inputs(inputs: Inputs, options: &Options, scrutiny: Scrutiny) -> Result<Self> {
+    fn from_inputs(
+        mut inputs: Inputs,
+        options: &Options,
+        scrutiny: Scrutiny,
+        decoding: &Arc<Decoding>,
+        base: Option<Arc<Build>>,
+    ) -> Result<Self> {
+        inputs.identities.extend(base.iter().flat_map(|base| &base.files));
         let env = Env {
-            decoding: Decoding::new(options.cache_size),
+            decoding: decoding.clone(),
+            base: base.map(|base| base as _),
             hole_fill: options.hole_fill,
             salvage: options.salvage,
             slot: options.slot as u32,
@@ -194,10 +233,14 @@ impl Tree {
                 tree.root = Node::root(What::Derived(Derived { blob, view: View::Contents }));
             }
         }
-        if scrutiny == Scrutiny::Strict {
-            examine(&folder, &named).map_err(|error| with_cure(error, options))?;
+        match (scrutiny != Scrutiny::Lenient).then(|| examine(&folder, &named)) {
+            Some(Err(error))
+                if scrutiny == Scrutiny::Strict || error.kind() != ErrorKind::Unrecognised =>
+            {
+                Err(with_cure(error, options))
+            }
+            _ => Ok(tree),
         }
-        Ok(tree)
     }
 }
 

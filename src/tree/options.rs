@@ -1,9 +1,12 @@
 //! The choices that affect how inputs are read.
 
+use std::{path::PathBuf, time::Duration};
+
 use crate::{
     error::Result,
     format::zip::NameEncoding,
     limits::{MAX_NESTING, MIB},
+    source::url::Remote,
 };
 
 /// One of the two sets of partitions on an A/B device.
@@ -26,6 +29,8 @@ pub struct Options {
     pub(super) slot: Slot,
     pub(super) name_encoding: NameEncoding,
     pub(super) cache_size: u64,
+    pub(super) bases: Vec<PathBuf>,
+    pub(super) remote: Remote,
 }
 
 impl Default for Options {
@@ -38,6 +43,8 @@ impl Default for Options {
             slot: Slot::A,
             name_encoding: NameEncoding::Dos(437),
             cache_size: 256 * MIB,
+            bases: Vec::new(),
+            remote: Remote { headers: Vec::new(), timeout: Duration::from_secs(15) },
         }
     }
 }
@@ -71,6 +78,29 @@ impl Options {
     /// Sets the character set of zip names that are not UTF-8. Fails for an unknown `label`.
     pub fn name_encoding(self, label: &str) -> Result<Self> {
         Ok(Self { name_encoding: NameEncoding::for_label(label)?, ..self })
+    }
+
+    /// Adds the build that an incremental update applies to. For a chain, add the oldest first.
+    pub fn base(mut self, input: impl Into<PathBuf>) -> Self {
+        self.bases.push(input.into());
+        self
+    }
+
+    /// Adds a header to the requests for URLs. It is not sent on after a redirect to another host.
+    pub fn header(mut self, name: &str, value: &str) -> Self {
+        self.remote.headers.push((name.into(), value.into()));
+        self
+    }
+
+    /// Sets how long a server may stay silent before a request is tried again.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.remote.timeout = timeout.min(Duration::from_secs(86_400));
+        self
+    }
+
+    /// A base is read as it was flashed, and searched to any depth.
+    pub(super) fn for_base(&self) -> Self {
+        Self { join: false, hole_fill: 0, depth: MAX_NESTING, bases: Vec::new(), ..self.clone() }
     }
 
     /// Sets the budget for decoded data, in bytes.

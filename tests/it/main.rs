@@ -12,6 +12,9 @@ mod dt_table;
 mod file_systems;
 mod forensics;
 mod hostile;
+#[cfg(feature = "http")]
+mod http;
+mod incremental;
 mod layers;
 mod life_cycle;
 mod packages;

@@ -6,15 +6,18 @@ use parking_lot::Mutex;
 
 use super::{
     manifest::{Manifest, Partition},
+    old::Old,
     operation::{Action, Operation, Type},
 };
 use crate::{
     codec::{
-        decode_slice,
+        bsdiff, decode_slice,
         digest::{Algorithm, sha256},
+        puff,
     },
     error::{Context, Result},
     format::Env,
+    limits::{CHECKSUMS, MAX_UNIT},
     source::{
         Decode, Extents, Holes, Memo, Origin, Piece, Slicing, Source, Span, Src, Unit, hex,
         holes::all_zeros, rest,
@@ -29,6 +32,7 @@ pub struct Operations {
     pub payload: Src,
     pub env: Arc<Env>,
     pub manifest: Arc<Manifest>,
+    pub old: Old,
     index: usize,
     /// A blob that decodes to nothing but zeros, with its type and the length of its output. A full
     /// payload stores all empty space as copies of one, and bzip2 is slow even on zeros.
@@ -36,11 +40,18 @@ pub struct Operations {
 }
 
 impl Operations {
-    pub fn new(payload: &Src, env: &Arc<Env>, manifest: &Arc<Manifest>, index: usize) -> Arc<Self> {
+    pub fn new(
+        payload: &Src,
+        env: &Arc<Env>,
+        manifest: &Arc<Manifest>,
+        index: usize,
+        old: Old,
+    ) -> Arc<Self> {
         Arc::new(Self {
             payload: payload.clone(),
             env: env.clone(),
             manifest: manifest.clone(),
+            old,
             index,
             empty: Mutex::new(None),
         })
@@ -76,8 +87,27 @@ impl Operations {
         compare(operation, || Algorithm::Sha256.of_source(&[], &*self.blob(operation)))
     }
 
-    /// The output of an operation that only copies.
+    /// Checks the hash that guards `output`, which [`Operations::copied`] gave.
+    fn check_copied(&self, operation: &Operation, output: &Src) -> Result<()> {
+        match operation.kind.action() {
+            Action::Copy => self
+                .old
+                .check(self.partition(), operation, || Algorithm::Sha256.of_source(&[], &**output)),
+            _ => self.check_blob(operation),
+        }
+    }
+
+    /// The output of an operation that only copies, from the payload or from the base.
     fn copied(&self, operation: &Operation) -> Result<Src> {
+        if operation.kind.action() == Action::Copy {
+            let blocks = self.old.blocks(self.partition(), operation)?;
+            ensure!(
+                blocks.len()? == operation.len(),
+                Damaged,
+                "its source and destination differ in length"
+            );
+            return Ok(blocks);
+        }
         let (found, room) = (operation.data_len, operation.len());
         ensure!(found <= room, Damaged, "it has {found} bytes of data for {room} bytes of blocks");
         let mut extents = Extents::over(&self.payload);
@@ -97,7 +127,19 @@ impl Operations {
         }
         let len = match operation.kind.action() {
             Action::Decompress(codec) => decode_slice(codec, &blob, output)?,
-            _ => bail!(Unsupported, "it cannot be applied"),
+            _ => {
+                let old = self
+                    .old
+                    .blocks(self.partition(), operation)?
+                    .read_all("its source", MAX_UNIT)?;
+                self.old.check(self.partition(), operation, || Ok(sha256(&old).into()))?;
+                // The magic decides: the type does not always name the format of the patch.
+                if blob.starts_with(b"PUF1") {
+                    puff::apply(old, &blob, output)?
+                } else {
+                    bsdiff::apply(&old, &blob, output)?
+                }
+            }
         };
         output[len..].fill(0);
         if candidate.is_some() && all_zeros(output) {
@@ -108,7 +150,7 @@ impl Operations {
 }
 
 fn compare(operation: &Operation, digest: impl FnOnce() -> Result<Vec<u8>>) -> Result<()> {
-    if !operation.data_hash.is_empty() && crate::limits::CHECKSUMS {
+    if !operation.data_hash.is_empty() && CHECKSUMS {
         let (found, declared) = (digest()?, operation.data_hash);
         ensure!(
             found == declared,
@@ -132,7 +174,9 @@ impl Decode for Operations {
             Action::Decompress(codec) => codec.name(),
             _ => operation.kind.name().unwrap_or("unknown"),
         };
-        Ok(Unit { codec, stored: Some(self.blob(&operation)), base: None })
+        let base =
+            operation.kind.needs_base().then(|| self.old.blocks(self.partition(), &operation));
+        Ok(Unit { codec, stored: Some(self.blob(&operation)), base: base.transpose()? })
     }
 
     fn decode(&self, index: u64, output: &mut [u8]) -> Result<()> {
@@ -186,9 +230,11 @@ impl Source for Verbatim {
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        self.checked
-            .get(|| self.with_operation(|operation| self.operations.check_blob(operation)))?;
-        self.output()?.read_at(offset, buffer)
+        let output = self.output()?;
+        self.checked.get(|| {
+            self.with_operation(|operation| self.operations.check_copied(operation, output))
+        })?;
+        output.read_at(offset, buffer)
     }
 
     fn slow_seek(&self) -> bool {

@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use super::{
     apply::{Operations, Verbatim},
-    operation::Action,
+    manifest::Verity,
+    operation::{Action, Extent},
 };
 use crate::{
+    codec::{digest::Algorithm, fec, hash_tree::HashTree},
     error::Result,
     limits::MIB,
-    source::{Canvas, ExtentMap, Extents, Piece, Src, Units},
+    source::{Cache, Canvas, ExtentMap, Extents, Piece, Slicing, Src, Units},
 };
 
 /// What the reference generator gives each operation of a full payload.
@@ -18,9 +20,10 @@ const TYPICAL_OPERATION: u64 = 2 * MIB;
 /// Reads nothing but the manifest.
 pub fn build(operations: &Arc<Operations>) -> Result<Src> {
     let (partition, size) = (operations.partition(), operations.partition().new.size);
-    if partition.needs_base() {
-        let cause =
-            error!(NeedsBase, "{} is stored as a difference from an earlier build", partition.name);
+    if partition.needs_base()
+        && operations.env.base.is_none()
+        && let Err(cause) = operations.old.image(partition)
+    {
         return ExtentMap::missing("payload", size, cause);
     }
     let (mut canvas, mut extents) = (Canvas::default(), Extents::default());
@@ -58,5 +61,53 @@ pub fn build(operations: &Arc<Operations>) -> Result<Src> {
         TYPICAL_OPERATION,
     ));
     canvas.lay_out(&mut extents, size, Piece::Hole)?;
+    add_verity(
+        extents.finish("payload"),
+        &partition.verity,
+        operations.manifest.block_size,
+        &operations.env.decoding.cache,
+    )
+}
+
+/// Adds the hash tree, and then the error correction that covers it, where no operation writes them.
+fn add_verity(image: Src, verity: &Verity, block_size: u64, cache: &Arc<Cache>) -> Result<Src> {
+    let covered = |image: &Src, extent: Extent| {
+        let start = extent.start.ok_or_else(|| error!(Damaged, "the verity data covers a hole"))?;
+        image.require(start, extent.len).map(|()| image.slice("payload", start, extent.len))
+    };
+    let image = replace(&image, verity.tree, || {
+        let (data, algorithm) =
+            (covered(&image, verity.tree_data)?, Algorithm::named(&verity.algorithm)?);
+        let tree = HashTree {
+            data,
+            algorithm,
+            salt: verity.salt.clone(),
+            data_block: block_size,
+            hash_block: block_size,
+        };
+        tree.into_source(verity.tree.len, None, cache)
+    })?;
+    replace(&image, verity.fec, || {
+        fec::source(
+            covered(&image, verity.fec_data)?,
+            verity.fec_roots.unwrap_or(2),
+            verity.fec.len,
+            cache,
+        )
+    })
+}
+
+/// `image` with `extent` taken from `computed`. If that cannot be set up, only the extent is lost.
+fn replace(image: &Src, extent: Extent, computed: impl FnOnce() -> Result<Src>) -> Result<Src> {
+    let Extent { start: Some(start), len: len @ 1.. } = extent else { return Ok(image.clone()) };
+    let (mut extents, size) = (Extents::over(image), image.len()?);
+    let piece = match computed() {
+        Ok(source) => extents.add_source(source, 0),
+        Err(cause) => extents.add_cause(cause),
+    };
+    extents.push(start, Piece::raw(0))?;
+    extents.push(len, piece)?;
+    extents.pad_to(size, Piece::raw(start + len))?;
+    extents.truncate(size);
     Ok(extents.finish("payload"))
 }

@@ -2,14 +2,12 @@
 
 use std::{collections::BTreeMap, ops::Range};
 
-use super::{
-    operation::{Action, Extent, Operation, Type},
-    protobuf::{
+use super::operation::{Action, Extent, Operation, Type};
+use crate::{
+    codec::protobuf::{
         Field::{Bytes, Number},
         fields,
     },
-};
-use crate::{
     error::{Context, Result},
     limits::{self, MAX_ENTRIES, MAX_PARTITIONS, MAX_TABLE},
     source::{Fields, Src, text},

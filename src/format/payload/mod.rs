@@ -3,14 +3,15 @@
 mod apply;
 mod image;
 mod manifest;
+mod old;
 mod operation;
-mod protobuf;
 mod verify;
 
 use std::sync::Arc;
 
 use apply::Operations;
 use manifest::{Manifest, Partition};
+use old::Old;
 use serde_json::{Value, json};
 
 use super::{
@@ -21,12 +22,14 @@ use super::{
 };
 use crate::{
     error::{Context, Result},
+    limits::MIB,
     source::{Lazy, Src, hex},
 };
 
 struct Payload {
     source: Src,
     manifest: Arc<Manifest>,
+    expected_build: Option<Arc<str>>,
     /// In the manifest's order.
     partitions: Vec<(Arc<Operations>, Src)>,
 }
@@ -38,6 +41,12 @@ pub fn probe(head: &[u8]) -> bool {
 pub fn open(request: &Request) -> Result<Opened> {
     let (source, env) = (request.source, request.env);
     let manifest = Arc::new(Manifest::read(source)?);
+    let expected_build = manifest
+        .partitions
+        .iter()
+        .any(Partition::needs_base)
+        .then(|| expected_build(request))
+        .flatten();
     let (mut entries, mut partitions) = (Vec::new(), Vec::new());
     for (index, partition) in manifest.partitions.iter().enumerate() {
         if !env.salvage {
@@ -45,7 +54,13 @@ pub fn open(request: &Request) -> Result<Opened> {
                 .require(manifest.data_start(), partition.data_end)
                 .at(|| format!("payload data up to {}", partition.name))?;
         }
-        let operations = Operations::new(source, env, &manifest, index);
+        let operations = Operations::new(
+            source,
+            env,
+            &manifest,
+            index,
+            Old::new(env.base.clone(), expected_build.clone()),
+        );
         let shared = operations.clone();
         let image = Lazy::sized("payload", partition.new.size, move || image::build(&shared));
         let entry = match &partition.new.hash[..] {
@@ -61,8 +76,19 @@ pub fn open(request: &Request) -> Result<Opened> {
     }
     Ok(Opened::files(
         Archive::of(entries)?,
-        Arc::new(Payload { source: source.clone(), manifest, partitions }),
+        Arc::new(Payload { source: source.clone(), manifest, expected_build, partitions }),
     ))
+}
+
+/// The fingerprint of the earlier build, from the metadata of the OTA around the payload.
+fn expected_build(request: &Request) -> Option<Arc<str>> {
+    let metadata = (request.sibling)("META-INF/com/android/metadata")
+        .ok()??
+        .read_all("the metadata", MIB)
+        .ok()?;
+    let text = super::decode_text(&metadata);
+    let value = |key| text.lines().find_map(|line| line.strip_prefix(key));
+    Some(value("pre-build=").or_else(|| value("pre-build-incremental="))?.trim().into())
 }
 
 fn describe(partition: &Partition) -> Value {
@@ -95,6 +121,7 @@ impl Report for Payload {
             "data_offset": manifest.data_start(),
             "signed": manifest.signatures.is_some(),
             "incremental": manifest.partitions.iter().any(Partition::needs_base),
+            "expected_build": self.expected_build.as_deref(),
             "partial_update": manifest.partial_update,
             "max_timestamp": manifest.max_timestamp,
             "security_patch_level": manifest.security_patch_level,
@@ -108,16 +135,28 @@ impl Report for Payload {
 
     fn warnings(&self) -> Vec<String> {
         let (partitions, mut warnings) = (&self.manifest.partitions, Vec::new());
-        let deltas: Vec<_> = partitions
+        let deltas: Vec<_> = self
+            .partitions
             .iter()
-            .filter(|partition| partition.needs_base())
-            .map(|partition| &*partition.name)
+            .map(|(operations, _)| operations)
+            .filter(|operations| operations.partition().needs_base())
             .collect();
-        if !deltas.is_empty() {
+        if deltas.first().is_some_and(|operations| operations.env.base.is_none()) {
+            let names: Vec<_> =
+                deltas.iter().map(|operations| &*operations.partition().name).collect();
+            let build = self
+                .expected_build
+                .as_ref()
+                .map_or("the earlier build".into(), |build| format!("the build {build}"));
             warnings.push(format!(
-                "the update is incremental: without the earlier build, EIO comes from {}",
-                deltas.join(", ")
+                "the update is incremental, so these give EIO until --base gives {build}: {}",
+                names.join(", ")
             ));
+        } else {
+            let unusable = deltas
+                .iter()
+                .filter_map(|operations| operations.old.image(operations.partition()).err());
+            warnings.extend(unusable.map(|cause| cause.to_string()));
         }
         for partition in partitions {
             let (types, bytes) = partition.unsupported();

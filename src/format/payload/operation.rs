@@ -1,10 +1,15 @@
 //! One install operation of a payload.
 
-use super::protobuf::{
-    Field::{Bytes, Number},
-    fields,
+use crate::{
+    codec::{
+        Codec,
+        protobuf::{
+            Field::{Bytes, Number},
+            fields,
+        },
+    },
+    error::Result,
 };
-use crate::{codec::Codec, error::Result};
 
 /// The names of the operation types, by number.
 const NAMES: [&str; 15] = [

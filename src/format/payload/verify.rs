@@ -2,16 +2,13 @@
 
 use std::sync::Arc;
 
-use super::{
-    Payload,
-    apply::Operations,
-    protobuf::{
+use super::{Payload, apply::Operations};
+use crate::{
+    codec::digest::Algorithm,
+    codec::protobuf::{
         Field::{Bytes, Number},
         fields,
     },
-};
-use crate::{
-    codec::digest::Algorithm,
     error::{Context, Result},
     format::check::{Check, Signer, Verdict, Verifier},
     limits::{self, KIB},

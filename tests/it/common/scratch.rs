@@ -68,6 +68,10 @@ impl Scratch {
             .current_dir(self.0.path())
             .stdin(Stdio::null());
         command.env("PATH", format!("{folder}:{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap()));
+        // The tests' servers are on loopback.
+        for name in ["http_proxy", "https_proxy", "all_proxy", "no_proxy"] {
+            command.env_remove(name).env_remove(name.to_uppercase());
+        }
         command.env("LC_ALL", "C.UTF-8").env("TZ", "UTC");
         command
     }

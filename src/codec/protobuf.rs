@@ -1,4 +1,4 @@
-//! Just enough protobuf to read a manifest in place.
+//! Just enough protobuf to read a payload manifest or a patch header in place.
 //!
 //! A generated decoder would hold every operation as a struct of several hundred bytes, and turn
 //! an unknown operation type into REPLACE.

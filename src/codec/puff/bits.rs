@@ -1,0 +1,177 @@
+//! Deflate's bit order and Huffman codes (RFC 1951).
+
+use crate::error::Result;
+
+pub struct BitReader<'a> {
+    pub bytes: &'a [u8],
+    /// In bits.
+    pub position: u64,
+}
+
+impl BitReader<'_> {
+    /// The next 32 bits, with zeros past the end.
+    fn peek(&self) -> u32 {
+        let rest = self.bytes.get((self.position / 8) as usize..).unwrap_or_default();
+        let word = rest
+            .first_chunk()
+            .copied()
+            .unwrap_or_else(|| std::array::from_fn(|at| rest.get(at).copied().unwrap_or(0)));
+        (u64::from_le_bytes(word) >> (self.position % 8)) as u32
+    }
+
+    /// Takes up to 16 bits.
+    pub fn take(&mut self, count: u32) -> Result<u32> {
+        let value = self.peek() & ((1 << count) - 1);
+        self.position += u64::from(count);
+        ensure!(
+            self.position <= 8 * self.bytes.len() as u64,
+            Damaged,
+            "the deflate data ends early"
+        );
+        Ok(value)
+    }
+
+    pub fn symbol(&mut self, code: &Code) -> Result<usize> {
+        // Canonical codes of one length are consecutive numbers, read from the top bit down.
+        let (mut bits, mut offset, mut index) = (self.peek(), 0, 0);
+        for (len, &count) in (1..).zip(&code.counts[1..]) {
+            offset = offset << 1 | bits & 1;
+            if offset < count {
+                return self.take(len).map(|_| code.symbols[(index + offset) as usize].into());
+            }
+            (bits, offset, index) = (bits >> 1, offset - count, index + count);
+        }
+        bail!(Damaged, "the deflate data has an invalid code")
+    }
+}
+
+pub struct BitWriter<'a> {
+    output: &'a mut [u8],
+    /// In bits.
+    pub position: u64,
+}
+
+impl<'a> BitWriter<'a> {
+    pub fn new(output: &'a mut [u8]) -> Self {
+        output.fill(0);
+        Self { output, position: 0 }
+    }
+
+    /// Appends the low `count` bits of `value`, at most 16.
+    pub fn put(&mut self, value: u32, count: u32) -> Result<()> {
+        let end = self.position + u64::from(count);
+        let bytes = self.output.get_mut((self.position / 8) as usize..end.div_ceil(8) as usize);
+        let shifted = ((value & ((1 << count) - 1)) << (self.position % 8)).to_le_bytes();
+        bytes
+            .ok_or_else(|| error!(Damaged, "the result is longer than its blocks"))?
+            .iter_mut()
+            .zip(shifted)
+            .for_each(|(byte, bits)| *byte |= bits);
+        self.position = end;
+        Ok(())
+    }
+
+    pub fn symbol(&mut self, code: &Code, symbol: usize) -> Result<()> {
+        match code.words.get(symbol) {
+            Some(&(word, len @ 1..)) => self.put(word.into(), len.into()),
+            _ => bail!(Damaged, "the block's table has no code for symbol {symbol}"),
+        }
+    }
+}
+
+/// The canonical Huffman code with given lengths.
+pub struct Code {
+    /// How many symbols have each length.
+    counts: [u32; 16],
+    /// By length, then by value.
+    symbols: Vec<u16>,
+    /// For each symbol, its bits in the order written, and their number.
+    words: Vec<(u16, u8)>,
+}
+
+impl Code {
+    /// Each length is at most 15.
+    pub fn new(lengths: &[u8]) -> Result<Self> {
+        let mut symbols: Vec<u16> =
+            (0..).zip(lengths).filter(|(_, len)| **len > 0).map(|(symbol, _)| symbol).collect();
+        symbols.sort_by_key(|&symbol| lengths[usize::from(symbol)]);
+        let (mut counts, mut words, mut next, mut previous) =
+            ([0; 16], vec![(0, 0); lengths.len()], 0_u32, 0);
+        for &symbol in &symbols {
+            let len = lengths[usize::from(symbol)];
+            next <<= len - previous;
+            ensure!(next >> len == 0, Damaged, "a deflate table has too many codes");
+            words[usize::from(symbol)] = ((next as u16).reverse_bits() >> (16 - len), len);
+            counts[usize::from(len)] += 1;
+            (next, previous) = (next + 1, len);
+        }
+        Ok(Self { counts, symbols, words })
+    }
+}
+
+pub const END_OF_BLOCK: usize = 256;
+/// The order in which a block gives the lengths of its code-length code.
+pub const LENGTH_ORDER: [usize; 19] =
+    [16, 17, 18, 0, 8, 7, 9, 6, 10, 5, 11, 4, 12, 3, 13, 2, 14, 1, 15];
+
+/// The codes for literals and lengths, and for distances.
+pub struct Codes(pub Code, pub Code);
+
+impl Codes {
+    pub fn fixed() -> Result<Self> {
+        Ok(Self(
+            Code::new(&[&[8; 144][..], &[9; 112], &[7; 24], &[8; 8]].concat())?,
+            Code::new(&[5; 30])?,
+        ))
+    }
+
+    /// `next` gives the code-length symbols, each with the value of its extra bits.
+    pub fn dynamic(
+        literals: usize,
+        distances: usize,
+        mut next: impl FnMut() -> Result<(usize, u32)>,
+    ) -> Result<Self> {
+        let mut lengths = Vec::new();
+        while lengths.len() < literals + distances {
+            let (len, count) = match next()? {
+                (16, extra) => (
+                    *lengths
+                        .last()
+                        .ok_or_else(|| error!(Damaged, "a deflate table starts with a repeat"))?,
+                    3 + extra,
+                ),
+                (17, extra) => (0, 3 + extra),
+                (18, extra) => (0, 11 + extra),
+                (len, _) => (len as u8, 1),
+            };
+            lengths.resize(lengths.len() + count as usize, len);
+        }
+        ensure!(lengths.len() == literals + distances, Damaged, "a deflate table is too long");
+        Ok(Self(Code::new(&lengths[..literals])?, Code::new(&lengths[literals..])?))
+    }
+}
+
+/// For a code-length symbol: its extra bits, and the byte that stands for it with those at 0.
+pub fn length_symbol(symbol: usize) -> (u32, u32) {
+    match symbol {
+        16 => (2, 16),
+        17 => (3, 20),
+        18 => (7, 28),
+        _ => (0, symbol as u32),
+    }
+}
+
+/// The extra bits and the least value of the code `index` among those that split each power of
+/// two into `1 << shift` steps: 2 for lengths less 3, and 1 for distances less 1.
+pub fn range_of(index: u32, shift: u32) -> (u32, u32) {
+    match (index >> shift).checked_sub(1) {
+        Some(extra) => (extra, (1 << shift | index & ((1 << shift) - 1)) << extra),
+        None => (0, index),
+    }
+}
+
+/// The inverse of [`range_of`]: the code whose range has `value`.
+pub fn index_of(value: u32, shift: u32) -> u32 {
+    let extra = value.max(1).ilog2().saturating_sub(shift);
+    (extra << shift) + (value >> extra)
+}

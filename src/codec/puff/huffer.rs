@@ -1,0 +1,119 @@
+//! Turns puffed blocks back into deflate, bit for bit.
+
+use super::bits::{
+    BitWriter, Code, Codes, END_OF_BLOCK, LENGTH_ORDER, index_of, length_symbol, range_of,
+};
+use crate::error::Result;
+
+fn take<'a>(puffed: &mut &'a [u8], len: usize) -> Result<&'a [u8]> {
+    puffed.split_off(..len).ok_or_else(|| error!(Damaged, "a puffed block ends early"))
+}
+
+fn byte(puffed: &mut &[u8]) -> Result<u32> {
+    Ok(take(puffed, 1)?[0].into())
+}
+
+fn word(puffed: &mut &[u8]) -> Result<u32> {
+    Ok(byte(puffed)? << 8 | byte(puffed)?)
+}
+
+enum Item<'a> {
+    Literals(&'a [u8]),
+    /// The length less 3, and the distance less 1.
+    Match(u32, u32),
+    End,
+}
+
+fn item<'a>(puffed: &mut &'a [u8]) -> Result<Item<'a>> {
+    let len = match byte(puffed)? {
+        short @ ..0x7f => return take(puffed, short as usize + 1).map(Item::Literals),
+        0x7f => {
+            let len = word(puffed)? as usize + 128;
+            return take(puffed, len).map(Item::Literals);
+        }
+        0xff => byte(puffed)? + 127,
+        short => short - 0x80,
+    };
+    ensure!(len <= 256, Damaged, "a puffed match is too long");
+    Ok(if len == 256 { Item::End } else { Item::Match(len, word(puffed)?) })
+}
+
+/// Takes one block from `puffed` and writes it.
+pub fn huff_block(puffed: &mut &[u8], bits: &mut BitWriter) -> Result<()> {
+    let len = word(puffed)? as usize + 1;
+    let mut header = take(puffed, len)?;
+    let first = byte(&mut header)?;
+    bits.put(first >> 7, 1)?;
+    bits.put(first >> 5, 2)?;
+    let codes = match first >> 5 & 3 {
+        0 => return write_stored(puffed, first & 0x1f, bits),
+        1 => Codes::fixed()?,
+        2 => write_table(header, bits)?,
+        _ => bail!(Damaged, "a puffed block has type 3"),
+    };
+    loop {
+        match item(puffed)? {
+            Item::Literals(run) => {
+                run.iter().try_for_each(|&literal| bits.symbol(&codes.0, literal.into()))?
+            }
+            Item::Match(len, distance) => {
+                let (index, (extra_bits, base)) = if len == 255 {
+                    (28, (0, 255))
+                } else {
+                    (index_of(len, 2), range_of(index_of(len, 2), 2))
+                };
+                bits.symbol(&codes.0, 257 + index as usize)?;
+                bits.put(len - base, extra_bits)?;
+                let index = index_of(distance, 1);
+                let (extra_bits, base) = range_of(index, 1);
+                bits.symbol(&codes.1, index as usize)?;
+                bits.put(distance - base, extra_bits)?;
+            }
+            Item::End => return bits.symbol(&codes.0, END_OF_BLOCK),
+        }
+    }
+}
+
+fn write_stored(puffed: &mut &[u8], padding: u32, bits: &mut BitWriter) -> Result<()> {
+    let run = match item(puffed)? {
+        Item::End => &[],
+        Item::Literals(run) if run.len() <= 0xffff && matches!(item(puffed)?, Item::End) => run,
+        _ => bail!(Damaged, "a puffed stored block is not one run"),
+    };
+    bits.put(padding, (bits.position.wrapping_neg() % 8) as u32)?;
+    bits.put(run.len() as u32, 16)?;
+    bits.put(!(run.len() as u32), 16)?;
+    run.iter().try_for_each(|&literal| bits.put(literal.into(), 8))
+}
+
+fn write_table(mut header: &[u8], bits: &mut BitWriter) -> Result<Codes> {
+    let counts = [byte(&mut header)?, byte(&mut header)?, byte(&mut header)?];
+    ensure!(
+        counts[0] < 32 && counts[1] < 32 && counts[2] < 16,
+        Damaged,
+        "a puffed table has impossible counts"
+    );
+    counts.into_iter().zip([5, 5, 4]).try_for_each(|(count, width)| bits.put(count, width))?;
+    let mut lengths = [0; 19];
+    for pair in LENGTH_ORDER[..counts[2] as usize + 4].chunks(2) {
+        let both = byte(&mut header)?;
+        for (&symbol, len) in pair.iter().zip([both >> 4 & 7, both & 7]) {
+            lengths[symbol] = len as u8;
+            bits.put(len, 3)?;
+        }
+    }
+    let code = Code::new(&lengths)?;
+    Codes::dynamic(counts[0] as usize + 257, counts[1] as usize + 1, || {
+        let value = byte(&mut header)?;
+        let symbol = match value {
+            ..16 => value as usize,
+            16..20 => 16,
+            20..28 => 17,
+            28..156 => 18,
+            _ => bail!(Damaged, "a puffed table has the impossible entry {value}"),
+        };
+        let (extra_bits, base) = length_symbol(symbol);
+        bits.symbol(&code, symbol)?;
+        bits.put(value - base, extra_bits).map(|()| (symbol, value - base))
+    })
+}

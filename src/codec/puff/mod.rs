@@ -1,0 +1,196 @@
+//! Applies PUFFDIFF patches: bsdiff between two files whose deflate streams are "puffed".
+
+mod bits;
+mod huffer;
+mod puffer;
+
+use std::ops::Range;
+
+use bits::{BitReader, BitWriter};
+
+use super::{
+    bsdiff,
+    protobuf::{
+        Field::{Bytes, Number},
+        fields,
+    },
+};
+use crate::{
+    error::{Context, Result},
+    limits::{self, MAX_UNIT},
+    source::Fields,
+};
+
+/// Where the deflate blocks of one side are, and where their puffed forms go.
+#[derive(Default)]
+struct Side {
+    /// In bits, both.
+    deflates: Vec<Range<u64>>,
+    puffs: Vec<Range<u64>>,
+    puffed_len: usize,
+}
+
+impl Side {
+    fn parse(message: &[u8]) -> Result<Self> {
+        let mut side = Self::default();
+        for field in fields(message) {
+            match field? {
+                (1, Bytes(extent)) => side.deflates.push(parse_extent(extent)?),
+                (2, Bytes(extent)) => side.puffs.push(parse_extent(extent)?),
+                (3, Number(len)) => {
+                    limits::check("the size of the puffed data", len, MAX_UNIT)?;
+                    side.puffed_len = len as usize;
+                }
+                _ => {}
+            }
+        }
+        ensure!(
+            side.deflates.len() == side.puffs.len(),
+            Damaged,
+            "its lists of ranges differ in length"
+        );
+        Ok(side)
+    }
+}
+
+fn parse_extent(message: &[u8]) -> Result<Range<u64>> {
+    let mut values = [0; 2];
+    for field in fields(message) {
+        if let (number @ 1..=2, Number(value)) = field? {
+            values[number as usize - 1] = value;
+        }
+    }
+    Ok(values[0]..values[0].saturating_add(values[1]))
+}
+
+/// The number of bits from `position` to `end` that lie in one byte of the file. Each such group
+/// outside the deflate blocks takes one puffed byte.
+fn gap_bits(position: u64, end: u64) -> u32 {
+    (8 - position % 8).min(end - position) as u32
+}
+
+fn puff(file: &[u8], side: &Side) -> Result<Vec<u8>> {
+    let (mut bits, mut out, end) = (
+        BitReader { bytes: file, position: 0 },
+        Vec::with_capacity(side.puffed_len),
+        8 * file.len() as u64,
+    );
+    let copy_gap = |bits: &mut BitReader, out: &mut Vec<u8>, end: u64| {
+        while bits.position < end {
+            out.push(bits.take(gap_bits(bits.position, end))? as u8);
+        }
+        Result::Ok(())
+    };
+    for (deflate, puff) in side.deflates.iter().zip(&side.puffs) {
+        copy_gap(&mut bits, &mut out, deflate.start)?;
+        let start = (bits.position, 8 * out.len() as u64);
+        // No block is shorter than a byte, and some writers round a range up to one.
+        while bits.position.saturating_add(8) <= deflate.end {
+            puffer::puff_block(&mut bits, &mut out, side.puffed_len)?;
+        }
+        let fits = start == (deflate.start, puff.start)
+            && bits.position <= deflate.end
+            && 8 * out.len() as u64 == puff.end;
+        ensure!(
+            fits,
+            Damaged,
+            "the deflate blocks at bit {} of the source are not as the patch says",
+            deflate.start
+        );
+        bits.position = deflate.end;
+    }
+    copy_gap(&mut bits, &mut out, end)?;
+    ensure!(out.len() >= side.puffed_len, Damaged, "the source puffs to less than the patch says");
+    // The source is whole blocks, which may be more than the file that the patch was made from.
+    out.truncate(side.puffed_len);
+    Ok(out)
+}
+
+fn huff(puffed: &[u8], side: &Side, output: &mut [u8]) -> Result<usize> {
+    let (mut bits, mut position) = (BitWriter::new(output), 0);
+    for (deflate, puff) in side.deflates.iter().zip(&side.puffs) {
+        while bits.position < deflate.start {
+            bits.put(puffed.byte(position)?.into(), gap_bits(bits.position, deflate.start))?;
+            position += 1;
+        }
+        let is_placed = (bits.position, 8 * position as u64) == (deflate.start, puff.start);
+        let mut blocks = puffed.range(position, ((puff.end - puff.start) / 8) as usize)?;
+        position += blocks.len();
+        while !blocks.is_empty() {
+            huffer::huff_block(&mut blocks, &mut bits)?;
+        }
+        let padding =
+            deflate.end.checked_sub(bits.position).filter(|&padding| is_placed && padding < 8);
+        let padding = padding.ok_or_else(|| {
+            error!(
+                Damaged,
+                "the deflate blocks at bit {} of the result are not as the patch says",
+                deflate.start
+            )
+        })?;
+        bits.put(0, padding as u32)?;
+    }
+    for &byte in &puffed[position..] {
+        bits.put(byte.into(), gap_bits(bits.position, u64::MAX))?;
+    }
+    Ok(bits.position.div_ceil(8) as usize)
+}
+
+/// Patches `old` into `output`, and returns the length of the result.
+pub fn apply(old: Vec<u8>, patch: &[u8], output: &mut [u8]) -> Result<usize> {
+    let apply = || {
+        ensure!(patch.starts_with(b"PUF1"), Damaged, "it has no magic");
+        let (header, mut sides) =
+            (patch.range(8, patch.be32(4)? as usize)?, [Side::default(), Side::default()]);
+        limits::check("the size of its header", header.len() as u64, limits::MAX_TABLE / 4)?;
+        for field in fields(header) {
+            match field? {
+                (number @ 2..=3, Bytes(side)) => sides[number as usize - 2] = Side::parse(side)?,
+                (4, Number(1..)) => {
+                    bail!(Unsupported, "it holds a Zucchini patch, which is not supported")
+                }
+                _ => {}
+            }
+        }
+        let puffed = puff(&old, &sides[0])?;
+        drop(old);
+        let mut patched = vec![0; sides[1].puffed_len];
+        ensure!(
+            bsdiff::apply(&puffed, &patch[8 + header.len()..], &mut patched)? == patched.len(),
+            Damaged,
+            "its inner patch gives too little"
+        );
+        drop(puffed);
+        huff(&patched, &sides[1], output)
+    };
+    apply().at(|| "puffdiff patch")
+}
+
+/// Takes `bytes` as a deflate block and as a puffed one, which a fuzzer would rarely reach
+/// through a whole patch.
+#[cfg(fuzzing)]
+pub fn fuzz_blocks(bytes: &[u8], output: &mut [u8]) {
+    let _ =
+        puffer::puff_block(&mut BitReader { bytes, position: 0 }, &mut Vec::new(), output.len());
+    let _ = huffer::huff_block(&mut &bytes[..], &mut BitWriter::new(output));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fixed_block_and_its_leftover_bits() {
+        let file = [0x4b, 0x4c, 0x4a, 0x4e, 0x84, 0x21, 0x00];
+        let puffed =
+            [0x00, 0x00, 0xa0, 0x03, 0x61, 0x62, 0x63, 0x61, 0x85, 0x00, 0x02, 0xff, 0x81, 0x00];
+        let side = Side {
+            deflates: Vec::from_iter(Some(0..54)),
+            puffs: Vec::from_iter(Some(0..104)),
+            puffed_len: 14,
+        };
+        assert_eq!(puff(&file, &side).unwrap(), puffed);
+        let mut output = [0xff; 7];
+        assert_eq!((huff(&puffed, &side, &mut output).unwrap(), output), (7, file));
+    }
+}

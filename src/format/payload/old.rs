@@ -1,0 +1,105 @@
+//! The partition of the earlier build that operations read from. A wrong one yields no bytes.
+
+use std::sync::Arc;
+
+use super::{manifest::Partition, operation::Operation};
+use crate::{
+    codec::digest::Algorithm,
+    error::{Error, Result},
+    format::Base,
+    source::{Extents, Memo, Piece, Slicing, Src, hex},
+};
+
+pub struct Old {
+    base: Option<Arc<dyn Base>>,
+    /// The fingerprint of the build that the update expects, if its package says.
+    build: Option<Arc<str>>,
+    /// The image, and the `--base` that it is from.
+    image: Memo<(Src, String)>,
+    checked_whole: Memo<()>,
+}
+
+impl Old {
+    pub fn new(base: Option<Arc<dyn Base>>, build: Option<Arc<str>>) -> Self {
+        Self { base, build, image: Memo::default(), checked_whole: Memo::default() }
+    }
+
+    /// What the update expects, for messages.
+    pub fn expected(&self, partition: &Partition) -> String {
+        let image = (!partition.old.hash.is_empty())
+            .then(|| format!("a {} with SHA-256 {}", partition.name, hex(&partition.old.hash)));
+        match (&self.build, image) {
+            (Some(build), Some(image)) => {
+                format!("the update expects the build {build}, with {image}")
+            }
+            (Some(build), None) => format!("the update expects the build {build}"),
+            (None, Some(image)) => format!("the update expects {image}"),
+            (None, None) => "the update does not say which build it expects".into(),
+        }
+    }
+
+    fn differs(&self, partition: &Partition, label: &str, how: &str) -> Error {
+        error!(
+            Damaged,
+            "wrong base: {} in {label} differs ({how}); {}",
+            partition.name,
+            self.expected(partition)
+        )
+    }
+
+    /// Finds the image, without reading it.
+    pub fn image(&self, partition: &Partition) -> Result<&(Src, String)> {
+        self.image.get(|| {
+            let (name, expected) = (&partition.name, self.expected(partition));
+            let base = self.base.as_ref().ok_or_else(|| error!(NeedsBase, "{name} is a difference from an earlier build, which --base must give; {expected}"))?;
+            let (image, label) = base.partition(name)?.ok_or_else(|| error!(NeedsBase, "the base has no partition {name}; {expected}"))?;
+            // A dump may be longer than the image in it.
+            match image.known_len() {
+                Some(len) if len < partition.old.size => Err(self.differs(partition, &label, &format!("it has {len} bytes, not {}", partition.old.size))),
+                _ => Ok((image, label)),
+            }
+        })
+    }
+
+    /// The source blocks of `operation`, joined, and not yet checked.
+    pub fn blocks(&self, partition: &Partition, operation: &Operation) -> Result<Src> {
+        let mut extents = Extents::over(&self.image(partition)?.0);
+        for extent in &operation.source {
+            extents.push(extent.len, extent.start.map_or(Piece::Fill([0; 4]), Piece::raw))?;
+        }
+        Ok(extents.finish("payload-base"))
+    }
+
+    /// Checks the source blocks by their `digest`, or the whole partition if they have no hash.
+    pub fn check(
+        &self,
+        partition: &Partition,
+        operation: &Operation,
+        digest: impl FnOnce() -> Result<Vec<u8>>,
+    ) -> Result<()> {
+        let (image, label) = self.image(partition)?;
+        if !operation.source_hash.is_empty() {
+            return match digest()? == operation.source_hash || !crate::limits::CHECKSUMS {
+                true => Ok(()),
+                false => {
+                    Err(self.differs(partition, label, "the source blocks have another SHA-256"))
+                }
+            };
+        }
+        let inside = operation.source.iter().all(|extent| extent.end() <= partition.old.size);
+        ensure!(
+            !partition.old.hash.is_empty() && inside,
+            Unsupported,
+            "no hash covers its source blocks, so the base cannot be trusted"
+        );
+        let whole = || match Algorithm::Sha256
+            .of_source(&[], &*image.slice("payload-base", 0, partition.old.size))?
+        {
+            found if found == partition.old.hash => Ok(()),
+            found => {
+                Err(self.differs(partition, label, &format!("its SHA-256 is {}", hex(&found))))
+            }
+        };
+        self.checked_whole.get(whole).copied()
+    }
+}

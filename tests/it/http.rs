@@ -1,0 +1,249 @@
+//! Inputs by URL, against nginx and against a faulty server, both on loopback.
+
+use std::{
+    io::{BufRead, BufReader, Write},
+    net::{TcpListener, TcpStream},
+    process::Child,
+    sync::{Arc, Mutex},
+};
+
+use crate::common::{build::*, *};
+
+struct Nginx {
+    process: Child,
+    url: String,
+}
+
+impl Nginx {
+    /// Serves the scratch folder over TLS with the certificate `cert.pem`, and logs to `access`.
+    fn start(scratch: &Scratch) -> Self {
+        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        let temporary: String = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+            .map(|name| format!("{name}_temp_path tmp;"))
+            .concat();
+        scratch.write("nginx.conf", format!(
+            "daemon off; master_process off; pid pid; events {{}}
+             http {{ {temporary} log_format short '$connection $body_bytes_sent'; access_log access short;
+                     server {{ listen 127.0.0.1:{port} ssl; ssl_certificate cert.pem; ssl_certificate_key key.pem; root .; }} }}"
+        ));
+        scratch.sh("openssl req -x509 -nodes -subj /CN=test -newkey ec -pkeyopt ec_paramgen_curve:P-256 -keyout key.pem -out cert.pem \
+                    -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE");
+        let process =
+            scratch.command("exec nginx -p $PWD -e errors -c nginx.conf").spawn().unwrap();
+        let nginx = Self { process, url: format!("https://127.0.0.1:{port}") };
+        wait_until(|| TcpStream::connect(("127.0.0.1", port)).is_ok());
+        nginx
+    }
+}
+
+impl Drop for Nginx {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+}
+
+const TRUST: &str = "export SSL_CERT_FILE=$PWD/cert.pem";
+
+/// The requests, connections and bytes since the last call.
+fn traffic(scratch: &Scratch) -> Vec<usize> {
+    let totals = scratch.sh("awk '{ seen[$1]; bytes += $2 } END { for (c in seen) n++; print NR, n, bytes }' access; : > access");
+    totals.split_whitespace().map(|total| total.parse().unwrap()).collect()
+}
+
+#[test]
+fn one_file_costs_few_requests_and_every_package_reads_whole() {
+    let scratch = with_firmware();
+    let nginx = Nginx::start(&scratch);
+    let url = format!("{}/fw/in", nginx.url);
+    scratch.sh(&format!("{TRUST}; fwmount cat {url}/ota.zip by-name/system/build.prop | cmp - fw/tree/system/build.prop"));
+    assert!(matches!(traffic(&scratch)[..], [..=20, 1, bytes] if bytes < 4 * MIB));
+    for package in
+        ["ota.zip", "factory.zip", "AP.tar.md5", "system.img", "split/super.img_sparsechunk.3"]
+    {
+        scratch.sh(&format!("{TRUST}; fwmount {url}/{package} m; cmp m/by-name/system.img fw/raw/system.img; fwmount unmount m"));
+    }
+    traffic(&scratch);
+    let size = scratch.read("fw/in/system.img").len();
+    scratch
+        .sh(&format!("{TRUST}; fwmount cat {url}/system.img system.img | cmp - fw/in/system.img"));
+    assert!(matches!(traffic(&scratch)[..], [..=30, _, bytes] if bytes == size));
+    scratch.sh(&format!(
+        "{TRUST}; fwmount verify {url}/ota.zip; fwmount {url}/ota.zip; test -d ota/by-name"
+    ));
+    scratch.refused(&format!("fwmount info {url}/ota.zip"), &["certificate"]);
+    scratch.refused(&format!("{TRUST}; fwmount {url}/absent.zip m"), &["absent.zip", "404"]);
+}
+
+#[test]
+fn a_file_that_changes_on_the_server_gives_eio() {
+    let scratch = Scratch::with("a.zip", zip(&[("a", STORED, &noise(1, MIB))]));
+    let nginx = Nginx::start(&scratch);
+    scratch.sh(&format!(
+        "{TRUST}; touch -d @1000 a.zip; fwmount --log-file log {}/a.zip m",
+        nginx.url
+    ));
+    scratch.write("a.zip", zip(&[("a", STORED, &noise(2, MIB))]));
+    scratch.assert_eio("m/a");
+    assert_has(&scratch.text("log"), &["changed on the server"]);
+}
+
+/// A server that answers each request with what `answer` makes of its number and its text, and
+/// then closes the connection.
+struct Faulty {
+    url: String,
+    requests: Arc<Mutex<Vec<String>>>,
+}
+
+fn faulty(answer: impl Fn(usize, &str) -> Vec<u8> + Send + Sync + 'static) -> Faulty {
+    let (listener, answer) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(answer));
+    let server = Faulty {
+        url: format!("http://{}", listener.local_addr().unwrap()),
+        requests: Arc::default(),
+    };
+    let requests = server.requests.clone();
+    std::thread::spawn(move || {
+        for mut stream in listener.incoming().flatten() {
+            let (answer, requests) = (answer.clone(), requests.clone());
+            std::thread::spawn(move || {
+                loop {
+                    let lines = BufReader::new(&stream)
+                        .lines()
+                        .map_while(Result::ok)
+                        .take_while(|line| !line.is_empty());
+                    let request = lines.collect::<Vec<_>>().join("\n");
+                    let number = {
+                        let mut requests = requests.lock().unwrap();
+                        requests.push(request.clone());
+                        requests.len() - 1
+                    };
+                    // As a proxy, it answers the tunnelled request itself.
+                    if !request.starts_with("CONNECT") {
+                        return stream.write_all(&answer(number, &request));
+                    }
+                    stream.write_all(b"HTTP/1.1 200 OK\r\n\r\n")?;
+                }
+            });
+        }
+    });
+    server
+}
+
+fn response(status: &str, headers: &str, body: &[u8]) -> Vec<u8> {
+    [
+        format!(
+            "HTTP/1.1 {status}\r\nConnection: close\r\nContent-Length: {}\r\n{headers}\r\n",
+            body.len()
+        )
+        .as_bytes(),
+        body,
+    ]
+    .concat()
+}
+
+fn package() -> Vec<u8> {
+    zip(&[("a", STORED, &noise(1, MIB))])
+}
+
+/// The range asked for, moved by `shift` and cut to `most` bytes.
+fn range_with(request: &str, validator: &str, shift: usize, most: usize) -> Vec<u8> {
+    let (first, last) = request
+        .lines()
+        .find_map(|line| line.strip_prefix("range: bytes="))
+        .unwrap()
+        .split_once('-')
+        .unwrap();
+    let (file, first) = (package(), first.parse::<usize>().unwrap() + shift);
+    let last = last.parse::<usize>().unwrap().min(file.len() - 1).min(first + most - 1);
+    response(
+        "206 Partial Content",
+        &format!("Content-Range: bytes {first}-{last}/{}\r\n{validator}\r\n", file.len()),
+        &file[first..=last],
+    )
+}
+
+fn range(request: &str) -> Vec<u8> {
+    range_with(request, "ETag: \"1\"", 0, MIB)
+}
+
+#[test]
+fn resets_stalls_429_and_5xx_are_tried_again() {
+    let server = faulty(|number, request| match number {
+        0 => Vec::new(),
+        1 => response("503 Busy", "", b""),
+        3 => response("429 Slow down", "Retry-After: 1\r\n", b""),
+        5 => {
+            std::thread::sleep(std::time::Duration::from_secs(30));
+            Vec::new()
+        }
+        7 | 8 => range(request)[..30_000].to_vec(),
+        _ => range_with(request, "ETag: \"1\"", 0, 50_000),
+    });
+    let scratch = Scratch::with("expected", noise(1, MIB));
+    scratch.sh(&format!("fwmount cat --timeout 2 {}/a.zip a | cmp - expected", server.url));
+}
+
+#[test]
+fn servers_that_cannot_be_trusted_are_refused() {
+    type Answer = fn(usize, &str) -> Vec<u8>;
+    let cases: [(Answer, &str); 6] = [
+        (|_, _| response("200 OK", "", &package()), "ignores Range"),
+        (|_, _| response("500 Broken", "", b""), "gave up after 6 tries"),
+        (|_, _| response("302 Found", "Location: again\r\n", b""), "redirects more than"),
+        (|_, request| range_with(request, "ETag: \"1\"", 1, MIB), "sends bytes 1 to"),
+        (|_, request| range_with(request, "Content-Encoding: gzip", 0, MIB), "compresses"),
+        (
+            |number, request| range_with(request, &format!("Last-Modified: {number}"), 0, MIB),
+            "changed on the server",
+        ),
+    ];
+    for (answer, cause) in cases {
+        Scratch::new().refused(&format!("fwmount {}/a.zip m", faulty(answer).url), &[cause]);
+    }
+}
+
+#[test]
+fn credentials_reach_only_the_host_that_they_are_for() {
+    let mirror = faulty(
+        |number, request| if number < 2 { range(request) } else { response("404 Gone", "", b"") },
+    );
+    let location = format!("Location: {}/b.zip?signature=SECRET\r\n", mirror.url);
+    let origin = faulty(move |_, request| match request.starts_with("GET /a.zip") {
+        true => response("301 Moved", "Location: /next\r\n", b""),
+        false => response("307 Moved", &location, b""),
+    });
+    let url = origin.url.replace("//", "//user:SECRET@") + "/a.zip?token=SECRET";
+    let scratch = Scratch::with("headers", "Cookie: SECRET\r\n");
+    let ran = scratch.run(&format!("fwmount --log-file log --header 'X-Key: SECRET' --header @headers '{url}' m; findmnt m; cat m/a"));
+    let shown = [ran.out, ran.err, scratch.text("log")].concat();
+    assert_has(&shown, &[&format!("{}/a.zip", origin.url), "404"]);
+    assert!(!shown.contains("SECRET"), "{shown}");
+    assert_has(
+        &origin.requests.lock().unwrap()[1],
+        &["GET /next", "x-key: SECRET", "cookie: SECRET", "authorization: Basic dXNlcjpTRUNSRVQ="],
+    );
+    for request in mirror.requests.lock().unwrap().iter() {
+        assert!(
+            !request.split_once('\n').unwrap().1.contains("SECRET")
+                && !request.contains("authorization"),
+            "{request}"
+        );
+    }
+}
+
+#[test]
+fn the_proxy_variables_are_honoured() {
+    let (proxy, server) =
+        (faulty(|_, request| range(request)), faulty(|_, request| range(request)));
+    for (variables, is_used) in [
+        ("http_proxy=$P", true),
+        ("ALL_PROXY=$P", true),
+        ("https_proxy=$P", false),
+        ("http_proxy=$P no_proxy=127.0.0.1", false),
+    ] {
+        Scratch::new().sh(&format!("P={}; {variables} fwmount ls {}/a.zip", proxy.url, server.url));
+        let counts = [&proxy, &server]
+            .map(|host| std::mem::take(&mut *host.requests.lock().unwrap()).is_empty());
+        assert_eq!(counts, [!is_used, is_used], "{variables}");
+    }
+}
