@@ -8,7 +8,7 @@
 //!
 //! let firmware = fwmount::Firmware::open(["ota.zip"], &fwmount::Options::default())?;
 //! let mut text = String::new();
-//! firmware.find("payload_properties.txt")?.open()?.read_to_string(&mut text)?;
+//! firmware.find("by-name/system/build.prop")?.open()?.read_to_string(&mut text)?;
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 

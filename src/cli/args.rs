@@ -7,6 +7,7 @@ use clap::{Args, Parser, Subcommand, ValueHint};
 use super::{cat, extract, generate::Artefact, info, ls, map, mount, unmount, verify};
 use crate::{
     error::{Context, Result},
+    format::sparse::split::SMALLEST_PIECE,
     tree::{Options, Scrutiny, Slot, Tree},
 };
 
@@ -99,6 +100,10 @@ pub struct Reading {
     /// The budget for decoded data [default: 256M]
     #[arg(long, global = true, value_name = "SIZE", value_parser = parse_size)]
     pub cache_size: Option<u64>,
+
+    /// Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/
+    #[arg(long, global = true, value_name = "SIZE", value_parser = parse_split_size)]
+    split_size: Option<u64>,
 }
 
 impl Reading {
@@ -114,6 +119,9 @@ impl Reading {
         }
         if let Some(size) = self.cache_size {
             options = options.cache_size(size);
+        }
+        if let Some(size) = self.split_size {
+            options = options.split_size(size);
         }
         for header in &self.header {
             let lines = match header.strip_prefix('@') {
@@ -159,6 +167,11 @@ fn parse_byte(text: &str) -> std::result::Result<u8, &'static str> {
     parse_number(text)
         .and_then(|value| value.try_into().ok())
         .ok_or("expected a byte such as 0x00 or 0xff")
+}
+
+fn parse_split_size(text: &str) -> std::result::Result<u64, String> {
+    let size = Some(parse_size(text)?).filter(|&size| size >= SMALLEST_PIECE);
+    size.ok_or_else(|| format!("a piece needs at least {SMALLEST_PIECE} bytes"))
 }
 
 fn parse_encoding(label: &str) -> Result<String> {

@@ -17,6 +17,7 @@ mod ext4;
 mod f2fs;
 mod fdt;
 pub mod files;
+pub mod foreign;
 pub mod lp;
 mod names;
 mod payload;

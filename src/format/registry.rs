@@ -105,12 +105,13 @@ pub static ZIP: Format = row("zip", Role::Package, zip::probe, zip::open);
 pub static DEVICE_TREE: Format = row("device-tree", Role::Files, fdt::probe, fdt::open);
 
 /// Sets are told by name and put together by the tree, so they match nothing here.
-const fn set(name: &'static str) -> Format {
-    row(name, Role::Encoding, |_| false, |_| Err(error!(InvalidInput, "a set is not one file")))
+const fn set(name: &'static str, role: Role) -> Format {
+    row(name, role, |_| false, |_| Err(error!(InvalidInput, "a set is not one file")))
 }
 
-pub static SPARSE_SET: Format = set("sparse-set");
-pub static BLOCK_OTA: Format = set("block-ota");
+pub static SPARSE_SET: Format = set("sparse-set", Role::Encoding);
+pub static BLOCK_OTA: Format = set("block-ota", Role::Encoding);
+pub static SPARSE_PIECES: Format = set("sparse-pieces", Role::Files);
 
 /// In the order tried: tar first, as it starts with a name that could spell any magic, and
 /// formats whose magic lies further in last.

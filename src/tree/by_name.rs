@@ -12,41 +12,30 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::{
     Node,
-    blob::Blob,
-    derive::{Folder, View, without_compression_suffix},
+    derive::{Derived, View, without_compression_suffix},
+    node::What,
+    partition::Candidate,
 };
 use crate::{
     error::{Context, Error, Result},
-    format::{
-        files::Kind,
-        registry::{self, Role},
-    },
+    format::files::{DirEntry, Kind},
     limits::{self, MAX_PACKAGES},
 };
 
 pub const FOLDER_NAME: &[u8] = b"by-name";
+const PIECES_SUFFIX: &[u8] = b".sparse";
 /// Samsung names some images `NAME.img.ext4`.
 const IMAGE_SUFFIXES: [&[u8]; 3] = [b".img", b".simg", b".img.ext4"];
 /// Zips that hold no partitions, and of which a package may have thousands.
 const APPLICATIONS: [&[u8]; 4] = [b".apk", b".jar", b".apex", b".capex"];
 
-/// A file or set that may be a partition.
-pub struct Candidate {
-    /// Its place in the order of the search.
-    pub index: u64,
-    name: Vec<u8>,
-    folder: Node,
-    file: Vec<u8>,
-    set: Option<Arc<Blob>>,
-    /// Whether its name or its table says that it is a partition. If not, its contents must.
-    declared: bool,
-    is_disk_image: OnceLock<bool>,
-}
-
 /// A partition and the name that it has in `by-name/`, without `.img`.
 pub type Partition = (Vec<u8>, Arc<Candidate>);
 
-pub struct ByName(Mutex<Search>);
+pub struct ByName {
+    search: Mutex<Search>,
+    split_size: Option<u64>,
+}
 
 #[derive(Default)]
 struct Search {
@@ -59,76 +48,6 @@ struct Search {
     doubt: Option<Error>,
     /// Every partition by its name, once the search is complete.
     complete: Option<HashMap<Vec<u8>, Arc<Candidate>>>,
-}
-
-impl Candidate {
-    fn is_in_table(&self) -> Result<bool> {
-        Ok(self.folder.folder()?.volume.role().is_partition_table())
-    }
-
-    /// The file with its compression suffixes gone, where it appears that way.
-    fn decoded(&self, folder: &Folder) -> Result<(Vec<u8>, Arc<Blob>)> {
-        let mut name = self.file.clone();
-        let mut blob = match &self.set {
-            Some(set) => set.clone(),
-            None => folder.file(&name)?.ok_or_else(|| error!(NotFound, "it is gone"))?,
-        };
-        while let Some(decoded) = folder.name_of(&name, &blob, View::Decoded) {
-            (name, blob) = (decoded, blob.inner()?.unwrap_or(blob));
-        }
-        Ok((name, blob))
-    }
-
-    fn is_partition(&self) -> bool {
-        let is_disk_image = || {
-            let (_, blob) = self.decoded(&self.folder.folder()?)?;
-            let is_sparse = blob.format()?.is_some_and(|format| format.is(&registry::SPARSE));
-            Result::Ok(
-                is_sparse
-                    || blob
-                        .innermost()?
-                        .format()?
-                        .is_some_and(|format| format.role.is_disk_image()),
-            )
-        };
-        self.declared || *self.is_disk_image.get_or_init(|| is_disk_image().unwrap_or(false))
-    }
-
-    fn node(&self, name: &[u8]) -> Result<Node> {
-        self.folder.lookup(name)?.ok_or_else(|| error!(NotFound, "{} is gone", name.escape_ascii()))
-    }
-
-    /// The raw image.
-    pub fn image(&self) -> Result<Node> {
-        // A table's partition is the image itself, whatever it may look like.
-        if self.is_in_table()? {
-            return self.node(&self.file);
-        }
-        let folder = self.folder.folder()?;
-        let (name, blob) = self.decoded(&folder)?;
-        blob.format()?;
-        self.node(&folder.name_of(&name, &blob, View::Raw).unwrap_or(name))
-    }
-
-    /// Whether this is a super image whose own partitions are listed too.
-    pub fn is_split_further(&self) -> bool {
-        let has_partitions =
-            |node: Node| node.folder().is_ok_and(|folder| !folder.listing.entries.is_empty());
-        self.contents().is_ok_and(|contents| {
-            contents.is_some_and(|(role, node)| role == Role::Super && has_partitions(node))
-        })
-    }
-
-    /// The folder of its contents, if it is a container.
-    pub fn contents(&self) -> Result<Option<(Role, Node)>> {
-        let folder = self.folder.folder()?;
-        let (name, blob) = self.decoded(&folder)?;
-        let Some(format) = blob.container()? else { return Ok(None) };
-        folder
-            .name_of(&name, &blob, View::Contents)
-            .map(|name| Ok((format.role, self.node(&name)?)))
-            .transpose()
-    }
 }
 
 /// The partition name for the file `name`, and whether the file's name calls it an image.
@@ -209,6 +128,7 @@ impl Search {
                 file: file.to_vec(),
                 declared: is_image || set.is_some(),
                 is_disk_image: OnceLock::new(),
+                pieces: OnceLock::new(),
                 set,
             }));
         }
@@ -245,12 +165,13 @@ impl Search {
 
 impl ByName {
     pub fn new(root: &Node) -> Self {
-        Self(Mutex::new(Search { folders: [root.clone()].into(), ..Search::default() }))
+        let search = Mutex::new(Search { folders: [root.clone()].into(), ..Search::default() });
+        Self { search, split_size: root.place().shared.options.split_size }
     }
 
     /// The partition that has `name`.
     pub fn find(&self, name: &[u8]) -> Result<Option<Arc<Candidate>>> {
-        let (mut search, mut next) = (self.0.lock(), 0);
+        let (mut search, mut next) = (self.search.lock(), 0);
         loop {
             if let Some(complete) = &search.complete {
                 let missing = || search.doubt.clone().map_or(Ok(None), Err);
@@ -271,7 +192,7 @@ impl ByName {
 
     /// Every partition, and why there may be more. The first of a name keeps it.
     pub fn all(&self) -> Result<(Vec<Partition>, Option<Error>)> {
-        let mut search = self.0.lock();
+        let mut search = self.search.lock();
         while search.step()? {}
         let partitions: Vec<_> =
             search.candidates.iter().filter(|candidate| candidate.is_partition()).collect();
@@ -292,34 +213,49 @@ impl ByName {
         Ok((named, search.doubt.clone()))
     }
 
-    /// What the link `name` leads to, and a number for the link.
-    pub fn target(&self, name: &[u8]) -> Result<Option<(Node, u64)>> {
-        if let Some(partition) =
-            name.strip_suffix(b".img").map(|stem| self.find(stem)).transpose()?.flatten()
+    /// What the entry `name` is.
+    pub(super) fn entry(&self, name: &[u8]) -> Result<Option<What>> {
+        let with_suffix = |suffix: &[u8]| {
+            name.strip_suffix(suffix).map(|stem| self.find(stem)).transpose().map(Option::flatten)
+        };
+        if let Some(partition) = with_suffix(b".img")? {
+            return Ok(Some(What::Link { target: partition.image()?, index: 2 * partition.index }));
+        }
+        if let Some(size) = self.split_size
+            && let Some(partition) = with_suffix(PIECES_SUFFIX)?
         {
-            return Ok(Some((partition.image()?, 2 * partition.index)));
+            let blob = partition.pieces(&name[..name.len() - PIECES_SUFFIX.len()], size)?;
+            return Ok(Some(What::Derived(Derived { blob, view: View::Contents })));
         }
         let Some(partition) = self.find(name)? else { return Ok(None) };
-        Ok(partition.contents()?.map(|(_, node)| (node, 2 * partition.index + 1)))
+        Ok(partition
+            .contents()?
+            .map(|(_, target)| What::Link { target, index: 2 * partition.index + 1 }))
     }
 
-    /// The names of all links. This reads the head of each partition.
-    pub fn links(&self) -> Result<Vec<Vec<u8>>> {
+    /// Every entry, sorted. This reads the head of each partition.
+    pub fn entries(&self) -> Result<Vec<DirEntry>> {
         let (partitions, doubt) = self.all()?;
         if let Some(doubt) = doubt {
             log::warn!("by-name may lack partitions: {doubt}");
         }
-        let mut links = Vec::new();
+        let mut entries = Vec::new();
         for (name, partition) in partitions {
-            links.push([&name[..], b".img"].concat());
+            let mut add = |suffix: &[u8], kind| {
+                entries.push(DirEntry { name: [&name, suffix].concat().into(), inode: 0, kind })
+            };
+            add(b".img", Kind::Symlink);
+            if self.split_size.is_some() {
+                add(PIECES_SUFFIX, Kind::Directory);
+            }
             match partition.contents() {
-                Ok(Some(_)) => links.push(name),
+                Ok(Some(_)) => add(b"", Kind::Symlink),
                 Err(error) if !error.is_lasting() => return Err(error),
                 _ => {}
             }
         }
-        links.sort();
-        links.dedup();
-        Ok(links)
+        entries.sort_by_key(|entry| (entry.name.clone(), entry.kind != Kind::Directory));
+        entries.dedup_by(|a, b| a.name == b.name);
+        Ok(entries)
     }
 }

@@ -285,9 +285,7 @@ impl Node {
     /// The entry `name` of this folder, stored or derived.
     pub fn lookup(&self, name: &[u8]) -> Result<Option<Self>> {
         if let What::ByName(by_name) = self.what() {
-            return Ok(by_name
-                .target(name)?
-                .map(|(target, index)| self.child(name, What::Link { target, index })));
+            return Ok(by_name.entry(name)?.map(|what| self.child(name, what)));
         }
         let folder = self.folder()?;
         if self.by_name_in(&folder).is_some_and(|own| own == name) {
@@ -338,8 +336,7 @@ impl Node {
         let entry = |name: Vec<u8>, kind| DirEntry { name: name.into(), inode: 0, kind };
         if let What::ByName(by_name) = self.what() {
             return listings.get((self.number(), true), || {
-                let entries =
-                    by_name.links()?.into_iter().map(|name| entry(name, Kind::Symlink)).collect();
+                let entries = by_name.entries()?;
                 Ok(Arc::new(Listing { entries, damage: None }))
             });
         }

@@ -29,6 +29,7 @@ pub struct Options {
     pub(super) slot: Slot,
     pub(super) name_encoding: NameEncoding,
     pub(super) cache_size: u64,
+    pub(super) split_size: Option<u64>,
     pub(super) bases: Vec<PathBuf>,
     pub(super) remote: Remote,
 }
@@ -43,6 +44,7 @@ impl Default for Options {
             slot: Slot::A,
             name_encoding: NameEncoding::Dos(437),
             cache_size: 256 * MIB,
+            split_size: None,
             bases: Vec::new(),
             remote: Remote { headers: Vec::new(), timeout: Duration::from_secs(15) },
         }
@@ -96,6 +98,12 @@ impl Options {
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.remote.timeout = timeout.min(Duration::from_secs(86_400));
         self
+    }
+
+    /// Also offers each partition as sparse files of at most this many bytes, in
+    /// `by-name/NAME.sparse/`.
+    pub fn split_size(self, split_size: u64) -> Self {
+        Self { split_size: Some(split_size), ..self }
     }
 
     /// A base is read as it was flashed, and searched to any depth.

@@ -3,6 +3,7 @@
 mod chunks;
 mod index;
 pub mod set;
+pub mod split;
 mod verify;
 
 use std::sync::Arc;

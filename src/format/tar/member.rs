@@ -11,6 +11,9 @@ use crate::{
     source::{Extents, Fields, Memory, Piece, Slicing, Src, Window, until_nul},
 };
 
+/// A hole in a tar is zeros, not blocks that may be left as they are when flashing.
+const ZEROS: Piece = Piece::Fill([0; 4]);
+
 pub struct Member {
     pub path: Vec<u8>,
     pub entry: Entry,
@@ -161,11 +164,11 @@ fn expand(
     for &[offset, len] in map.as_chunks().0 {
         let fits = offset >= extents.len() && offset + len <= size && position + len <= stored.end;
         ensure!(fits, Damaged, "its sparse range at {offset} is out of order or out of bounds");
-        extents.pad_to(offset, Piece::Hole)?;
+        extents.pad_to(offset, ZEROS)?;
         extents.push(len, Piece::raw(position))?;
         position += len;
     }
     ensure!(position == stored.end, Damaged, "its sparse map does not account for all its data");
-    extents.pad_to(size, Piece::Hole)?;
+    extents.pad_to(size, ZEROS)?;
     Ok(extents.finish("tar"))
 }

@@ -15,7 +15,7 @@ use crate::{
         Tree,
         blob::{Blob, Next},
         derive::Folder,
-        open::check_recognised,
+        examine::check_recognised,
     },
 };
 

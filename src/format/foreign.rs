@@ -1,0 +1,70 @@
+//! Containers that fwmount knows but does not read, so that the refusal can say what to do.
+
+use crate::source::Fields;
+
+const UNPACK: &str = "unpack it with a tool for that format, then mount the images in it";
+const DECRYPT: &str = "decrypt it first, then mount the result";
+const ARCHIVE: &str = "unpack it with 7-Zip, then mount the folder";
+const DOWNLOAD: &str = "the download went wrong, so fetch the file again";
+
+/// The offset, the magic, what the file is, and what to do with it.
+const BY_MAGIC: &[(usize, &[u8], &str, &str)] = &[
+    (0, b"OPPOENCRYPT!", "an encrypted Oppo or Realme .ozip", DECRYPT),
+    (92, b"\x55\xaa\x5a\xa5", "a Huawei UPDATE.APP", UNPACK),
+    (0, b"\x28\x05\0\0", "an LG .kdz", UNPACK),
+    (0, b"\x18\x05\0\0\x32\x79\x44\x50", "an LG .kdz", UNPACK),
+    (0, b"\x32\x96\x18\x74", "an LG .dz", UNPACK),
+    (0, b"\x03SIN", "a Sony .sin", UNPACK),
+    (0, b"B\0P\0_\0R\0", "a Unisoc .pac", UNPACK),
+    (0, b"RKFW", "a Rockchip update.img", UNPACK),
+    (0, b"RKAF", "a Rockchip update.img", UNPACK),
+    (8, b"\x56\x19\xb5\x27", "an Amlogic upgrade package", UNPACK),
+    (0, b"IMAGEWTY", "an Allwinner image", UNPACK),
+    (0, b"FBPK", "a Pixel bootloader or radio pack", UNPACK),
+    (0, b"SINGLE_N_LONELY", "a Motorola bootloader or radio pack", UNPACK),
+    (0, b"7z\xbc\xaf\x27\x1c", "a 7z archive", ARCHIVE),
+    (0, b"Rar!\x1a\x07", "a RAR archive", ARCHIVE),
+    (0, b"hsqs", "a SquashFS image", "mount it with squashfuse"),
+    (0, b"UBI#", "a UBI image", UNPACK),
+    (
+        512,
+        b"EFI PART",
+        "a whole disk with a GPT",
+        "attach it with `losetup -rP`, then give fwmount a partition's device",
+    ),
+    (
+        4096,
+        b"EFI PART",
+        "a whole disk with a GPT",
+        "attach it with `losetup -rP -b 4096`, then give fwmount a partition's device",
+    ),
+    (0, b"<!DOCTYPE html", "a web page", DOWNLOAD),
+    (0, b"<!doctype html", "a web page", DOWNLOAD),
+    (0, b"<html", "a web page", DOWNLOAD),
+    (0, b"version https://git-lfs", "a Git LFS pointer", "fetch the real file with `git lfs pull`"),
+];
+
+/// These are encrypted from the first byte, so only the name tells.
+const BY_SUFFIX: &[(&str, &str)] = &[
+    (".ofp", "an encrypted Oppo or Realme .ofp"),
+    (".ops", "an encrypted OnePlus .ops"),
+    (".enc2", "an encrypted Samsung download"),
+    (".enc4", "an encrypted Samsung download"),
+];
+
+/// What a file in no supported format is, and what to do with it.
+pub fn advice(name: &str, head: &[u8]) -> Option<String> {
+    let by_magic = BY_MAGIC
+        .iter()
+        .find(|(offset, magic, ..)| head.has(*offset, magic))
+        .map(|&(_, _, what, cure)| (what, cure));
+    let by_suffix = || {
+        BY_SUFFIX
+            .iter()
+            .find(|(suffix, _)| name.ends_with(suffix))
+            .map(|&(_, what)| (what, DECRYPT))
+    };
+    by_magic
+        .or_else(by_suffix)
+        .map(|(what, cure)| format!("this is {what}, which fwmount does not read; {cure}"))
+}
