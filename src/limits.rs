@@ -39,6 +39,8 @@ pub const MAX_TABLE: u64 = 64 * MIB;
 
 /// A piece that can only be decoded whole. Payload operations reach 200 MiB.
 pub const MAX_UNIT: u64 = 256 * MIB;
+/// One side of a PUFFDIFF operation, which grows when its Huffman coding is taken off.
+pub const MAX_PUFFED: u64 = 2 * MAX_UNIT;
 
 /// The memory that one xz or zstd decoder may ask for. `xz -9` needs 65 MiB, `zstd --long` 128.
 pub const MAX_WINDOW: u64 = 256 * MIB;

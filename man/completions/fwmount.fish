@@ -48,7 +48,7 @@ complete -c fwmount -n "__fish_fwmount_needs_command" -l join -d 'Overlay the sp
 complete -c fwmount -n "__fish_fwmount_needs_command" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
 complete -c fwmount -n "__fish_fwmount_needs_command" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c fwmount -n "__fish_fwmount_needs_command" -s V -l version -d 'Print version'
-complete -c fwmount -n "__fish_fwmount_needs_command" -a "unmount" -d 'Unmount, and remove the mount point if fwmount made it'
+complete -c fwmount -n "__fish_fwmount_needs_command" -a "unmount" -d 'Unmount, and remove the mount point if fwmount made it and is still running'
 complete -c fwmount -n "__fish_fwmount_needs_command" -a "ls" -d 'List a folder of the tree'
 complete -c fwmount -n "__fish_fwmount_needs_command" -a "cat" -d 'Write a file of the tree to standard output'
 complete -c fwmount -n "__fish_fwmount_needs_command" -a "extract" -d 'Copy partitions, files or folders out, with their holes, modes, times and links'

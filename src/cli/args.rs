@@ -41,7 +41,8 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Unmount, and remove the mount point if fwmount made it
+    /// Unmount, and remove the mount point if fwmount made it and is still running
+    #[command(alias = "umount")]
     Unmount(unmount::Arguments),
     /// List a folder of the tree
     Ls(ls::Arguments),

@@ -17,7 +17,10 @@ use log::{Level, LevelFilter, Log, Metadata, Record};
 use parking_lot::Mutex;
 
 use super::{output::escape, progress};
-use crate::error::{Context, Result};
+use crate::{
+    error::{Context, Result},
+    source::url,
+};
 
 /// A failing file is often read page by page, and each page fails. Once a mount is serving, at
 /// most this many messages about one path are logged in each period.
@@ -83,7 +86,7 @@ impl Log for Logger {
     }
 
     fn log(&self, record: &Record) {
-        let raw = record.args().to_string();
+        let raw = url::scrub(&record.args().to_string(), std::env::args_os());
         if !self.enabled(record.metadata()) || is_flood(&raw) {
             return;
         }

@@ -103,7 +103,8 @@ fn describe(node: &Node, path: &[u8]) -> Result<Value> {
             "uid": metadata.uid,
             "gid": metadata.gid,
             "links": metadata.links,
-            "inode": metadata.inode,
+            // As a number it would be rounded by readers that use doubles.
+            "inode": metadata.inode.to_string(),
             "mtime": timestamp(&metadata).as_second(),
             "stored": node.is_stored(),
             "selinux": selinux_label(&xattrs).map(String::from_utf8_lossy),

@@ -22,7 +22,7 @@ use args::{Cli, Command};
 use clap::{CommandFactory, Parser};
 use rustix::process::{Resource, getrlimit, setrlimit};
 
-use crate::error::Result;
+use crate::{error::Result, source::url};
 
 /// How a command ended, when it has already said what went wrong.
 #[derive(PartialEq, Eq)]
@@ -51,16 +51,28 @@ fn refuse(message: String) -> ! {
     Cli::command().error(clap::error::ErrorKind::InvalidValue, message).exit()
 }
 
-fn parse(mut words: Vec<OsString>) -> Cli {
-    let cli = Cli::parse_from(&words);
+/// Parses as clap does, except that a misplaced URL is quoted without its credentials.
+fn parse_words(words: &[OsString]) -> Cli {
+    Cli::try_parse_from(words).unwrap_or_else(|error| {
+        let message = error.to_string();
+        let scrubbed = url::scrub(&message, words.iter().cloned());
+        if scrubbed == message {
+            error.exit();
+        }
+        eprint!("{scrubbed}");
+        std::process::exit(error.exit_code())
+    })
+}
 
+fn parse(mut words: Vec<OsString>) -> Cli {
+    let cli = parse_words(&words);
     if cli.command.is_some() && cli.mount.is_used() {
         refuse("the options under \"Mounting\" in --help do not apply to this command".into());
     }
     let flags =
         mount_options::as_flags(&cli.mount.options).unwrap_or_else(|message| refuse(message));
     words.splice(1..1, flags);
-    Cli::parse_from(words)
+    parse_words(&words)
 }
 
 fn run(cli: Cli) -> Result<Outcome> {

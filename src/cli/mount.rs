@@ -13,7 +13,7 @@ use fuser::SessionACL;
 
 use super::{Outcome, logger, mount_options, output};
 use crate::{
-    error::Result,
+    error::{Error, Result},
     fuse::{
         daemon,
         mount::{Mount, Settings, check_mount_point},
@@ -28,8 +28,8 @@ pub struct Arguments {
     /// Files, block devices, folders or URLs, then the mount point
     ///
     /// Of two or more arguments the last is the mount point, unless it is an existing file. With
-    /// none given, it is a new folder named after the input. A mount point that fwmount made goes
-    /// away at unmount.
+    /// none given, it is a new folder named after the input, with ~1, ~2, ... added if that is
+    /// taken. A mount point that fwmount made goes away at unmount.
     #[arg(value_name = "INPUT", required = true, value_hint = ValueHint::AnyPath)]
     paths: Vec<PathBuf>,
 
@@ -124,6 +124,21 @@ fn default_mount_point(input: &Path) -> PathBuf {
     std::iter::once(name.to_path_buf()).chain(numbered).find(is_free).unwrap_or_default()
 }
 
+/// Adds a guess at what was mistyped, if the first input is not a file.
+fn with_hint(error: Error, inputs: &[PathBuf], has_mount_point: bool) -> Error {
+    let (first, name) = (&inputs[0], inputs[0].as_os_str().as_bytes());
+    let is_word = !first.exists() && name.len() > 1 && name.iter().all(u8::is_ascii_lowercase);
+    let is_swapped = !has_mount_point && inputs.len() == 2 && !is_file(first);
+    match (is_swapped, is_word) {
+        (true, true) => error.hint(
+            "the input comes first and the mount point last; `fwmount --help` lists the commands",
+        ),
+        (true, false) => error.hint("the input comes first and the mount point last"),
+        (false, true) => error.hint("`fwmount --help` lists the commands; mounting needs none"),
+        (false, false) => error,
+    }
+}
+
 pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     let (inputs, mount_point) = arguments.inputs_and_mount_point();
     mount_point.map(check_mount_point).transpose()?;
@@ -140,14 +155,8 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
         logger::log_to(path)?;
     }
     let daemon = (!arguments.foreground).then(daemon::fork).transpose()?;
-    let tree = Tree::open(inputs, options, Scrutiny::Strict).map_err(|error| {
-        let looks_swapped = mount_point.is_none() && inputs.len() == 2 && !is_file(&inputs[0]);
-        if looks_swapped {
-            error.hint("the input comes first and the mount point last")
-        } else {
-            error
-        }
-    })?;
+    let tree = Tree::open(inputs, options, Scrutiny::Strict)
+        .map_err(|error| with_hint(error, inputs, mount_point.is_some()))?;
     tree.survey();
     let mount_point =
         mount_point.map_or_else(|| default_mount_point(&inputs[0]), Path::to_path_buf);

@@ -23,7 +23,8 @@ use crate::{
     },
 };
 
-const CAVEAT: &str = "A match with an enclosed key or checksum shows integrity, not origin: whoever changed the data could have replaced those too.";
+const CAVEAT: &str = "A match with an enclosed key or checksum shows integrity, not origin: \
+    whoever changed the data could have replaced those too.";
 
 #[derive(Args)]
 pub struct Arguments {
@@ -64,12 +65,25 @@ fn count(report: &Report, wanted: &str) -> usize {
 
 fn as_json(report: &Report) -> Value {
     let fingerprints = |files: &[Fingerprint]| -> Value {
-        let describe = |file: &Fingerprint| json!({ "name": file.name, "path": file.path, "size": file.size, "sha256": file.sha256.as_deref().ok().map(hex) });
+        let describe = |file: &Fingerprint| {
+            json!({
+                "name": file.name,
+                "path": file.path,
+                "size": file.size,
+                "sha256": file.sha256.as_deref().ok().map(hex),
+            })
+        };
         files.iter().map(describe).collect()
     };
     let describe = |finding: &Finding| {
         let (status, detail) = status(finding);
-        json!({ "path": finding.path, "check": finding.check, "subject": finding.subject, "status": status, "detail": detail })
+        json!({
+            "path": finding.path,
+            "check": finding.check,
+            "subject": finding.subject,
+            "status": status,
+            "detail": detail,
+        })
     };
     json!({
         "ok": count(report, "failed") == 0,

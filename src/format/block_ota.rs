@@ -108,7 +108,8 @@ impl Script {
             }
             [command @ ("move" | "bsdiff" | "imgdiff" | "stash" | "free"), ..] => bail!(
                 NeedsBase,
-                "the update is incremental (`{command}` patches an earlier build), and incremental block OTAs are not supported"
+                "the update is incremental (`{command}` patches an earlier build), and \
+                 incremental block OTAs are not supported"
             ),
             _ => bail!(Damaged, "the command `{:.40}` is unknown or malformed", words.join(" ")),
         }
@@ -189,12 +190,14 @@ pub fn open(files: &Files, env: &Env) -> Result<Opened> {
                 ensure!(
                     found >= needed,
                     Truncated,
-                    "new.dat has {found} bytes, but the list needs {needed}; it is truncated or lacks a piece"
+                    "new.dat has {found} bytes, but the list needs {needed}; it is truncated or \
+                     lacks a piece"
                 );
                 ensure!(
                     found < needed + BLOCK,
                     Damaged,
-                    "new.dat has {found} bytes, but the list uses only {needed}; they do not belong together, or the list is truncated"
+                    "new.dat has {found} bytes, but the list uses only {needed}; they do not \
+                     belong together, or the list is truncated"
                 );
             }
             match data.known_len() {
@@ -230,6 +233,12 @@ pub fn open(files: &Files, env: &Env) -> Result<Opened> {
         padded.finish(LAYER)
     };
     let compression = files.is_brotli.then_some("brotli");
-    let info = json!({ "version": script.version, "commands": script.commands, "new_blocks": needed / BLOCK, "compression": compression, "image_size": size });
+    let info = json!({
+        "version": script.version,
+        "commands": script.commands,
+        "new_blocks": needed / BLOCK,
+        "compression": compression,
+        "image_size": size,
+    });
     Ok(Opened::bytes(image, Arc::new(info)))
 }

@@ -152,7 +152,8 @@ impl<'a> FolderReader<'a> {
 pub fn shortfall(image: &Src, size: u64) -> Option<String> {
     let found = image.known_len().filter(|&found| found < size)?;
     Some(format!(
-        "the file system has {size} bytes, but the image only {found}; whatever lies past its end gives EIO"
+        "the file system has {size} bytes, but the image only {found}; whatever lies past its \
+         end gives EIO"
     ))
 }
 

@@ -35,15 +35,20 @@ pub struct Settings {
 /// Refuses a mount point that cannot be used. One that does not exist yet is fine.
 pub fn check_mount_point(path: &Path) -> Result<()> {
     let shown = path.display();
+    let quoted = format!("'{}'", shown.to_string().replace('\'', r"'\''"));
     if unmount::is_fwmount(path) {
-        let state = if fs::read_dir(path).and_then(|mut names| names.next().transpose()).is_ok() {
-            "in use"
-        } else {
-            "stale"
+        let listed = fs::read_dir(path).and_then(|mut names| names.next().transpose());
+        let state = match listed.err().and_then(|error| error.raw_os_error()) {
+            None => "in use",
+            Some(libc::EACCES) => bail!(
+                InvalidInput,
+                "{shown}: the mount point is in use by another user; name another folder"
+            ),
+            Some(_) => "stale",
         };
         bail!(
             InvalidInput,
-            "{shown}: the mount point is {state}; run `fwmount unmount {shown}` first"
+            "{shown}: the mount point is {state}; run `fwmount unmount {quoted}` first"
         );
     }
     match fs::read_dir(path).map(|mut names| names.next().is_none()) {
@@ -56,7 +61,7 @@ pub fn check_mount_point(path: &Path) -> Result<()> {
         Err(error) if error.raw_os_error() == Some(libc::ENOTCONN) => {
             bail!(
                 InvalidInput,
-                "{shown}: the mount point is stale; run `fusermount3 -u {shown}` first"
+                "{shown}: the mount point is stale; run `fusermount3 -u {quoted}` first"
             )
         }
         Err(error) => Err(error).at(|| format!("{shown}: cannot be the mount point")),
@@ -159,28 +164,33 @@ fn with_cure(error: &io::Error) -> Error {
     {
         Err(io::ErrorKind::PermissionDenied) => error!(
             Io,
-            "no permission to open /dev/fuse; have root run `chmod 666 /dev/fuse`, or start the container with `--device /dev/fuse` ({WITHOUT})"
+            "no permission to open /dev/fuse; have root run `chmod 666 /dev/fuse`, or start the \
+             container with `--device /dev/fuse` ({WITHOUT})"
         ),
         Err(_) => error!(
             Io,
-            "/dev/fuse is missing; have root run `modprobe fuse`, or start the container with `--device /dev/fuse` ({WITHOUT})"
+            "/dev/fuse is missing; have root run `modprobe fuse`, or start the container with \
+             `--device /dev/fuse` ({WITHOUT})"
         ),
         Ok(_) if text.contains("user_allow_other") => {
             error!(
                 Io,
-                "--allow-root and --allow-other need the line `user_allow_other` in /etc/fuse.conf; have root add it"
+                "--allow-root and --allow-other need the line `user_allow_other` in \
+                 /etc/fuse.conf; have root add it"
             )
         }
         Ok(_) if text.contains("helper") || text.contains("spawning") => {
             error!(
                 Io,
-                "fusermount3 is missing; install it, on Debian with `sudo apt install fuse3` ({WITHOUT})"
+                "fusermount3 is missing; install it, on Debian with `sudo apt install fuse3` \
+                 ({WITHOUT})"
             )
         }
         Ok(_) if text.contains("not permitted") => {
             error!(
                 Io,
-                "{text}; fusermount3 must be setuid root, and a container needs `--cap-add SYS_ADMIN` ({WITHOUT})"
+                "{text}; fusermount3 must be setuid root, and a container needs `--cap-add \
+                 SYS_ADMIN` ({WITHOUT})"
             )
         }
         Ok(_) if text.contains("write access") => error!(Io, "{text}; choose a folder of your own"),

@@ -54,7 +54,8 @@ pub(super) fn detach(path: &Path, lazy: bool) -> Result<()> {
     let busy = || {
         error!(
             Io,
-            "the mount is busy; leave it in your shells and unmount any loop mounts from it, or use --lazy"
+            "the mount is busy; leave it in your shells and unmount any loop mounts from it, or \
+             use --lazy"
         )
     };
     match rustix::mount::unmount(

@@ -46,7 +46,8 @@ fn read_origin(origin: Origin, buffer: &mut [u8]) -> Result<()> {
 pub(super) fn short_read(offset: u64, wanted: u64, found: u64) -> Error {
     error!(
         Truncated,
-        "{wanted} bytes are needed at byte {offset:#x}, but only {found} remain; the file is truncated"
+        "{wanted} bytes are needed at byte {offset:#x}, but only {found} remain; the file is \
+         truncated"
     )
 }
 

@@ -1,6 +1,6 @@
 //! Tells URLs from paths, and shows them without their credentials.
 
-use std::{path::Path, time::Duration};
+use std::{ffi::OsString, path::Path, time::Duration};
 
 /// How to talk to servers.
 #[derive(Clone)]
@@ -57,6 +57,18 @@ pub fn file_name(url: &str) -> Vec<u8> {
 /// An input as messages and the mount table may show it.
 pub fn shown(input: &Path) -> String {
     as_url(input).map_or_else(|| input.display().to_string(), redact)
+}
+
+/// `message` with every URL that is part of one of `words` redacted, wherever it was typed.
+pub fn scrub(message: &str, words: impl Iterator<Item = OsString>) -> String {
+    words.fold(message.into(), |message, word| {
+        let word = word.to_string_lossy();
+        let lower = word.to_ascii_lowercase();
+        match ["http://", "https://"].iter().filter_map(|scheme| lower.find(scheme)).min() {
+            Some(at) => message.replace(&word[at..], &redact(&word[at..])),
+            None => message,
+        }
+    })
 }
 
 #[cfg(test)]

@@ -43,13 +43,21 @@ pub fn describe(tree: &Tree, path: Option<&[u8]>) -> Result<Value> {
 /// for any one file in them.
 fn lost_ranges(top: &Node) -> Vec<Value> {
     let mut lost = Vec::new();
-    let mut add = |node: &Node| {
-        match node.source().and_then(|source| trace::lost(&source)) {
+    let mut add = |node: &Node| match node.source().and_then(|source| trace::lost(&source)) {
         Ok(ranges) => lost.extend(ranges.into_iter().map(|(range, cause)| {
-            json!({ "path": node.label(), "offset": range.start, "length": range.end - range.start, "cause": cause.to_string() })
+            json!({
+                "path": node.label(),
+                "offset": range.start,
+                "length": range.end - range.start,
+                "cause": cause.to_string(),
+            })
         })),
-        Err(cause) => lost.push(json!({ "path": node.label(), "offset": 0, "length": null, "cause": cause.to_string() })),
-    }
+        Err(cause) => lost.push(json!({
+            "path": node.label(),
+            "offset": 0,
+            "length": null,
+            "cause": cause.to_string(),
+        })),
     };
     if top.kind() == Kind::File {
         add(top);
@@ -87,7 +95,10 @@ fn describe_node(node: &Node) -> Result<Value> {
                 let size = image.as_ref().and_then(|image| Some(image.metadata().ok()?.size));
                 json!({ "name": name, "size": size, "path": image.map(|image| image.label()) })
             };
-            Ok(json!({ "name": name, "partitions": by_name.all()?.0.iter().map(describe).collect::<Vec<_>>() }))
+            Ok(json!({
+                "name": name,
+                "partitions": by_name.all()?.0.iter().map(describe).collect::<Vec<_>>(),
+            }))
         }
         _ if node.kind() == Kind::Directory => describe_folder(node),
         _ => node.blob().map(|blob| describe_blob(&name, &blob)),
@@ -146,7 +157,12 @@ fn describe_layer(blob: &Blob, info: &mut Value) -> Result<Option<Arc<Blob>>> {
     match &layer.next {
         Next::Blob(inner) => return Ok(Some(inner.clone())),
         Next::Volume(volume) if !volume.files.renamed().is_empty() => {
-            let pair = |(shown, stored): &(Vec<u8>, Vec<u8>)| json!({ "name": String::from_utf8_lossy(shown), "stored_name": String::from_utf8_lossy(stored) });
+            let pair = |(shown, stored): &(Vec<u8>, Vec<u8>)| {
+                json!({
+                    "name": String::from_utf8_lossy(shown),
+                    "stored_name": String::from_utf8_lossy(stored),
+                })
+            };
             info["renamed"] = volume.files.renamed().iter().map(pair).collect();
         }
         _ => {}

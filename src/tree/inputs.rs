@@ -114,7 +114,8 @@ impl Inputs {
         ensure!(
             stat.is_file() || stat.file_type().is_block_device(),
             InvalidInput,
-            "it is not a file, block device or folder; a pipe must be saved first, since fwmount seeks"
+            "it is not a file, block device or folder; a pipe must be saved first, since fwmount \
+             seeks"
         );
         if join {
             self.added.clear();
@@ -189,7 +190,8 @@ impl Inputs {
         ensure!(
             names::parse(name).is_none() || self.set_members.insert(name.to_vec()),
             InvalidInput,
-            "two inputs have a {}, and their sets would get mixed; mount each alone, or the folder that holds both",
+            "two inputs have a {}, and their sets would get mixed; mount each alone, or the \
+             folder that holds both",
             String::from_utf8_lossy(name)
         );
         self.bytes = self.bytes.saturating_add(source.len()?);

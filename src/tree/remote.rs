@@ -7,7 +7,7 @@ use super::{
     sets::names::{self, Family},
 };
 use crate::{
-    error::Result,
+    error::{ErrorKind, Result},
     format::sparse::MAX_PIECES,
     source::{
         Cache, Src,
@@ -49,7 +49,7 @@ pub fn add_fellows(
         match open(&format!("{folder}/{escaped}{query}"), remote, cache) {
             Ok((source, modified)) => inputs.add(name.as_bytes(), source, modified).map(|_| true),
             // Any other failure might hide the last piece, and its share would read as zeros.
-            Err(error) if error.kind() == crate::error::ErrorKind::NotFound => Ok(false),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
             Err(error) => Err(error.at(name)),
         }
     };
@@ -57,7 +57,11 @@ pub fn add_fellows(
         let partition =
             String::from_utf8_lossy(part.image.strip_suffix(b".img").unwrap_or_default());
         for suffix in ["transfer.list", "new.dat", "new.dat.br"] {
-            try_add(format!("{partition}.{suffix}"))?;
+            match try_add(format!("{partition}.{suffix}")) {
+                // A forbidden name may count as absent here: the set says what it lacks.
+                Err(error) if error.kind() != ErrorKind::InvalidInput => return Err(error),
+                _ => {}
+            }
         }
     }
     let Some(given) = part.number else { return Ok(()) };
@@ -67,7 +71,8 @@ pub fn add_fellows(
         if number > last.saturating_add(2) {
             break;
         }
-        if try_add(format!("{}{number}", part.stem))? {
+        let hint = "name the URL of every piece, or add --join if this is the only one";
+        if try_add(format!("{}{number}", part.stem)).map_err(|error| error.hint(hint))? {
             last = last.max(number);
         }
     }

@@ -247,3 +247,46 @@ fn the_proxy_variables_are_honoured() {
         assert_eq!(counts, [!is_used, is_used], "{variables}");
     }
 }
+
+#[test]
+fn a_socks_proxy_is_refused() {
+    let server = faulty(|_, request| range(request));
+    let proxy = server.url.replace("http", "socks5");
+    Scratch::new()
+        .refused(&format!("all_proxy={proxy} fwmount ls {}/a.zip", server.url), &["SOCKS"]);
+}
+
+#[test]
+fn a_forbidden_piece_is_not_taken_for_the_end_of_its_set() {
+    let server = faulty(|_, request| match request.contains("chunk.0") {
+        true => range(request),
+        false => response("403 Forbidden", "", b""),
+    });
+    let command = format!("fwmount '{}/a.img_sparsechunk.0?sig=1' m", server.url);
+    Scratch::new().refused(&command, &["a.img_sparsechunk.1", "403", "every piece"]);
+}
+
+#[test]
+fn a_mirror_that_goes_down_is_given_up() {
+    let failing = faulty(|number, request| match number {
+        0 => range(request),
+        _ => response("503 Down", "", b""),
+    });
+    let mirrors = [failing.url, faulty(|_, request| range(request)).url];
+    let origin = faulty(move |number, _| {
+        response("302 Found", &format!("Location: {}/a.zip\r\n", mirrors[number.min(1)]), b"")
+    });
+    Scratch::with("expected", noise(1, MIB))
+        .sh(&format!("fwmount cat {}/a.zip a | cmp - expected", origin.url));
+}
+
+#[test]
+fn a_misplaced_url_is_quoted_without_its_credentials() {
+    let scratch = Scratch::with("a.zip", package());
+    let url =
+        faulty(|_, request| range(request)).url.replace("//", "//u:SECRET@") + "/b?sig=SECRET";
+    for command in ["cat a.zip '$U'", "ls a.zip x '$U'", "map a.zip '$U'", "ls ' $U'"] {
+        let shown = scratch.run(&format!("fwmount {}", command.replace("$U", &url))).err;
+        assert!(shown.contains("127.0.0.1") && !shown.contains("SECRET"), "{shown}");
+    }
+}

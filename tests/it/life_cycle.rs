@@ -45,6 +45,7 @@ fn mistakes_get_a_message_that_says_what_to_do() {
     scratch.refused("fwmount absent.zip m", &["absent.zip: No such file"]);
     scratch.refused("fwmount ota.zip full", &["full: the mount point is not empty"]);
     scratch.refused("fwmount m ota.zip", &["the input comes first"]);
+    scratch.refused("fwmount mount ota.zip m", &["mounting needs none"]);
     scratch.refused("fwmount ota.zip no/such/place", &["cannot make the mount point"]);
     scratch.refused("fwmount unmount full", &["nothing mounted there"]);
     scratch.refused("fwmount --log-file ota.zip ota.zip m", &["never written to"]);

@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     error::{Context, Result},
-    limits::{self, MAX_UNIT},
+    limits::{self, MAX_PUFFED},
     source::Fields,
 };
 
@@ -38,7 +38,7 @@ impl Side {
                 (1, Bytes(extent)) => side.deflates.push(parse_extent(extent)?),
                 (2, Bytes(extent)) => side.puffs.push(parse_extent(extent)?),
                 (3, Number(len)) => {
-                    limits::check("the size of the puffed data", len, MAX_UNIT)?;
+                    limits::check("the size of the puffed data", len, MAX_PUFFED)?;
                     side.puffed_len = len as usize;
                 }
                 _ => {}

@@ -105,9 +105,21 @@ impl Descriptor {
                 partition, image_size, algorithm, salt, digest, tree, ..
             }) => {
                 let kind = if tree.is_some() { "hashtree" } else { "hash" };
-                let mut info = json!({ "type": kind, "partition": partition, "image_size": image_size, "algorithm": algorithm, "salt": hex(salt), "digest": hex(digest) });
+                let mut info = json!({
+                    "type": kind,
+                    "partition": partition,
+                    "image_size": image_size,
+                    "algorithm": algorithm,
+                    "salt": hex(salt),
+                    "digest": hex(digest),
+                });
                 if let Some(tree) = tree {
-                    let more = json!({ "tree_offset": tree.offset, "tree_size": tree.size, "block_size": tree.data_block, "fec_roots": tree.fec_roots });
+                    let more = json!({
+                        "tree_offset": tree.offset,
+                        "tree_size": tree.size,
+                        "block_size": tree.data_block,
+                        "fec_roots": tree.fec_roots,
+                    });
                     crate::format::extend(&mut info, more);
                 }
                 info
@@ -119,5 +131,8 @@ impl Descriptor {
 /// avbtool shows a key by its SHA-1, and a device's boot screen by its SHA-256.
 pub fn key_digests(key: &[u8]) -> Value {
     let sha1 = <sha1::Sha1 as sha1::Digest>::digest(key);
-    json!({ "key_sha1": (!key.is_empty()).then(|| hex(&sha1)), "key_sha256": (!key.is_empty()).then(|| hex(&sha256(key))) })
+    json!({
+        "key_sha1": (!key.is_empty()).then(|| hex(&sha1)),
+        "key_sha256": (!key.is_empty()).then(|| hex(&sha256(key))),
+    })
 }

@@ -107,7 +107,8 @@ fn chain(image: &Src, key: &[u8]) -> Result<Verdict> {
     let Some(vbmeta) = Vbmeta::find(image)? else {
         if image.read_up_to(image.len()?.saturating_sub(64), 64)? == [0; 64] {
             return Verdict::not_checked(
-                "the partition ends in zeros, not in a footer, as when it is dumped from a larger space",
+                "the partition ends in zeros, not in a footer, as when it is dumped from a \
+                 larger space",
             );
         }
         return Ok(Verdict::Failed(

@@ -113,9 +113,11 @@ fn add_fragments(
         sections.add(&name, ramdisks + offset, size)?;
         let purpose =
             ["none", "platform", "recovery", "dlkm"].get(fragment.ramdisk_type.get() as usize);
-        Ok(
-            json!({ "name": name, "label": text(&fragment.ramdisk_name), "purpose": purpose.unwrap_or(&"unknown") }),
-        )
+        Ok(json!({
+            "name": name,
+            "label": text(&fragment.ramdisk_name),
+            "purpose": purpose.unwrap_or(&"unknown"),
+        }))
     };
     (0..count)
         .map(add)

@@ -119,7 +119,10 @@ impl Nodes {
             features: raw.le32(2180)?,
             root: raw.le32(96)?,
             was_unmounted: false,
-            info: json!({ "label": String::from_utf16_lossy(&label), "uuid": uuid(&raw.record(108)?) }),
+            info: json!({
+                "label": String::from_utf16_lossy(&label),
+                "uuid": uuid(&raw.record(108)?),
+            }),
             uuid: raw.record(108)?,
             main_start: raw.le32(92)?.into(),
             nat_start: raw.le32(84)?.into(),

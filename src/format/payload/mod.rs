@@ -164,7 +164,8 @@ impl Report for Payload {
                 let (name, size) = (&partition.name, partition.new.size);
                 let share = 100.0 * bytes as f64 / size.max(1) as f64;
                 warnings.push(format!(
-                    "{bytes} of the {size} bytes of {name} ({share:.1}%) give EIO, as they need {}, which is not supported",
+                    "{bytes} of the {size} bytes of {name} ({share:.1}%) give EIO, as they need \
+                     {}, which is not supported",
                     types.join(" and ")
                 ));
             }

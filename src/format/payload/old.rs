@@ -51,11 +51,22 @@ impl Old {
     pub fn image(&self, partition: &Partition) -> Result<&(Src, String)> {
         self.image.get(|| {
             let (name, expected) = (&partition.name, self.expected(partition));
-            let base = self.base.as_ref().ok_or_else(|| error!(NeedsBase, "{name} is a difference from an earlier build, which --base must give; {expected}"))?;
-            let (image, label) = base.partition(name)?.ok_or_else(|| error!(NeedsBase, "the base has no partition {name}; {expected}"))?;
+            let Some(base) = &self.base else {
+                bail!(
+                    NeedsBase,
+                    "{name} is a difference from an earlier build; {expected} (--base)"
+                );
+            };
+            let Some((image, label)) = base.partition(name)? else {
+                bail!(NeedsBase, "the base has no partition {name}; {expected}");
+            };
             // A dump may be longer than the image in it.
             match image.known_len() {
-                Some(len) if len < partition.old.size => Err(self.differs(partition, &label, &format!("it has {len} bytes, not {}", partition.old.size))),
+                Some(len) if len < partition.old.size => Err(self.differs(
+                    partition,
+                    &label,
+                    &format!("it has {len} bytes, not {}", partition.old.size),
+                )),
                 _ => Ok((image, label)),
             }
         })

@@ -40,7 +40,8 @@ impl Crcs {
             (false, true) => "libsparse's writer (one block of each fill, no don't-care)",
             (false, false) => {
                 return Verdict::Failed(format!(
-                    "{what} is {declared:08x}, but the data gives {reader:08x} by libsparse's reader and {writer:08x} by its writer"
+                    "{what} is {declared:08x}, but the data gives {reader:08x} by libsparse's \
+                     reader and {writer:08x} by its writer"
                 ));
             }
         };

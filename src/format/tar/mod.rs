@@ -149,7 +149,13 @@ impl Tar {
 
 impl Report for Tar {
     fn info(&self) -> Result<Value> {
-        let describe = |(path, offset, size): &(Vec<u8>, u64, u64)| json!({ "name": String::from_utf8_lossy(path), "data_offset": offset, "stored_size": size });
+        let describe = |(path, offset, size): &(Vec<u8>, u64, u64)| {
+            json!({
+                "name": String::from_utf8_lossy(path),
+                "data_offset": offset,
+                "stored_size": size,
+            })
+        };
         let md5 = self.md5().ok().flatten().map(|(_, digest)| digest);
         Ok(json!({ "md5": md5, "members": self.members.iter().map(describe).collect::<Vec<_>>() }))
     }

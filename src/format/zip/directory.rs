@@ -152,7 +152,8 @@ fn read_end(source: &Src, offset: u64, raw: &RawEnd, comment: &[u8]) -> Result<O
         Some(_) if starts_at(stated)? => stated,
         _ => bail!(
             Damaged,
-            "the zip's end record at byte {offset:#x} points to byte {stated:#x}, where no central directory is"
+            "the zip's end record at byte {offset:#x} points to byte {stated:#x}, where no \
+             central directory is"
         ),
     };
     let prefix = directory - stated;

@@ -234,7 +234,8 @@ impl Member {
             let method = self.method_name();
             bail!(
                 Unsupported,
-                "the zip member at byte {at:#x} uses compression method {method}, which is not supported"
+                "the zip member at byte {at:#x} uses compression method {method}, which is not \
+                 supported"
             );
         };
         let stored = if codec == Codec::Lzma { with_lzma_header(&stored, size)? } else { stored };

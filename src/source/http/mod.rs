@@ -56,7 +56,8 @@ pub fn open(url: &str, remote: &Remote, cache: &Arc<Cache>) -> Result<(Src, Syst
         object.version.get().ok_or_else(|| error!(Io, "the server did not give the size"))?;
     if version.etag.is_none() && version.modified.is_none() {
         log::warn!(
-            "{name}: the server gives neither ETag nor Last-Modified, so only a change of size would be noticed"
+            "{name}: the server gives neither ETag nor Last-Modified, so only a change of size \
+             would be noticed"
         );
     }
     let modified = version

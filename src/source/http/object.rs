@@ -69,7 +69,12 @@ impl Object {
                 Err(Failure::Absent(cause)) if self.version.get().is_none() => {
                     bail!(NotFound, "{cause}")
                 }
-                Err(Failure::Final(cause) | Failure::Absent(cause)) => bail!(Io, "{cause}"),
+                Err(Failure::Forbidden(cause)) if self.version.get().is_none() => {
+                    bail!(InvalidInput, "{cause}")
+                }
+                Err(Failure::Final(cause) | Failure::Absent(cause) | Failure::Forbidden(cause)) => {
+                    bail!(Io, "{cause}")
+                }
                 // A connection that breaks after a good stretch does not use up a try.
                 Err(Failure::Passing(..)) if offset + bytes.len() as u64 >= start + (16 << 10) => {}
                 Err(Failure::Passing(cause, wish)) => match pauses.next() {
@@ -127,7 +132,8 @@ impl Object {
             }
             200 => {
                 return refuse(
-                    "the server ignores Range requests and would send the whole file; download it, then open the copy",
+                    "the server ignores Range requests and would send the whole file; download \
+                     it, then open the copy",
                 );
             }
             408 | 429 | 500.. => {
@@ -136,9 +142,8 @@ impl Object {
                     .map(Duration::from_secs);
                 return Err(Failure::Passing(format!("the server answers {status}"), wish));
             }
-            // Object stores answer 403 for a name that they lack.
             401 | 403 => {
-                return Err(Failure::Absent(format!(
+                return Err(Failure::Forbidden(format!(
                     "the server answers {status} (--header passes credentials)"
                 )));
             }

@@ -8,7 +8,7 @@ use std::{
 use base64::{Engine, prelude::BASE64_STANDARD};
 use parking_lot::Mutex;
 use ureq::{
-    Agent, Body, Proxy,
+    Agent, Body, Proxy, ProxyProtocol,
     http::{Response, Uri, header},
     tls::{Certificate, RootCerts, TlsConfig},
 };
@@ -25,8 +25,10 @@ pub enum Failure {
     /// It is worth trying again, no sooner than after the time that the server may have named.
     Passing(String, Option<Duration>),
     Final(String),
-    /// The server has no such file, or does not admit to it.
+    /// The server has no such file.
     Absent(String),
+    /// Object stores answer alike for a name that they lack and for one that they guard.
+    Forbidden(String),
 }
 
 impl From<ureq::Error> for Failure {
@@ -102,7 +104,7 @@ fn resolve(from: &Uri, location: &str) -> Option<Uri> {
 }
 
 /// The proxy for a scheme, by the variables that curl reads. ureq's own choice ignores the scheme.
-fn proxy(tls: bool) -> std::result::Result<Option<Proxy>, ureq::Error> {
+fn proxy(tls: bool) -> std::result::Result<Option<Proxy>, Failure> {
     let variable = |name: &str| {
         [name.into(), name.to_ascii_uppercase()]
             .into_iter()
@@ -119,13 +121,13 @@ fn proxy(tls: bool) -> std::result::Result<Option<Proxy>, ureq::Error> {
         proxy = proxy.username(user).password(parsed.password().unwrap_or_default());
     }
     let exempt = variable("no_proxy").unwrap_or_default();
-    exempt
-        .split(',')
-        .map(str::trim)
-        .filter(|host| !host.is_empty())
-        .fold(proxy, |proxy, host| proxy.no_proxy(host))
-        .build()
-        .map(Some)
+    // As in curl, a name stands for itself and for everything below it.
+    for host in exempt.split(',').map(|host| host.trim().trim_start_matches('.')) {
+        if !host.is_empty() {
+            proxy = proxy.no_proxy(host).no_proxy(&format!(".{host}"));
+        }
+    }
+    Ok(Some(proxy.build()?))
 }
 
 impl Client {
@@ -185,19 +187,33 @@ impl Client {
     /// Asks for the bytes `first..=last`.
     pub fn get(&self, first: u64, last: u64) -> std::result::Result<Response<Body>, Failure> {
         let (range, known) = (format!("bytes={first}-{last}"), self.end.lock().clone());
-        match self.follow(known.clone(), &range)? {
-            // The link that a redirect gave may have expired.
-            response if matches!(response.status().as_u16(), 400..=410) && known != self.start => {
+        let answer = self.follow(known.clone(), &range);
+        let is_good = answer.as_ref().is_ok_and(|response| response.status().is_success());
+        if is_good || known == self.start {
+            return answer;
+        }
+        // The link that a redirect gave may have expired, or its mirror may be down.
+        *self.end.lock() = self.start.clone();
+        match answer {
+            Ok(response) if matches!(response.status().as_u16(), 400..=410) => {
                 self.follow(self.start.clone(), &range)
             }
-            response => Ok(response),
+            answer => answer,
         }
     }
 
     fn follow(&self, mut uri: Uri, range: &str) -> std::result::Result<Response<Body>, Failure> {
         for _ in 0..=MOST_REDIRECTS {
-            let mut request = self
-                .agent(is_tls(&uri))?
+            let agent = self.agent(is_tls(&uri))?;
+            if agent.config().proxy().is_some_and(|proxy| {
+                !matches!(proxy.protocol(), ProxyProtocol::Http | ProxyProtocol::Https)
+            }) {
+                return Err(Failure::Final(
+                    "SOCKS proxies are not supported; name an HTTP proxy, or unset the variable"
+                        .into(),
+                ));
+            }
+            let mut request = agent
                 .get(&uri)
                 .header(header::RANGE, range)
                 .header(header::ACCEPT_ENCODING, "identity");

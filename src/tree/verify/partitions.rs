@@ -45,7 +45,9 @@ pub fn list(tree: &Tree) -> Result<Vec<Image>> {
 /// The partition `name` that a vbmeta in `holder` means: of its own slot, and the nearest.
 fn find<'a>(images: &'a [Image], holder: &Image, name: &str) -> Option<&'a Image> {
     let slot = if holder.bare_name().ends_with("_b") { "_b" } else { "_a" };
-    let matching = images.iter().filter(|image| matches!(image.bare_name().strip_prefix(name), Some(rest) if rest.is_empty() || rest == slot));
+    let is_suffix = |rest: &str| rest.is_empty() || rest == slot;
+    let matching =
+        images.iter().filter(|image| image.bare_name().strip_prefix(name).is_some_and(is_suffix));
     let nearness = |image: &&Image| {
         image.path.split('/').zip(holder.path.split('/')).take_while(|(a, b)| a == b).count()
     };
