@@ -62,3 +62,68 @@ fn hard_links_work_between_absolute_paths_and_between_containers() {
         scratch.sh("ln a.zip b.zip; tar -Pcf a.tar $PWD/a.zip $PWD/b.zip; fwmount ls -R a.tar");
     assert_has(&listed, &["a.zip.d/inside", "b.zip.d/inside"]);
 }
+
+/// One header and its data, padded to whole blocks.
+fn record(name: &str, typeflag: u8, link: &str, data: &[u8]) -> Vec<u8> {
+    let mut header = vec![0; 512];
+    let mut set = |at: usize, text: &[u8]| header[at..at + text.len()].copy_from_slice(text);
+    set(0, name.as_bytes());
+    set(100, b"0000644");
+    set(124, format!("{:011o}", data.len()).as_bytes());
+    set(148, b"        ");
+    set(156, &[typeflag]);
+    set(157, link.as_bytes());
+    set(257, b"ustar\x0000");
+    let sum: u32 = header.iter().map(|&byte| u32::from(byte)).sum();
+    header[148..155].copy_from_slice(format!("{sum:06o}\0").as_bytes());
+    header.extend(data);
+    header.resize(header.len().next_multiple_of(512), 0);
+    header
+}
+
+fn end_marker() -> Vec<u8> {
+    vec![0; 1024]
+}
+
+#[test]
+fn twrp_writes_pax_records_without_a_value() {
+    let records = b"28 ANDROID.user.inode_cache\n16 path=renamed\n";
+    let tar = [record("x", b'x', "", records), record("a", b'0', "", b"text"), end_marker()];
+    assert_eq!(read(&open("data.ext4.win000", tar.concat()), "renamed"), b"text");
+}
+
+#[test]
+fn a_pax_hard_link_may_carry_the_data() {
+    let tar = [
+        record("a", b'0', "", b""),
+        record("x", b'x', "", b"13 comment=x\n"),
+        record("b", b'1', "a", b"shared"),
+        record("c", b'0', "", b"next"),
+        end_marker(),
+    ];
+    let firmware = open("a.tar", tar.concat());
+    assert_eq!(read(&firmware, "a"), b"shared");
+    assert_eq!(read(&firmware, "b"), b"shared");
+    assert_eq!(read(&firmware, "c"), b"next");
+}
+
+#[test]
+fn an_old_hard_link_states_a_size_but_carries_nothing() {
+    let tar = [
+        record("a", b'0', "", b"text"),
+        record("b", b'1', "a", b"text")[..512].to_vec(),
+        record("c", b'0', "", b"next"),
+        end_marker(),
+    ];
+    let firmware = open("a.tar", tar.concat());
+    assert_eq!(read(&firmware, "b"), b"text");
+    assert_eq!(read(&firmware, "c"), b"next");
+}
+
+#[test]
+fn a_second_tar_after_the_first_gets_a_warning() {
+    let scratch = Scratch::with("a", "text");
+    scratch.sh("tar cf one.tar a; cat one.tar one.tar > two.tar");
+    assert_eq!(scratch.run("fwmount ls one.tar").err, "");
+    assert_has(&scratch.run("fwmount ls two.tar").err, &["a second tar", "0x2800"]);
+}

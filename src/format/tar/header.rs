@@ -94,6 +94,7 @@ pub fn is_header(block: &[u8]) -> bool {
 /// What GNU long names and pax records say of the next member.
 #[derive(Default)]
 pub struct Overrides {
+    pub is_pax: bool,
     pub path: Option<Vec<u8>>,
     pub link: Option<Vec<u8>>,
     pub size: Option<u64>,
@@ -108,6 +109,7 @@ pub struct Overrides {
 impl Overrides {
     /// Reads records of the form `LENGTH KEY=VALUE\n`.
     pub fn read_pax(&mut self, mut records: &[u8]) -> Result<()> {
+        self.is_pax = true;
         let malformed = || error!(Damaged, "a pax record is malformed");
         while records.first().is_some_and(|&byte| byte != 0) {
             let space = memchr::memchr(b' ', records).ok_or_else(malformed)?;
@@ -116,8 +118,10 @@ impl Overrides {
                 .split_off(..len)
                 .and_then(|record| record.get(space + 1..)?.strip_suffix(b"\n"))
                 .ok_or_else(malformed)?;
-            let (key, value) = record.split_at(memchr::memchr(b'=', record).ok_or_else(malformed)?);
-            self.set(key, &value[1..])?;
+            // TWRP writes some keys without a value.
+            if let Some(equals) = memchr::memchr(b'=', record) {
+                self.set(&record[..equals], &record[equals + 1..])?;
+            }
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use crate::{
         files::{Kind, Stat, Times, time},
     },
     limits::{self, MAX_EXTENTS, MAX_TABLE, MIB},
-    source::{Extents, Fields, Memory, Piece, Slicing, Src, Window, until_nul},
+    source::{Extents, Fields, Memory, Piece, Slicing, Src, Window, holes::all_zeros, until_nul},
 };
 
 /// A hole in a tar is zeros, not blocks that may be left as they are when flashing.
@@ -82,7 +82,11 @@ fn finish(
         _ if path.ends_with(b"/") && size == 0 => Kind::Directory,
         _ => Kind::File,
     };
-    let stored_size = if (b'1'..=b'6').contains(&raw.typeflag) { 0 } else { size };
+    let stored_size = match raw.typeflag {
+        b'1' if size > 0 && link_carries_data(window, &overrides, data_offset)? => size,
+        b'1'..=b'6' => 0,
+        _ => size,
+    };
     let mut stat = Stat::plain(kind, 0).readable_with(number(&raw.mode)? as u16);
     stat.times = Some(Times::all(overrides.modified.unwrap_or(time(number(&raw.mtime)?, 0))));
     let body = match (kind, overrides.sparse_size) {
@@ -108,6 +112,13 @@ fn finish(
         data_offset,
         stored_size,
     })
+}
+
+/// In a pax archive a hard link may be followed by data. Older tars state the size of the linked
+/// file there, and go on with the next header or the end marker.
+fn link_carries_data(window: &mut Window, overrides: &Overrides, data_offset: u64) -> Result<bool> {
+    let next = window.up_to(data_offset, BLOCK as usize)?;
+    Ok(overrides.is_pax || !(is_header(next) || all_zeros(next)))
 }
 
 /// Reads the map of an old GNU sparse member, which may go on in further blocks, and returns

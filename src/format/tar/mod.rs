@@ -17,8 +17,12 @@ use super::{
 };
 use crate::{
     error::{Context, Result},
+    limits::MIB,
     source::{ExtentMap, Fields, Slicing, Src, Window, holes::all_zeros, unhex},
 };
+
+/// A tar is padded to a whole record: 10 KiB by default, and 1 MiB for some tape drives.
+const LONGEST_PADDING: u64 = 2 * MIB;
 
 struct Tar {
     source: Src,
@@ -72,6 +76,17 @@ fn next_header(window: &mut Window, mut position: u64) -> Option<u64> {
     }
 }
 
+/// Where another tar starts, if one follows the end marker at `end` and its padding.
+fn second_tar(window: &mut Window, end: u64) -> Option<u64> {
+    for position in (end..end + LONGEST_PADDING).step_by(BLOCK as usize) {
+        let block = window.get(position, BLOCK as usize).ok()?;
+        if !all_zeros(block) {
+            return is_header(block).then_some(position);
+        }
+    }
+    None
+}
+
 /// The digest in a final line of the form that md5sum prints, and the line's offset in `tail`.
 fn md5_line(tail: &[u8]) -> Option<(usize, String)> {
     let start = memchr::memrchr2(0, b'\n', tail.trim_ascii_end()).map_or(0, |at| at + 1);
@@ -112,6 +127,12 @@ impl Tar {
                 Damaged,
                 "it is all zeros, but the tar does not end there"
             );
+            if let Some(start) = second_tar(window, position) {
+                self.warnings.push(format!(
+                    "a second tar starts at byte {start:#x}, after the end marker, and its \
+                     members are not shown (`tar --ignore-zeros` reads them)"
+                ));
+            }
             return Ok(None);
         }
         if block.len() < BLOCK as usize && md5_line(block).is_some() {
@@ -123,8 +144,15 @@ impl Tar {
             self.source.require(member.data_offset, member.stored_size).at(name)?;
         }
         match member.link_to.map(|target| (builder.find(&target), target)) {
-            Some((Some(number), _)) => builder.link(&member.path, number)?,
-            Some((None, target)) if member.entry.stat.kind == Kind::File => {
+            Some((Some(number), _)) => {
+                if member.stored_size > 0 && builder.entry(number).stat.kind == Kind::File {
+                    builder.entry(number).body = member.entry.body;
+                }
+                builder.link(&member.path, number)?;
+            }
+            Some((None, target))
+                if member.entry.stat.kind == Kind::File && member.stored_size == 0 =>
+            {
                 let cause = error!(
                     Damaged,
                     "it is a hard link to {}, which the tar lacks",
