@@ -10,7 +10,7 @@ use super::{
     extend, fdt,
 };
 use crate::{
-    error::{Context, Result},
+    error::{Context, ErrorKind, Result},
     limits::{self, MAX_DEVICE_TREES},
     source::{Fields, Slicing, Src, Window},
 };
@@ -38,6 +38,8 @@ pub fn open(request: &Request) -> Result<Opened> {
 }
 
 /// Finds every valid tree. The search resumes after each, since a property may hold the magic.
+///
+/// A last tree that is cut short is in the list too, so that reading it fails.
 pub fn scan(request: &Request) -> Result<Vec<Tree>> {
     let (source, mut window) = (request.source, Window::new(request.source));
     let (mut trees, mut position) = (Vec::new(), 0);
@@ -47,12 +49,16 @@ pub fn scan(request: &Request) -> Result<Vec<Tree>> {
         let place = || format!("device tree at byte {offset:#x}");
         match fdt::Header::parse(window.up_to(offset, fdt::HEADER_SIZE)?) {
             Ok(header) => {
-                if !request.env.salvage {
+                if trees.is_empty() && !request.env.salvage {
                     source.require(offset, header.size).at(place)?;
                 }
                 trees.push(Tree { offset, size: header.size, ids: Vec::new() });
                 limits::check("the number of device trees", trees.len() as u64, MAX_DEVICE_TREES)?;
                 position = offset + header.size;
+            }
+            Err(error) if error.kind() == ErrorKind::Truncated && !trees.is_empty() => {
+                trees.push(Tree { offset, size: fdt::HEADER_SIZE as u64, ids: Vec::new() });
+                break;
             }
             // Skipping a tree that is due here would give the later ones wrong numbers.
             Err(error)
@@ -94,5 +100,17 @@ impl Report for List {
         let mut info = self.info.clone();
         info["entries"] = self.trees.iter().map(describe).collect();
         Ok(info)
+    }
+
+    fn damage(&self) -> Option<String> {
+        let (name, tree, data) = self.trees.last()?;
+        let error = data.read_vec(tree.size - 1, 1).err()?;
+        (error.kind() == ErrorKind::Truncated).then(|| {
+            format!("{name} at byte {:#x} is truncated, and its end gives EIO", tree.offset)
+        })
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        self.damage().into_iter().collect()
     }
 }

@@ -176,3 +176,16 @@ fn recovery_dtbo_comes_before_dtb() {
         (b"dtbo".into(), b"dtb".into())
     );
 }
+
+#[test]
+fn the_whole_trees_of_a_list_read_though_its_last_is_cut() {
+    let whole = [dtb("A"), dtb("B")].concat();
+    for kept in [20, 100] {
+        let scratch = Scratch::with("dtb", [&whole, &dtb("C")[..kept]].concat());
+        let ran = scratch.run("fwmount cat dtb 01.dtb.d/model");
+        assert_eq!(ran.out, "B\0");
+        assert_has(&ran.err, &["truncated"]);
+        assert_eq!(scratch.run("fwmount cat dtb 02.dtb").status, 1);
+        assert_eq!(scratch.run("fwmount verify dtb").status, 1);
+    }
+}
