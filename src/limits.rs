@@ -45,6 +45,10 @@ pub const MAX_PUFFED: u64 = 2 * MAX_UNIT;
 /// The memory that one xz or zstd decoder may ask for. `xz -9` needs 65 MiB, `zstd --long` 128.
 pub const MAX_WINDOW: u64 = 256 * MIB;
 
+/// Other data after an xz stream, which is searched backwards for the stream's end. What follows
+/// a kernel or ramdisk fits a boot partition, and those have up to 128 MiB.
+pub const MAX_XZ_TRAILER: u64 = 128 * MIB;
+
 /// A stream that does not state its size is taken for a decompression bomb once it has yielded
 /// this much, if it has also expanded by more than [`BOMB_RATIO`].
 pub const BOMB_BYTES: u64 = 4 * GIB;
@@ -61,6 +65,9 @@ pub const MAX_XATTRS: u64 = MIB;
 
 /// The target of a symbolic link. Linux stores no longer one.
 pub const MAX_LINK: u64 = 4095;
+
+/// The symbolic links in one path, as in Linux.
+pub const MAX_LINKS_FOLLOWED: u32 = 40;
 
 /// Whether checksums over metadata are enforced. A fuzzer could not get past them to the parser
 /// behind, but an attacker can.

@@ -20,8 +20,14 @@ pub struct Frame {
     pub stream_header: Option<[u8; 12]>,
 }
 
-/// Lists the frames of a stream, or gives `None` if their sizes are not recorded.
-type Lister = fn(&Src) -> Result<Option<Vec<Frame>>>;
+/// The frames of a file, and where the last of its streams ends. Other data may follow.
+pub struct Index {
+    pub frames: Vec<Frame>,
+    pub end: u64,
+}
+
+/// Lists the frames of a file, or gives `None` if their sizes are not recorded.
+type Lister = fn(&Src) -> Result<Option<Index>>;
 
 struct Frames {
     codec: Codec,
@@ -39,13 +45,15 @@ pub fn open(
     let unindexed = Stream::open(codec, stored, Expected::default(), decoding);
     let (stored, decoding) = (stored.clone(), decoding.clone());
     Lazy::with_head(codec.name(), unindexed.clone(), move || match list(&stored) {
-        Ok(Some(frames)) => index(Frames { codec, stored: stored.clone(), frames }, &decoding),
+        Ok(Some(Index { frames, end })) => {
+            decoded(Frames { codec, stored: stored.clone(), frames }, end, &decoding)
+        }
         Err(error) if !salvage || error.kind() == ErrorKind::Io => Err(error),
         Ok(None) | Err(_) => Ok(unindexed.clone()),
     })
 }
 
-fn index(frames: Frames, decoding: &Arc<Decoding>) -> Result<Src> {
+fn decoded(frames: Frames, end: u64, decoding: &Arc<Decoding>) -> Result<Src> {
     let mut extents = Extents::default();
     for (unit, frame) in (0..).zip(&frames.frames) {
         extents.push(frame.len, Piece::Encoded { unit, offset: 0 })?;
@@ -55,6 +63,7 @@ fn index(frames: Frames, decoding: &Arc<Decoding>) -> Result<Src> {
     let are_units = frames.frames.len() > 1 && frames.frames.iter().all(|frame| frame.len > 0);
     match largest.filter(|&largest| largest <= LARGEST_FRAME && are_units) {
         Some(largest) => {
+            extents.set_remainder(frames.stored.slice_from("remainder", end));
             extents.set_units(Units::new(&decoding.cache, Arc::new(frames), largest));
             Ok(extents.finish(codec.name()))
         }

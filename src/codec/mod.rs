@@ -66,13 +66,8 @@ impl Codec {
             [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Self::Xz,
             [0x28, 0xb5, 0x2f, 0xfd, ..] => Self::Zstd,
             [0x04, 0x22, 0x4d, 0x18, ..] | [0x02, 0x21, 0x4c, 0x18, ..] => Self::Lz4,
-            // zstd and lz4 share their skippable frames, so the frame after it decides.
-            [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-                match head.get(8 + head.le32(4).ok()? as usize..) {
-                    Some([0x04, 0x22, 0x4d, 0x18, ..]) => Self::Lz4,
-                    _ => Self::Zstd,
-                }
-            }
+            // lz4 has the same skippable frames: see `Codec::is_lz4`.
+            _ if zstd::is_skippable(head) => Self::Zstd,
             // No magic: the default properties, a dictionary of 64 KiB times a small number, a
             // size that is unknown or plausible, and the zero that starts every range coder.
             [0x5d, 0, 0, low, high, ..] if (*low, *high) != (0, 0) && head.has(13, &[0]) => {
@@ -81,6 +76,17 @@ impl Codec {
             }
             _ => return None,
         })
+    }
+
+    /// Whether `stored`, which looks like lz4 or zstd, is lz4. The two share their skippable
+    /// frames, so the first frame after those decides.
+    pub fn is_lz4(stored: &Src) -> Result<bool> {
+        Ok(Self::detect(&zstd::after_skippable(stored)?) == Some(Self::Lz4))
+    }
+
+    /// Whether a file that starts with `head` may be lz4.
+    pub fn may_be_lz4(head: &[u8]) -> bool {
+        zstd::is_skippable(head) || Self::detect(head) == Some(Self::Lz4)
     }
 
     /// Whether a stream that starts with `head` has a checksum over its data.
@@ -97,7 +103,7 @@ impl Codec {
 
     /// Whether `next`, the bytes after the end of a stream, start a further one.
     fn continues_with(self, next: &[u8]) -> bool {
-        let skippable = matches!(next, [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..]);
+        let skippable = zstd::is_skippable(next);
         match self {
             Self::Gzip | Self::Bzip2 | Self::Xz => Self::detect(next) == Some(self),
             Self::Zstd => skippable || Self::detect(next) == Some(self),
@@ -137,6 +143,7 @@ impl Codec {
     pub fn open(self, stored: &Src, decoding: &Arc<Decoding>, salvage: bool) -> Result<Src> {
         match self {
             Self::Lz4 => lz4::open(stored, decoding, salvage),
+            Self::Zstd if Self::is_lz4(stored)? => lz4::open(stored, decoding, salvage),
             Self::Xz => Ok(frames::open(self, xz::blocks, stored, decoding, salvage)),
             Self::Zstd if !stored.slow_seek() => {
                 Ok(frames::open(self, zstd::frames, stored, decoding, salvage))

@@ -1,6 +1,9 @@
 //! Finds the frames of a zstd file by walking its block headers (RFC 8878).
 
-use super::{Codec, frames::Frame};
+use super::{
+    Codec,
+    frames::{Frame, Index},
+};
 use crate::{
     error::{Context, Result},
     limits::{self, MAX_EXTENTS},
@@ -12,7 +15,7 @@ const MAGIC: u32 = 0xfd2f_b528;
 pub(super) const SKIPPABLE: u32 = 0x184d_2a50;
 
 /// The frames of `stored`, or `None` if one of them does not state its size.
-pub(super) fn frames(stored: &Src) -> Result<Option<Vec<Frame>>> {
+pub(super) fn frames(stored: &Src) -> Result<Option<Index>> {
     let (mut window, mut frames, mut end) = (Window::new(stored), Vec::new(), 0);
     while let Some(offset) = window.skip_zeros(end)? {
         let magic = window.up_to(offset, 4)?.le32(0).unwrap_or(0);
@@ -32,7 +35,25 @@ pub(super) fn frames(stored: &Src) -> Result<Option<Vec<Frame>>> {
             break;
         }
     }
-    Ok(Some(frames))
+    Ok(Some(Index { frames, end }))
+}
+
+/// Whether `head` starts with a skippable frame.
+pub(super) fn is_skippable(head: &[u8]) -> bool {
+    head.le32(0).is_ok_and(|magic| magic & !0xf == SKIPPABLE)
+}
+
+/// The first bytes after the skippable frames that `stored` starts with.
+pub(super) fn after_skippable(stored: &Src) -> Result<Vec<u8>> {
+    let mut window = Window::new(stored);
+    let mut offset = 0;
+    loop {
+        let head = window.up_to(offset, 16)?;
+        match head.le32(4) {
+            Ok(len) if is_skippable(head) => offset += 8 + u64::from(len),
+            _ => return Ok(head.to_vec()),
+        }
+    }
 }
 
 fn read_frame(window: &mut Window, offset: u64) -> Result<Option<Frame>> {

@@ -5,7 +5,7 @@ use super::{
     Opened, Request, avb, boot, compressed, cpio, dt_table, dtb_list, erofs, ext4, f2fs, fdt, lp,
     payload, qcdt, signing, sparse, tar, zip,
 };
-use crate::{codec::Codec, error::Result};
+use crate::{codec::Codec, error::Result, source::Src};
 
 /// How much of a file the probes see.
 pub const HEAD: usize = 8704;
@@ -14,6 +14,8 @@ pub struct Format {
     pub name: &'static str,
     pub role: Role,
     probe: fn(&[u8]) -> bool,
+    /// A closer look at a file whose head passes the probe, where the head cannot settle it.
+    confirm: fn(&Src) -> Result<bool>,
     pub open: fn(&Request) -> Result<Opened>,
 }
 
@@ -85,7 +87,7 @@ const fn row(
     probe: fn(&[u8]) -> bool,
     open: fn(&Request) -> Result<Opened>,
 ) -> Format {
-    Format { name, role, probe, open }
+    Format { name, role, probe, confirm: |_| Ok(true), open }
 }
 
 macro_rules! compression {
@@ -133,9 +135,9 @@ static FORMATS: &[&Format] = &[
     &row("moto", Role::Encoding, signing::probe_moto, signing::open_moto),
     &compression!("gzip", Codec::Gzip),
     &compression!("xz", Codec::Xz),
+    &Format { probe: Codec::may_be_lz4, confirm: Codec::is_lz4, ..compression!("lz4", Codec::Lz4) },
     &compression!("zstd", Codec::Zstd),
     &compression!("bzip2", Codec::Bzip2),
-    &compression!("lz4", Codec::Lz4),
     &row("super", Role::Super, lp::probe, lp::open),
     &row("erofs", Role::FileSystem, erofs::probe, erofs::open),
     &row("f2fs", Role::FileSystem, f2fs::probe, f2fs::open),
@@ -143,9 +145,14 @@ static FORMATS: &[&Format] = &[
     &compression!("lzma", Codec::Lzma),
 ];
 
-/// The format of a file that starts with `head`.
-pub fn detect(head: &[u8]) -> Option<&'static Format> {
-    FORMATS.iter().copied().find(|format| format.matches(head))
+/// The format of `source`, which starts with `head`.
+pub fn detect(source: &Src, head: &[u8]) -> Result<Option<&'static Format>> {
+    for &format in FORMATS {
+        if format.matches(head) && (format.confirm)(source)? {
+            return Ok(Some(format));
+        }
+    }
+    Ok(None)
 }
 
 impl Format {

@@ -60,6 +60,7 @@ pub struct Extents {
     causes: Vec<Error>,
     units: Option<Arc<Units>>,
     hole_fill: u8,
+    remainder: Option<Src>,
 }
 
 impl Extents {
@@ -75,6 +76,11 @@ impl Extents {
     /// Sets the units that [`Piece::Encoded`] refers to.
     pub fn set_units(&mut self, units: Arc<Units>) {
         self.units = Some(units);
+    }
+
+    /// Sets what [`Source::remainder`] gives.
+    pub fn set_remainder(&mut self, remainder: Src) {
+        self.remainder = Some(remainder);
     }
 
     /// The piece for the range of a further `source` that starts at `offset`.
@@ -204,5 +210,9 @@ impl Source for ExtentMap {
 
     fn pace(&self) -> Option<&Pace> {
         self.extents.units.as_ref()?.pace()
+    }
+
+    fn remainder(&self) -> Result<Option<Src>> {
+        Ok(self.extents.remainder.clone())
     }
 }

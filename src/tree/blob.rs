@@ -138,7 +138,7 @@ impl Blob {
             }
             let by_tail =
                 || (may_be_zip && zip::probe_tail(&self.source)).then_some(&registry::ZIP);
-            Ok(registry::detect(&head).or_else(by_tail))
+            Ok(registry::detect(&self.source, &head)?.or_else(by_tail))
         };
         self.format.get(detect).copied()
     }

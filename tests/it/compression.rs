@@ -117,3 +117,39 @@ fn damage_between_streams_does_not_silently_shorten_the_file() {
     assert!(fails(frames) && fails(frame));
     assert!(!fails([filter("xz", b"text"), vec![0xff; 5000]].concat()));
 }
+
+#[test]
+fn linked_lz4_frames_and_legacy_ones_alternate() {
+    let parts = [mixed(1, 200_000), mixed(2, 1000), mixed(3, 200_000), mixed(4, 1000)];
+    let commands = ["lz4 -q -B4 -BD", "lz4 -ql"].into_iter().cycle();
+    let packed = commands.zip(&parts).flat_map(|(command, part)| filter(command, part)).collect();
+    let firmware = open("a.lz4", packed);
+    compare(&firmware, "a", &parts.concat(), 1, 50);
+    assert_same(&read(&firmware, "a"), &parts.concat());
+}
+
+#[test]
+fn the_frame_after_long_skippable_frames_tells_lz4_from_zstd() {
+    let skippable = [le32(&[0x184d_2a50, 20_000]), noise(1, 20_000)].concat();
+    for format in ["lz4", "zstd"] {
+        let packed = [skippable.repeat(2), filter(&format!("{format} -q"), b"text")].concat();
+        let scratch = Scratch::with("a", packed);
+        assert_eq!(scratch.sh("fwmount cat a a.raw"), "text");
+        assert_eq!(scratch.json("fwmount info --json a")["layers"][0]["format"], format);
+    }
+}
+
+#[test]
+fn a_later_lz4_frame_is_checked_though_the_first_has_no_checksum() {
+    let first = filter("lz4 -q --no-frame-crc", b"first");
+    let second = flipped(filter("lz4 -q", &noise(1, 100)), 50);
+    let scratch = Scratch::with("a.lz4", [first, second].concat());
+    scratch.refused("fwmount cat a.lz4 a", &["checksum"]);
+    assert_eq!(scratch.run("fwmount verify a.lz4").status, 1);
+}
+
+#[test]
+fn a_cut_xz_stream_after_a_whole_one_is_not_taken_for_other_data() {
+    let stream = filter("xz", &noise(1, 5000));
+    Scratch::with("a.xz", &stream.repeat(2)[..8000]).refused("fwmount cat a.xz a", &["truncated"]);
+}

@@ -13,7 +13,6 @@ use super::{
     walk::{Block, Found, Walk},
 };
 use crate::{
-    codec::{Codec, Decoding, Expected, Stream},
     error::{Context, Result},
     limits::{self, MAX_EXTENTS},
     source::{Decode, Extents, Fields, Indexer, Piece, Slicing, Src, Unit, Window},
@@ -25,9 +24,14 @@ pub struct Blocks {
     pub list: RwLock<Vec<(Block, u32)>>,
 }
 
+/// Opens the rest of a file, from a linked frame on.
+type OpenLinked = Box<dyn Fn(&Src) -> Result<Src> + Send>;
+
 pub struct Lz4Indexer {
     blocks: Arc<Blocks>,
-    decoding: Arc<Decoding>,
+    open_linked: OpenLinked,
+    /// Everything from the first linked frame on, once the walk has come to one.
+    pub linked: Option<Src>,
     window: Window,
     pub walk: Walk,
     /// How many blocks of the current frame are placed, and their decoded length.
@@ -35,9 +39,15 @@ pub struct Lz4Indexer {
 }
 
 impl Lz4Indexer {
-    pub fn new(blocks: &Arc<Blocks>, decoding: &Arc<Decoding>) -> Self {
-        let (window, walk) = (Window::new(&blocks.stored), Walk::default());
-        Self { blocks: blocks.clone(), decoding: decoding.clone(), window, walk, placed: (0, 0) }
+    pub fn new(blocks: &Arc<Blocks>, open_linked: OpenLinked) -> Self {
+        Self {
+            blocks: blocks.clone(),
+            open_linked,
+            linked: None,
+            window: Window::new(&blocks.stored),
+            walk: Walk::default(),
+            placed: (0, 0),
+        }
     }
 
     fn measure(&self, block: &Block) -> Result<u32> {
@@ -85,12 +95,11 @@ impl Lz4Indexer {
             Found::Block(block) => block,
             Found::End => return Ok(false),
             Found::Linked(start) => {
-                let linked = stored.slice_from("lz4", start);
-                let stream = Stream::open(Codec::Lz4, &linked, Expected::default(), &self.decoding);
-                let len = stream.len()?;
+                let linked = (self.open_linked)(&stored.slice_from("lz4", start))?;
+                let len = linked.len()?;
                 let mut extents = extents.write();
-                let piece = extents.add_source(stream, 0);
-                self.walk.position = u64::MAX;
+                let piece = extents.add_source(linked.clone(), 0);
+                self.linked = Some(linked);
                 return extents.push(len, piece).map(|()| false);
             }
         };

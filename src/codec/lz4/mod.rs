@@ -2,6 +2,7 @@
 
 mod block;
 mod index;
+mod linked;
 mod walk;
 
 use std::{
@@ -14,14 +15,15 @@ use std::{
 
 pub use block::{decode_block, decode_block_start};
 use index::{Blocks, Lz4Indexer};
+use linked::Linked;
 use parking_lot::Mutex;
 use twox_hash::XxHash32;
 use walk::{Found, Walk};
 
-use super::{Codec, Decoding, Expected, Stream};
+use super::Decoding;
 use crate::{
     error::{Context, Error, Result},
-    limits::KIB,
+    limits::{self, KIB, MAX_NESTING},
     source::{
         Extents, Growing, Holes, Memo, Pace, Slicing, Source, Span, Src, Units, Window, read_spans,
     },
@@ -34,10 +36,22 @@ const LEGACY_MAGIC: u32 = 0x184c_2102;
 const PASS_SLACK: u64 = 512 * KIB;
 
 pub(super) fn open(stored: &Src, decoding: &Arc<Decoding>, salvage: bool) -> Result<Src> {
+    open_after(0, stored, decoding, salvage)
+}
+
+/// Opens the linked frames at the start of `stored`, and whatever frames follow them.
+/// `changes` counts how often the file has changed to linked frames before.
+fn open_linked(changes: u32, stored: &Src, decoding: &Arc<Decoding>, salvage: bool) -> Result<Src> {
+    let what = "the number of changes between linked and legacy lz4 frames";
+    limits::check(what, changes.into(), MAX_NESTING.into())?;
+    let for_rest = decoding.clone();
+    let open_rest = move |rest: &Src| open_after(changes + 1, rest, &for_rest, salvage);
+    Ok(Linked::open(stored, decoding, Box::new(open_rest)))
+}
+
+fn open_after(changes: u32, stored: &Src, decoding: &Arc<Decoding>, salvage: bool) -> Result<Src> {
     let first = match Walk::default().next(stored, &mut Window::new(stored)).at(|| "lz4 frame")? {
-        Found::Linked(_) => {
-            return Ok(Stream::open(Codec::Lz4, stored, Expected::default(), decoding));
-        }
+        Found::Linked(_) => return open_linked(changes, stored, decoding, salvage),
         Found::Block(block) => Some(block.frame),
         Found::End => None,
     };
@@ -49,13 +63,15 @@ pub(super) fn open(stored: &Src, decoding: &Arc<Decoding>, salvage: bool) -> Res
     );
     let mut extents = Extents::default();
     extents.set_units(units.clone());
+    let decoding = decoding.clone();
+    let open_linked = move |linked: &Src| open_linked(changes, linked, &decoding, salvage);
     Ok(Arc::new(Lz4 {
-        index: Growing::new(extents, Lz4Indexer::new(&blocks, decoding)),
+        index: Growing::new(extents, Lz4Indexer::new(&blocks, Box::new(open_linked))),
         blocks,
         units,
         salvage,
         walked: Memo::default(),
-        pass: first.is_some_and(|frame| frame.content_checksum).then(Mutex::default),
+        pass: Mutex::default(),
         hashed: AtomicU64::new(0),
         failure: OnceLock::new(),
     }))
@@ -68,7 +84,7 @@ struct Lz4 {
     salvage: bool,
     walked: Memo<()>,
     /// The next block to hash for the content checksum, and the hash so far.
-    pass: Option<Mutex<(usize, XxHash32)>>,
+    pass: Mutex<(usize, XxHash32)>,
     hashed: AtomicU64,
     failure: OnceLock<Error>,
 }
@@ -78,11 +94,15 @@ impl Lz4 {
     fn continue_pass(&self, offset: u64, end: u64) -> Result<()> {
         let hashed = self.hashed.load(Relaxed);
         let continues = end > hashed && offset <= hashed + PASS_SLACK;
-        let Some(pass) = self.pass.as_ref().filter(|_| continues) else { return Ok(()) };
-        let (next, hasher) = &mut *pass.lock();
+        if !continues {
+            return Ok(());
+        }
+        let (next, hasher) = &mut *self.pass.lock();
         while self.hashed.load(Relaxed) < end {
             let Some((block, len)) = self.blocks.list.read().get(*next).copied() else { break };
-            hasher.write(self.units.get(*next as u64)?.bytes());
+            if block.frame.content_checksum {
+                hasher.write(self.units.get(*next as u64)?.bytes());
+            }
             if block.last || block.frame.legacy {
                 let found = std::mem::take(hasher).finish_32();
                 if let Some(declared) = block.content_checksum.filter(|&declared| declared != found)
@@ -158,7 +178,9 @@ impl Source for Lz4 {
 
     fn remainder(&self) -> Result<Option<Src>> {
         self.index.complete()?;
-        let end = self.index.inspect(|indexer| indexer.walk.position);
-        Ok((end != u64::MAX).then(|| self.blocks.stored.slice_from("remainder", end)))
+        match self.index.inspect(|indexer| (indexer.linked.clone(), indexer.walk.position)) {
+            (Some(linked), _) => linked.remainder(),
+            (None, end) => Ok(Some(self.blocks.stored.slice_from("remainder", end))),
+        }
     }
 }

@@ -2,7 +2,10 @@
 
 use twox_hash::XxHash32;
 
-use super::{FRAME_MAGIC, LEGACY_MAGIC};
+use super::{
+    FRAME_MAGIC, LEGACY_MAGIC,
+    block::{decode_block, decoded_len},
+};
 use crate::{
     codec::{Codec, zstd::SKIPPABLE},
     error::Result,
@@ -46,6 +49,8 @@ pub struct Walk {
     pub position: u64,
     frame: Option<FrameHeader>,
     legacy_blocks: u64,
+    /// The offset and the stored length of the latest legacy block.
+    previous: (u64, u32),
 }
 
 impl Walk {
@@ -139,6 +144,14 @@ impl Walk {
         Ok((word != 0).then_some(Found::Block(block)))
     }
 
+    /// What the legacy frame has decoded to so far, if every block before the latest is full.
+    fn legacy_len(&self, stored: &Src) -> Result<u64> {
+        let Some(full_blocks) = self.legacy_blocks.checked_sub(1) else { return Ok(0) };
+        let (offset, stored_len) = self.previous;
+        let latest = decoded_len(&stored.read_vec(offset, stored_len.into())?).unwrap_or(0);
+        Ok(full_blocks * u64::from(LEGACY_BLOCK) + latest)
+    }
+
     /// The legacy format has no end mark: it ends at whatever cannot be a block.
     fn legacy_block(
         &mut self,
@@ -150,15 +163,24 @@ impl Walk {
         let stored_len = next.le32(0).unwrap_or(0);
         let offset = self.position + 4;
         let fits = stored_len <= LEGACY_BLOCK + LEGACY_BLOCK / 255 + 16;
+        let is_present = fits && window.up_to(offset + u64::from(stored_len) - 1, 1)?.len() == 1;
+        let other_stream = Codec::detect(&next).is_some() || next.starts_with(b"07070");
         // A compressed kernel ends with its decoded size, and device trees may follow that.
-        let is_size = u64::from(stored_len.div_ceil(LEGACY_BLOCK)) == self.legacy_blocks
-            && (next[next.len().min(4)..].iter().all(|&byte| byte == 0)
-                || next.has(4, &[0xd0, 0x0d, 0xfe, 0xed]));
-        let is_other = (Codec::detect(&next).is_some() || next.starts_with(b"07070"))
-            && (!fits
-                || super::block::decoded_len(&stored.read_up_to(offset, stored_len as usize)?)
-                    .is_none());
-        if stored_len == 0 || is_size || is_other {
+        let may_be_size = u64::from(stored_len.div_ceil(LEGACY_BLOCK)) == self.legacy_blocks;
+        if stored_len > 0 && (may_be_size || !is_present) {
+            let decoded = self.legacy_len(stored)?;
+            let is_size = decoded == u64::from(stored_len)
+                && !(is_present && is_block(stored, offset, stored_len)?);
+            // Every block but the last is full, so what is no block after a short one is no loss.
+            if is_size || (!is_present && !decoded.is_multiple_of(LEGACY_BLOCK.into())) {
+                self.position += if is_size { 4 } else { 0 };
+                self.frame = None;
+                return Ok(None);
+            }
+        }
+        if stored_len == 0
+            || (other_stream && !(is_present && is_block(stored, offset, stored_len)?))
+        {
             self.frame = None;
             return Ok(None);
         }
@@ -166,6 +188,7 @@ impl Walk {
         stored.require(offset, stored_len.into())?;
         self.position = offset + u64::from(stored_len);
         self.legacy_blocks += 1;
+        self.previous = (offset, stored_len);
         let block = Block {
             offset,
             stored_len,
@@ -176,6 +199,13 @@ impl Walk {
         };
         Ok(Some(Found::Block(block)))
     }
+}
+
+/// Whether the `stored_len` bytes at `offset` are a well-formed legacy block.
+fn is_block(stored: &Src, offset: u64, stored_len: u32) -> Result<bool> {
+    let bytes = stored.read_vec(offset, stored_len.into())?;
+    let len = decoded_len(&bytes).filter(|&len| len <= LEGACY_BLOCK.into());
+    Ok(len.is_some_and(|len| decode_block(&bytes, &mut vec![0; len as usize]).is_ok()))
 }
 
 /// Parses the frame descriptor that follows the magic, and returns its length too.
