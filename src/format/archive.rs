@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     error::Result,
-    limits::{self, MAX_ENTRIES},
+    limits::{self, MAX_ENTRIES, MAX_LINK, MAX_LINKS_FOLLOWED},
     source::{Memory, Src, holes},
 };
 
@@ -86,7 +86,7 @@ pub struct Builder {
     names: u64,
 }
 
-fn components(path: &[u8]) -> impl Iterator<Item = &[u8]> {
+fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
     path.split(|&byte| byte == b'/').filter(|part| !matches!(*part, b"" | b"."))
 }
 
@@ -141,6 +141,39 @@ impl Builder {
             number = *self.folders.get(&number)?.children.get(part)?;
         }
         Some(number).filter(|number| !self.folders.contains_key(number))
+    }
+
+    /// `path` with the symbolic links among its folders followed, as when it is unpacked at the
+    /// root of a file system. If they lead to no folder, the path stays as it is.
+    pub fn resolve_folders(&self, path: &[u8]) -> Result<Vec<u8>> {
+        let mut pending: Vec<_> = components(path).map(<[u8]>::to_vec).collect();
+        let Some(name) = pending.pop() else { return Ok(path.to_vec()) };
+        pending.reverse();
+        let mut folder = ROOT;
+        let mut links = 0;
+        while let Some(part) = pending.pop() {
+            if part == b".." {
+                folder = self.folders[&folder].parent;
+                continue;
+            }
+            let Some(&child) = self.folders[&folder].children.get(&part[..]) else {
+                return Ok(path.to_vec());
+            };
+            let entry = &self.entries[child as usize];
+            match (entry.stat.kind, &entry.body) {
+                (Kind::Directory, _) => folder = child,
+                (Kind::Symlink, Body::Source(target)) if links < MAX_LINKS_FOLLOWED => {
+                    links += 1;
+                    let target = target.read_up_to(0, MAX_LINK as usize)?;
+                    if target.starts_with(b"/") {
+                        folder = ROOT;
+                    }
+                    pending.extend(components(&target).rev().map(<[u8]>::to_vec));
+                }
+                _ => return Ok(path.to_vec()),
+            }
+        }
+        Ok(if links == 0 { path.to_vec() } else { self.path_of(folder, &name) })
     }
 
     pub fn entry(&mut self, number: u32) -> &mut Entry {

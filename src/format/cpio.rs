@@ -22,7 +22,9 @@ const HEADER: usize = 110;
 struct Summary {
     archives: u64,
     entries: u64,
-    warnings: Vec<String>,
+    lacks_trailer: bool,
+    /// Why a salvaged archive ends early.
+    damage: Option<String>,
 }
 
 struct Unpacker<'a> {
@@ -38,6 +40,18 @@ pub fn probe(head: &[u8]) -> bool {
         && head.get(..HEADER).is_some_and(|header| header.iter().all(u8::is_ascii_hexdigit))
 }
 
+/// With one wrong byte it is still a header, and a damaged one.
+fn resembles_header(head: &[u8]) -> bool {
+    head.iter().zip(b"07070").filter(|(found, magic)| found == magic).count() >= 4
+}
+
+/// Whether an archive can end at `position` without a trailer, as the kernel allows: only padding
+/// or a compressed archive follows.
+fn ends_without_trailer(window: &mut Window, position: u64) -> Result<bool> {
+    let Some(next) = window.skip_zeros(position)? else { return Ok(true) };
+    Ok(Codec::detect(window.up_to(next, HEADER)?).is_some())
+}
+
 pub fn open(request: &Request) -> Result<Opened> {
     let mut unpacker = Unpacker {
         env: request.env,
@@ -47,7 +61,7 @@ pub fn open(request: &Request) -> Result<Opened> {
     };
     match unpacker.unpack(request.source.clone(), 0) {
         Err(error) if request.env.salvage && error.is_lasting() => {
-            unpacker.summary.warnings.push(format!("{error}; entries from here on are lost"))
+            unpacker.summary.damage = Some(format!("{error}; entries from here on are lost"))
         }
         other => other?,
     }
@@ -66,8 +80,7 @@ impl Unpacker<'_> {
         let (mut window, mut position) = (Window::new(&source), 0);
         while let Some(start) = window.skip_zeros(position)? {
             let head = window.up_to(start, HEADER)?;
-            // With one wrong byte it is still an archive, and a damaged one.
-            if head.iter().zip(b"07070").filter(|(a, b)| a == b).count() >= 4 {
+            if resembles_header(head) {
                 position = self.unpack_archive(&source, &mut window, start)?;
                 continue;
             }
@@ -89,14 +102,20 @@ impl Unpacker<'_> {
         self.summary.archives += 1;
         limits::check("the number of cpio archives", self.summary.archives, MAX_PARTITIONS)?;
         self.links.clear();
-        let (mut position, mut more) = (start, true);
-        while more {
-            let at = position;
-            more = self
+        let mut position = start;
+        loop {
+            let entry_offset = position;
+            let is_member = self
                 .unpack_entry(source, window, start, &mut position)
-                .at(|| format!("cpio entry at byte {at:#x}"))?;
+                .at(|| format!("cpio entry at byte {entry_offset:#x}"))?;
+            if !is_member {
+                return Ok(position);
+            }
+            if ends_without_trailer(window, position)? {
+                self.summary.lacks_trailer = true;
+                return Ok(position);
+            }
         }
-        Ok(position)
     }
 
     /// Moves `position` past one entry, and returns whether that was not the trailer.
@@ -137,6 +156,11 @@ impl Unpacker<'_> {
             return Ok(false);
         }
 
+        // With no trailer, nothing else would show that the last entry is cut short.
+        if let Some(last_byte) = size.checked_sub(1).filter(|_| !self.env.salvage) {
+            window.get(data_offset + u64::from(last_byte), 1)?;
+        }
+        let name = self.builder.resolve_folders(&name)?;
         let kind = Kind::from_mode(mode)?;
         let data = || Body::Source(source.slice("cpio", data_offset, size.into()));
         let may_be_linked = links > 1 && !matches!(kind, Kind::Directory | Kind::Symlink);
@@ -173,10 +197,11 @@ impl Report for Summary {
     }
 
     fn damage(&self) -> Option<String> {
-        self.warnings.first().cloned()
+        self.damage.clone()
     }
 
     fn warnings(&self) -> Vec<String> {
-        self.warnings.clone()
+        let no_trailer = "the cpio archive has no trailer, so nothing shows that it is complete";
+        self.lacks_trailer.then(|| no_trailer.into()).into_iter().chain(self.damage()).collect()
     }
 }

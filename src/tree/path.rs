@@ -4,10 +4,8 @@ use super::Node;
 use crate::{
     error::{Context, Result},
     format::files::Kind,
+    limits::MAX_LINKS_FOLLOWED,
 };
-
-/// As in Linux.
-const MOST_LINKS: u32 = 40;
 
 impl Node {
     /// The path from the root, without a leading slash. The root's is empty.
@@ -61,7 +59,7 @@ impl Node {
     /// on a device that has the container for its root.
     fn follow(&self, link: &Self, links: &mut u32) -> Result<Self> {
         *links += 1;
-        ensure!(*links <= MOST_LINKS, InvalidInput, "too many levels of symbolic links");
+        ensure!(*links <= MAX_LINKS_FOLLOWED, InvalidInput, "too many levels of symbolic links");
         let target = link.link_target()?;
         let container = self.ancestors().find(|node| !node.is_stored() || node.parent().is_none());
         let start = container.filter(|_| target.starts_with(b"/")).unwrap_or(self);

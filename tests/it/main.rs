@@ -21,6 +21,7 @@ mod life_cycle;
 mod manual;
 mod packages;
 mod payload;
+mod ramdisk;
 mod random_reads;
 mod sparse;
 mod super_image;
