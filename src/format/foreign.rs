@@ -68,3 +68,9 @@ pub fn advice(name: &str, head: &[u8]) -> Option<String> {
         .or_else(by_suffix)
         .map(|(what, cure)| format!("this is {what}, which fwmount does not read; {cure}"))
 }
+
+/// Whether a 7z or RAR archive starts anywhere in `bytes`, as it does in a self-extractor.
+pub fn has_archive(bytes: &[u8]) -> bool {
+    let mut archives = BY_MAGIC.iter().filter(|(.., cure)| *cure == ARCHIVE);
+    archives.any(|(_, magic, ..)| memchr::memmem::find(bytes, magic).is_some())
+}

@@ -137,7 +137,7 @@ impl Blob {
                 return Ok(Some(&registry::DEVICE_TREE));
             }
             let by_tail =
-                || (may_be_zip && zip::probe_tail(&self.source)).then_some(&registry::ZIP);
+                || (may_be_zip && zip::probe_tail(&self.source, &head)).then_some(&registry::ZIP);
             Ok(registry::detect(&self.source, &head)?.or_else(by_tail))
         };
         self.format.get(detect).copied()

@@ -155,3 +155,54 @@ fn info_gives_what_update_engine_client_needs() {
         );
     }
 }
+
+/// Writes a zip of stored `(name, start, size)` members as macOS's Archive Utility does: with no
+/// zip64, and every size and offset cut to 32 bits. After its `start`, a member is a hole.
+fn write_wrapping_zip(path: &std::path::Path, members: &[(&str, &[u8], u64)]) {
+    use std::os::unix::fs::FileExt;
+
+    let file = std::fs::File::create(path).unwrap();
+    let mut directory = Vec::new();
+    let mut offset = 0;
+    for &(name, start, size) in members {
+        let crc = crc32fast::hash(start);
+        let common = le32(&[0, 0x5021_6000, crc, size as u32, size as u32, name.len() as u32]);
+        let header = [b"PK\x03\x04\x14\0", &common[..], name.as_bytes()].concat();
+        file.write_all_at(&[&header, start].concat(), offset).unwrap();
+        directory.extend([b"PK\x01\x02\x15\x03\x14\0", &common[..], &[0; 10]].concat());
+        directory.extend([&le32(&[offset as u32]), name.as_bytes()].concat());
+        offset += header.len() as u64 + size;
+    }
+    let count = members.len() as u32;
+    let end = le32(&[0x0605_4b50, 0, count | count << 16, directory.len() as u32, offset as u32]);
+    file.write_all_at(&[directory, end, vec![0; 2]].concat(), offset).unwrap();
+}
+
+#[test]
+fn offsets_and_sizes_that_wrap_at_4_gib_are_restored() {
+    let scratch = Scratch::new();
+    let members: [(_, &[u8], _); 5] = [
+        ("one", b"1", 3 << 30),
+        ("two", b"2", 3 << 30),
+        ("note", b"text", 4),
+        ("huge", b"3", 9 << 30),
+        ("last", b"4", 5 << 30),
+    ];
+    write_wrapping_zip(&scratch.path("a.zip"), &members);
+    scratch.sh("fwmount a.zip m");
+    for (name, start, size) in members {
+        assert_eq!(scratch.sh(&format!("stat -c %s m/{name}")), format!("{size}\n"));
+        assert_eq!(scratch.sh(&format!("head -c {} m/{name}", start.len())).as_bytes(), start);
+    }
+}
+
+#[test]
+fn a_7z_or_rar_that_holds_a_stored_zip_is_refused_by_its_own_name() {
+    let scratch = Scratch::with("inner.zip", zip(&[("a", STORED, b"text")]));
+    scratch.refused("7zz a -mx0 outer.7z inner.zip; fwmount ls outer.7z", &["a 7z archive"]);
+    let rar = [b"Rar!\x1a\x07\x01\0", &scratch.read("inner.zip")[..], b"end"].concat();
+    scratch.write("outer.rar", &rar);
+    scratch.refused("fwmount ls outer.rar", &["a RAR archive"]);
+    scratch.write("outer.exe", [b"MZ", &noise(1, 20_000)[..], &rar].concat());
+    scratch.refused("fwmount ls outer.exe", &["not recognised"]);
+}

@@ -8,7 +8,7 @@ use zerocopy::{
     little_endian::{U16, U32, U64},
 };
 
-use super::{LOCAL_MAGIC, member::Member};
+use super::{LOCAL_MAGIC, member::Member, wrapped};
 use crate::{
     error::{Context, Result},
     format::Env,
@@ -85,8 +85,17 @@ pub struct End {
     /// Bytes in front of the zip that its own offsets do not count.
     pub prefix: u64,
     pub directory: u64,
+    /// Whether the zip is past 4 GiB without zip64, so that its offsets have lost their high bits.
+    wraps: bool,
     directory_size: u64,
     entries: u64,
+}
+
+impl End {
+    /// Where the record and its comment end.
+    pub fn record_end(&self) -> u64 {
+        self.offset + (END_SIZE + self.comment.len()) as u64
+    }
 }
 
 /// The end record of the zip that `source` is, as opposed to one that it merely contains.
@@ -156,12 +165,22 @@ fn read_end(source: &Src, offset: u64, raw: &RawEnd, comment: &[u8]) -> Result<O
              central directory is"
         ),
     };
-    let prefix = directory - stated;
-    if prefix > 0 && source.read_up_to(0, 4)? == LOCAL_MAGIC {
+    let shift = directory - stated;
+    let zip64 = end64.is_some();
+    let wraps = !zip64 && shift > 0 && shift.is_multiple_of(wrapped::MODULUS);
+    if shift > 0 && !wraps && source.read_up_to(0, 4)? == LOCAL_MAGIC {
         return Ok(None);
     }
-    let (comment, zip64) = (comment.to_vec(), end64.is_some());
-    Ok(Some(End { offset, comment, zip64, prefix, directory, directory_size: size, entries }))
+    Ok(Some(End {
+        offset,
+        comment: comment.to_vec(),
+        zip64,
+        prefix: if wraps { 0 } else { shift },
+        directory,
+        wraps,
+        directory_size: size,
+        entries,
+    }))
 }
 
 fn read_end64(source: &Src, end: u64) -> Result<Option<(u64, RawEnd64)>> {
@@ -217,6 +236,9 @@ pub fn read_members(source: &Src, end: &End, env: &Env) -> Result<Vec<Member>> {
         "the zip directory at byte {:#x} has {found} entries, not the declared {declared}",
         end.directory
     );
+    if end.wraps {
+        wrapped::restore(source, &mut members, end.directory)?;
+    }
     set_bounds(&mut members, end.directory);
     Ok(members)
 }

@@ -31,6 +31,8 @@ pub struct Member {
     pub method: u16,
     pub crc32: u32,
     pub size: u64,
+    /// False if `size` has lost its high bits, so that only decoding tells it.
+    pub size_is_known: bool,
     pub stored_size: u64,
     pub header_offset: u64,
     /// Where the next member or the directory starts.
@@ -143,6 +145,7 @@ impl Member {
             method: raw.method.get(),
             crc32: raw.crc32.get(),
             size: wide[0],
+            size_is_known: true,
             stored_size: wide[1],
             header_offset: wide[2],
             bound: u64::MAX,
@@ -239,8 +242,11 @@ impl Member {
             );
         };
         let stored = if codec == Codec::Lzma { with_lzma_header(&stored, size)? } else { stored };
-        let expected =
-            Expected { len: Some(size), crc32: self.complete.then_some(self.crc32), at_most: None };
+        let expected = Expected {
+            len: self.size_is_known.then_some(size),
+            crc32: self.complete.then_some(self.crc32),
+            at_most: None,
+        };
         Ok(Stream::open(codec, &stored, expected, &env.decoding))
     }
 }

@@ -6,6 +6,7 @@ mod member;
 mod ota;
 mod salvage;
 mod verify;
+mod wrapped;
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -20,6 +21,7 @@ use super::{
     archive::{Body, Builder, Clash, Entry, Members},
     check::{Check, Signer, Verifier},
     files::Checksum,
+    foreign,
 };
 use crate::{
     error::{Error, ErrorKind, Result},
@@ -47,9 +49,19 @@ pub fn probe(head: &[u8]) -> bool {
     starts.iter().any(|start| head.starts_with(start))
 }
 
-/// Whether a file in no other format is a zip behind a prefix, such as a self-extractor.
-pub fn probe_tail(source: &Src) -> bool {
-    directory::find_end(source).is_ok_and(|end| end.directory < end.offset)
+/// Whether a file in no other format is a zip behind a prefix, such as a self-extractor. Another
+/// kind of archive that stores a zip looks much the same from its end.
+pub fn probe_tail(source: &Src, head: &[u8]) -> bool {
+    if foreign::advice("", head).is_some() {
+        return false;
+    }
+    let Ok(end) = directory::find_end(source) else { return false };
+    let is_last = source.len().is_ok_and(|len| len == end.record_end());
+    let is_in_archive = || {
+        let prefix = source.read_up_to(0, end.directory.min(MIB) as usize);
+        prefix.is_ok_and(|prefix| foreign::has_archive(&prefix))
+    };
+    end.directory < end.offset && (is_last || !is_in_archive())
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
@@ -69,10 +81,11 @@ pub fn open(request: &Request) -> Result<Opened> {
     for (index, member) in (0..).zip(&members) {
         let checksum =
             (member.method == 0 && member.complete).then_some(Checksum::Crc32(member.crc32));
-        builder.add(
-            &member.name,
-            Entry { checksum, ..Entry::new(member.stat(), Body::Member(index)) },
-        )?;
+        let body = match member.size_is_known {
+            true => Body::Member(index),
+            false => Body::Source(member.open(&source, &env)?),
+        };
+        builder.add(&member.name, Entry { checksum, ..Entry::new(member.stat(), body) })?;
     }
     let zip = Arc::new(Zip { source, env, members, end, damage, streams: Mutex::default() });
     Ok(Opened::files(builder.finish(Some(zip.clone()))?, zip))

@@ -169,7 +169,7 @@ fn signature(zip: &Zip, signer: Option<Signer>) -> Result<Verdict> {
         && (7..=comment.len()).contains(&distance);
     ensure!(sound, Damaged, "the signature's footer is damaged");
     ensure!(
-        end.offset + 22 + comment.len() as u64 == zip.source.len()?,
+        end.record_end() == zip.source.len()?,
         Damaged,
         "there are bytes after the signature, which it does not cover"
     );
