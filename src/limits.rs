@@ -21,6 +21,13 @@ pub const MAX_ENTRIES: u64 = 4 << 20;
 /// Partitions in a payload or super image, and ramdisks in a vendor_boot. Devices have under 100.
 pub const MAX_PARTITIONS: u64 = 4096;
 
+/// Pieces of one image. Vendors cut a few dozen.
+pub const MAX_PIECES: u64 = 4096;
+
+/// Files and extents that are looked at to tell whether an image lacks a piece. A system partition
+/// has about 10,000 files, and a few hundred thousand compressed clusters.
+pub const MAX_EVIDENCE: u64 = 4 << 20;
+
 /// Packages within packages that are searched for partitions. A zip bomb has millions.
 pub const MAX_PACKAGES: u64 = 1024;
 

@@ -74,11 +74,15 @@ pub struct Reading {
     #[arg(long, global = true)]
     salvage: bool,
 
+    /// Read what no piece of a sparse image writes as don't-care, even where a piece seems to be missing
+    #[arg(long, global = true)]
+    assume_complete: bool,
+
     /// Open at most N levels of nested containers: no path has more than N folders named X.d
     #[arg(long, global = true, value_name = "N")]
     depth: Option<u32>,
 
-    /// Which metadata slot of a super image to read
+    /// Which metadata slot of a super image to read, and which slot the plain names in by-name/ mean
     #[arg(long, global = true, value_parser = ["a", "b"], default_value = "a")]
     slot: String,
 
@@ -113,6 +117,7 @@ impl Reading {
             .join(self.join)
             .hole_fill(self.hole_fill)
             .salvage(self.salvage)
+            .assume_complete(self.assume_complete)
             .slot(if self.slot == "a" { Slot::A } else { Slot::B })
             .name_encoding(&self.name_encoding)?;
         if let Some(depth) = self.depth {

@@ -273,6 +273,8 @@ impl Builder {
         entries.shrink_to_fit();
         entries.iter_mut().for_each(|entry| entry.stat.links = 0);
         let mut listings = HashMap::new();
+        let below_root = folders.iter().filter(|(number, _)| **number != ROOT);
+        let parents = below_root.map(|(&number, folder)| (number, folder.parent)).collect();
         for (number, folder) in folders {
             entries[number as usize].stat.links += 2;
             let children = folder.children.into_iter().map(|(name, child)| {
@@ -286,7 +288,7 @@ impl Builder {
                 Arc::new(Listing { entries: children.collect(), damage: None }),
             );
         }
-        Ok(Arc::new(Archive { entries, listings, members, renamed }))
+        Ok(Arc::new(Archive { entries, listings, parents, members, renamed }))
     }
 }
 
@@ -294,6 +296,7 @@ impl Builder {
 pub struct Archive {
     entries: Vec<Entry>,
     listings: HashMap<u64, Arc<Listing>>,
+    parents: HashMap<u32, u32>,
     members: Option<Arc<dyn Members>>,
     renamed: Vec<(Vec<u8>, Vec<u8>)>,
 }
@@ -333,6 +336,10 @@ impl FileSystem for Archive {
 
     fn list(&self, inode: u64) -> Result<Arc<Listing>> {
         self.listings.get(&inode).cloned().ok_or_else(|| error!(InvalidInput, "not a folder"))
+    }
+
+    fn parent(&self, inode: u64) -> Option<u64> {
+        self.parents.get(&(inode as u32)).map(|&parent| parent.into())
     }
 
     fn data(&self, inode: u64) -> Result<Src> {

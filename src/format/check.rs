@@ -55,6 +55,8 @@ pub struct Check {
     pub subject: String,
     /// About how much it reads, for the progress bar and for starting the longest first.
     pub bytes: u64,
+    /// Whether it is left out of the report unless it fails.
+    pub only_if_failed: bool,
     pub run: Box<dyn FnOnce() -> Result<Verdict> + Send>,
 }
 
@@ -65,7 +67,7 @@ impl Check {
         bytes: u64,
         run: impl FnOnce() -> Result<Verdict> + Send + 'static,
     ) -> Self {
-        Self { name, subject: subject.into(), bytes, run: Box::new(run) }
+        Self { name, subject: subject.into(), bytes, only_if_failed: false, run: Box::new(run) }
     }
 
     /// A check whose outcome is known already.

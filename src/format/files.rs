@@ -27,6 +27,11 @@ pub trait FileSystem: Send + Sync {
 
     fn list(&self, inode: u64) -> Result<Arc<Listing>>;
 
+    /// The folder that holds the folder `inode`, if that is known without reading.
+    fn parent(&self, _inode: u64) -> Option<u64> {
+        None
+    }
+
     /// The bytes of a file, or the target of a symbolic link.
     fn data(&self, inode: u64) -> Result<Src>;
 

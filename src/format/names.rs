@@ -1,9 +1,21 @@
-//! Makes stored names safe to show, and tells clashing ones apart.
+//! What stored names say, how they are made safe to show, and how clashing ones are told apart.
 
 use std::collections::{HashMap, HashSet};
 
 /// `NAME_MAX`.
 const LONGEST: usize = 255;
+
+pub const COMPRESSION_SUFFIXES: [&[u8]; 5] = [b".lz4", b".gz", b".xz", b".zst", b".bz2"];
+
+pub fn without_compression_suffix(name: &[u8]) -> Option<&[u8]> {
+    let stem = COMPRESSION_SUFFIXES.iter().find_map(|suffix| name.strip_suffix(*suffix))?;
+    (!matches!(stem, b"" | b"." | b"..")).then_some(stem)
+}
+
+/// Whether macOS added this file or folder, to hold the attributes of others.
+pub fn is_macos_metadata(name: &[u8]) -> bool {
+    name.starts_with(b"._") || name == b"__MACOSX"
+}
 
 /// Whether `name` can stand as it is in a folder.
 pub fn is_safe(name: &[u8]) -> bool {

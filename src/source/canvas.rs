@@ -37,6 +37,19 @@ impl Canvas {
         limits::check("the number of extents", self.ranges.len() as u64, MAX_EXTENTS / 2)
     }
 
+    /// Paints all that `other` has.
+    pub fn paint_over(&mut self, other: &Self) -> Result<()> {
+        other
+            .ranges
+            .iter()
+            .try_for_each(|(&start, &(end, piece))| self.paint(start, end - start, piece))
+    }
+
+    /// The number of bytes that have been painted.
+    pub fn painted(&self) -> u64 {
+        self.ranges.iter().map(|(start, (end, _))| end - start).sum()
+    }
+
     /// The end of the last range.
     pub fn end(&self) -> u64 {
         self.ranges.last_key_value().map_or(0, |(_, last)| last.0)

@@ -52,7 +52,7 @@ struct Extent {
 const _: () = assert!(size_of::<Extent>() == 24);
 
 /// An index that is built front to back, and can be searched while it grows.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Extents {
     list: Vec<Extent>,
     len: u64,

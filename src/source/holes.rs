@@ -22,7 +22,8 @@ fn classify(source: &dyn Source, offset: u64, limit: u64, may_index: bool) -> Ru
         Holes::Unindexed { .. } if !may_index => return data,
         _ => {}
     }
-    let Ok(Some(span)) = source.span_at(offset) else { return data };
+    let span = if may_index { source.span_at(offset) } else { source.unexamined_span_at(offset) };
+    let Ok(Some(span)) = span else { return data };
     let len = span.len.min(limit);
     match span.origin {
         Origin::Raw { source, offset } => classify(&*source, offset, len, may_index),

@@ -60,6 +60,12 @@ pub trait Source: Send + Sync {
     /// Where the bytes from `offset` on come from. `None` at and past the end.
     fn span_at(&self, offset: u64) -> Result<Option<Span>>;
 
+    /// Like [`Source::span_at`], but a hole is not examined for whether it is really one. That is
+    /// good enough for counting blocks.
+    fn unexamined_span_at(&self, offset: u64) -> Result<Option<Span>> {
+        self.span_at(offset)
+    }
+
     /// Fills `buffer` from `offset`. The count is short only at the end.
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         read_spans(self, offset, buffer)

@@ -54,6 +54,25 @@ pub fn file_name(url: &str) -> Vec<u8> {
     if is_usable { name } else { b"download".to_vec() }
 }
 
+/// The URL of the file at `path` from the folder of `url`. The query, which may grant access, stays.
+pub fn sibling(url: &str, path: &[u8]) -> String {
+    let (address, query) = url.split_at(url.find(['?', '#']).unwrap_or(url.len()));
+    let mut parts: Vec<_> = address.split('/').map(String::from).collect();
+    let escape = |&byte: &u8| match byte {
+        b'%' | b'?' | b'#' | b'\\' | ..=b' ' | 0x7f.. => format!("%{byte:02X}"),
+        _ => char::from(byte).to_string(),
+    };
+    // The scheme and the host take three parts.
+    parts.truncate((parts.len() - 1).max(3));
+    for name in path.split(|&byte| byte == b'/') {
+        match name {
+            b".." => parts.truncate((parts.len() - 1).max(3)),
+            _ => parts.push(name.iter().map(escape).collect()),
+        }
+    }
+    parts.join("/") + query
+}
+
 /// An input as messages and the mount table may show it.
 pub fn shown(input: &Path) -> String {
     as_url(input).map_or_else(|| input.display().to_string(), redact)

@@ -6,10 +6,9 @@ use super::{derive::Folder, shared::Shared, volume::Volume};
 use crate::{
     error::{Context, Result},
     format::{
-        Content, Opened, Report, Request,
+        Content, Format, Opened, Report, Request, Role,
         files::{Kind, Times},
-        registry::{self, Format, HEAD},
-        zip,
+        layers, registry, zip,
     },
     limits::{self, MAX_NESTING},
     source::{Memo, Memory, Src},
@@ -19,7 +18,9 @@ use crate::{
 #[derive(Clone)]
 pub struct Place {
     pub shared: Arc<Shared>,
-    /// Its name, for the log.
+    /// The name of the stored file or the set that it comes from.
+    pub name: Arc<[u8]>,
+    /// The names that lead to it, for the log.
     pub label: Arc<str>,
     pub times: Times,
     /// How many `.d` folders the path of its own `.d` folder has.
@@ -66,13 +67,14 @@ pub enum Expect {
     DeviceTree,
 }
 
-type Recipe = Box<dyn Fn(&Place) -> Result<Opened> + Send + Sync>;
+type Recipe = Box<dyn Fn() -> Result<Opened> + Send + Sync>;
 
 pub struct Blob {
     pub source: Src,
     pub place: Place,
     /// How many encodings were undone to get here.
     encodings: u32,
+    pub is_from_set: bool,
     /// For a set, which has no bytes of its own: how to put its members together.
     recipe: Option<(&'static Format, Recipe)>,
     format: Memo<Option<&'static Format>>,
@@ -99,13 +101,10 @@ impl Blob {
     }
 
     /// The file `NAME.img` that a set stands for.
-    pub fn set(
-        format: &'static Format,
-        place: Place,
-        recipe: impl Fn(&Place) -> Result<Opened> + Send + Sync + 'static,
-    ) -> Arc<Self> {
+    pub fn set(format: &'static Format, place: Place, recipe: Recipe) -> Arc<Self> {
         Arc::new(Self {
-            recipe: Some((format, Box::new(recipe))),
+            recipe: Some((format, recipe)),
+            is_from_set: true,
             ..Self::plain(Memory::source([]), place)
         })
     }
@@ -113,7 +112,17 @@ impl Blob {
     fn plain(source: Src, place: Place) -> Self {
         let (format, layer, warned, number) =
             (Memo::default(), Memo::default(), Once::new(), OnceLock::new());
-        Self { source, place, encodings: 0, recipe: None, format, layer, warned, number }
+        Self {
+            source,
+            place,
+            encodings: 0,
+            is_from_set: false,
+            recipe: None,
+            format,
+            layer,
+            warned,
+            number,
+        }
     }
 
     pub fn is_set(&self) -> bool {
@@ -131,35 +140,18 @@ impl Blob {
             if let Some((format, _)) = self.recipe {
                 return Ok(Some(format));
             }
-            let head = self.head()?;
+            let head = layers::head(&self.source)?;
             let may_be_zip = self.place.expect == Expect::PrefixedZip && self.encodings == 0;
-            if self.place.expect == Expect::DeviceTree && registry::DEVICE_TREE.matches(&head) {
+            if self.place.expect == Expect::DeviceTree
+                && registry::DEVICE_TREE.matches(&self.source, &head)?
+            {
                 return Ok(Some(&registry::DEVICE_TREE));
             }
             let by_tail =
                 || (may_be_zip && zip::probe_tail(&self.source, &head)).then_some(&registry::ZIP);
-            Ok(registry::detect(&self.source, &head)?.or_else(by_tail))
+            Ok(layers::detect(&self.source, &head, &self.place.shared.env)?.or_else(by_tail))
         };
         self.format.get(detect).copied()
-    }
-
-    /// As much of the head as can be read, since a salvaged file may break off inside it.
-    pub fn head(&self) -> Result<Vec<u8>> {
-        let mut head =
-            vec![0; crate::source::clamp(self.source.known_len().unwrap_or(u64::MAX), 0, HEAD)];
-        while !head.is_empty() {
-            match self.source.peek(&mut head) {
-                Ok(count) => {
-                    head.truncate(count);
-                    break;
-                }
-                Err(error) if error.is_lasting() && head.len() > 64 => {
-                    head.truncate(head.len() / 4)
-                }
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(head)
     }
 
     /// The blob opened as its format, if it has one.
@@ -175,8 +167,9 @@ impl Blob {
             MAX_NESTING.into(),
         )?;
         let Opened { content, report } = match &self.recipe {
-            Some((_, recipe)) => recipe(&self.place)?,
-            None => (format.open)(&Request {
+            Some((_, recipe)) => recipe()?,
+            None => format.open(&Request {
+                name: &self.place.name,
                 source: &self.source,
                 env: &self.place.shared.env,
                 sibling: &|name| self.place.sibling(name),
@@ -185,7 +178,11 @@ impl Blob {
         let next = match content {
             Content::Bytes(source) => {
                 let inner = Self::plain(source, self.place.clone());
-                Next::Blob(Arc::new(Self { encodings: self.encodings + 1, ..inner }))
+                Next::Blob(Arc::new(Self {
+                    encodings: self.encodings + 1,
+                    is_from_set: self.is_from_set,
+                    ..inner
+                }))
             }
             Content::Nothing => Next::Nothing,
             Content::Files(files) => {
@@ -221,9 +218,20 @@ impl Blob {
         self.inner()?.map_or_else(|| Ok(self.clone()), |inner| inner.innermost())
     }
 
-    /// The blob with all encodings undone, ready to be read.
+    /// What `X.raw` shows: the blob with its encodings undone, ready to be read. A set gives a
+    /// partition, which is its bytes even if they begin like a compressed file.
     pub fn raw(self: &Arc<Self>) -> Result<Arc<Self>> {
+        let is_compression = |format: &Format| format.role == Role::Compression;
+        if self.is_from_set && self.format().is_ok_and(|format| format.is_some_and(is_compression))
+        {
+            return Ok(self.clone());
+        }
         self.inner_ready()?.map_or_else(|| Ok(self.clone()), |inner| inner.raw())
+    }
+
+    /// The blob with all encodings undone, ready to be read.
+    fn decoded(self: &Arc<Self>) -> Result<Arc<Self>> {
+        self.inner_ready()?.map_or_else(|| Ok(self.clone()), |inner| inner.decoded())
     }
 
     /// The format of the container that the decoded bytes are, unless `--depth` hides it.
@@ -241,7 +249,7 @@ impl Blob {
 
     /// The files of that container.
     pub fn volume(self: &Arc<Self>) -> Result<Arc<Volume>> {
-        let raw = self.raw()?;
+        let raw = self.decoded()?;
         match raw.layer()? {
             Some(Layer { next: Next::Volume(volume), .. }) => {
                 raw.warn();

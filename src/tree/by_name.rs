@@ -12,13 +12,16 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::{
     Node,
-    derive::{Derived, View, without_compression_suffix},
+    derive::{Derived, View},
     node::What,
     partition::Candidate,
 };
 use crate::{
     error::{Context, Error, Result},
-    format::files::{DirEntry, Kind},
+    format::{
+        files::{DirEntry, Kind},
+        names::{is_macos_metadata, without_compression_suffix},
+    },
     limits::{self, MAX_PACKAGES},
 };
 
@@ -102,9 +105,13 @@ impl Search {
     fn add_folder(&mut self, node: &Node) -> Result<()> {
         let folder = node.folder()?;
         let sets = folder.sets()?;
-        let mut files: Vec<_> =
-            sets.sets.iter().map(|set| (&set.name[..], Some(set.blob.clone()))).collect();
-        for entry in &folder.listing.entries {
+        let mut files: Vec<_> = sets
+            .sets
+            .iter()
+            .filter(|set| !set.is_alternative)
+            .map(|set| (&set.name[..], Some(set.blob.clone())))
+            .collect();
+        for entry in folder.listing.entries.iter().filter(|entry| !is_macos_metadata(&entry.name)) {
             let files_in = &folder.volume.files;
             let has_data = || {
                 files_in.stat_is_slow(entry.inode)

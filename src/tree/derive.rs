@@ -13,17 +13,11 @@ use super::{
 use crate::{
     error::{Error, Result},
     format::{
+        Role,
         files::{DirEntry, Kind, Listing},
-        registry::Role,
+        names::{COMPRESSION_SUFFIXES, without_compression_suffix},
     },
 };
-
-const COMPRESSION_SUFFIXES: [&[u8]; 5] = [b".lz4", b".gz", b".xz", b".zst", b".bz2"];
-
-pub fn without_compression_suffix(name: &[u8]) -> Option<&[u8]> {
-    let stem = COMPRESSION_SUFFIXES.iter().find_map(|suffix| name.strip_suffix(*suffix))?;
-    (!matches!(stem, b"" | b"." | b"..")).then_some(stem)
-}
 
 /// What a derived name shows of its file.
 #[derive(Clone, Copy, PartialEq, Eq)]

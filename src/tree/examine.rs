@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use super::{Options, Tree, blob::Blob, derive::Folder};
+use super::{Options, Tree, blob::Blob, derive::Folder, inputs::Named};
 use crate::{
     error::{Context, Error, ErrorKind, Result},
     format::{
+        Role,
         avb::Vbmeta,
-        files::DirEntry,
-        foreign,
-        registry::{self, Role},
+        files::{DirEntry, Kind},
+        foreign, layers, registry,
     },
     limits::MIB,
     source::hex,
@@ -27,10 +27,10 @@ pub fn with_cure(error: Error, options: &Options) -> Error {
 }
 
 /// `named` are the inputs that the user named, and how.
-pub fn examine(folder: &Folder, named: &[(DirEntry, String)]) -> Result<()> {
+pub fn examine(folder: &Folder, named: &[(DirEntry, Named)]) -> Result<()> {
     let (sets, salvage) = (folder.sets()?, folder.volume.place.shared.options.salvage);
     let (mut unknown, mut known) = (Vec::new(), !sets.is_empty());
-    for (entry, label) in named {
+    for (entry, Named { label, is_in_set, .. }) in named {
         let blob = folder.blob(&entry.name, entry.inode).at(|| label)?;
         match examine_file(&blob).at(|| label) {
             Ok(()) => known = true,
@@ -38,6 +38,7 @@ pub fn examine(folder: &Folder, named: &[(DirEntry, String)]) -> Result<()> {
             Err(error)
                 if sets.has_member(&entry.name)
                     && (salvage || error.kind() == ErrorKind::Unrecognised) => {}
+            Err(error) if error.kind() == ErrorKind::Unrecognised && *is_in_set => known = true,
             Err(error) if error.kind() == ErrorKind::Unrecognised => unknown.push(error),
             Err(error) => return Err(error),
         }
@@ -48,7 +49,8 @@ pub fn examine(folder: &Folder, named: &[(DirEntry, String)]) -> Result<()> {
     }
     // In a folder of other things too, a set is opened on first use like any nested container.
     let only_sets = folder.listing.entries.iter().all(|entry| sets.has_member(&entry.name));
-    for set in sets.sets.iter().filter(|set| only_sets || !named.is_empty() || set.gap.is_some()) {
+    let is_wanted = only_sets || !named.is_empty();
+    for set in sets.sets.iter().filter(|set| (is_wanted && !set.is_alternative) || set.is_broken) {
         set.blob.inner_ready().at(|| String::from_utf8_lossy(&set.name))?;
     }
     Ok(())
@@ -60,7 +62,7 @@ pub fn check_recognised(blob: &Blob) -> Result<()> {
     if blob.format()?.is_some() || !matches!(Vbmeta::from_footer(&blob.source), Ok(None)) {
         return Ok(());
     }
-    if let Some(advice) = foreign::advice(&blob.place.label, &blob.head()?) {
+    if let Some(advice) = foreign::advice(&blob.place.label, &layers::head(&blob.source)?) {
         bail!(Unrecognised, "{advice}");
     }
     let start = hex(&blob.source.read_up_to(0, 8)?);
@@ -90,26 +92,36 @@ fn examine_file(blob: &Arc<Blob>) -> Result<()> {
 }
 
 impl Tree {
-    /// Logs what will not read, as far as that shows without decoding: the partitions of an
-    /// update that need its base, and sets that cannot be put together.
+    /// Logs what will not read or may mislead, as far as that shows from the heads of the files at
+    /// the root: sets that cannot be put together, and the warnings of partition tables.
     pub fn survey(&self) {
         let Ok(folder) = self.root.folder() else { return };
-        let complain = |name: &[u8], outcome: Result<()>| {
-            if let Err(error) = outcome {
+        let Ok(sets) = folder.sets() else { return };
+        let is_lone_image = self.lone.is_some() && self.root.is_stored();
+        let survey = |name: &[u8], blob: Result<Arc<Blob>>| {
+            let is_likely = is_lone_image || registry::may_be_partition_table(name);
+            let open = || {
+                let blob = blob?;
+                blob.inner_ready()?;
+                if is_likely
+                    && blob.container()?.is_some_and(|format| format.role.is_partition_table())
+                {
+                    blob.volume()?;
+                }
+                Result::Ok(())
+            };
+            if let Err(error) = open() {
                 log::warn!("{}: {error}", String::from_utf8_lossy(name));
             }
         };
-        for set in folder.sets().iter().flat_map(|sets| &sets.sets) {
-            let is_block_ota = set
-                .blob
-                .format()
-                .is_ok_and(|format| format.is_some_and(|format| format.is(&registry::BLOCK_OTA)));
-            if is_block_ota || set.gap.is_some() {
-                complain(&set.name, set.blob.inner().map(drop));
-            }
+        for set in sets.sets.iter().filter(|set| !set.is_alternative) {
+            survey(&set.name, Ok(set.blob.clone()));
         }
-        if let Ok(Some(payload)) = self.root.lookup(b"payload.bin.d") {
-            complain(b"payload.bin", payload.folder().map(drop));
+        for entry in folder.listing.entries.iter().filter(|entry| entry.kind == Kind::File) {
+            let is_likely = is_lone_image || registry::may_be_partition_table(&entry.name);
+            if is_likely && !sets.has_member(&entry.name) {
+                survey(&entry.name, folder.blob(&entry.name, entry.inode));
+            }
         }
     }
 }

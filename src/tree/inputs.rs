@@ -1,40 +1,49 @@
 //! Gathers the files that the command line names into the outermost container.
 
 use std::{
-    collections::HashSet,
-    ffi::OsStr,
-    fs::{self, Metadata},
-    os::unix::{
-        ffi::OsStrExt,
-        fs::{FileTypeExt, MetadataExt},
-    },
+    collections::{HashMap, HashSet},
+    fs,
+    os::unix::{ffi::OsStrExt, fs::MetadataExt},
     path::{Path, PathBuf},
     sync::Arc,
     time::{SystemTime, UNIX_EPOCH},
 };
 
 use super::{
-    Options, remote,
-    sets::names::{self, Family, OP_LIST},
+    Options,
+    companions::Surroundings,
+    input::{Input, folder_of},
 };
 use crate::{
     error::{Context, Result},
     format::{
+        Env,
         archive::{Archive, Builder, Clash, Entry},
-        files::{Times, time},
+        files::Times,
     },
-    source::{Cache, InputFile, Src, url},
+    source::url,
 };
+
+/// A file that the user named.
+#[derive(Clone)]
+pub struct Named {
+    pub inode: u64,
+    /// As the user wrote it, less any secret.
+    pub label: String,
+    /// Whether it is in a set, and so need not mean anything alone.
+    pub is_in_set: bool,
+}
 
 /// The inputs, and the fellow members of any sets that they belong to.
 pub struct Inputs {
     builder: Builder,
-    /// Folder and name of each file added, so that none is added twice.
+    /// The location of each file added, so that none is added twice.
     added: HashSet<PathBuf>,
-    /// The inode of each file that was named, and how it was named.
-    pub named: Vec<(u64, String)>,
-    /// The names taken by files that may belong to sets.
-    set_members: HashSet<Vec<u8>>,
+    /// The first file to have each path in the container.
+    holders: HashMap<Vec<u8>, Input>,
+    /// Files that have the path of another, each with that other.
+    clashes: Vec<[Input; 2]>,
+    pub named: Vec<Named>,
     pub files: u64,
     pub bytes: u64,
     /// The device and inode number of each file.
@@ -44,12 +53,12 @@ pub struct Inputs {
 
 impl Inputs {
     pub fn new() -> Self {
-        let builder = Builder::new(Clash::FirstWins);
         Self {
-            builder,
+            builder: Builder::new(Clash::FirstWins),
             added: HashSet::new(),
+            holders: HashMap::new(),
+            clashes: Vec::new(),
             named: Vec::new(),
-            set_members: HashSet::new(),
             files: 0,
             bytes: 0,
             identities: HashSet::new(),
@@ -58,73 +67,78 @@ impl Inputs {
     }
 
     /// Adds `paths`. With `--join`, exactly those files are taken, and one may come twice.
-    pub fn gather(paths: &[PathBuf], options: &Options, cache: &Arc<Cache>) -> Result<Self> {
+    pub fn gather(paths: &[PathBuf], options: &Options, env: &Arc<Env>) -> Result<Self> {
         let mut inputs = Self::new();
+        let mut files = Vec::new();
         for path in paths {
-            let added = match url::as_url(path) {
-                Some(url) => remote::add(&mut inputs, url, &options.remote, cache),
-                None => inputs.add_named(path, options.join),
-            };
-            added.at(|| url::shown(path))?;
+            files.extend(inputs.add_path(path, options, env).at(|| url::shown(path))?);
         }
-        for path in paths.iter().filter(|_| !options.join) {
-            let added = match url::as_url(path) {
-                // Several URLs are taken to be all there are.
-                Some(url) if paths.len() == 1 => {
-                    remote::add_fellows(&mut inputs, url, &options.remote, cache)
+        if options.join {
+            return Ok(inputs);
+        }
+        let mut folders = HashMap::new();
+        let mut in_sets = HashSet::new();
+        for (index, (path, input)) in files.into_iter().enumerate() {
+            // Several URLs are taken to be all there are.
+            let is_alone = url::as_url(path).is_none() || paths.len() == 1;
+            if is_alone && !in_sets.contains(&input.location) {
+                let folder = folders
+                    .entry(folder_of(path))
+                    .or_insert_with(|| Surroundings::of(path, &options.remote, env));
+                for (place, companion) in folder.companions(&input).at(|| url::shown(path))? {
+                    in_sets.insert(companion.location.clone());
+                    inputs.add(place.strip_prefix(b"../").unwrap_or(&place), companion)?;
                 }
-                None if path.is_file() => inputs.add_fellows(path),
-                _ => Ok(()),
+            }
+            inputs.named[index].is_in_set = in_sets.contains(&input.location);
+        }
+        for input in inputs.clashes.iter().flatten() {
+            let is_in_set = || {
+                let folder = Surroundings::of(&input.location, &options.remote, env);
+                input.identity.is_some()
+                    && folder.companions(input).is_ok_and(|found| found.len() > 1)
             };
-            added.at(|| url::shown(path))?;
+            ensure!(
+                !in_sets.contains(&input.location) && !is_in_set(),
+                InvalidInput,
+                "two inputs have a {}, and their sets would get mixed; mount each alone, or the \
+                 folder that holds both",
+                String::from_utf8_lossy(&input.name)
+            );
         }
         Ok(inputs)
     }
 
-    pub fn has_set_member(&self, name: &[u8]) -> bool {
-        self.set_members.contains(name)
-    }
-
-    /// Adds an input that is not a local file.
-    pub fn add_source(
-        &mut self,
-        name: &[u8],
-        label: String,
-        source: Src,
-        modified: SystemTime,
-    ) -> Result<()> {
-        let inode = self.add(name, source, modified)?;
-        self.named.push((inode, label));
-        Ok(())
+    /// Adds a file that the user named, unless it has been added before. Returns whether it was new.
+    pub fn add_named(&mut self, input: Input, label: String) -> Result<bool> {
+        let inode = self.add(&input.name.clone(), input)?;
+        self.named.extend(inode.map(|inode| Named { inode, label, is_in_set: false }));
+        Ok(inode.is_some())
     }
 
     pub fn finish(self) -> Result<Arc<Archive>> {
         self.builder.finish(None)
     }
 
-    fn add_named(&mut self, path: &Path, join: bool) -> Result<()> {
-        let stat = fs::metadata(path)?;
-        if stat.is_dir() {
-            ensure!(!join, InvalidInput, "--join takes files in order, not a folder");
+    /// Adds a folder's files, or adds and returns a file.
+    fn add_path<'a>(
+        &mut self,
+        path: &'a Path,
+        options: &Options,
+        env: &Env,
+    ) -> Result<Option<(&'a Path, Input)>> {
+        if url::as_url(path).is_none() && path.is_dir() {
+            ensure!(!options.join, InvalidInput, "--join takes files in order, not a folder");
             let before = self.added.len();
             self.add_folder(path, Path::new(""))?;
             ensure!(self.added.len() > before, Unrecognised, "the folder is empty");
-            return Ok(());
+            return Ok(None);
         }
-        ensure!(
-            stat.is_file() || stat.file_type().is_block_device(),
-            InvalidInput,
-            "it is not a file, block device or folder; a pipe must be saved first, since fwmount \
-             seeks"
-        );
-        if join {
+        if options.join {
             self.added.clear();
-            self.set_members.clear();
         }
-        if let Some(inode) = self.add_file(path, path.file_name().unwrap_or_default(), &stat)? {
-            self.named.push((inode, path.display().to_string()));
-        }
-        Ok(())
+        let input = Input::open(path, &options.remote, env)?;
+        Ok(self.add_named(input.clone(), url::shown(path))?.then_some((path, input)))
     }
 
     /// The whole folder is listed now: later, a mount point inside it would lead back here.
@@ -133,11 +147,12 @@ impl Inputs {
         entries.sort_by_key(fs::DirEntry::file_name);
         let device = fs::metadata(folder)?.dev();
         for entry in entries {
-            let (path, name) = (entry.path(), inside.join(entry.file_name()));
+            let path = entry.path();
+            let name = inside.join(entry.file_name());
             let added = match fs::metadata(&path) {
-                Ok(stat) if stat.is_file() => {
-                    self.add_file(&path, name.as_os_str(), &stat).map(drop)
-                }
+                Ok(stat) if stat.is_file() => Input::local(&path, &stat)
+                    .and_then(|input| self.add(name.as_os_str().as_bytes(), input))
+                    .map(drop),
                 // Links to folders and other mounts may lead anywhere, so they are not entered.
                 Ok(stat) if stat.is_dir() && stat.dev() == device && !path.is_symlink() => {
                     self.add_folder(&path, &name)
@@ -155,54 +170,21 @@ impl Inputs {
         Ok(())
     }
 
-    fn add_fellows(&mut self, path: &Path) -> Result<()> {
-        let family =
-            |name: &OsStr| names::parse(name.as_bytes()).map(|part| (part.image, part.family));
-        let Some(wanted) = path.file_name().and_then(family) else { return Ok(()) };
-        for entry in fs::read_dir(folder_of(path))? {
-            let name = entry?.file_name();
-            let fellow = path.with_file_name(&name);
-            let is_op_list = wanted.1 == Family::BlockOta && name.as_bytes() == OP_LIST;
-            if (is_op_list || family(&name).as_ref() == Some(&wanted)) && fellow.is_file() {
-                self.add_file(&fellow, &name, &fs::metadata(&fellow)?)?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Returns the file's inode, unless it has been added before.
-    fn add_file(&mut self, path: &Path, name: &OsStr, stat: &Metadata) -> Result<Option<u64>> {
-        if !self
-            .added
-            .insert(fs::canonicalize(folder_of(path))?.join(path.file_name().unwrap_or(name)))
-        {
+    /// Adds `input` at `path` in the container. Returns its inode, unless it has been added before.
+    fn add(&mut self, path: &[u8], input: Input) -> Result<Option<u64>> {
+        if !self.added.insert(input.location.clone()) {
             return Ok(None);
         }
-        self.identities.insert((stat.dev(), stat.ino()));
-        // A device node's time is when it appeared, which says nothing of the evidence.
-        let modified =
-            if stat.is_file() { time(stat.mtime(), stat.mtime_nsec() as u32) } else { UNIX_EPOCH };
-        self.add(name.as_bytes(), InputFile::new(path, stat)?, modified).map(Some)
-    }
-
-    /// Adds a file that was not itself named. Returns its inode.
-    pub fn add(&mut self, name: &[u8], source: Src, modified: SystemTime) -> Result<u64> {
-        ensure!(
-            names::parse(name).is_none() || self.set_members.insert(name.to_vec()),
-            InvalidInput,
-            "two inputs have a {}, and their sets would get mixed; mount each alone, or the \
-             folder that holds both",
-            String::from_utf8_lossy(name)
-        );
-        self.bytes = self.bytes.saturating_add(source.len()?);
-        let mut entry = Entry::file(source);
-        entry.stat.times = Some(Times::all(modified));
-        self.newest = self.newest.max(modified);
+        self.identities.extend(input.identity);
+        self.bytes = self.bytes.saturating_add(input.source.len()?);
+        self.newest = self.newest.max(input.modified);
         self.files += 1;
-        self.builder.add(name, entry).map(u64::from)
+        let mut entry = Entry::file(input.source.clone());
+        entry.stat.times = Some(Times::all(input.modified));
+        match self.holders.get(path) {
+            Some(holder) => self.clashes.push([holder.clone(), input]),
+            None => _ = self.holders.insert(path.to_vec(), input),
+        }
+        Ok(Some(self.builder.add(path, entry)?.into()))
     }
-}
-
-pub fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }

@@ -12,8 +12,8 @@ use super::{
 use crate::{
     error::Result,
     format::{
+        Role,
         files::{DirEntry, Kind, Listing, Stat, Xattr},
-        registry::Role,
     },
     limits::{self, MAX_FOLDER_DEPTH, MAX_LINK},
     source::{Src, holes},

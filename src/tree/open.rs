@@ -1,6 +1,10 @@
 //! Opens the inputs, and decides what the root is.
 
-use std::{collections::HashSet, path::PathBuf, sync::Arc, time::UNIX_EPOCH};
+use std::{
+    collections::{HashMap, HashSet},
+    path::PathBuf,
+    sync::Arc,
+};
 
 use super::{
     Node, Options,
@@ -9,10 +13,9 @@ use super::{
     by_name::{ByName, Partition},
     derive::{Derived, View},
     examine::{examine, with_cure},
+    input::Input,
     inputs::Inputs,
     node::What,
-    retrofit,
-    sets::Sets,
     shared::Shared,
     volume::Volume,
 };
@@ -21,7 +24,8 @@ use crate::{
     error::{Error, ErrorKind, Result},
     format::{
         Env,
-        files::{Kind, Times},
+        files::{FileSystem, Kind, Times},
+        registry,
     },
     source::Src,
 };
@@ -64,17 +68,8 @@ impl Tree {
         base: Option<Arc<Build>>,
     ) -> Result<Self> {
         ensure!(!paths.is_empty(), InvalidInput, "there is no input");
-        let mut paths = paths.to_vec();
-        if !options.join {
-            paths.extend(paths.clone().iter().flat_map(|path| retrofit::fellows(path)));
-        }
-        Self::from_inputs(
-            Inputs::gather(&paths, options, &decoding.cache)?,
-            options,
-            scrutiny,
-            decoding,
-            base,
-        )
+        let env = environment(options, decoding, base.clone());
+        Self::from_inputs(Inputs::gather(paths, options, &env)?, options, scrutiny, env, base)
     }
 
     /// What `by-name/` lists, and why there may be more.
@@ -99,36 +94,39 @@ impl Tree {
     /// A tree for one input that is not a local file.
     pub fn from_source(name: &str, source: Src, options: &Options) -> Result<Self> {
         let mut inputs = Inputs::new();
-        inputs.add_source(name.as_bytes(), name.into(), source, UNIX_EPOCH)?;
+        inputs.add_named(Input::foreign(name, source), name.into())?;
         let decoding = Decoding::new(options.cache_size);
-        Self::from_inputs(
-            inputs,
-            options,
-            Scrutiny::Strict,
-            &decoding,
-            Build::chain(options, &decoding)?,
-        )
+        let base = Build::chain(options, &decoding)?;
+        let env = environment(options, &decoding, base.clone());
+        Self::from_inputs(inputs, options, Scrutiny::Strict, env, base)
     }
 
-    pub(super) fn from_inputs(
+    fn from_inputs(
         mut inputs: Inputs,
         options: &Options,
         scrutiny: Scrutiny,
-        decoding: &Arc<Decoding>,
+        env: Arc<Env>,
         base: Option<Arc<Build>>,
     ) -> Result<Self> {
         inputs.identities.extend(base.iter().flat_map(|base| &base.files));
-        let env = Env {
-            decoding: decoding.clone(),
-            base: base.map(|base| base as _),
-            hole_fill: options.hole_fill,
-            salvage: options.salvage,
-            slot: options.slot as u32,
-            name_encoding: options.name_encoding,
-        };
-        let (shared, times) = (Shared::new(env, options), Times::all(inputs.newest));
+        let times = Times::all(inputs.newest);
+        let named = inputs.named.clone();
+        let is_lone = inputs.files == 1 && !options.join;
+        let input_bytes = inputs.bytes;
+        let input_files = inputs.identities.clone();
+        let files = inputs.finish()?;
+        let listing = files.list(files.root())?;
+        let entries: HashMap<_, _> =
+            listing.entries.iter().map(|entry| (entry.inode, entry)).collect();
+        let named: Vec<_> = named
+            .into_iter()
+            .filter_map(|named| Some(((*entries.get(&named.inode)?).clone(), named)))
+            .collect();
+        let names = named.iter().map(|(entry, _)| entry.name.to_vec()).collect();
+        let shared = Shared::new(env, options, names);
         let place = Place {
             shared,
+            name: Arc::default(),
             label: "".into(),
             times,
             depth: 0,
@@ -136,23 +134,10 @@ impl Tree {
             home: Default::default(),
             inode: 0,
         };
-        let (named, is_lone) = (inputs.named.clone(), inputs.files == 1 && !options.join);
-        let (input_bytes, input_files) = (inputs.bytes, inputs.identities.clone());
-        let volume = Volume::new(inputs.finish()?, None, place)?;
+        let volume = Volume::new(files, None, place)?;
         let listed =
             Node::root(What::Stored { inode: volume.files.root(), volume, kind: Kind::Directory });
         let folder = listed.folder()?;
-        let entry_of =
-            |inode| folder.listing.entries.iter().find(|entry| entry.inode == inode).cloned();
-        let named: Vec<_> = named
-            .into_iter()
-            .filter_map(|(inode, label)| Some((entry_of(inode)?, label)))
-            .collect();
-        if options.join {
-            let inputs = named.iter().map(|(entry, _)| entry.clone()).collect();
-            folder.volume.set_root_sets(Sets::joined(&folder, inputs)?);
-        }
-
         let mut tree =
             Self { root: listed.clone(), input_bytes, input_files, inputs: listed, lone: None };
         if let [(entry, _)] = &named[..]
@@ -172,4 +157,17 @@ impl Tree {
             _ => Ok(tree),
         }
     }
+}
+
+fn environment(options: &Options, decoding: &Arc<Decoding>, base: Option<Arc<Build>>) -> Arc<Env> {
+    Arc::new(Env {
+        decoding: decoding.clone(),
+        formats: registry::FORMATS,
+        base: base.map(|base| base as _),
+        hole_fill: options.hole_fill,
+        assume_complete: options.assume_complete,
+        salvage: options.salvage,
+        slot: options.slot as u32,
+        name_encoding: options.name_encoding,
+    })
 }

@@ -25,6 +25,7 @@ pub struct Options {
     pub(super) join: bool,
     pub(super) hole_fill: u8,
     pub(super) salvage: bool,
+    pub(super) assume_complete: bool,
     pub(super) depth: u32,
     pub(super) slot: Slot,
     pub(super) name_encoding: NameEncoding,
@@ -40,6 +41,7 @@ impl Default for Options {
             join: false,
             hole_fill: 0,
             salvage: false,
+            assume_complete: false,
             depth: MAX_NESTING,
             slot: Slot::A,
             name_encoding: NameEncoding::Dos(437),
@@ -67,12 +69,19 @@ impl Options {
         Self { salvage, ..self }
     }
 
+    /// Reads what no piece of a sparse image writes as don't-care, even where a piece seems to be
+    /// missing.
+    pub fn assume_complete(self, assume_complete: bool) -> Self {
+        Self { assume_complete, ..self }
+    }
+
     /// Allows at most `depth` folders named `X.d` in a path.
     pub fn depth(self, depth: u32) -> Self {
         Self { depth, ..self }
     }
 
-    /// Chooses the metadata slot that super images are read by.
+    /// Chooses the metadata slot that super images are read by, and the slot that a partition's
+    /// plain name means where both have data.
     pub fn slot(self, slot: Slot) -> Self {
         Self { slot, ..self }
     }

@@ -9,10 +9,7 @@ use super::{
 };
 use crate::{
     error::Result,
-    format::{
-        registry::{self, Role},
-        sparse,
-    },
+    format::{Role, registry, sparse},
 };
 
 /// A file or set that may be a partition.
@@ -103,7 +100,10 @@ impl Candidate {
         let (image, name) = (self.image()?, String::from_utf8_lossy(name).into_owned());
         // It is no level of nesting, so `--depth` does not hide it.
         let place = Place { depth: 0, ..image.place().clone() };
-        let open = move |_: &Place| sparse::split::open(&name, &image.source()?, size);
-        Ok(self.pieces.get_or_init(|| Blob::set(&registry::SPARSE_PIECES, place, open)).clone())
+        let open = move || sparse::split::open(&name, &image.source()?, size);
+        Ok(self
+            .pieces
+            .get_or_init(|| Blob::set(&registry::SPARSE_PIECES, place, Box::new(open)))
+            .clone())
     }
 }

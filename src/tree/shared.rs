@@ -30,6 +30,8 @@ pub const BY_NAME: u64 = DERIVED + (1 << 61);
 pub struct Shared {
     pub env: Arc<Env>,
     pub options: Options,
+    /// The names that the files on the command line have among the inputs, in their order.
+    pub named_inputs: Vec<Vec<u8>>,
     /// The user and group that archive members belong to.
     pub owner: (u32, u32),
     /// By node number, and whether derived names are included.
@@ -40,9 +42,10 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(env: Env, options: &Options) -> Arc<Self> {
+    pub fn new(env: Arc<Env>, options: &Options, named_inputs: Vec<Vec<u8>>) -> Arc<Self> {
         Arc::new(Self {
-            env: Arc::new(env),
+            env,
+            named_inputs,
             options: options.clone(),
             owner: (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw()),
             listings: Recent::new(LISTED_ENTRIES, |listing| listing.entries.len() + 16),

@@ -11,8 +11,8 @@ use super::{
 use crate::{
     error::Result,
     format::{
+        Format, Role,
         files::{DirEntry, FileSystem, INODE_BITS, Listing},
-        registry::{Format, Role},
     },
     source::Src,
 };
@@ -92,6 +92,7 @@ impl Volume {
         let times = stored.and_then(|stat| stat.times).unwrap_or(self.place.times);
         Ok(Place {
             shared: self.place.shared.clone(),
+            name: name.into(),
             label,
             times,
             depth: self.place.depth + 1,
@@ -138,10 +139,5 @@ impl Volume {
             return Ok(sets);
         }
         Ok(self.sets.lock().entry(inode).or_insert(sets).clone())
-    }
-
-    /// Puts `sets` in place of those that the names in the root would give.
-    pub fn set_root_sets(&self, sets: Sets) {
-        self.sets.lock().insert(self.files.root(), Arc::new(sets));
     }
 }

@@ -15,7 +15,7 @@ use zerocopy::{
 };
 
 use super::{
-    Opened, Report, Request,
+    Footprint, Opened, Report, Request,
     check::{Check, Verifier},
     files::{FileSystem, INODE_BITS, Kind, Listing, Stat, Xattr},
     unix::{self, FolderReader, feature_names},
@@ -284,6 +284,10 @@ impl Report for Erofs {
         vec![Check::new("superblock-checksum", "", 0, move || {
             self.checksum_holds().map(unix::judge_superblock)
         })]
+    }
+
+    fn footprint(&self) -> Footprint {
+        Footprint { size: self.size(), ..Footprint::default() }
     }
 
     fn damage(&self) -> Option<String> {

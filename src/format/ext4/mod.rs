@@ -11,7 +11,7 @@ use serde_json::Value;
 use superblock::Superblock;
 
 use super::{
-    Opened, Report, Request,
+    Footprint, Opened, Report, Request,
     check::{Check, Verifier},
     files::{FileSystem, Kind, Listing, Stat, Xattr},
     unix::{self, FolderReader},
@@ -23,6 +23,8 @@ use crate::{
 };
 
 const ROOT: u64 = 2;
+const MAGIC: [u8; 2] = [0x53, 0xef];
+const MAGIC_OFFSET: usize = 0x38;
 
 struct Ext4 {
     image: Src,
@@ -32,7 +34,7 @@ struct Ext4 {
 /// The magic has only two bytes, so the block size and the revision must be plausible too.
 pub fn probe(head: &[u8]) -> bool {
     let at_most = |offset: usize, most| head.le32(1024 + offset).is_ok_and(|value| value <= most);
-    head.has(1024 + 0x38, &[0x53, 0xef]) && at_most(0x18, 6) && at_most(0x4c, 1)
+    head.has(1024 + MAGIC_OFFSET, &MAGIC) && at_most(0x18, 6) && at_most(0x4c, 1)
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
@@ -184,6 +186,19 @@ impl Report for Ext4 {
 
     fn damage(&self) -> Option<String> {
         unix::shortfall(&self.image, self.superblock.blocks * self.superblock.block_size)
+    }
+
+    fn footprint(&self) -> Footprint {
+        let backups = self.superblock.backup_offsets();
+        // e2image leaves all backups out, so only one that is there speaks for the others.
+        let first = backups.first().and_then(|&offset| self.image.read_vec(offset, 1024).ok());
+        let has_backups = first.is_some_and(|raw| raw.has(MAGIC_OFFSET, &MAGIC));
+        let backups = backups.into_iter().filter(|_| has_backups);
+        Footprint {
+            size: self.superblock.blocks * self.superblock.block_size,
+            landmarks: backups.map(|offset| (offset, "a copy of its superblock")).collect(),
+            ..Footprint::default()
+        }
     }
 
     fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {

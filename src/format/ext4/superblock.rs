@@ -190,6 +190,17 @@ impl Superblock {
         }
     }
 
+    /// Where the copies of the superblock are, in the first 8 TiB of a usual file system.
+    pub fn backup_offsets(&self) -> Vec<u64> {
+        let groups = (1..1 << 16)
+            .map(|group| (group, self.first_data_block + group * self.blocks_per_group));
+        groups
+            .take_while(|&(_, block)| block < self.blocks)
+            .filter(|&(group, _)| self.has_superblock(group))
+            .map(|(_, block)| block * self.block_size)
+            .collect()
+    }
+
     /// With meta_bg, each block of descriptors sits in the first group that it describes.
     pub fn descriptor_offset(&self, group: u64) -> Result<u64> {
         let per_block = self.block_size / self.descriptor_size;

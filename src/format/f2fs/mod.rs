@@ -11,7 +11,7 @@ use nodes::Nodes;
 use serde_json::Value;
 
 use super::{
-    Opened, Report, Request,
+    Footprint, Opened, Report, Request,
     files::{FileSystem, Kind, Listing, Stat, Xattr},
     unix::{self, FolderReader},
 };
@@ -103,6 +103,10 @@ impl FileSystem for F2fs {
 impl Report for F2fs {
     fn info(&self) -> Result<Value> {
         Ok(self.nodes.info.clone())
+    }
+
+    fn footprint(&self) -> Footprint {
+        Footprint { size: self.nodes.blocks * self.nodes.block_size, ..Footprint::default() }
     }
 
     fn damage(&self) -> Option<String> {

@@ -50,6 +50,13 @@ pub struct Partition {
     pub group_index: U32,
 }
 
+impl Partition {
+    pub fn is_disabled(&self) -> bool {
+        const DISABLED: u32 = 8;
+        self.attributes.get() & DISABLED != 0
+    }
+}
+
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct Extent {

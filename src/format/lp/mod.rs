@@ -1,14 +1,15 @@
 //! The super image, which holds the logical ("dynamic") partitions.
 
 mod metadata;
+pub mod retrofit;
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use metadata::{Extent, GEOMETRY_MAGIC, GEOMETRY_OFFSETS, Geometry, Metadata, Partition};
 use serde_json::{Value, json};
 
 use super::{
-    Opened, Report, Request,
+    Footprint, Opened, Report, Request,
     archive::{Archive, Entry},
     check::{Check, Verdict, Verifier},
 };
@@ -20,7 +21,6 @@ use crate::{
 const SECTOR: u64 = 512;
 const ATTRIBUTES: [&str; 4] = ["readonly", "slot-suffixed", "updated", "disabled"];
 const SLOT_SUFFIXED: u32 = 2;
-const DISABLED: u32 = 8;
 
 struct Super {
     source: Src,
@@ -92,10 +92,25 @@ impl Super {
         self.suffixed(&partition.name, partition.attributes.get() & SLOT_SUFFIXED != 0)
     }
 
-    /// The files of the block devices after the first, as the build names them.
-    fn device_files(&self) -> Vec<String> {
-        let devices = self.metadata.devices[1..].iter().filter(|_| !self.is_empty);
-        devices.map(|device| format!("super_{}.img", text(&device.partition_name))).collect()
+    /// A warning if the table of the other slot gives a partition other bytes. One of the two is
+    /// then out of date, and the image does not record which.
+    fn stale_slot_warning(&self) -> Option<String> {
+        let other_slot = 1 - self.slot;
+        if self.is_empty || other_slot >= self.geometry.metadata_slot_count.get() {
+            return None;
+        }
+        let mut copies = self.geometry.copies(other_slot).into_iter();
+        let other =
+            copies.find_map(|offset| Metadata::read(&self.source, offset, &self.geometry).ok())?;
+        let own = placements(&self.metadata);
+        let other = placements(&other);
+        let name =
+            own.keys().chain(other.keys()).find(|name| own.get(*name) != other.get(*name))?;
+        let [used, unused] = [self.slot, other_slot].map(|slot| ["a", "b"][slot as usize]);
+        Some(format!(
+            "the tables of slots a and b differ on {name}, and the one that the device no longer \
+             uses may point to other data; slot {used} is read (--slot {unused} reads the other)"
+        ))
     }
 
     /// Maps a partition. An extent that cannot be had costs only itself.
@@ -145,27 +160,37 @@ fn locate(extent: &Extent, len: u64, devices: &[Result<Src>]) -> Result<Option<(
     }
 }
 
-/// The other files that the retrofit image `source` is spread over.
-pub fn fellows(source: &Src) -> Result<Vec<String>> {
-    Ok(Super::read(source, 0)?.device_files())
+/// For each partition that has any, its runs of sectors: the type, the device, the start and the
+/// length. Runs that continue each other are one.
+fn placements(metadata: &Metadata) -> BTreeMap<String, Vec<(u32, u32, u64, u64)>> {
+    let mut all = BTreeMap::new();
+    for partition in metadata.partitions.iter().filter(|partition| !partition.is_disabled()) {
+        for extent in metadata.extents_of(partition) {
+            let runs: &mut Vec<(u32, u32, u64, u64)> =
+                all.entry(text(&partition.name)).or_default();
+            let start = extent.target_data.get();
+            let here = (extent.target_type.get(), extent.target_source.get(), start);
+            match runs.last_mut() {
+                Some((kind, device, first, len))
+                    if (*kind, *device, first.saturating_add(*len)) == here =>
+                {
+                    *len = len.saturating_add(extent.num_sectors.get());
+                }
+                _ => runs.push((here.0, here.1, start, extent.num_sectors.get())),
+            }
+        }
+    }
+    all
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
     let mut image = Super::read(request.source, request.env.slot)?;
-    let mut devices = vec![Ok(request.source.clone())];
-    for name in image.device_files() {
-        let found = (request.sibling)(&name).at(|| &name);
-        devices.push(match found {
-            Err(error) if !error.is_lasting() => return Err(error),
-            _ => found.and_then(|found| {
-                found.ok_or_else(|| error!(Truncated, "it lies in {name}, which is missing"))
-            }),
-        });
-    }
+    image.warnings.extend(image.stale_slot_warning());
+    let devices = retrofit::block_devices(&image, request)?;
     let (mut entries, mut warnings) = (Vec::new(), Vec::new());
     for partition in &image.metadata.partitions {
         let (name, extents) = (image.name_of(partition), image.metadata.extents_of(partition));
-        if image.is_empty || extents.is_empty() || partition.attributes.get() & DISABLED != 0 {
+        if image.is_empty || extents.is_empty() || partition.is_disabled() {
             continue;
         }
         let mut first = None;
@@ -260,6 +285,33 @@ impl Report for Super {
             }
         }
         checks
+    }
+
+    fn footprint(&self) -> Footprint {
+        let partitions = self.metadata.partitions.iter();
+        let with_space =
+            partitions.filter(|partition| !self.metadata.extents_of(partition).is_empty());
+        let names: Vec<_> = with_space.map(|partition| self.name_of(partition)).collect();
+        // A factory image may give space to slot b, and a device to its scratch and snapshots.
+        let may_be_blank = |name: &&String| {
+            let has_twin = |stem| names.contains(&format!("{stem}_a"));
+            name.strip_suffix("_b").is_some_and(has_twin)
+                || name.ends_with("-cow")
+                || *name == "scratch"
+        };
+        let tables = self.geometry.copies(self.slot).into_iter().chain(GEOMETRY_OFFSETS);
+        Footprint {
+            size: u64::MAX,
+            landmarks: tables
+                .filter(|_| !self.is_empty)
+                .map(|offset| (offset, "its tables"))
+                .collect(),
+            may_be_blank: names
+                .iter()
+                .filter(may_be_blank)
+                .map(|name| format!("{name}.img"))
+                .collect(),
+        }
     }
 
     fn warnings(&self) -> Vec<String> {

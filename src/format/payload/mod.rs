@@ -86,9 +86,7 @@ fn expected_build(request: &Request) -> Option<Arc<str>> {
         .ok()??
         .read_all("the metadata", MIB)
         .ok()?;
-    let text = super::decode_text(&metadata);
-    let value = |key| text.lines().find_map(|line| line.strip_prefix(key));
-    Some(value("pre-build=").or_else(|| value("pre-build-incremental="))?.trim().into())
+    super::earlier_build(&super::decode_text(&metadata)).map(Arc::from)
 }
 
 fn describe(partition: &Partition) -> Value {

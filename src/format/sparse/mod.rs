@@ -1,12 +1,15 @@
 //! Android sparse images, also where `cat` has joined the pieces of a set into one file.
 
+pub mod assembly;
 mod chunks;
 mod index;
+mod names;
+pub mod piece;
 pub mod set;
 pub mod split;
 mod verify;
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use chunks::{Header, MAGIC};
 use index::{Expanded, Summary};
@@ -15,30 +18,35 @@ use serde_json::{Value, json};
 use super::{
     Env, Opened, Report, Request,
     check::{Check, Verdict, Verifier},
+    completeness::{self, Gap, Guarded, HEADERS, Neighbours, Shares},
 };
 use crate::{
     error::Result,
-    limits::{self, MIB},
+    limits::{self, MAX_PIECES, MIB},
     source::{Holes, Memo, Origin, Overlay, Source, Span, Src},
 };
 
 /// Behind a codec, a file up to this size is still indexed whole at first use.
 const QUICK_TO_INDEX: u64 = 16 * MIB;
-/// Every read of a hole asks each piece.
-pub const MAX_PIECES: u64 = 4096;
 
 pub fn probe(head: &[u8]) -> bool {
     head.starts_with(&MAGIC)
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
-    let (source, env) = (request.source.clone(), request.env.clone());
-    let first = Expanded::new(&source, Header::read(&source, 0)?, &env);
+    let source = request.source;
     let eager = !source.slow_seek() || source.known_len().is_some_and(|len| len <= QUICK_TO_INDEX);
-    let sparse = Arc::new(Sparse { source, env, first, eager, whole: Memo::default() });
-    Ok(Opened::bytes(sparse.clone(), sparse))
+    let file = Sparse::new(source, Header::read(source, 0)?, eager, request.env);
+    let image = Guarded::new(file.clone(), request.env);
+    Ok(Opened::bytes(image.clone(), Arc::new(SparseReport { file, image })))
 }
 
+struct SparseReport {
+    file: Arc<Sparse>,
+    image: Arc<Guarded>,
+}
+
+/// One file, as the image that it expands to.
 struct Sparse {
     source: Src,
     env: Arc<Env>,
@@ -54,6 +62,22 @@ struct Whole {
 }
 
 impl Sparse {
+    /// With `eager`, the first use indexes the whole file.
+    fn new(source: &Src, header: Header, eager: bool, env: &Arc<Env>) -> Arc<Self> {
+        Arc::new(Self {
+            source: source.clone(),
+            env: env.clone(),
+            first: Expanded::new(source, header, env),
+            eager,
+            whole: Memo::default(),
+        })
+    }
+
+    /// The share of each piece in the file. There are several only where `cat` has joined them.
+    fn shares(&self) -> Result<Vec<Range<u64>>> {
+        Ok(self.whole()?.pieces.iter().filter_map(|(_, summary)| summary.written.clone()).collect())
+    }
+
     fn whole(&self) -> Result<&Whole> {
         self.whole.get(|| {
             let (mut layers, mut pieces) = (Vec::<Src>::new(), Vec::new());
@@ -122,9 +146,10 @@ impl Sparse {
         let Some(first) = pieces[0].1.written.as_ref().filter(|_| !self.eager) else {
             return Ok(());
         };
+        let trusted_from = if first.start < HEADERS { 0 } else { first.start };
         let mut later = pieces[1..].iter().filter_map(|piece| piece.1.written.as_ref());
         ensure!(
-            !later.any(|range| range.start < first.end && first.start < range.end),
+            !later.any(|range| range.start < first.end && trusted_from < range.end),
             Unsupported,
             "sparse files that were joined and overwrite each other cannot be read through \
              compression or a URL; copy the file out first"
@@ -133,7 +158,8 @@ impl Sparse {
     }
 
     /// Whether the first piece writes something both before and after the hole at `offset`.
-    /// Only outside that can another piece of a set have its share.
+    /// Only outside that can another piece of a set have its share. The piece that writes the
+    /// headers has no other before it.
     fn is_inner_hole(&self, offset: u64) -> Result<bool> {
         let end_of_hole = |mut position| loop {
             match self.first.span_at(position)? {
@@ -141,7 +167,8 @@ impl Sparse {
                 other => return Result::Ok(other.map(|_| position)),
             }
         };
-        Ok(end_of_hole(0)?.is_some_and(|data| data < offset) && end_of_hole(offset)?.is_some())
+        Ok(end_of_hole(0)?.is_some_and(|data| data < offset.max(HEADERS))
+            && end_of_hole(offset)?.is_some())
     }
 }
 
@@ -188,9 +215,34 @@ impl Source for Sparse {
     }
 }
 
-impl Report for Sparse {
+impl Shares for Sparse {
+    fn is_within_share(&self, offset: u64) -> Result<bool> {
+        if !self.eager && self.whole.is_unset() && self.is_inner_hole(offset)? {
+            return Ok(true);
+        }
+        let shares = self.shares()?;
+        let first = shares.iter().map(|share| share.start).min().unwrap_or(u64::MAX);
+        let is_before_headers = offset < first && first < HEADERS;
+        Ok(is_before_headers || shares.iter().any(|share| share.contains(&offset)))
+    }
+
+    fn gaps(&self) -> Result<Vec<Gap>> {
+        let shares = self.shares()?;
+        let Some(start) = shares.iter().map(|share| share.start).min() else {
+            return Ok(Vec::new());
+        };
+        // One file that starts late may be a patch, or a whole image that starts with zeros.
+        let before = completeness::before_first_share(start).filter(|_| shares.len() > 1);
+        let later = completeness::uncovered(shares, start, self.first.header.len());
+        let later = later.into_iter().map(|range| Gap { range, neighbours: Neighbours::Unknown });
+        Ok(before.into_iter().chain(later).collect())
+    }
+}
+
+impl Report for SparseReport {
     fn info(&self) -> Result<Value> {
-        let (pieces, header) = (&self.whole()?.pieces, self.first.header);
+        let pieces = &self.file.whole()?.pieces;
+        let header = self.file.first.header;
         let count = |kind: usize| pieces.iter().map(|piece| piece.1.counts[kind]).sum::<u64>();
         let stored_end = pieces.last().map_or(0, |piece| piece.1.stored_end);
         Ok(json!({
@@ -209,15 +261,16 @@ impl Report for Sparse {
                 "dont_care": count(2),
                 "crc": count(3),
             },
-            "trailing_bytes": self.source.len()?.saturating_sub(stored_end),
+            "trailing_bytes": self.file.source.len()?.saturating_sub(stored_end),
         }))
     }
 
     fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {
-        let bytes = self.source.known_len().unwrap_or(0);
+        let bytes = self.file.source.known_len().unwrap_or(0);
         let both = Arc::new(Memo::default());
         let check = |(index, name): (usize, &'static str)| {
-            let (sparse, both) = (self.clone(), both.clone());
+            let sparse = self.file.clone();
+            let both = both.clone();
             Check::new(name, "", bytes / 2, move || {
                 both.get(|| sparse.verdicts()).map(|verdicts| verdicts[index].clone())
             })
@@ -225,8 +278,13 @@ impl Report for Sparse {
         ["sparse-crc", "sparse-checksum"].into_iter().enumerate().map(check).collect()
     }
 
+    /// Most sparse files are whole images, so one alone is reported on only if it is not.
+    fn image_checks(self: Arc<Self>) -> Vec<Check> {
+        vec![Check { only_if_failed: true, ..self.image.clone().check() }]
+    }
+
     fn warnings(&self) -> Vec<String> {
-        let pieces = self.whole.ready().map_or(&[][..], |whole| &whole.pieces);
+        let pieces = self.file.whole.ready().map_or(&[][..], |whole| &whole.pieces);
         let warning = |(header, summary): &(Header, Summary)| match &summary.damage {
             Some(damage) => Some(format!("{damage}; the rest of the image gives EIO")),
             None if summary.image_end < header.len() => Some(format!(

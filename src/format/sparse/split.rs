@@ -7,14 +7,14 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::{MAX_PIECES, chunks::MAGIC};
+use super::chunks::MAGIC;
 use crate::{
     error::Result,
     format::{
         Opened,
         archive::{Archive, Entry},
     },
-    limits::{self, MAX_EXTENTS, MIB},
+    limits::{self, MAX_EXTENTS, MAX_PIECES, MIB},
     source::{Extents, Holes, Memory, Origin, Piece, Source, Src},
 };
 

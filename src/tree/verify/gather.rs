@@ -6,9 +6,11 @@ use super::Subject;
 use crate::{
     error::{Context, ErrorKind, Result},
     format::{
+        Role,
         check::{Check, Verdict, Verifier},
         files::Kind,
-        registry::{self, Role},
+        names::without_compression_suffix,
+        registry,
     },
     limits::{self, MAX_NESTING, MAX_VERIFIED},
     tree::{
@@ -135,6 +137,8 @@ impl Gatherer {
                     return Ok(());
                 }
                 Next::Blob(inner) => {
+                    let checks = layer.report.clone().image_checks();
+                    self.checks.extend(checks.into_iter().map(|check| (path.clone(), check)));
                     let prepared = inner.source.prepare();
                     // Each layer's own checks report damage; this is for a set, which has none.
                     if blob.is_set()
@@ -143,8 +147,7 @@ impl Gatherer {
                         self.opened(&path, prepared);
                     }
                     if format.role == Role::Compression
-                        && let Some(stem) =
-                            crate::tree::derive::without_compression_suffix(path.as_bytes())
+                        && let Some(stem) = without_compression_suffix(path.as_bytes())
                     {
                         path.truncate(stem.len());
                     }

@@ -69,12 +69,13 @@ pub fn verify(tree: &Tree, key: Option<PublicKey>, progress: &dyn Progress) -> R
             }),
         ));
     }
-    let run = |(path, Check { name, subject, run, .. })| {
-        let outcome = catch_panic(run);
-        Finding { path, check: name, subject, verdict: outcome.unwrap_or_else(Verdict::from) }
+    let run = |(path, Check { name, subject, only_if_failed, run, .. })| {
+        let verdict = catch_panic(run).unwrap_or_else(Verdict::from);
+        let is_shown = !only_if_failed || matches!(verdict, Verdict::Failed(_));
+        is_shown.then_some(Finding { path, check: name, subject, verdict })
     };
-    let mut findings = in_parallel(checks, |(_, check)| check.bytes, run, progress);
-    findings.truncate(real);
+    let outcomes = in_parallel(checks, |(_, check)| check.bytes, run, progress);
+    let mut findings: Vec<_> = outcomes.into_iter().take(real).flatten().collect();
 
     let mut fingerprint = |(name, path, source): Subject| {
         let sha256 = source.clone().and_then(|source| verifier.sha256(&source));

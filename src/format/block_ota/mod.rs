@@ -1,13 +1,15 @@
 //! Block-based updates: a `transfer.list` lays the blocks of `new.dat` out as an image.
 
+pub mod set;
+
 use std::sync::Arc;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::{Env, Opened, decode_text};
+use super::{Env, Opened, Report, avb::Vbmeta, decode_text};
 use crate::{
     codec::{Codec, Expected, Stream, digest::Algorithm, hash_tree::HashTree},
-    error::{Context, Result},
+    error::{Context, Error, Result},
     limits::{MAX_TABLE, MIB},
     source::{Canvas, Extents, Fields, Piece, Src, unhex},
 };
@@ -16,17 +18,44 @@ const BLOCK: u64 = 4096;
 const LAYER: &str = "block-ota";
 
 /// The files of one partition.
-pub struct Files {
-    pub partition: String,
-    pub list: Src,
+struct Files {
+    partition: String,
+    list: Src,
     /// `new.dat` with its pieces joined, or why it cannot be had.
-    pub data: Result<Src>,
+    data: Result<Src>,
     /// The part of `data` that is in the right place even if a piece is short or missing.
-    pub first_piece: Option<Src>,
+    first_piece: Option<Src>,
     /// Brotli has no magic, so only the name tells.
-    pub is_brotli: bool,
+    is_brotli: bool,
     /// `dynamic_partitions_op_list`.
-    pub op_list: Option<Src>,
+    op_list: Option<Src>,
+    /// `META-INF/com/android/metadata`.
+    metadata: Option<Src>,
+}
+
+/// What the blocks that a list does not name hold.
+enum Unnamed {
+    /// In a full update, nothing.
+    Holes,
+    /// In an incremental one, what the earlier build has there.
+    Old(Src),
+    /// The same, but that build is not given.
+    Unknown(Error),
+}
+
+struct BlockOta {
+    info: Value,
+    warning: Option<String>,
+}
+
+impl Report for BlockOta {
+    fn info(&self) -> Result<Value> {
+        Ok(self.info.clone())
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        self.warning.iter().cloned().collect()
+    }
 }
 
 #[derive(Default)]
@@ -116,15 +145,33 @@ impl Script {
         Ok(())
     }
 
-    fn lay_out(&self, mut extents: Extents, size: u64) -> Result<Src> {
-        self.canvas.lay_out(&mut extents, size, Piece::Hole)?;
+    fn lay_out(&self, mut extents: Extents, size: u64, unnamed: &Unnamed) -> Result<Src> {
+        let mut canvas = Canvas::default();
+        match unnamed {
+            Unnamed::Holes => {}
+            Unnamed::Old(old) => canvas.paint(0, old.len()?, extents.add_source(old.clone(), 0))?,
+            Unnamed::Unknown(cause) => canvas.paint(0, size, extents.add_cause(cause.clone()))?,
+        }
+        canvas.paint_over(&self.canvas)?;
+        canvas.lay_out(&mut extents, size, Piece::Hole)?;
         Ok(extents.finish(LAYER))
     }
 
     /// Paints the hash tree that the updater would compute over the image so far.
-    fn add_hash_tree(&mut self, words: &[String], data: &Src, env: &Env) -> Result<Extents> {
-        let mut covered = Extents::over(&self.lay_out(Extents::over(data), self.canvas.end())?);
-        ranges(&words[2])?
+    fn add_hash_tree(
+        &mut self,
+        words: &[String],
+        data: &Src,
+        unnamed: &Unnamed,
+        env: &Env,
+    ) -> Result<Extents> {
+        let covered_ranges = ranges(&words[2])?;
+        let end = covered_ranges
+            .iter()
+            .map(|(offset, len)| offset + len)
+            .fold(self.canvas.end(), u64::max);
+        let mut covered = Extents::over(&self.lay_out(Extents::over(data), end, unnamed)?);
+        covered_ranges
             .into_iter()
             .try_for_each(|(offset, len)| covered.push(len, Piece::raw(offset)))?;
         let [(offset, len)] = ranges(&words[1])?[..] else {
@@ -170,7 +217,39 @@ fn file_system_size(image: &Src) -> Option<u64> {
     )
 }
 
-pub fn open(files: &Files, env: &Env) -> Result<Opened> {
+/// Asks the package's metadata whether it is incremental, and then the base for the old image.
+fn unnamed_blocks(files: &Files, env: &Env) -> Result<Unnamed> {
+    let Some(metadata) = &files.metadata else { return Ok(Unnamed::Holes) };
+    let bytes = metadata.read_all("the metadata", MIB)?;
+    let Some(build) = super::earlier_build(&decode_text(&bytes)) else { return Ok(Unnamed::Holes) };
+    let old = env.base.as_ref().map(|base| base.partition(&files.partition)).transpose()?;
+    Ok(match old.flatten() {
+        Some((image, _)) => Unnamed::Old(image),
+        None => Unnamed::Unknown(error!(
+            NeedsBase,
+            "the update is incremental, so the blocks that its list does not name are those of \
+             the build {build} (--base gives it)"
+        )),
+    })
+}
+
+/// The size of the image, of which `listed` is as much as the list names.
+fn image_size(files: &Files, listed: &Src, unnamed: &Unnamed) -> Result<u64> {
+    let named = listed.len()?;
+    let stated = resized_to(files).or_else(|| file_system_size(listed));
+    Ok(named.max(match unnamed {
+        Unnamed::Holes => stated.unwrap_or(0),
+        Unnamed::Old(old) => resized_to(files).unwrap_or(old.len()?),
+        Unnamed::Unknown(_) => match stated {
+            Some(size) => size,
+            None if matches!(Vbmeta::from_footer(listed), Ok(Some(_))) => named,
+            // The old image may go on. One block that cannot be read keeps this from passing for all.
+            None => named + BLOCK,
+        },
+    }))
+}
+
+fn open(files: &Files, env: &Env) -> Result<Opened> {
     let place = || format!("{}.transfer.list", files.partition);
     let mut script = files
         .list
@@ -213,24 +292,21 @@ pub fn open(files: &Files, env: &Env) -> Result<Opened> {
         Err(cause) if needed > 0 => return Err(cause.clone()),
         _ => crate::source::Memory::source([]),
     };
+    let unnamed = unnamed_blocks(files, env)?;
     let extents = match script.hash_tree.take() {
         Some(words) => script
-            .add_hash_tree(&words, &data, env)
+            .add_hash_tree(&words, &data, &unnamed, env)
             .at(|| format!("{}: compute_hash_tree", place()))?,
         None => Extents::over(&data),
     };
-    let listed = script.lay_out(extents, script.canvas.end())?;
-    let size = resized_to(files)
-        .or_else(|| file_system_size(&listed))
-        .unwrap_or(0)
-        .max(script.canvas.end());
-    let image = if size == script.canvas.end() {
-        listed
-    } else {
-        let mut padded = Extents::over(&listed);
-        padded.push(script.canvas.end(), Piece::raw(0))?;
-        padded.pad_to(size, Piece::Hole)?;
-        padded.finish(LAYER)
+    let listed = script.lay_out(extents.clone(), script.canvas.end(), &unnamed)?;
+    let size = image_size(files, &listed, &unnamed)?;
+    let image = script.lay_out(extents, size, &unnamed)?;
+    let warning = match unnamed {
+        Unnamed::Unknown(cause) if script.canvas.painted() < size => {
+            Some(format!("part of the image gives EIO: {cause}"))
+        }
+        _ => None,
     };
     let compression = files.is_brotli.then_some("brotli");
     let info = json!({
@@ -240,5 +316,5 @@ pub fn open(files: &Files, env: &Env) -> Result<Opened> {
         "compression": compression,
         "image_size": size,
     });
-    Ok(Opened::bytes(image, Arc::new(info)))
+    Ok(Opened::bytes(image, Arc::new(BlockOta { info, warning })))
 }

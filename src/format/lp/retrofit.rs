@@ -1,0 +1,157 @@
+//! A retrofit super image, which is spread over what were once the device's own partitions.
+//!
+//! The build calls these block devices `super_system.img` and `super_vendor.img`. In a payload or
+//! a dump they are plain `system.img` and `vendor.img`. Only the first has the tables.
+
+use super::{Super, probe};
+use crate::{
+    error::{Context, Result},
+    format::{
+        Request, layers,
+        set::{Folder, Found},
+    },
+    source::{Src, text},
+};
+
+const PREFIX: &[u8] = b"super_";
+/// The files that may hold the tables, the likeliest first.
+const FIRST_DEVICES: [&[u8]; 3] = [b"system.img", b"system_a.img", b"vendor.img"];
+
+/// A block device after the first.
+struct Device {
+    /// The name that the build gives its file.
+    built_name: String,
+    /// The name of the first device's file, with this device in the place of that one.
+    parallel_name: Option<String>,
+    size: u64,
+}
+
+/// The further block devices of `image`, whose file is called `own_name`.
+fn further_devices(image: &Super, own_name: &[u8]) -> Vec<Device> {
+    let own_name = String::from_utf8_lossy(own_name);
+    let around_first = own_name.rsplit_once(&text(&image.metadata.devices[0].partition_name));
+    let further = image.metadata.devices[1..].iter().filter(|_| !image.is_empty);
+    let describe = |device: &super::metadata::Device| {
+        let name = text(&device.partition_name);
+        Device {
+            built_name: format!("super_{name}.img"),
+            parallel_name: around_first.map(|(before, after)| format!("{before}{name}{after}")),
+            size: device.size.get(),
+        }
+    };
+    further.map(describe).collect()
+}
+
+/// The bytes of each block device of `image`, or why they cannot be had.
+pub(super) fn block_devices(image: &Super, request: &Request) -> Result<Vec<Result<Src>>> {
+    let open = |device: &Device| {
+        if let Some(source) = (request.sibling)(&device.built_name).at(|| &device.built_name)? {
+            return Ok(source);
+        }
+        let name = device.parallel_name.as_ref().unwrap_or(&device.built_name);
+        let source = (request.sibling)(name).at(|| name)?;
+        let source =
+            source.ok_or_else(|| error!(Truncated, "it lies in {name}, which is missing"))?;
+        // A plain `vendor.img` may as well be the logical partition, which somebody has unpacked.
+        let len = source.len()?;
+        ensure!(
+            len == device.size,
+            Truncated,
+            "it lies on a block device of {} bytes, which is missing: {name} has {len}",
+            device.size
+        );
+        Ok(source)
+    };
+    let mut devices = vec![Ok(request.source.clone())];
+    for device in further_devices(image, request.name) {
+        match open(&device) {
+            Err(error) if !error.is_lasting() => return Err(error),
+            outcome => devices.push(outcome),
+        }
+    }
+    Ok(devices)
+}
+
+/// What a file is, as far as a retrofit image goes.
+enum Contents {
+    /// The first block device, with the names that the others' files may have.
+    Tables(Vec<String>),
+    /// Nothing that has a format, as the other block devices are.
+    Unrecognised,
+    Other,
+}
+
+fn contents(folder: &Folder, name: &[u8]) -> Result<Contents> {
+    let read = || {
+        let Some(file) = folder.file(name)? else { return Ok(Contents::Unrecognised) };
+        let layer = layers::unwrap(file.stored()?, folder.env, |_| false)?;
+        if !probe(&layer.head) {
+            return Ok(if layer.format.is_none() {
+                Contents::Unrecognised
+            } else {
+                Contents::Other
+            });
+        }
+        let devices = further_devices(&Super::read(&layer.source, 0)?, name).into_iter();
+        let names = devices.flat_map(|device| [Some(device.built_name), device.parallel_name]);
+        let names: Vec<_> = names.flatten().filter(|name| !name.contains('/')).collect();
+        Result::Ok(if names.is_empty() { Contents::Other } else { Contents::Tables(names) })
+    };
+    // Whoever opens the file will hear of its damage.
+    read().or_else(|error| if error.is_lasting() { Ok(Contents::Other) } else { Err(error) })
+}
+
+/// Gives block devices with plain names those of the build, which frees `system` and `vendor` for
+/// the logical partitions.
+pub fn find(folder: &Folder) -> Result<Found> {
+    let mut found = Found::default();
+    if folder.names.len() < 2 {
+        return Ok(found);
+    }
+    for first in FIRST_DEVICES.into_iter().filter(|name| folder.has(name)) {
+        let others = match contents(folder, first)? {
+            Contents::Tables(others) => others,
+            Contents::Unrecognised => continue,
+            Contents::Other => break,
+        };
+        let files = others.iter().map(String::as_bytes).chain([first]);
+        for file in files.filter(|file| !file.starts_with(PREFIX) && folder.has(file)) {
+            let stem = file.strip_suffix(b".img").unwrap_or(file);
+            found.partition_names.push((file.to_vec(), [PREFIX, stem].concat()));
+        }
+        break;
+    }
+    Ok(found)
+}
+
+pub fn companions(folder: &Folder, name: &[u8]) -> Result<Vec<Vec<u8>>> {
+    if !name.ends_with(b".img") {
+        return Ok(Vec::new());
+    }
+    let is_built = |name: &[u8]| name.starts_with(PREFIX) && !name.iter().any(u8::is_ascii_digit);
+    let firsts: Vec<Vec<u8>> = match contents(folder, name)? {
+        Contents::Tables(_) => vec![name.to_vec()],
+        _ if is_built(name) && folder.is_listed => folder
+            .names
+            .iter()
+            .filter(|other| is_built(other))
+            .map(|other| other.to_vec())
+            .collect(),
+        Contents::Unrecognised if is_built(name) => {
+            FIRST_DEVICES.map(|first| [PREFIX, first].concat()).into()
+        }
+        Contents::Unrecognised if folder.is_listed => FIRST_DEVICES.map(<[u8]>::to_vec).into(),
+        _ => Vec::new(),
+    };
+    for first in firsts {
+        if let Ok(Contents::Tables(others)) = contents(folder, &first) {
+            let names = others.into_iter().map(String::into_bytes).chain([first]);
+            let names: Vec<_> =
+                names.filter(|name| matches!(folder.file(name), Ok(Some(_)))).collect();
+            if names.iter().any(|member| member == name) {
+                return Ok(names);
+            }
+        }
+    }
+    Ok(Vec::new())
+}

@@ -1,0 +1,153 @@
+//! A sparse file as a piece of a larger image: where its share lies, from as few bytes as will do.
+
+use std::{ops::Range, sync::Arc};
+
+use super::{
+    Sparse,
+    chunks::{Body, Chunks, Header},
+};
+use crate::{
+    error::{Context, Result},
+    format::{Env, layers, set::File},
+    limits::{KIB, MIB},
+    source::{Memory, Origin, Source},
+};
+
+/// Behind a codec or a network, a piece up to this size is still indexed to place its share.
+const SMALL: u64 = 256 * KIB;
+/// Vendors append signatures of a few KiB to a sparse file.
+const LONGEST_TRAILER: u64 = MIB;
+
+pub struct Piece {
+    pub name: String,
+    pub(super) file: Arc<Sparse>,
+    /// From the first byte that it writes, as far as the chunks in its head go. `None` if it writes
+    /// nothing at all.
+    known_share: Option<Range<u64>>,
+}
+
+/// How the shares of pieces lie to each other.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fit {
+    /// Each ends before the next starts, as far as can be told without decoding.
+    Apart,
+    /// They reach into each other, but no block is written twice.
+    Interleaved,
+    Overlapping,
+}
+
+impl Piece {
+    /// Reads the head of `file`, under any compression or signing header.
+    pub fn new(file: &File, env: &Arc<Env>) -> Result<Arc<Self>> {
+        let read = || {
+            let layer = layers::unwrap(file.stored()?, env, |layer| super::probe(&layer.head))?;
+            ensure!(super::probe(&layer.head), Damaged, "it is not a sparse image");
+            let head = Memory::source(layer.head);
+            let header = Header::read(&head, 0)?;
+            let is_small = layer.source.known_len().is_some_and(|len| len <= SMALL);
+            let sparse =
+                Sparse::new(&layer.source, header, is_small || !layer.source.slow_seek(), env);
+            let known_share = match written(Chunks::new(&head, header, true)) {
+                None => hull(&sparse.shares()?),
+                share => share,
+            };
+            Ok(Arc::new(Self { name: file.name.clone(), file: sparse, known_share }))
+        };
+        read().at(|| &file.name)
+    }
+
+    /// The block size and the number of blocks, which all pieces of an image have in common.
+    pub(super) fn geometry(&self) -> (u32, u32) {
+        (self.file.first.header.block_size, self.file.first.header.blocks)
+    }
+
+    pub(super) fn image_len(&self) -> u64 {
+        self.file.first.header.len()
+    }
+
+    /// The first byte that it writes.
+    pub(super) fn start(&self) -> Option<u64> {
+        self.known_share.as_ref().map(|share| share.start)
+    }
+
+    /// Whether its share is seen to go past `limit`.
+    fn reaches_past(&self, limit: u64) -> Result<bool> {
+        let Some(known) = &self.known_share else { return Ok(false) };
+        if known.end > limit {
+            return Ok(true);
+        }
+        if self.file.eager {
+            return match self.file.shares() {
+                Ok(shares) => Ok(hull(&shares).is_some_and(|share| share.end > limit)),
+                // The set reports the damage when it is opened.
+                Err(error) if error.is_lasting() => Ok(false),
+                Err(error) => Err(error),
+            };
+        }
+        // A file cannot store much more than its share holds.
+        let header = self.file.first.header;
+        let chunk_headers = u64::from(header.chunks) * (u64::from(header.chunk_header_size) + 4);
+        let most = (limit - known.start).saturating_add(chunk_headers + LONGEST_TRAILER);
+        Ok(self.file.source.known_len().is_some_and(|len| len > most))
+    }
+}
+
+/// From the first byte that `chunks` write to the last, as far as they can be read.
+fn written(mut chunks: Chunks) -> Option<Range<u64>> {
+    let mut range = None;
+    while let Ok(Some(chunk)) = chunks.next() {
+        if matches!(chunk.body, Body::Raw(_) | Body::Fill(_)) && chunk.len > 0 {
+            let start = chunks.image_offset - chunk.len;
+            range.get_or_insert(start..start).end = chunks.image_offset;
+        }
+    }
+    range
+}
+
+/// The smallest range that holds all of `ranges`.
+pub(super) fn hull(ranges: &[Range<u64>]) -> Option<Range<u64>> {
+    let start = ranges.iter().map(|range| range.start).min()?;
+    Some(start..ranges.iter().map(|range| range.end).max()?)
+}
+
+/// The pieces that write anything, each with its first byte, in that order.
+pub(super) fn by_start(pieces: &[Arc<Piece>]) -> Vec<(u64, Arc<Piece>)> {
+    let mut sorted: Vec<_> =
+        pieces.iter().filter_map(|piece| Some((piece.start()?, piece.clone()))).collect();
+    sorted.sort_by_key(|(start, _)| *start);
+    sorted
+}
+
+pub(super) fn fit(pieces: &[Arc<Piece>]) -> Result<Fit> {
+    let sorted = by_start(pieces);
+    if sorted.windows(2).any(|pair| pair[0].0 == pair[1].0) {
+        return Ok(Fit::Overlapping);
+    }
+    for pair in sorted.windows(2) {
+        if pair[0].1.reaches_past(pair[1].0)? {
+            let is_cheap = pieces.iter().all(|piece| piece.file.eager);
+            return match is_cheap.then(|| writes_twice(pieces)) {
+                Some(Ok(false)) => Ok(Fit::Interleaved),
+                Some(Err(error)) if !error.is_lasting() => Err(error),
+                _ => Ok(Fit::Overlapping),
+            };
+        }
+    }
+    Ok(Fit::Apart)
+}
+
+/// Whether two of `pieces`, which have one size, write the same byte.
+fn writes_twice(pieces: &[Arc<Piece>]) -> Result<bool> {
+    let mut ranges = Vec::new();
+    for piece in pieces {
+        let mut offset = 0;
+        while let Some(span) = piece.file.span_at(offset)? {
+            if !matches!(span.origin, Origin::Hole(_)) {
+                ranges.push(offset..offset + span.len);
+            }
+            offset += span.len;
+        }
+    }
+    ranges.sort_by_key(|range| range.start);
+    Ok(ranges.windows(2).any(|pair| pair[0].end > pair[1].start))
+}
