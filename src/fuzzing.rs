@@ -39,7 +39,11 @@ fn exercise(tree: &Tree) {
         let Some(visit) = walk.next() else {
             let _ = info::describe(tree, None);
             if bytes < VERIFIED_BYTES {
-                let _ = verify::verify(tree, None, &Quiet);
+                let _ = verify::verify(
+                    tree,
+                    verify::Settings { key: None, takes_fingerprints: true },
+                    &Quiet,
+                );
             }
             return;
         };

@@ -44,7 +44,7 @@ _fwmount() {
 
     case "${cmd}" in
         fwmount)
-            opts="-f -o -h -V --foreground --allow-root --allow-other --kernel-cache --log-file --join --hole-fill --salvage --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --generate --help --version unmount ls cat extract info map verify"
+            opts="-f -o -h -V --foreground --allow-root --allow-other --kernel-cache --log-file --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --generate --help --version unmount ls cat extract info map verify"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -106,7 +106,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__cat)
-            opts="-h --join --hole-fill --salvage --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
+            opts="-h --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -156,7 +156,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__extract)
-            opts="-C -h --directory --force --join --hole-fill --salvage --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
+            opts="-C -h --directory --force --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -220,7 +220,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__info)
-            opts="-h --json --join --hole-fill --salvage --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
+            opts="-h --json --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -270,7 +270,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__ls)
-            opts="-l -R -Z -h --long --recursive --context --json --join --hole-fill --salvage --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
+            opts="-l -R -Z -h --long --recursive --context --json --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -320,7 +320,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__map)
-            opts="-h --json --join --hole-fill --salvage --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
+            opts="-h --json --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -370,7 +370,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__unmount)
-            opts="-z -h --lazy --join --hole-fill --salvage --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
+            opts="-z -h --lazy --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -420,7 +420,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__verify)
-            opts="-h --cert --json --join --hole-fill --salvage --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
+            opts="-h --cert --no-fingerprints --json --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0

@@ -1,6 +1,6 @@
 # Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
 function __fish_fwmount_global_optspecs
-    string join \n f/foreground allow-root allow-other kernel-cache log-file= o= join hole-fill= salvage depth= slot= name-encoding= base= header= timeout= cache-size= split-size= generate= h/help V/version
+    string join \n f/foreground allow-root allow-other kernel-cache log-file= o= join hole-fill= salvage assume-complete depth= slot= name-encoding= base= header= timeout= cache-size= split-size= generate= h/help V/version
 end
 
 function __fish_fwmount_needs_command
@@ -28,7 +28,7 @@ complete -c fwmount -n "__fish_fwmount_needs_command" -l log-file -d 'Append the
 complete -c fwmount -n "__fish_fwmount_needs_command" -s o -d 'Mount options, separated by commas; any long option works here, as in salvage,hole_fill=0xff' -r
 complete -c fwmount -n "__fish_fwmount_needs_command" -l hole-fill -d 'What don\'t-care blocks read as: 0x00, or 0xff for erased flash' -r
 complete -c fwmount -n "__fish_fwmount_needs_command" -l depth -d 'Open at most N levels of nested containers: no path has more than N folders named X.d' -r
-complete -c fwmount -n "__fish_fwmount_needs_command" -l slot -d 'Which metadata slot of a super image to read' -r -f -a "a\t''
+complete -c fwmount -n "__fish_fwmount_needs_command" -l slot -d 'Which metadata slot of a super image to read, and which slot the plain names in by-name/ mean' -r -f -a "a\t''
 b\t''"
 complete -c fwmount -n "__fish_fwmount_needs_command" -l name-encoding -d 'The encoding of zip names that are not UTF-8' -r
 complete -c fwmount -n "__fish_fwmount_needs_command" -l base -d 'The build that an incremental OTA applies to; repeat it, oldest first, for a chain' -r -F
@@ -46,6 +46,7 @@ complete -c fwmount -n "__fish_fwmount_needs_command" -l allow-other -d 'Let eve
 complete -c fwmount -n "__fish_fwmount_needs_command" -l kernel-cache -d 'Keep even large images in the kernel\'s page cache, for programs that make many small reads'
 complete -c fwmount -n "__fish_fwmount_needs_command" -l join -d 'Overlay the sparse inputs in the order given, as simg2img does; the first names the image'
 complete -c fwmount -n "__fish_fwmount_needs_command" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
+complete -c fwmount -n "__fish_fwmount_needs_command" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'
 complete -c fwmount -n "__fish_fwmount_needs_command" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c fwmount -n "__fish_fwmount_needs_command" -s V -l version -d 'Print version'
 complete -c fwmount -n "__fish_fwmount_needs_command" -a "unmount" -d 'Unmount, and remove the mount point if fwmount made it and is still running'
@@ -57,7 +58,7 @@ complete -c fwmount -n "__fish_fwmount_needs_command" -a "map" -d 'List where ea
 complete -c fwmount -n "__fish_fwmount_needs_command" -a "verify" -d 'Check every checksum, hash and signature; exit with 1 if any fails'
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l hole-fill -d 'What don\'t-care blocks read as: 0x00, or 0xff for erased flash' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l depth -d 'Open at most N levels of nested containers: no path has more than N folders named X.d' -r
-complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l slot -d 'Which metadata slot of a super image to read' -r -f -a "a\t''
+complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l slot -d 'Which metadata slot of a super image to read, and which slot the plain names in by-name/ mean' -r -f -a "a\t''
 b\t''"
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l name-encoding -d 'The encoding of zip names that are not UTF-8' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l base -d 'The build that an incremental OTA applies to; repeat it, oldest first, for a chain' -r -F
@@ -68,10 +69,11 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l split-size -
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -s z -l lazy -d 'Detach a busy mount now, and end it when its last user is done'
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l join -d 'Overlay the sparse inputs in the order given, as simg2img does; the first names the image'
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
+complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -s h -l help -d 'Print help'
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l hole-fill -d 'What don\'t-care blocks read as: 0x00, or 0xff for erased flash' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l depth -d 'Open at most N levels of nested containers: no path has more than N folders named X.d' -r
-complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l slot -d 'Which metadata slot of a super image to read' -r -f -a "a\t''
+complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l slot -d 'Which metadata slot of a super image to read, and which slot the plain names in by-name/ mean' -r -f -a "a\t''
 b\t''"
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l name-encoding -d 'The encoding of zip names that are not UTF-8' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l base -d 'The build that an incremental OTA applies to; repeat it, oldest first, for a chain' -r -F
@@ -85,10 +87,11 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -s Z -l context -d '
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l json -d 'Print a JSON array with all that is known of each entry'
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l join -d 'Overlay the sparse inputs in the order given, as simg2img does; the first names the image'
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
+complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -s h -l help -d 'Print help'
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l hole-fill -d 'What don\'t-care blocks read as: 0x00, or 0xff for erased flash' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l depth -d 'Open at most N levels of nested containers: no path has more than N folders named X.d' -r
-complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l slot -d 'Which metadata slot of a super image to read' -r -f -a "a\t''
+complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l slot -d 'Which metadata slot of a super image to read, and which slot the plain names in by-name/ mean' -r -f -a "a\t''
 b\t''"
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l name-encoding -d 'The encoding of zip names that are not UTF-8' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l base -d 'The build that an incremental OTA applies to; repeat it, oldest first, for a chain' -r -F
@@ -98,11 +101,12 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l cache-size -d 'T
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l split-size -d 'Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l join -d 'Overlay the sparse inputs in the order given, as simg2img does; the first names the image'
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
+complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -s h -l help -d 'Print help'
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -s C -l directory -d 'The folder to write into, made if need be' -r -f -a "(__fish_complete_directories)"
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l hole-fill -d 'What don\'t-care blocks read as: 0x00, or 0xff for erased flash' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l depth -d 'Open at most N levels of nested containers: no path has more than N folders named X.d' -r
-complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l slot -d 'Which metadata slot of a super image to read' -r -f -a "a\t''
+complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l slot -d 'Which metadata slot of a super image to read, and which slot the plain names in by-name/ mean' -r -f -a "a\t''
 b\t''"
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l name-encoding -d 'The encoding of zip names that are not UTF-8' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l base -d 'The build that an incremental OTA applies to; repeat it, oldest first, for a chain' -r -F
@@ -113,10 +117,11 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l split-size -
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l force -d 'Replace files that exist'
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l join -d 'Overlay the sparse inputs in the order given, as simg2img does; the first names the image'
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
+complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l hole-fill -d 'What don\'t-care blocks read as: 0x00, or 0xff for erased flash' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l depth -d 'Open at most N levels of nested containers: no path has more than N folders named X.d' -r
-complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l slot -d 'Which metadata slot of a super image to read' -r -f -a "a\t''
+complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l slot -d 'Which metadata slot of a super image to read, and which slot the plain names in by-name/ mean' -r -f -a "a\t''
 b\t''"
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l name-encoding -d 'The encoding of zip names that are not UTF-8' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l base -d 'The build that an incremental OTA applies to; repeat it, oldest first, for a chain' -r -F
@@ -127,10 +132,11 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l split-size -d '
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l json -d 'Print JSON'
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l join -d 'Overlay the sparse inputs in the order given, as simg2img does; the first names the image'
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
+complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -s h -l help -d 'Print help'
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l hole-fill -d 'What don\'t-care blocks read as: 0x00, or 0xff for erased flash' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l depth -d 'Open at most N levels of nested containers: no path has more than N folders named X.d' -r
-complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l slot -d 'Which metadata slot of a super image to read' -r -f -a "a\t''
+complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l slot -d 'Which metadata slot of a super image to read, and which slot the plain names in by-name/ mean' -r -f -a "a\t''
 b\t''"
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l name-encoding -d 'The encoding of zip names that are not UTF-8' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l base -d 'The build that an incremental OTA applies to; repeat it, oldest first, for a chain' -r -F
@@ -141,11 +147,12 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l split-size -d 'A
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l json -d 'Print JSON'
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l join -d 'Overlay the sparse inputs in the order given, as simg2img does; the first names the image'
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
+complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -s h -l help -d 'Print help'
-complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l cert -d 'Check zip and payload signatures against this certificate or public key (PEM or DER)' -r -F
+complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l cert -d 'Check zip and payload signatures against this certificate or public key (PEM or DER); an unsigned package then fails' -r -F
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l hole-fill -d 'What don\'t-care blocks read as: 0x00, or 0xff for erased flash' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l depth -d 'Open at most N levels of nested containers: no path has more than N folders named X.d' -r
-complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l slot -d 'Which metadata slot of a super image to read' -r -f -a "a\t''
+complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l slot -d 'Which metadata slot of a super image to read, and which slot the plain names in by-name/ mean' -r -f -a "a\t''
 b\t''"
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l name-encoding -d 'The encoding of zip names that are not UTF-8' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l base -d 'The build that an incremental OTA applies to; repeat it, oldest first, for a chain' -r -F
@@ -153,7 +160,9 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l header -d 'Se
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l timeout -d 'How long a server may stay silent before a request is tried again' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l cache-size -d 'The budget for decoded data [default: 256M]' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l split-size -d 'Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/' -r
+complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l no-fingerprints -d 'Leave out the SHA-256 of the inputs and the partitions, which no check needs'
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l json -d 'Print JSON'
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l join -d 'Overlay the sparse inputs in the order given, as simg2img does; the first names the image'
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
+complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -s h -l help -d 'Print help'

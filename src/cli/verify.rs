@@ -19,12 +19,15 @@ use crate::{
     source::hex,
     tree::{
         Options, Scrutiny, Tree,
-        verify::{Finding, Fingerprint, Progress, Report, verify},
+        verify::{Finding, Fingerprint, Progress, Report, Settings, verify},
     },
 };
 
 const CAVEAT: &str = "A match with an enclosed key or checksum shows integrity, not origin: \
     whoever changed the data could have replaced those too.";
+
+const NOTHING_CHECKED: &str =
+    "Nothing could be checked, so nothing shows that the input is intact.";
 
 #[derive(Args)]
 pub struct Arguments {
@@ -32,9 +35,13 @@ pub struct Arguments {
     #[arg(value_name = "INPUT", required = true, value_hint = ValueHint::AnyPath)]
     inputs: Vec<PathBuf>,
 
-    /// Check zip and payload signatures against this certificate or public key (PEM or DER)
+    /// Check zip and payload signatures against this certificate or public key (PEM or DER); an unsigned package then fails
     #[arg(long, value_name = "FILE")]
     cert: Option<PathBuf>,
+
+    /// Leave out the SHA-256 of the inputs and the partitions, which no check needs
+    #[arg(long)]
+    no_fingerprints: bool,
 
     /// Print JSON
     #[arg(long)]
@@ -70,7 +77,7 @@ fn as_json(report: &Report) -> Value {
                 "name": file.name,
                 "path": file.path,
                 "size": file.size,
-                "sha256": file.sha256.as_deref().ok().map(hex),
+                "sha256": file.sha256.as_deref().map(hex),
             })
         };
         files.iter().map(describe).collect()
@@ -86,6 +93,7 @@ fn as_json(report: &Report) -> Value {
         })
     };
     json!({
+        "fwmount_version": env!("CARGO_PKG_VERSION"),
         "ok": count(report, "failed") == 0,
         "passed": count(report, "passed"),
         "failed": count(report, "failed"),
@@ -97,7 +105,7 @@ fn as_json(report: &Report) -> Value {
     })
 }
 
-fn as_text(report: &Report) -> String {
+fn as_text(report: &Report, has_fingerprints: bool) -> String {
     let mut text = String::new();
     let mut line = |content: &str| _ = writeln!(text, "{}", escape(content.as_bytes()));
     for findings in report.findings.chunk_by(|a, b| a.path == b.path) {
@@ -113,7 +121,7 @@ fn as_text(report: &Report) -> String {
     }
     for (heading, files) in [("inputs", &report.inputs), ("partitions", &report.partitions)]
         .into_iter()
-        .filter(|(_, files)| !files.is_empty())
+        .filter(|(_, files)| has_fingerprints && !files.is_empty())
     {
         line("");
         line(&format!("SHA-256 of the {heading}"));
@@ -132,7 +140,8 @@ fn as_text(report: &Report) -> String {
         count(report, "failed"),
         count(report, "not checked")
     ));
-    line(CAVEAT);
+    let is_unchecked = count(report, "not checked") == report.findings.len();
+    line(if is_unchecked { NOTHING_CHECKED } else { CAVEAT });
     text
 }
 
@@ -148,7 +157,8 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     let (tree, bar) =
         (Tree::open(&arguments.inputs, options, Scrutiny::Lenient)?, progress::bytes());
     bar.enable_steady_tick(Duration::from_millis(200));
-    let report = verify(&tree, key, &bar)?;
+    let settings = Settings { key, takes_fingerprints: !arguments.no_fingerprints };
+    let report = verify(&tree, settings, &bar)?;
     bar.finish_and_clear();
     let failed = count(&report, "failed") > 0;
     // A reader that stops early must not turn a failure into success.
@@ -156,7 +166,7 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     if arguments.json {
         output::print_json(&as_json(&report))
     } else {
-        output::print(as_text(&report))
+        output::print(as_text(&report, !arguments.no_fingerprints))
     }?;
     Ok(if failed { Outcome::Failed } else { Outcome::Done })
 }

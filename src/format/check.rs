@@ -23,7 +23,9 @@ impl From<Error> for Verdict {
     /// What fwmount cannot read says nothing against the input.
     fn from(error: Error) -> Self {
         match error.kind() {
-            ErrorKind::Unsupported | ErrorKind::NeedsBase => Self::NotChecked(error.to_string()),
+            ErrorKind::Unsupported | ErrorKind::NeedsBase | ErrorKind::Limit => {
+                Self::NotChecked(error.to_string())
+            }
             _ => Self::Failed(error.to_string()),
         }
     }
@@ -109,6 +111,8 @@ impl Signer {
 #[derive(Clone, Default)]
 pub struct Verifier {
     pub signer: Option<Signer>,
+    /// Whether a signature around this layer covers it.
+    pub is_covered: bool,
     input_bytes: u64,
     digests: Arc<Results<Vec<u8>>>,
     verdicts: Arc<Results<Verdict>>,
@@ -165,6 +169,21 @@ impl Verifier {
     ) -> Result<Verdict> {
         self.check_size(source)?;
         once(&self.verdicts, source, key, work)
+    }
+
+    /// Whether the user has given a certificate, and so expects a signature.
+    pub fn has_given_signer(&self) -> bool {
+        self.signer.as_ref().is_some_and(|signer| !signer.enclosed)
+    }
+
+    /// The verdict on `what`, which could have a signature and has none.
+    pub fn unsigned(&self, what: &str) -> Verdict {
+        match self.has_given_signer() && !self.is_covered {
+            true => {
+                Verdict::Failed(format!("{what} is not signed, though --cert expects it to be"))
+            }
+            false => Verdict::NotChecked(format!("{what} is not signed")),
+        }
     }
 
     pub fn with_signer(&self, signer: Option<Signer>) -> Self {

@@ -128,6 +128,11 @@ pub trait Report: Send + Sync {
         Footprint::default()
     }
 
+    /// Whether this layer has a signature over all of it, valid or not.
+    fn is_signed(&self) -> bool {
+        false
+    }
+
     /// The key that this layer carries for its own signatures and those inside it.
     fn signer(&self) -> Option<Signer> {
         None

@@ -88,9 +88,13 @@ pub struct Found {
     /// The files that mean nothing alone. Nothing is derived from them.
     pub members: Vec<Vec<u8>>,
     pub images: Vec<Image>,
-    /// Files that are another partition than their names say, each with the partition's name.
-    pub partition_names: Vec<(Vec<u8>, Vec<u8>)>,
+    /// Files that may be another partition than their names say.
+    pub renames: Vec<(Vec<u8>, Rename)>,
 }
+
+/// The partition that a file is, if not that of its name. Telling may take a read, so this is
+/// called only when that name is looked up.
+pub type Rename = Arc<dyn Fn() -> Result<Option<Vec<u8>>> + Send + Sync>;
 
 /// An image that a set gives.
 pub struct Image {

@@ -91,7 +91,8 @@ fn trace(mut source: Src, mut offset: u64, mut len: u64) -> Result<Traced> {
     Ok(Traced { len, layers, place })
 }
 
-fn first_loss(source: &Src) -> Result<Option<Error>> {
+/// Why the first range whose stored bytes are not there is lost.
+pub fn first_loss(source: &Src) -> Result<Option<Error>> {
     for run in runs(source)? {
         if let Place::Missing(cause) = run?.1.place {
             return Ok(Some(cause));

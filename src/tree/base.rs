@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, sync::Arc};
 
-use super::{Options, Scrutiny, Slot, Tree, by_name::ByName};
+use super::{Options, Scrutiny, Tree, by_name::ByName};
 use crate::{
     codec::Decoding,
     error::{Context, Result},
@@ -14,7 +14,6 @@ use crate::{
 pub struct Build {
     label: String,
     partitions: ByName,
-    slot: Slot,
     earlier: Option<Arc<Build>>,
     /// The device and inode numbers of its files and those of the earlier builds.
     pub files: HashSet<(u64, u64)>,
@@ -37,7 +36,7 @@ impl Build {
             newest = Some(Arc::new(Self {
                 label,
                 partitions,
-                slot: options.slot,
+
                 earlier: newest,
                 files: tree.input_files,
             }));
@@ -49,13 +48,9 @@ impl Build {
 impl Base for Build {
     /// An update may leave partitions as they are, so one that it lacks comes from the build before.
     fn partition(&self, name: &str) -> Result<Option<(Src, String)>> {
-        let slotted = format!("{name}{}", if self.slot == Slot::A { "_a" } else { "_b" });
-        let find = |name: &str| self.partitions.find(name.as_bytes());
-        let found = match find(name) {
-            Ok(Some(partition)) => Ok(Some(partition)),
-            plain => find(&slotted).ok().flatten().map_or(plain, |partition| Ok(Some(partition))),
-        };
-        match found
+        match self
+            .partitions
+            .find(name.as_bytes())
             .and_then(|found| found.map(|partition| partition.image()?.source()).transpose())
             .at(|| format!("--base {}", self.label))?
         {

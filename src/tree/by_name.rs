@@ -5,38 +5,62 @@
 
 use std::{
     collections::{HashMap, HashSet, VecDeque},
-    sync::{Arc, OnceLock},
+    sync::Arc,
 };
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 
 use super::{
-    Node,
+    Node, Slot,
     derive::{Derived, View},
+    naming::{self, Hint, Names, Reading, Wish},
     node::What,
-    partition::Candidate,
+    partition::{Candidate, Looks},
 };
 use crate::{
     error::{Context, Error, Result},
     format::{
+        Role,
         files::{DirEntry, Kind},
-        names::{is_macos_metadata, without_compression_suffix},
+        names::is_macos_metadata,
     },
     limits::{self, MAX_PACKAGES},
 };
 
 pub const FOLDER_NAME: &[u8] = b"by-name";
 const PIECES_SUFFIX: &[u8] = b".sparse";
-/// Samsung names some images `NAME.img.ext4`.
-const IMAGE_SUFFIXES: [&[u8]; 3] = [b".img", b".simg", b".img.ext4"];
 /// Zips that hold no partitions, and of which a package may have thousands.
 const APPLICATIONS: [&[u8]; 4] = [b".apk", b".jar", b".apex", b".capex"];
 
-/// A partition and the name that it has in `by-name/`, without `.img`.
-pub type Partition = (Vec<u8>, Arc<Candidate>);
+/// A partition and what it is called in `by-name/`, without `.img`.
+#[derive(Clone)]
+pub struct Partition {
+    pub names: Names,
+    pub candidate: Arc<Candidate>,
+}
+
+impl Partition {
+    /// The names under which it is listed.
+    pub fn listed_names(&self) -> impl Iterator<Item = &[u8]> {
+        std::iter::once(&self.names.name[..]).chain(self.names.plain.as_deref())
+    }
+}
+
+/// The outcome of the whole search.
+#[derive(Default)]
+pub struct Partitions {
+    pub list: Vec<Partition>,
+    /// Files that are named like partitions, but do not look like any.
+    pub unconfirmed: Vec<Arc<Candidate>>,
+    /// Why some partitions may be missing.
+    pub doubt: Option<Error>,
+    /// The place in `list` for every name that answers to a lookup.
+    by_name: HashMap<Vec<u8>, usize>,
+}
 
 pub struct ByName {
     search: Mutex<Search>,
+    slot: Slot,
     split_size: Option<u64>,
 }
 
@@ -49,29 +73,7 @@ struct Search {
     packages: u64,
     /// Why some partitions may be missing.
     doubt: Option<Error>,
-    /// Every partition by its name, once the search is complete.
-    complete: Option<HashMap<Vec<u8>, Arc<Candidate>>>,
-}
-
-/// The partition name for the file `name`, and whether the file's name calls it an image.
-fn partition_name(mut name: &[u8]) -> (&[u8], bool) {
-    while let Some(stem) = without_compression_suffix(name) {
-        name = stem;
-    }
-    let stem = IMAGE_SUFFIXES.iter().find_map(|suffix| name.strip_suffix(*suffix));
-    stem.filter(|stem| !matches!(*stem, b"" | b"." | b".."))
-        .map_or((name, false), |stem| (stem, true))
-}
-
-/// `name` without `_a` or `_b`, if `names` lacks the other slot.
-fn without_slot<'a>(name: &'a [u8], names: &HashSet<&[u8]>) -> &'a [u8] {
-    match name {
-        [stem @ .., b'_', slot @ (b'a' | b'b')] if !matches!(stem, b"" | b"." | b"..") => {
-            let other = [stem, if *slot == b'a' { b"_b" } else { b"_a" }].concat();
-            if names.contains(&other[..]) { name } else { stem }
-        }
-        _ => name,
-    }
+    complete: Option<Arc<Partitions>>,
 }
 
 impl Search {
@@ -125,18 +127,30 @@ impl Search {
                 _ => {}
             }
         }
-        let names = files.iter().map(|(file, _)| partition_name(file).0).collect();
-        for (file, set) in files {
-            let (name, is_image) = partition_name(file);
+        let readings: Vec<_> = files.iter().map(|(file, _)| Reading::of(file)).collect();
+        let firsts: Vec<_> = files.iter().map(|(file, _)| Reading::by_first_rules(file)).collect();
+        let stems = readings.iter().map(|reading| &reading.stem[..]).collect();
+        let first_stems = firsts.iter().map(|reading| &reading.stem[..]).collect();
+        for ((file, set), first) in files.into_iter().zip(&firsts) {
+            let reading = Reading::of(file);
+            let first_name = naming::without_lone_slot(&first.stem, &first_stems);
+            let name = match reading.stem == first.stem {
+                true => first_name.clone(),
+                false => naming::without_lone_slot(&reading.stem, &stems),
+            };
             self.candidates.push(Arc::new(Candidate {
                 index: self.candidates.len() as u64,
-                name: without_slot(name, &names).to_vec(),
                 folder: node.clone(),
                 file: file.to_vec(),
-                declared: is_image || set.is_some(),
-                is_disk_image: OnceLock::new(),
-                pieces: OnceLock::new(),
                 set,
+                reading,
+                name,
+                first_hint: first.hint,
+                first_name,
+                rename: sets.rename(file),
+                renamed: Default::default(),
+                looks: Default::default(),
+                pieces: Mutex::default(),
             }));
         }
         Ok(())
@@ -144,7 +158,9 @@ impl Search {
 
     fn enter(&mut self, candidate: &Candidate) -> Result<()> {
         let is_application = APPLICATIONS.iter().any(|suffix| candidate.file.ends_with(suffix));
-        if is_application || self.packages > MAX_PACKAGES {
+        // Reading the head of each logical partition could mean decoding all of a super image.
+        let is_logical = candidate.folder.folder()?.volume.role() == Role::Super;
+        if is_application || is_logical || self.packages > MAX_PACKAGES {
             return Ok(());
         }
         match candidate.contents() {
@@ -161,63 +177,102 @@ impl Search {
             // A partition that cannot be read is listed itself, and is not likely to hold others.
             Err(error)
                 if !error.is_lasting()
-                    || (candidate.name.starts_with(b"super") || !candidate.declared) =>
+                    || (candidate.name.starts_with(b"super")
+                        || (candidate.first_hint != Hint::Image && candidate.set.is_none())) =>
             {
                 Err(error)
             }
             _ => Ok(()),
         }
     }
+
+    /// Finishes the search, and names what it has found.
+    fn finish(&mut self, slot: Slot) -> Result<Arc<Partitions>> {
+        if let Some(complete) = &self.complete {
+            return Ok(complete.clone());
+        }
+        while self.step()? {}
+        // Where one `NAME.bin` is a partition, the folder is a dump and so are the others.
+        let mut dumps = HashSet::new();
+        for candidate in
+            self.candidates.iter().filter(|candidate| candidate.reading.hint == Hint::Dump)
+        {
+            if candidate.is_partition()? {
+                dumps.insert(candidate.folder.number());
+            }
+        }
+        let mut wishes = Vec::new();
+        let mut partitions = Partitions { doubt: self.doubt.clone(), ..Partitions::default() };
+        for candidate in &self.candidates {
+            let may_be_dump =
+                candidate.reading.hint == Hint::Dump && candidate.looks()? == Looks::Unknown;
+            let is_partition = candidate.is_partition()?
+                || (may_be_dump && dumps.contains(&candidate.folder.number()));
+            if may_be_dump && !is_partition {
+                partitions.unconfirmed.push(candidate.clone());
+            }
+            wishes.push(Wish {
+                name: is_partition.then_some(candidate.wanted_name()?),
+                first_name: candidate
+                    .is_partition_by_first_rules()?
+                    .then_some(&candidate.first_name),
+            });
+        }
+        for (names, candidate) in naming::assign(&wishes, slot).into_iter().zip(&self.candidates) {
+            partitions
+                .list
+                .extend(names.map(|names| Partition { names, candidate: candidate.clone() }));
+        }
+        let list = partitions.list.iter().enumerate();
+        let former = list
+            .clone()
+            .filter_map(|(index, partition)| Some((partition.names.former.clone()?, index)));
+        let listed = list.flat_map(|(index, partition)| {
+            partition.listed_names().map(move |name| (name.to_vec(), index))
+        });
+        partitions.by_name = former.chain(listed).collect();
+        Ok(self.complete.insert(Arc::new(partitions)).clone())
+    }
 }
 
 impl ByName {
     pub fn new(root: &Node) -> Self {
         let search = Mutex::new(Search { folders: [root.clone()].into(), ..Search::default() });
-        Self { search, split_size: root.place().shared.options.split_size }
+        let options = &root.place().shared.options;
+        Self { search, slot: options.slot, split_size: options.split_size }
     }
 
     /// The partition that has `name`.
     pub fn find(&self, name: &[u8]) -> Result<Option<Arc<Candidate>>> {
-        let (mut search, mut next) = (self.search.lock(), 0);
-        loop {
-            if let Some(complete) = &search.complete {
-                let missing = || search.doubt.clone().map_or(Ok(None), Err);
-                return complete.get(name).map_or_else(missing, |found| Ok(Some(found.clone())));
-            }
-            let mut fresh = search.candidates[next..].iter();
-            if let Some(found) =
-                fresh.find(|candidate| candidate.name == name && candidate.is_partition())
-            {
-                return Ok(Some(found.clone()));
+        let mut search = self.search.lock();
+        let mut next = 0;
+        while search.complete.is_none() {
+            // Nothing that comes later can take a name that the first rules give too.
+            for candidate in &search.candidates[next..] {
+                if candidate.name == name
+                    && candidate.first_name == name
+                    && candidate.wanted_name()? == name
+                    && candidate.is_partition()?
+                    && candidate.is_partition_by_first_rules()?
+                {
+                    return Ok(Some(candidate.clone()));
+                }
             }
             next = search.candidates.len();
             if !search.step()? {
-                MutexGuard::unlocked(&mut search, || self.all())?;
+                break;
             }
+        }
+        let partitions = search.finish(self.slot)?;
+        match partitions.by_name.get(name) {
+            Some(&index) => Ok(Some(partitions.list[index].candidate.clone())),
+            None => partitions.doubt.clone().map_or(Ok(None), Err),
         }
     }
 
-    /// Every partition, and why there may be more. The first of a name keeps it.
-    pub fn all(&self) -> Result<(Vec<Partition>, Option<Error>)> {
-        let mut search = self.search.lock();
-        while search.step()? {}
-        let partitions: Vec<_> =
-            search.candidates.iter().filter(|candidate| candidate.is_partition()).collect();
-        let proper: HashSet<_> = partitions.iter().map(|candidate| &candidate.name).collect();
-        let mut next: HashMap<&[u8], u64> = HashMap::new();
-        let mut named = Vec::new();
-        for candidate in &partitions {
-            let (number, mut name) =
-                (next.entry(&candidate.name).or_default(), candidate.name.clone());
-            while *number > 0 && proper.contains(&name) {
-                name = [&candidate.name[..], format!("~{number}").as_bytes()].concat();
-                *number += u64::from(proper.contains(&name));
-            }
-            *number += 1;
-            named.push((name, Arc::clone(candidate)));
-        }
-        search.complete = Some(named.iter().cloned().collect());
-        Ok((named, search.doubt.clone()))
+    /// Every partition, in the order of the search.
+    pub fn all(&self) -> Result<Arc<Partitions>> {
+        self.search.lock().finish(self.slot)
     }
 
     /// What the entry `name` is.
@@ -242,20 +297,22 @@ impl ByName {
 
     /// Every entry, sorted. This reads the head of each partition.
     pub fn entries(&self) -> Result<Vec<DirEntry>> {
-        let (partitions, doubt) = self.all()?;
-        if let Some(doubt) = doubt {
+        let partitions = self.all()?;
+        if let Some(doubt) = &partitions.doubt {
             log::warn!("by-name may lack partitions: {doubt}");
         }
         let mut entries = Vec::new();
-        for (name, partition) in partitions {
+        for partition in &partitions.list {
             let mut add = |suffix: &[u8], kind| {
-                entries.push(DirEntry { name: [&name, suffix].concat().into(), inode: 0, kind })
+                let entry =
+                    |name: &[u8]| DirEntry { name: [name, suffix].concat().into(), inode: 0, kind };
+                entries.extend(partition.listed_names().map(entry));
             };
             add(b".img", Kind::Symlink);
             if self.split_size.is_some() {
                 add(PIECES_SUFFIX, Kind::Directory);
             }
-            match partition.contents() {
+            match partition.candidate.contents() {
                 Ok(Some(_)) => add(b"", Kind::Symlink),
                 Err(error) if !error.is_lasting() => return Err(error),
                 _ => {}

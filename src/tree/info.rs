@@ -90,15 +90,17 @@ fn describe_node(node: &Node) -> Result<Value> {
             Ok(info)
         }
         What::ByName(by_name) => {
-            let describe = |(name, partition): &Partition| {
-                let (name, image) = (String::from_utf8_lossy(name), partition.image().ok());
+            let describe = |name: &[u8], partition: &Partition| {
+                let image = partition.candidate.image().ok();
                 let size = image.as_ref().and_then(|image| Some(image.metadata().ok()?.size));
-                json!({ "name": name, "size": size, "path": image.map(|image| image.label()) })
+                let path = image.map(|image| image.label());
+                json!({ "name": String::from_utf8_lossy(name), "size": size, "path": path })
             };
-            Ok(json!({
-                "name": name,
-                "partitions": by_name.all()?.0.iter().map(describe).collect::<Vec<_>>(),
-            }))
+            let partitions = by_name.all()?;
+            let described = partitions.list.iter().flat_map(|partition| {
+                partition.listed_names().map(|name| describe(name, partition))
+            });
+            Ok(json!({ "name": name, "partitions": described.collect::<Vec<_>>() }))
         }
         _ if node.kind() == Kind::Directory => describe_folder(node),
         _ => node.blob().map(|blob| describe_blob(&name, &blob)),

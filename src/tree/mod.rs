@@ -10,6 +10,7 @@ mod examine;
 pub mod info;
 mod input;
 mod inputs;
+mod naming;
 mod node;
 mod open;
 mod options;

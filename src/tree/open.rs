@@ -10,7 +10,7 @@ use super::{
     Node, Options,
     base::Build,
     blob::{Expect, Place},
-    by_name::{ByName, Partition},
+    by_name::{ByName, Partitions},
     derive::{Derived, View},
     examine::{examine, with_cure},
     input::Input,
@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     codec::Decoding,
-    error::{Error, ErrorKind, Result},
+    error::{ErrorKind, Result},
     format::{
         Env,
         files::{FileSystem, Kind, Times},
@@ -73,10 +73,10 @@ impl Tree {
     }
 
     /// What `by-name/` lists, and why there may be more.
-    pub fn partitions(&self) -> Result<(Vec<Partition>, Option<Error>)> {
+    pub fn partitions(&self) -> Result<Arc<Partitions>> {
         match self.root.folder()?.volume.role().holds_partitions() {
             true => ByName::new(&self.root).all(),
-            false => Ok((Vec::new(), None)),
+            false => Ok(Arc::default()),
         }
     }
 

@@ -17,7 +17,7 @@ use crate::{
         files::Kind,
         names::is_macos_metadata,
         registry,
-        set::{self, File, Found},
+        set::{self, File, Found, Rename},
         sparse,
     },
 };
@@ -37,7 +37,7 @@ pub struct Sets {
     /// Sorted by name.
     pub sets: Vec<Set>,
     members: HashSet<Vec<u8>>,
-    partition_names: HashMap<Vec<u8>, Vec<u8>>,
+    renames: HashMap<Vec<u8>, Rename>,
 }
 
 impl Sets {
@@ -87,7 +87,7 @@ impl Sets {
             });
         }
         self.members.extend(found.members);
-        self.partition_names.extend(found.partition_names);
+        self.renames.extend(found.renames);
         Ok(())
     }
 
@@ -101,9 +101,9 @@ impl Sets {
         self.members.contains(name)
     }
 
-    /// The partition that the file `name` is, where a set says so.
-    pub fn partition_name(&self, name: &[u8]) -> Option<&[u8]> {
-        self.partition_names.get(name).map(Vec::as_slice)
+    /// What tells whether the file `name` is another partition than its name says.
+    pub fn rename(&self, name: &[u8]) -> Option<Rename> {
+        self.renames.get(name).cloned()
     }
 
     pub fn named<'a>(&'a self, name: &[u8]) -> impl Iterator<Item = &'a Set> {

@@ -132,3 +132,30 @@ fn salvage_never_shifts_the_data_after_a_short_or_missing_piece() {
     let lost = &scratch.json("fwmount info --salvage --json .")["lost"][0];
     assert_eq!((&lost["offset"], &lost["length"]), (&4096.into(), &12288.into()));
 }
+
+/// An incremental package in `in/` whose list writes block 1 of odm, and nothing else.
+fn incremental_package() -> Scratch {
+    let scratch = Scratch::with("in/odm.transfer.list", "4\n1\n0\n0\nnew 2,1,2\n");
+    scratch.write("in/odm.new.dat", noise(1, 4096));
+    scratch.write("in/META-INF/com/android/metadata", "ota-type=BLOCK\npre-build=made/1\n");
+    scratch
+}
+
+#[test]
+fn blocks_that_an_incremental_list_leaves_unnamed_give_eio() {
+    let scratch = incremental_package();
+    for input in ["in", "in/odm.new.dat"] {
+        scratch.refused(&format!("fwmount cat {input} by-name/odm.img"), &["made/1", "--base"]);
+    }
+    scratch.write("in/odm.transfer.list", "4\n1\n0\n0\nnew 2,0,1\n");
+    scratch.refused("fwmount extract in -C out", &["made/1", "--base"]);
+}
+
+#[test]
+fn blocks_that_an_incremental_list_leaves_unnamed_come_from_the_base() {
+    let scratch = incremental_package();
+    let old = noise(2, 4 * 4096);
+    scratch.write("old/odm.img", &old);
+    let expected = [&old[..4096], &noise(1, 4096), &old[8192..]].concat();
+    assert_same(&scratch.cat("--base old in by-name/odm.img"), &expected);
+}

@@ -290,3 +290,23 @@ fn a_misplaced_url_is_quoted_without_its_credentials() {
         assert!(shown.contains("127.0.0.1") && !shown.contains("SECRET"), "{shown}");
     }
 }
+
+#[test]
+fn the_url_of_one_piece_brings_in_the_others() {
+    let image = noise(1, 12 * 4096);
+    let scratch = Scratch::with("mapped/super_map.csv", crate::sets::SUPER_MAP);
+    for (number, piece) in pieces(&image, 3).iter().enumerate() {
+        scratch.write(&format!("counted/super_{}.img", number + 9), piece);
+        scratch.write(&format!("padded/super.{:03}", number + 9), piece);
+        scratch.write(
+            &format!("mapped/super.{number}.12ab34{}.img", ["00", "11", "bb"][number]),
+            piece,
+        );
+    }
+    scratch.write("whole", &image);
+    let nginx = Nginx::start(&scratch);
+    for path in ["counted/super_10.img", "padded/super.011", "mapped/super.1.12ab3411.img"] {
+        let url = format!("{}/{path}", nginx.url);
+        scratch.sh(&format!("{TRUST}; fwmount cat {url} by-name/super.img | cmp - whole"));
+    }
+}

@@ -71,7 +71,7 @@ fn names_drop_a_lone_slot_and_number_clashes() {
     assert_eq!(read(&firmware, "by-name/userdata.bin.img"), [7; 4096]);
     assert_eq!(
         names(&firmware, "by-name").join(" "),
-        "boot.img boot~1.img boot~2.img both_a.img both_b.img lone.img userdata.bin.img"
+        "boot.img boot~1.img boot~2.img both.img both_a.img both_b.img lone.img userdata.img"
     );
 }
 

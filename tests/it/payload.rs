@@ -68,11 +68,12 @@ fn mounting_decodes_nothing_and_boot_touches_no_byte_of_system() {
     )]);
     let blobs = position(&package, &system[..16])..package.len() - 5000;
     let (firmware, input) = Watched::open("ota.zip", package, &Options::default());
-    assert_eq!(
-        firmware.find("by-name/system.img").unwrap().metadata().unwrap().size,
-        system.len() as u64
-    );
+    let size = |path| firmware.find(path).unwrap().metadata().unwrap().size;
+    assert_eq!(size("payload.bin.d/system.img"), system.len() as u64);
     assert!(input.count() < 32 << 10);
+    // Only its first operation tells system from the block device of a retrofit super image.
+    assert_eq!(size("by-name/system.img"), system.len() as u64);
+    assert!(input.count() < 2 * MIB + (32 << 10));
     assert_same(&read(&firmware, "by-name/boot.img"), &boot);
     assert!(input.take().iter().all(|read| read.end <= blobs.start || read.start >= blobs.end));
 }

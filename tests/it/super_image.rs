@@ -89,3 +89,25 @@ fn a_retrofit_set_spans_files_and_a_missing_one_costs_its_extents() {
     scratch.assert_eio("m/by-name/odm.img");
     assert_same(&scratch.read("m/by-name/oem.img"), &first[..512]);
 }
+
+#[test]
+fn slots_whose_tables_differ_get_a_warning() {
+    let data = noise(1, 8192);
+    let scratch = Scratch::with("dump/super.bin", two_slots(&data));
+    scratch.sh("img2simg dump/super.bin sparse.img; zip -qj dump.zip dump/*");
+    for input in ["dump", "dump/super.bin", "sparse.img", "dump.zip"] {
+        assert_has(
+            &scratch.run(&format!("fwmount {input} m; fwmount unmount m")).err,
+            &["--slot b"],
+        );
+    }
+}
+
+#[test]
+fn slots_that_give_the_same_bytes_get_no_warning() {
+    let a = slot(&[("odm", 0, &[(Some(DATA), 8192, 0)])], &["super"]);
+    let halves = [(Some(DATA), 4096, 0), (Some(DATA + 4096), 4096, 0)];
+    let b = slot(&[("odm", 1, &halves), ("empty", 0, &[])], &["super"]);
+    let scratch = Scratch::with("super.img", image([&a, &b], &noise(1, 8192)));
+    assert_eq!(scratch.run("fwmount super.img m").err, "");
+}

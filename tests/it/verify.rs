@@ -6,36 +6,17 @@ use crate::common::{
     *,
 };
 
-/// The status and the detail of every `check` in the report on `arguments`.
-#[track_caller]
-fn findings(scratch: &Scratch, arguments: &str, check: &str) -> Vec<(String, String)> {
-    let ran = scratch.run(&format!("fwmount verify --json {arguments}"));
-    let report: serde_json::Value =
-        serde_json::from_str(&ran.out).unwrap_or_else(|_| panic!("{}", ran.err));
-    assert_eq!(ran.status, i32::from(report["failed"] != 0));
-    let text = |value: &serde_json::Value| value.as_str().unwrap().to_string();
-    let checks =
-        report["checks"].as_array().unwrap().iter().filter(|finding| finding["check"] == check);
-    checks.map(|finding| (text(&finding["status"]), text(&finding["detail"]))).collect()
-}
-
-#[track_caller]
-fn assert_status(scratch: &Scratch, arguments: &str, check: &str, status: &str) {
-    let found = findings(scratch, arguments, check);
-    assert!(found.iter().any(|finding| finding.0 == status), "{check} on {arguments}: {found:?}");
-}
-
 /// `check` passes on `bytes`, and fails when any one of the bytes at `offsets` is flipped.
 #[track_caller]
 fn catches(check: &str, bytes: &[u8], offsets: &[usize]) {
     let scratch = Scratch::with("a.img", bytes);
-    assert_status(&scratch, "a.img", check, "passed");
+    scratch.assert_status("a.img", check, "passed");
     scratch.sh("fwmount verify a.img");
     for &offset in offsets {
         let mut bad = bytes.to_vec();
         bad[offset] ^= 1;
         scratch.write("a.img", bad);
-        assert_status(&scratch, "a.img", check, "failed");
+        scratch.assert_status("a.img", check, "failed");
     }
 }
 
@@ -47,10 +28,10 @@ fn sparse_crcs_by_either_rule() {
     {
         let image = sparse(&[&chunks[..], &[Crc(crc)]].concat());
         catches("sparse-crc", &image, &[100, 4148, image.len() - 1]);
-        assert_has(&findings(&Scratch::with("a.img", image), "a.img", "sparse-crc")[0].1, &[rule]);
+        assert_has(&Scratch::with("a.img", image).findings("a.img", "sparse-crc")[0].1, &[rule]);
     }
     let mut image = sparse(&chunks);
-    assert_status(&Scratch::with("a.img", &image), "a.img", "sparse-checksum", "not checked");
+    Scratch::with("a.img", &image).assert_status("a.img", "sparse-checksum", "not checked");
     image[24..28].copy_from_slice(&crc32fast::hash(&expand(4096, &chunks, 0)).to_le_bytes());
     catches("sparse-checksum", &image, &[24, 100]);
 }
@@ -62,7 +43,7 @@ fn zip_crcs_at_any_depth() {
         let inner = zip(&[("a", method, &data)]);
         catches("zip-crc", &inner, &[1000, 30, inner.len() - 69 + 8]);
         let nested = zip(&[("inner.zip", STORED, &flipped(inner, 1000))]);
-        assert_status(&Scratch::with("a.zip", nested), "a.zip", "zip-crc", "failed");
+        Scratch::with("a.zip", nested).assert_status("a.zip", "zip-crc", "failed");
     }
 }
 
@@ -101,8 +82,7 @@ fn stream_checksums() {
         catches("stream-checksum", &filter(command, &data), &[50_000]);
     }
     for command in ["lz4 -ql", "xz -C none", "zstd -q --no-check"] {
-        assert_status(
-            &Scratch::with("a", filter(command, &data)),
+        Scratch::with("a", filter(command, &data)).assert_status(
             "a",
             "stream-checksum",
             "not checked",
@@ -128,7 +108,7 @@ fn superblock_checksums() {
     catches("superblock-checksum", &scratch.read("a.img"), &[1024 + 50]);
     scratch.sh("mke2fs -q -t ext4 -d tree b.img 4M; head -c 1M b.img > short.img");
     catches("superblock-checksum", &scratch.read("b.img"), &[1024 + 0x78]);
-    assert_status(&scratch, "short.img", "structure", "failed");
+    scratch.assert_status("short.img", "structure", "failed");
 }
 
 #[test]
@@ -213,12 +193,12 @@ fn payload_and_zip_signatures() {
             &scratch.sh("fwmount verify ota.zip"),
             &["enclosed certificate, which shows integrity, not origin"],
         );
-        assert_status(&scratch, "payload.bin", "payload-signature", "not checked");
+        scratch.assert_status("payload.bin", "payload-signature", "not checked");
         scratch.sh(&format!("openssl x509 -in {key}.pem -outform DER -out der; openssl x509 -in {key}.pem -pubkey -noout > public"));
         for check in ["payload-signature", "zip-signature"] {
-            assert_status(&scratch, "--cert der ota.zip", check, "passed");
-            assert_status(&scratch, "--cert public ota.zip", check, "passed");
-            assert_status(&scratch, "--cert other.pem ota.zip", check, "failed");
+            scratch.assert_status("--cert der ota.zip", check, "passed");
+            scratch.assert_status("--cert public ota.zip", check, "passed");
+            scratch.assert_status("--cert other.pem ota.zip", check, "failed");
         }
     }
     scratch.refused("fwmount verify --cert rsa.key ota.zip", &["rsa.key", "not a certificate"]);
@@ -350,7 +330,7 @@ fn avb_hash_trees_made_by_veritysetup() {
             &vbmeta(None, &descriptor(1, fields.concat())),
         );
         catches("avb-hashtree", &image, &[data.len() - 1, data.len() + 5000]);
-        assert_status(&Scratch::with("a.img", image), "a.img", "avb-signature", "not checked");
+        Scratch::with("a.img", image).assert_status("a.img", "avb-signature", "not checked");
     }
 }
 
@@ -367,13 +347,13 @@ fn vbmeta_is_checked_against_the_partitions_present() {
     scratch.write("super.img", lp::simple("odm_a", &data));
     scratch.write("system.img", with_footer(&data, &vbmeta(Some((&scratch, "other")), &[])));
     for check in ["avb-hash", "avb-chain"] {
-        assert_status(&scratch, "vbmeta.img", check, "not checked");
-        assert_status(&scratch, "*.img", check, "passed");
+        scratch.assert_status("vbmeta.img", check, "not checked");
+        scratch.assert_status("*.img", check, "passed");
     }
     scratch.write("super.img", lp::simple("odm_a", &flipped(data.clone(), 5)));
     scratch.write("vbmeta.img", top(&flipped(avb_key(&scratch, "other"), 100)));
     for check in ["avb-hash", "avb-chain"] {
-        assert_status(&scratch, "*.img", check, "failed");
+        scratch.assert_status("*.img", check, "failed");
     }
 }
 
@@ -412,4 +392,129 @@ fn a_layer_that_does_not_open_fails() {
             );
         }
     }
+}
+
+#[test]
+fn a_footer_with_two_digests_is_checked_by_its_own_whatever_the_file_is_called() {
+    let data = crate::boot::boot_v4(&noise(1, 4096), b"");
+    for other_len in [100, data.len()] {
+        let descriptors =
+            [hash_descriptor("dtbo", &noise(2, other_len)), hash_descriptor("boot", &data)];
+        catches("avb-hash", &with_footer(&data, &vbmeta(None, &descriptors.concat())), &[5000]);
+    }
+}
+
+#[test]
+fn a_vbmeta_is_checked_against_dumps() {
+    let data = noise(1, 8192);
+    for (vbmeta_name, name) in
+        [("vbmeta.bin", "logo.bin"), ("vbmeta.img", "logo.bin"), ("VBMETA.IMG", "LOGO.IMG")]
+    {
+        let scratch = Scratch::with(vbmeta_name, vbmeta(None, &hash_descriptor("logo", &data)));
+        scratch.write(name, &data);
+        scratch.assert_status(".", "avb-hash", "passed");
+        scratch.write(name, flipped(data.clone(), 5));
+        scratch.assert_status(".", "avb-hash", "failed");
+    }
+}
+
+#[test]
+fn a_vbmeta_is_held_only_against_its_own_slot() {
+    let current = noise(1, 8192);
+    let scratch = Scratch::with("super.img", lp::simple("system_a", &current));
+    scratch.write("vbmeta_a.img", vbmeta(None, &hash_descriptor("system", &current)));
+    scratch.write("vbmeta_b.img", vbmeta(None, &hash_descriptor("system", &noise(2, 8192))));
+    let statuses: Vec<_> =
+        scratch.findings(".", "avb-hash").into_iter().map(|found| found.0).collect();
+    assert_eq!(statuses, ["passed", "not checked"]);
+    scratch.write("system_b.img", &current);
+    scratch.assert_status(".", "avb-hash", "failed");
+}
+
+#[test]
+fn a_partition_that_is_a_gzip_file_is_checked_as_stored() {
+    let logo = filter("gzip", &mixed(1, 9000));
+    let padded_logo = padded(logo, 8192);
+    let descriptor = hash_descriptor("logo", &padded_logo);
+    catches("avb-hash", &with_footer(&padded_logo, &vbmeta(None, &descriptor)), &[8000]);
+
+    let scratch = Scratch::with("logo.img", padded_logo);
+    scratch.write("vbmeta.img", vbmeta(None, &descriptor));
+    scratch.assert_status(".", "avb-hash", "passed");
+}
+
+#[test]
+fn a_logical_partition_that_only_begins_like_gzip_is_not_damaged() {
+    let partition = [&[0x1f, 0x8b, 8, 0][..], &noise(1, 8188)].concat();
+    Scratch::with("super.img", lp::simple("logo", &partition)).sh("fwmount verify super.img");
+}
+
+#[test]
+fn with_a_certificate_an_unsigned_package_fails() {
+    let scratch = keys();
+    let unsigned = payload(&[full("odm", &noise(1, 4096), 4096)]);
+    let ota = zip(&[("payload.bin", STORED, &unsigned)]);
+    scratch.write("payload.bin", unsigned);
+    scratch.write("ota.zip", &ota);
+    scratch.write("signed.zip", signed_zip(&scratch, "rsa", ota));
+    scratch.write("images.zip", zip(&[("boot.img", STORED, b"boot")]));
+    scratch.write("odm.img", sparse(&[Raw(noise(1, 4096))]));
+    scratch.sh("fwmount verify --cert rsa.pem signed.zip");
+    for (inputs, check) in [
+        ("ota.zip", "zip-signature"),
+        ("payload.bin", "payload-signature"),
+        ("images.zip", "signature"),
+        ("odm.img", "signature"),
+        ("signed.zip images.zip", "signature"),
+    ] {
+        scratch.sh(&format!("fwmount verify {inputs}"));
+        scratch.assert_status(&format!("--cert rsa.pem {inputs}"), check, "failed");
+    }
+}
+
+#[test]
+fn a_limit_of_fwmount_is_no_damage_of_the_input() {
+    let scratch = Scratch::with("a.zst", filter("zstd -q --long=30", &mixed(1, MIB)));
+    scratch.assert_status("a.zst", "stream-checksum", "not checked");
+    scratch.sh("fwmount verify a.zst");
+}
+
+#[test]
+fn the_last_line_says_when_nothing_could_be_checked() {
+    let scratch = Scratch::with("plain.img", sparse(&[Raw(noise(1, 4096)), Skip(9)]));
+    scratch.write("a.zip", zip(&[("a", STORED, b"text")]));
+    assert_has(&scratch.sh("fwmount verify plain.img | tail -1"), &["Nothing could be checked"]);
+    assert!(!scratch.sh("fwmount verify a.zip").contains("Nothing could be checked"));
+}
+
+#[test]
+fn the_id_of_a_boot_image_passes_or_is_not_checked() {
+    let scratch = Scratch::with("kernel", noise(1, 5000));
+    scratch.write("dtb", dtb("A"));
+    for version in ["0", "1", "2 --dtb dtb"] {
+        scratch.sh(&format!(
+            "mkbootimg --kernel kernel --ramdisk dtb -o boot.img --header_version {version}"
+        ));
+        scratch.assert_status("boot.img", "boot-id", "passed");
+        scratch.write("boot.img", flipped(scratch.read("boot.img"), 3000));
+        scratch.assert_status("boot.img", "boot-id", "not checked");
+    }
+}
+
+#[test]
+fn without_fingerprints_nothing_is_hashed_but_losses_still_show() {
+    let scratch = Scratch::with("userdata.img", sparse(&[Raw(noise(1, 4096)), Skip(30 << 18)]));
+    let report = scratch.json("fwmount verify --json --no-fingerprints userdata.img");
+    assert_eq!(report["partitions"][0]["size"], (30_u64 << 30) + 4096);
+    assert!(report["partitions"][0]["sha256"].is_null() && report["inputs"][0]["sha256"].is_null());
+
+    scratch.write("super.img", &lp::simple("odm", &noise(1, 8192))[..lp::DATA + 4096]);
+    scratch.assert_status("--no-fingerprints super.img", "read", "failed");
+}
+
+#[test]
+fn the_json_names_the_version_that_made_it() {
+    let scratch = Scratch::with("a.zip", zip(&[("a", STORED, b"text")]));
+    let version = &scratch.json("fwmount verify --json a.zip")["fwmount_version"];
+    assert_eq!(format!("fwmount {}\n", version.as_str().unwrap()), scratch.sh("fwmount --version"));
 }

@@ -48,11 +48,14 @@ type Item = (Vec<u8>, Result<Node>);
 
 /// The partitions, largest first so that the cores finish together.
 fn partitions(tree: &Tree) -> Result<Vec<Item>> {
-    let (partitions, doubt) = tree.partitions()?;
-    let leaves = partitions.iter().filter(|(_, partition)| !partition.is_split_further());
-    let mut items: Vec<Item> = leaves
-        .map(|(name, partition)| ([&name[..], b".img"].concat(), partition.image()))
-        .collect();
+    let partitions = tree.partitions()?;
+    let mut items: Vec<Item> = Vec::new();
+    for partition in
+        partitions.list.iter().filter(|partition| !partition.candidate.is_split_further())
+    {
+        let item = |name: &[u8]| ([name, b".img"].concat(), partition.candidate.image());
+        items.extend(partition.listed_names().map(item));
+    }
     let mut checked = HashMap::new();
     for (_, item) in &mut items {
         for carrier in item.iter().flat_map(Node::carriers).collect::<Vec<_>>() {
@@ -70,7 +73,7 @@ fn partitions(tree: &Tree) -> Result<Vec<Item>> {
     items.sort_by_cached_key(|(_, node)| {
         std::cmp::Reverse(node.as_ref().ok().and_then(|node| node.source().ok()?.known_len()))
     });
-    match doubt {
+    match partitions.doubt.clone() {
         // An encrypted note beside the images is no reason to fail.
         Some(doubt) if doubt.kind() == ErrorKind::Unsupported && !items.is_empty() => {
             log::warn!("partitions may be missing: {doubt}")

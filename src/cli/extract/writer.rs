@@ -61,6 +61,8 @@ struct Planner<'a> {
     queue: SyncSender<Job>,
     first_links: HashMap<u64, Job>,
     further_links: Vec<Job>,
+    /// The files that several items name, as `system_a.img` and `system.img` do.
+    named_twice: HashSet<u64>,
     skipped: u64,
 }
 
@@ -81,7 +83,10 @@ pub fn write(target: &Arc<Folder>, items: Vec<(Vec<u8>, Result<Node>)>) -> Outco
                 }
             });
         }
+        let mut named = HashSet::new();
+        let files = items.iter().filter_map(|(_, node)| node.as_ref().ok().map(Node::number));
         let mut planner = Planner {
+            named_twice: files.filter(|&number| !named.insert(number)).collect(),
             progress: &progress,
             queue,
             first_links: HashMap::new(),
@@ -149,7 +154,10 @@ impl Planner<'_> {
         self.progress.report(path, outcome).flatten()
     }
 
-    fn queue(&mut self, job: Job) {
+    fn queue(&mut self, mut job: Job) {
+        if self.named_twice.contains(&job.attributes.metadata.inode) {
+            job.attributes.metadata.links += 1;
+        }
         let metadata = job.attributes.metadata;
         if metadata.links > 1 {
             match self.first_links.entry(metadata.inode) {

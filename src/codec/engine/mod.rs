@@ -107,7 +107,12 @@ impl Engine for lzma::Stream {
 }
 
 fn zstd_error(code: usize) -> Error {
-    error!(Damaged, "{}", zstd_safe::get_error_name(code))
+    match zstd_safe::get_error_name(code) {
+        name if name.contains("too much memory") => {
+            error!(Limit, "the window is over the limit of {MAX_WINDOW} bytes")
+        }
+        name => error!(Damaged, "{name}"),
+    }
 }
 
 impl Engine for DCtx<'static> {

@@ -20,52 +20,92 @@ use crate::{
 
 const ABSENT: &str = "the partition is not among the inputs";
 
-/// `own` is the name and the image of the partition that holds `vbmeta`, and `find` gives others.
+/// `own` is the name and the image of the partition that holds `vbmeta`. `find` gives another
+/// partition in each form that the device may hold it in, the likeliest last.
 pub fn checks(
     vbmeta: Vbmeta,
     own: (&str, &Src),
-    find: &dyn Fn(&str) -> Option<Result<Src>>,
+    find: &dyn Fn(&str) -> Vec<Result<Src>>,
     verifier: &Verifier,
 ) -> Vec<Check> {
     let vbmeta = Arc::new(vbmeta);
+    let own_digests = own_digests(&vbmeta, own.0);
     let mut checks =
         vec![Check::done("avb-signature", "", signature(&vbmeta).unwrap_or_else(Verdict::from))];
-    let digests = vbmeta
-        .descriptors
-        .iter()
-        .filter(|descriptor| matches!(descriptor, Descriptor::Digest(_)))
-        .count();
     for (index, descriptor) in vbmeta.descriptors.iter().enumerate() {
-        let (name, partition, bytes, image) = match descriptor {
-            Descriptor::Chain { partition, .. } => ("avb-chain", partition, 0, find(partition)),
+        let (name, partition, bytes) = match descriptor {
+            Descriptor::Chain { partition, .. } => ("avb-chain", partition, 0),
             Descriptor::Digest(Digest { partition, image_size, tree, .. }) => {
-                // A footer describes its own image, whatever the file has come to be called.
-                let is_own = partition.is_empty()
-                    || (vbmeta.original_size.is_some() && (digests == 1 || partition == own.0));
-                let name = if tree.is_some() { "avb-hashtree" } else { "avb-hash" };
-                (
-                    name,
-                    partition,
-                    *image_size,
-                    if is_own { Some(Ok(own.1.clone())) } else { find(partition) },
-                )
+                (if tree.is_some() { "avb-hashtree" } else { "avb-hash" }, partition, *image_size)
             }
             _ => continue,
         };
-        let (vbmeta, verifier) = (vbmeta.clone(), verifier.clone());
-        checks.push(Check::new(name, partition, image.as_ref().map_or(0, |_| bytes), move || {
-            let Some(image) = image.transpose()? else { return Verdict::not_checked(ABSENT) };
-            match &vbmeta.descriptors[index] {
-                Descriptor::Chain { key, .. } => chain(&image, key),
-                // vbmeta.img repeats the descriptor in a partition's own footer.
-                Descriptor::Digest(digest) => {
-                    verifier.once(&image, &digest.raw, || contents(&image, digest))
+        let may_be_own = own_digests.contains(&index);
+        let rivals: Vec<_> = own_digests.iter().copied().filter(|&other| other != index).collect();
+        let is_own = partition.is_empty() || (may_be_own && rivals.is_empty());
+        let forms = if is_own { vec![Ok(own.1.clone())] } else { find(partition) };
+        let own_image = own.1.clone();
+        let vbmeta = vbmeta.clone();
+        let verifier = verifier.clone();
+        checks.push(Check::new(
+            name,
+            partition,
+            if forms.is_empty() { 0 } else { bytes },
+            move || {
+                let judge = |index: usize, image: Result<Src>| {
+                    let verdict = image
+                        .and_then(|image| judge(&vbmeta.descriptors[index], &image, &verifier));
+                    verdict.unwrap_or_else(Verdict::from)
+                };
+                let holds_here = |&other: &usize| {
+                    matches!(judge(other, Ok(own_image.clone())), Verdict::Passed(_))
+                };
+                // Of several digests that may be the footer's own, it is the one that holds.
+                if may_be_own && !is_own && (holds_here(&index) || !rivals.iter().any(holds_here)) {
+                    return Ok(judge(index, Ok(own_image.clone())));
                 }
-                _ => Verdict::not_checked("it describes no partition"),
-            }
-        }));
+                let mut verdict = Verdict::NotChecked(ABSENT.into());
+                for image in forms {
+                    verdict = judge(index, image);
+                    if matches!(verdict, Verdict::Passed(_)) {
+                        break;
+                    }
+                }
+                Ok(verdict)
+            },
+        ));
     }
     checks
+}
+
+/// The places of the descriptors that may be of the image whose footer leads to `vbmeta`. One of
+/// them is, whatever the file has come to be called: the one with its name, or else with its size.
+fn own_digests(vbmeta: &Vbmeta, own_name: &str) -> Vec<usize> {
+    /// Each that may be the image's own is hashed against it.
+    const MOST: usize = 8;
+    let Some(original_size) = vbmeta.original_size else { return Vec::new() };
+    let digests_with = |wanted: &dyn Fn(&Digest) -> bool| {
+        let is_wanted = |&index: &usize| matches!(&vbmeta.descriptors[index], Descriptor::Digest(digest) if wanted(digest));
+        (0..vbmeta.descriptors.len()).filter(is_wanted).take(MOST).collect::<Vec<_>>()
+    };
+    let has_size = |digest: &Digest| {
+        let padding = digest.tree.as_ref().map_or(1, |tree| tree.data_block.into());
+        digest.image_size.checked_sub(original_size).is_some_and(|excess| excess < padding)
+    };
+    let by_name = digests_with(&|digest| {
+        digest.partition.is_empty() || digest.partition.eq_ignore_ascii_case(own_name)
+    });
+    let choices = [by_name, digests_with(&has_size), digests_with(&|_| true)];
+    choices.into_iter().find(|places| !places.is_empty()).unwrap_or_default()
+}
+
+fn judge(descriptor: &Descriptor, image: &Src, verifier: &Verifier) -> Result<Verdict> {
+    match descriptor {
+        Descriptor::Chain { key, .. } => chain(image, key),
+        // vbmeta.img repeats the descriptor in a partition's own footer.
+        Descriptor::Digest(digest) => verifier.once(image, &digest.raw, || contents(image, digest)),
+        _ => Verdict::not_checked("it describes no partition"),
+    }
 }
 
 fn signature(vbmeta: &Vbmeta) -> Result<Verdict> {

@@ -1,5 +1,6 @@
 //! Boot, recovery and init_boot images, with header versions 0 to 4.
 
+mod id;
 mod sections;
 pub mod vendor;
 
@@ -100,6 +101,7 @@ fn open_old(request: &Request, raw: &RawOld) -> Result<Opened> {
     if version == 2 {
         sections.next("dtb", raw.dtb_size.get())?;
     }
+    sections.id = Some(raw.id);
     let mut info = versions(version, raw.os_version.get());
     extend(
         &mut info,

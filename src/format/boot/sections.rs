@@ -7,10 +7,11 @@ use serde_json::{Value, json};
 use crate::{
     error::{Context, Result},
     format::{
-        Opened, Request,
+        Opened, Report, Request,
         archive::{Archive, Entry},
+        check::{Check, Verifier},
     },
-    source::{Memory, Slicing},
+    source::{Memory, Slicing, Src},
 };
 
 pub struct Sections<'a> {
@@ -20,6 +21,26 @@ pub struct Sections<'a> {
     position: u64,
     entries: Vec<(String, Entry)>,
     rows: Vec<Value>,
+    /// Every section in order, the empty ones included.
+    all: Vec<Src>,
+    /// The header's hash over those, if it has one.
+    pub id: Option<[u8; 32]>,
+}
+
+struct BootReport {
+    info: Value,
+    sections: Vec<Src>,
+    id: Option<[u8; 32]>,
+}
+
+impl Report for BootReport {
+    fn info(&self) -> Result<Value> {
+        Ok(self.info.clone())
+    }
+
+    fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {
+        self.id.iter().map(|&id| super::id::check(id, self.sections.clone())).collect()
+    }
 }
 
 impl<'a> Sections<'a> {
@@ -42,6 +63,8 @@ impl<'a> Sections<'a> {
             position: header_size.next_multiple_of(page_size),
             entries: Vec::new(),
             rows: Vec::new(),
+            all: Vec::new(),
+            id: None,
         })
     }
 
@@ -59,6 +82,8 @@ impl<'a> Sections<'a> {
     }
 
     pub fn add(&mut self, name: &str, offset: u64, size: u32) -> Result<()> {
+        let section = self.request.source.slice(self.layer, offset, size.into());
+        self.all.push(section.clone());
         if size > 0 {
             if !self.request.env.salvage {
                 self.request
@@ -66,10 +91,7 @@ impl<'a> Sections<'a> {
                     .require(offset, size.into())
                     .at(|| format!("{} section {name}", self.layer))?;
             }
-            self.entries.push((
-                name.into(),
-                Entry::file(self.request.source.slice(self.layer, offset, size.into())),
-            ));
+            self.entries.push((name.into(), Entry::file(section)));
             self.rows.push(json!({ "name": name, "offset": offset, "size": size }));
         }
         Ok(())
@@ -83,7 +105,8 @@ impl<'a> Sections<'a> {
         info["page_size"] = self.page_size.into();
         info["cmdline"] = String::from_utf8_lossy(cmdline).into();
         info["sections"] = self.rows.into();
-        Ok(Opened::files(Archive::of(self.entries)?, Arc::new(info)))
+        let report = BootReport { info, sections: self.all, id: self.id };
+        Ok(Opened::files(Archive::of(self.entries)?, Arc::new(report)))
     }
 }
 

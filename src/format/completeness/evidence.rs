@@ -27,6 +27,7 @@ use crate::{
     source::{Origin, Slicing, Source, Span, Src, holes::all_zeros},
 };
 
+const SECTOR: u64 = 512;
 const BLOCK: u64 = 4 * KIB;
 /// More files than this in the gaps are not all filled with zeros.
 const MOST_ZERO_FILLED_FILES: usize = 8;
@@ -41,7 +42,7 @@ pub(super) fn judge(image: &Src, gaps: &[Gap], env: &Arc<Env>) -> Result<Vec<Fin
         Neighbours::Lost(cause) => Finding::Missing(cause.clone()),
         _ if env.assume_complete => Finding::Unknown,
         Neighbours::Apart(reason) => Finding::Missing(seems_missing(&gap.range, reason)),
-        Neighbours::Consecutive | Neighbours::Unknown => Finding::Unused,
+        Neighbours::Consecutive | Neighbours::Open | Neighbours::Unknown => Finding::Unused,
     };
     let findings = gaps.iter().map(from_neighbours).collect();
     if env.assume_complete {
@@ -128,7 +129,8 @@ impl From<Error> for Stop {
 type Step<T> = std::result::Result<T, Stop>;
 
 /// The files of one file system that have plain data in a gap. That is evidence if the gap cuts a
-/// file off in the middle of its data, if the files are many, or if the writer stores zeros.
+/// file off in the middle of its data, if the files are many, if the writer stores zeros, or if the
+/// gap follows a piece and a file's size is not one that a file of zeros would have.
 #[derive(Default)]
 struct Tally {
     /// Where each enters a gap. Files that share their blocks count once.
@@ -295,13 +297,16 @@ impl Inquiry<'_> {
         let Some(data) = self.attempt(|| format!("the file {name} has its inode"), open)? else {
             return Ok(());
         };
+        // Files of zeros are made to reserve space, and so in whole sectors.
+        let has_odd_size = !data.len()?.is_multiple_of(SECTOR);
         let mut entry = None;
         for Place { range, is_compressed } in self.places(&data)? {
             if is_compressed && self.watched.gap_around(&range).is_some() {
                 return Err(has_data(name));
             }
             for index in self.watched.gaps_in(&range) {
-                if self.cuts_off(&self.gaps[index], &range)? {
+                let is_open = matches!(self.gaps[index].neighbours, Neighbours::Open);
+                if (is_open && has_odd_size) || self.cuts_off(&self.gaps[index], &range)? {
                     return Err(has_data(name));
                 }
                 entry.get_or_insert(range.start.max(self.gaps[index].range.start));

@@ -41,6 +41,9 @@ pub struct Gap {
 pub enum Neighbours {
     /// Their numbers follow each other.
     Consecutive,
+    /// It follows something that is known to be a piece, and nothing says that this is the last.
+    Open,
+    /// Not even that is known: the file may be a whole image.
     Unknown,
     /// There are signs of a piece between them, for this reason.
     Apart(String),

@@ -3,17 +3,21 @@
 //! The build calls these block devices `super_system.img` and `super_vendor.img`. In a payload or
 //! a dump they are plain `system.img` and `vendor.img`. Only the first has the tables.
 
+use std::sync::Arc;
+
 use super::{Super, probe};
 use crate::{
     error::{Context, Result},
     format::{
-        Request, layers,
-        set::{Folder, Found},
+        Env, Request, layers,
+        set::{File, Folder, Found},
     },
-    source::{Src, text},
+    source::{Src, holes::all_zeros, text},
 };
 
 const PREFIX: &[u8] = b"super_";
+/// Every block device leaves this many bytes at its start unused.
+const RESERVED: usize = 4096;
 /// The files that may hold the tables, the likeliest first.
 const FIRST_DEVICES: [&[u8]; 3] = [b"system.img", b"system_a.img", b"vendor.img"];
 
@@ -76,24 +80,22 @@ pub(super) fn block_devices(image: &Super, request: &Request) -> Result<Vec<Resu
 enum Contents {
     /// The first block device, with the names that the others' files may have.
     Tables(Vec<String>),
-    /// Nothing that has a format, as the other block devices are.
-    Unrecognised,
+    /// Something that starts with a block of zeros and has no format, as the other block devices do.
+    Reserved,
     Other,
 }
 
-fn contents(folder: &Folder, name: &[u8]) -> Result<Contents> {
+fn contents(file: &File, env: &Arc<Env>) -> Result<Contents> {
     let read = || {
-        let Some(file) = folder.file(name)? else { return Ok(Contents::Unrecognised) };
-        let layer = layers::unwrap(file.stored()?, folder.env, |_| false)?;
+        let layer = layers::unwrap(file.stored()?, env, |_| false)?;
         if !probe(&layer.head) {
-            return Ok(if layer.format.is_none() {
-                Contents::Unrecognised
-            } else {
-                Contents::Other
-            });
+            let is_reserved =
+                layer.format.is_none() && layer.head.get(..RESERVED).is_some_and(all_zeros);
+            return Ok(if is_reserved { Contents::Reserved } else { Contents::Other });
         }
-        let devices = further_devices(&Super::read(&layer.source, 0)?, name).into_iter();
-        let names = devices.flat_map(|device| [Some(device.built_name), device.parallel_name]);
+        let devices = further_devices(&Super::read(&layer.source, 0)?, file.name.as_bytes());
+        let names =
+            devices.into_iter().flat_map(|device| [Some(device.built_name), device.parallel_name]);
         let names: Vec<_> = names.flatten().filter(|name| !name.contains('/')).collect();
         Result::Ok(if names.is_empty() { Contents::Other } else { Contents::Tables(names) })
     };
@@ -101,25 +103,37 @@ fn contents(folder: &Folder, name: &[u8]) -> Result<Contents> {
     read().or_else(|error| if error.is_lasting() { Ok(Contents::Other) } else { Err(error) })
 }
 
+/// Whether `file` is a block device of an image whose tables are in it or in one of `firsts`.
+fn is_block_device(file: &File, firsts: &[File], env: &Arc<Env>) -> Result<bool> {
+    match contents(file, env)? {
+        Contents::Tables(_) => return Ok(true),
+        Contents::Reserved => {}
+        Contents::Other => return Ok(false),
+    }
+    for first in firsts {
+        if matches!(contents(first, env)?, Contents::Tables(others) if others.contains(&file.name))
+        {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
 /// Gives block devices with plain names those of the build, which frees `system` and `vendor` for
 /// the logical partitions.
 pub fn find(folder: &Folder) -> Result<Found> {
+    let firsts = FIRST_DEVICES.into_iter().filter(|name| folder.has(name));
+    let firsts: Arc<[File]> = firsts.map(|name| folder.listed_file(name)).collect::<Result<_>>()?;
     let mut found = Found::default();
-    if folder.names.len() < 2 {
-        return Ok(found);
-    }
-    for first in FIRST_DEVICES.into_iter().filter(|name| folder.has(name)) {
-        let others = match contents(folder, first)? {
-            Contents::Tables(others) => others,
-            Contents::Unrecognised => continue,
-            Contents::Other => break,
-        };
-        let files = others.iter().map(String::as_bytes).chain([first]);
-        for file in files.filter(|file| !file.starts_with(PREFIX) && folder.has(file)) {
-            let stem = file.strip_suffix(b".img").unwrap_or(file);
-            found.partition_names.push((file.to_vec(), [PREFIX, stem].concat()));
-        }
-        break;
+    for name in folder.names.iter().filter(|name| !firsts.is_empty() && !name.starts_with(b"super"))
+    {
+        let Some(stem) = name.strip_suffix(b".img") else { continue };
+        let built_name = [PREFIX, stem].concat();
+        let file = folder.listed_file(name)?;
+        let firsts = firsts.clone();
+        let env = folder.env.clone();
+        let rename = move || Ok(is_block_device(&file, &firsts, &env)?.then(|| built_name.clone()));
+        found.renames.push((name.to_vec(), Arc::new(rename)));
     }
     Ok(found)
 }
@@ -129,7 +143,7 @@ pub fn companions(folder: &Folder, name: &[u8]) -> Result<Vec<Vec<u8>>> {
         return Ok(Vec::new());
     }
     let is_built = |name: &[u8]| name.starts_with(PREFIX) && !name.iter().any(u8::is_ascii_digit);
-    let firsts: Vec<Vec<u8>> = match contents(folder, name)? {
+    let firsts: Vec<Vec<u8>> = match contents(&folder.listed_file(name)?, folder.env)? {
         Contents::Tables(_) => vec![name.to_vec()],
         _ if is_built(name) && folder.is_listed => folder
             .names
@@ -137,14 +151,15 @@ pub fn companions(folder: &Folder, name: &[u8]) -> Result<Vec<Vec<u8>>> {
             .filter(|other| is_built(other))
             .map(|other| other.to_vec())
             .collect(),
-        Contents::Unrecognised if is_built(name) => {
+        Contents::Reserved if is_built(name) => {
             FIRST_DEVICES.map(|first| [PREFIX, first].concat()).into()
         }
-        Contents::Unrecognised if folder.is_listed => FIRST_DEVICES.map(<[u8]>::to_vec).into(),
+        Contents::Reserved if folder.is_listed => FIRST_DEVICES.map(<[u8]>::to_vec).into(),
         _ => Vec::new(),
     };
     for first in firsts {
-        if let Ok(Contents::Tables(others)) = contents(folder, &first) {
+        let Ok(Some(file)) = folder.file(&first) else { continue };
+        if let Ok(Contents::Tables(others)) = contents(&file, folder.env) {
             let names = others.into_iter().map(String::into_bytes).chain([first]);
             let names: Vec<_> =
                 names.filter(|name| matches!(folder.file(name), Ok(Some(_)))).collect();

@@ -131,6 +131,10 @@ impl Report for Payload {
         verify::checks(&self, verifier)
     }
 
+    fn is_signed(&self) -> bool {
+        self.manifest.signatures.is_some_and(|(_, size)| size > 0)
+    }
+
     fn warnings(&self) -> Vec<String> {
         let (partitions, mut warnings) = (&self.manifest.partitions, Vec::new());
         let deltas: Vec<_> = self

@@ -10,7 +10,7 @@ use crate::{
         fields,
     },
     error::{Context, Result},
-    format::check::{Check, Signer, Verdict, Verifier},
+    format::check::{Check, Verdict, Verifier},
     limits::{self, KIB},
     source::{ExtentMap, Slicing, Src},
 };
@@ -53,12 +53,10 @@ pub fn checks(payload: &Payload, verifier: &Verifier) -> Vec<Check> {
             part(start.saturating_add(blobs_len), size),
         ),
     ] {
-        let (signer, bytes) = (
-            verifier.signer.clone(),
-            covered.last().and_then(|last| last.known_len()).unwrap_or(0),
-        );
+        let verifier = verifier.clone();
+        let bytes = covered.last().and_then(|last| last.known_len()).unwrap_or(0);
         checks.push(Check::new("payload-signature", subject, bytes, move || {
-            signature(covered, &signatures, signer)
+            signature(covered, &signatures, &verifier)
         }));
     }
     checks
@@ -82,12 +80,12 @@ fn blobs(operations: &Arc<Operations>) -> Result<Verdict> {
     })
 }
 
-fn signature(covered: Vec<Src>, message: &Src, signer: Option<Signer>) -> Result<Verdict> {
+fn signature(covered: Vec<Src>, message: &Src, verifier: &Verifier) -> Result<Verdict> {
     let message = message.read_all("the signatures", 64 * KIB)?;
     if message.is_empty() {
-        return Verdict::not_checked("it is not signed");
+        return Ok(verifier.unsigned("it"));
     }
-    let Some(signer) = signer else {
+    let Some(signer) = &verifier.signer else {
         return Verdict::not_checked("there is no certificate (--cert gives one)");
     };
     let mut signatures = Vec::new();

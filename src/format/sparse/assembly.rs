@@ -231,7 +231,8 @@ fn neighbours(entries: Vec<Entry>, order: Order) -> Vec<Neighbours> {
             Entry::Lost(cause) => pending = Some(Neighbours::Lost(cause)),
         }
     }
-    all.push(pending.unwrap_or(Neighbours::Unknown));
+    let is_split = order == Order::Counted || all.len() > 1;
+    all.push(pending.unwrap_or(if is_split { Neighbours::Open } else { Neighbours::Unknown }));
     all
 }
 

@@ -37,6 +37,8 @@ pub fn open(request: &Request) -> Result<Opened> {
     let source = request.source;
     let eager = !source.slow_seek() || source.known_len().is_some_and(|len| len <= QUICK_TO_INDEX);
     let file = Sparse::new(source, Header::read(source, 0)?, eager, request.env);
+    let is_named_as_piece = names::readings(request.name).iter().any(|name| name.suggests_piece());
+    let file = Arc::new(Sparse { is_named_as_piece, ..file });
     let image = Guarded::new(file.clone(), request.env);
     Ok(Opened::bytes(image.clone(), Arc::new(SparseReport { file, image })))
 }
@@ -52,6 +54,7 @@ struct Sparse {
     env: Arc<Env>,
     first: Arc<Expanded>,
     eager: bool,
+    is_named_as_piece: bool,
     whole: Memo<Whole>,
 }
 
@@ -63,14 +66,15 @@ struct Whole {
 
 impl Sparse {
     /// With `eager`, the first use indexes the whole file.
-    fn new(source: &Src, header: Header, eager: bool, env: &Arc<Env>) -> Arc<Self> {
-        Arc::new(Self {
+    fn new(source: &Src, header: Header, eager: bool, env: &Arc<Env>) -> Self {
+        Self {
             source: source.clone(),
             env: env.clone(),
             first: Expanded::new(source, header, env),
             eager,
+            is_named_as_piece: false,
             whole: Memo::default(),
-        })
+        }
     }
 
     /// The share of each piece in the file. There are several only where `cat` has joined them.
@@ -233,8 +237,13 @@ impl Shares for Sparse {
         };
         // One file that starts late may be a patch, or a whole image that starts with zeros.
         let before = completeness::before_first_share(start).filter(|_| shares.len() > 1);
-        let later = completeness::uncovered(shares, start, self.first.header.len());
-        let later = later.into_iter().map(|range| Gap { range, neighbours: Neighbours::Unknown });
+        let is_piece = self.is_named_as_piece || shares.len() > 1;
+        let len = self.first.header.len();
+        let gap = |range: Range<u64>| {
+            let is_open = is_piece && range.end == len;
+            Gap { range, neighbours: if is_open { Neighbours::Open } else { Neighbours::Unknown } }
+        };
+        let later = completeness::uncovered(shares, start, len).into_iter().map(gap);
         Ok(before.into_iter().chain(later).collect())
     }
 }

@@ -154,6 +154,15 @@ impl Numbered<'_> {
 
     /// `NAME.img`, where NAME is what the names of the pieces have in common.
     pub fn image_name(&self) -> Vec<u8> {
+        self.image_name_with(|text| without_hashes(text, b""))
+    }
+
+    /// The same, for pieces in whose names what looks like a hash is common to all.
+    pub fn image_name_with_hashes(&self) -> Vec<u8> {
+        self.image_name_with(<[u8]>::to_vec)
+    }
+
+    fn image_name_with(&self, common: fn(&[u8]) -> Vec<u8>) -> Vec<u8> {
         let undotted = self.before.strip_suffix(b".").unwrap_or(self.before);
         match self.spelling() {
             Spelling::SparseChunk => {
@@ -162,13 +171,13 @@ impl Numbered<'_> {
             Spelling::AfterImg => return undotted.to_vec(),
             Spelling::Other => {}
         }
-        let before = without_hashes(self.before, b"");
+        let before = common(self.before);
         let mut stem = trim_separators(&before);
         for suffixes in [&PIECE_WORDS[..], &IMAGE_SUFFIXES] {
             let shorter = strip_any(stem, suffixes).map(trim_separators);
             stem = shorter.filter(|shorter| !shorter.is_empty()).unwrap_or(stem);
         }
-        let after = without_hashes(self.after, b"");
+        let after = common(self.after);
         let extension = after.iter().rposition(|&byte| byte == b'.').unwrap_or(after.len());
         let rest = without_total(trim_separators(&after[..extension]));
         let rest = trim_separators(strip_any(rest, &[b"img"]).unwrap_or(rest));

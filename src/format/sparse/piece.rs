@@ -51,7 +51,7 @@ impl Piece {
                 None => hull(&sparse.shares()?),
                 share => share,
             };
-            Ok(Arc::new(Self { name: file.name.clone(), file: sparse, known_share }))
+            Ok(Arc::new(Self { name: file.name.clone(), file: Arc::new(sparse), known_share }))
         };
         read().at(|| &file.name)
     }

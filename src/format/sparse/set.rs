@@ -283,7 +283,14 @@ impl<'a> Search<'a> {
         if unnumbered.is_some() {
             self.claim(&first.image_name());
         }
-        self.add_image(&first, entries, if counts { Order::Counted } else { Order::Uncounted });
+        let image =
+            self.add_image(&first, entries, if counts { Order::Counted } else { Order::Uncounted });
+        if candidates
+            .iter()
+            .all(|(name, _)| (name.before, name.after) == (first.before, first.after))
+        {
+            image.name = first.image_name_with_hashes();
+        }
         Ok(())
     }
 

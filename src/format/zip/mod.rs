@@ -154,6 +154,10 @@ impl Report for Zip {
         verify::checks(&self, verifier)
     }
 
+    fn is_signed(&self) -> bool {
+        self.end.as_ref().is_some_and(|end| verify::looks_signed(&end.comment))
+    }
+
     fn signer(&self) -> Option<Signer> {
         verify::enclosed_signer(self)
     }

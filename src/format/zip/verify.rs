@@ -15,6 +15,7 @@ use crate::{
     },
     error::{Context, Result},
     format::{
+        Report,
         archive::Members,
         check::{Check, Signer, Verdict, Verifier},
         files::Kind,
@@ -73,13 +74,13 @@ pub fn checks(zip: &Arc<Zip>, verifier: &Verifier) -> Vec<Check> {
             );
         }
     }
-    let signer = verifier.signer.clone();
-    if is_ota || zip.end.as_ref().is_some_and(|end| looks_signed(&end.comment)) {
+    let verifier = verifier.clone();
+    if is_ota || zip.is_signed() {
         add(
             "zip-signature",
             "",
             zip.source.known_len().unwrap_or(0),
-            Box::new(move |zip| signature(zip, signer)),
+            Box::new(move |zip| signature(zip, &verifier)),
         );
     }
     checks
@@ -152,15 +153,15 @@ fn has_footer(comment: &[u8]) -> bool {
 }
 
 /// Either mark is enough, so that damage to one does not pass for "unsigned".
-fn looks_signed(comment: &[u8]) -> bool {
+pub fn looks_signed(comment: &[u8]) -> bool {
     comment.starts_with(b"signed by SignApk") || has_footer(comment)
 }
 
 /// The comment ends with a PKCS #7 signature and a footer: the signature's distance from the
 /// end, FF FF, and the comment's length.
-fn signature(zip: &Zip, signer: Option<Signer>) -> Result<Verdict> {
+fn signature(zip: &Zip, verifier: &Verifier) -> Result<Verdict> {
     let Some(end) = zip.end.as_ref().filter(|end| looks_signed(&end.comment)) else {
-        return Verdict::not_checked("the zip is not signed");
+        return Ok(verifier.unsigned("the zip"));
     };
     let (comment, footer) = (&end.comment[..], end.comment.len() - 6);
     let distance = usize::from(comment.le16(footer)?);
@@ -181,8 +182,10 @@ fn signature(zip: &Zip, signer: Option<Signer>) -> Result<Verdict> {
     );
     let signed =
         SignedData::parse(&comment[comment.len() - distance..footer]).at(|| "the zip's comment")?;
-    let signer =
-        signer.or_else(|| signed.key.map(|key| Signer { key: Ok(Arc::new(key)), enclosed: true }));
+    let signer = verifier
+        .signer
+        .clone()
+        .or_else(|| signed.key.map(|key| Signer { key: Ok(Arc::new(key)), enclosed: true }));
     let Some(signer) = signer else {
         return Verdict::not_checked("there is no certificate (--cert gives one)");
     };

@@ -6,7 +6,7 @@ use super::Subject;
 use crate::{
     error::{Context, ErrorKind, Result},
     format::{
-        Role,
+        Format, Role,
         check::{Check, Verdict, Verifier},
         files::Kind,
         names::without_compression_suffix,
@@ -21,6 +21,9 @@ use crate::{
     },
 };
 
+/// The checks that use the certificate of `--cert`.
+const CERTIFIED: [&str; 2] = ["zip-signature", "payload-signature"];
+
 /// A check, and the path of the file that it is about.
 pub type Placed = (String, Check);
 
@@ -29,6 +32,8 @@ struct Gatherer {
     checks: Vec<Placed>,
     inputs: Vec<Subject>,
     containers: u64,
+    /// How many layers have been met that a certificate applies to.
+    signatures: u64,
 }
 
 /// The input files, and the checks of all their layers.
@@ -38,6 +43,11 @@ pub fn layers(tree: &Tree, verifier: &Verifier) -> Result<(Vec<Subject>, Vec<Pla
         check_recognised(&*lone.blob()?).at(|| lone.label())?;
     }
     gatherer.folder(&tree.inputs.folder()?, "", tree.root.is_stored(), verifier)?;
+    if gatherer.signatures == 0
+        && let Some((path, ..)) = gatherer.inputs.first()
+    {
+        gatherer.expect_signature(path.clone(), verifier);
+    }
     Ok((gatherer.inputs, gatherer.checks))
 }
 
@@ -51,6 +61,14 @@ impl Gatherer {
             .ok()
     }
 
+    /// With `--cert`, fails the input at `path`, in which nothing is signed.
+    fn expect_signature(&mut self, path: String, verifier: &Verifier) {
+        if verifier.has_given_signer() {
+            self.signatures += 1;
+            self.checks.push((path, Check::done("signature", "", verifier.unsigned("the input"))));
+        }
+    }
+
     /// `is_listed` is false for the folder of a lone archive, whose files are the root.
     fn folder(
         &mut self,
@@ -62,7 +80,7 @@ impl Gatherer {
         let Some(sets) = self.opened(prefix, folder.sets()) else { return Ok(()) };
         let path_of = |name: &[u8]| format!("{prefix}{}", String::from_utf8_lossy(name));
         for set in &sets.sets {
-            self.file(set.blob.clone(), path_of(&set.name), Inside::Below, verifier)?;
+            self.file(set.blob.clone(), path_of(&set.name), Inside::Partition, verifier)?;
         }
         for entry in &folder.listing.entries {
             let path = path_of(&entry.name);
@@ -78,6 +96,7 @@ impl Gatherer {
                 }
                 let inside = match (sets.has_member(&entry.name), is_listed) {
                     (true, _) => Inside::InSet,
+                    _ if folder.volume.role().is_partition_table() => Inside::Partition,
                     (_, true) => Inside::Below,
                     (_, false) => Inside::AtRoot,
                 };
@@ -85,7 +104,15 @@ impl Gatherer {
                 if let Some(blob) =
                     folder.blob(&entry.name, entry.inode).ok().filter(|blob| blob.format().is_ok())
                 {
-                    self.file(blob, path, inside, verifier)?;
+                    let is_package =
+                        |format: &Format| matches!(format.role, Role::Package | Role::Payload);
+                    let is_input_package = folder.volume.format.is_none()
+                        && blob.container().is_ok_and(|format| format.is_some_and(is_package));
+                    let signatures = self.signatures;
+                    self.file(blob, path.clone(), inside, verifier)?;
+                    if is_input_package && self.signatures == signatures {
+                        self.expect_signature(path, verifier);
+                    }
                 }
             }
         }
@@ -112,21 +139,28 @@ impl Gatherer {
                 limits::check("the depth of nesting", blob.place.depth.into(), MAX_NESTING.into())
                     .at(|| &path)?;
             }
+            // A partition is its bytes. One that only begins like a compressed file is not damaged.
+            if inside == Inside::Partition && format.role == Role::Compression {
+                let decodes = blob
+                    .inner()
+                    .and_then(|inner| inner.map_or(Ok(0), |inner| inner.source.scan(|_| Ok(()))));
+                if decodes.is_err() {
+                    return Ok(());
+                }
+            }
             let Some(layer) = self.opened(&path, blob.layer()).flatten() else { return Ok(()) };
             let signer = verifier
                 .signer
                 .clone()
                 .filter(|signer| !signer.enclosed)
                 .or_else(|| layer.report.signer());
-            let verifier = &verifier.with_signer(signer.or_else(|| verifier.signer.clone()));
-            self.checks.extend(
-                layer
-                    .report
-                    .clone()
-                    .checks(verifier)
-                    .into_iter()
-                    .map(|check| (path.clone(), check)),
-            );
+            let mut verifier = verifier.with_signer(signer.or_else(|| verifier.signer.clone()));
+            let checks = layer.report.clone().checks(&verifier);
+            self.signatures +=
+                u64::from(checks.iter().any(|check| CERTIFIED.contains(&check.name)));
+            self.checks.extend(checks.into_iter().map(|check| (path.clone(), check)));
+            verifier.is_covered |= layer.report.is_signed();
+            let verifier = &verifier;
             if let Some(damage) = layer.report.damage() {
                 self.checks
                     .push((path.clone(), Check::done("structure", "", Verdict::Failed(damage))));
@@ -176,4 +210,6 @@ enum Inside {
     Below,
     AtRoot,
     InSet,
+    /// Below it, and it is a partition from a table or a set.
+    Partition,
 }

@@ -12,7 +12,7 @@ use crate::{
     codec::signature::PublicKey,
     error::{Result, catch_panic},
     format::check::{Check, Signer, Verdict, Verifier},
-    source::{Src, cores},
+    source::{Src, cores, trace},
 };
 
 /// A check that has run.
@@ -29,7 +29,7 @@ pub struct Fingerprint {
     pub name: String,
     pub path: String,
     pub size: Option<u64>,
-    pub sha256: Result<Vec<u8>>,
+    pub sha256: Option<Vec<u8>>,
 }
 
 pub struct Report {
@@ -47,27 +47,30 @@ pub trait Progress: Sync {
     fn done(&self, bytes: u64);
 }
 
-/// Signatures are checked against `key`, or else against the certificate that comes with them.
-pub fn verify(tree: &Tree, key: Option<PublicKey>, progress: &dyn Progress) -> Result<Report> {
-    let verifier = Verifier::new(
-        tree.input_bytes,
-        key.map(|key| Signer { key: Ok(Arc::new(key)), enclosed: false }),
-    );
+pub struct Settings {
+    /// What signatures are checked against, in the place of the certificate that comes with them.
+    pub key: Option<PublicKey>,
+    /// Whether the inputs and the partitions are hashed, which no check needs.
+    pub takes_fingerprints: bool,
+}
+
+pub fn verify(tree: &Tree, settings: Settings, progress: &dyn Progress) -> Result<Report> {
+    let signer = settings.key.map(|key| Signer { key: Ok(Arc::new(key)), enclosed: false });
+    let verifier = Verifier::new(tree.input_bytes, signer);
     let (inputs, mut checks) = gather::layers(tree, &verifier)?;
-    let partitions = partitions::list(tree)?;
-    checks.extend(partitions::verified_boot(tree, &partitions, &verifier, progress));
+    let images = partitions::list(tree);
+    let slot = tree.root.place().shared.options.slot;
+    checks.extend(partitions::verified_boot(&images, slot, &verifier, progress));
 
     // Running these with the rest only fills the verifier's store of digests.
-    let subjects: Vec<_> = partitions.iter().map(partitions::Image::subject).collect();
+    let subjects: Vec<_> = images.iter().filter_map(partitions::Image::subject).collect();
     let real = checks.len();
-    for source in inputs.iter().chain(&subjects).filter_map(|(_, _, source)| source.clone().ok()) {
-        let (verifier, bytes) = (verifier.clone(), source.known_len().unwrap_or(0));
-        checks.push((
-            String::new(),
-            Check::new("", "", bytes, move || {
-                verifier.sha256(&source).map(|_| Verdict::Passed(String::new()))
-            }),
-        ));
+    let hashed = inputs.iter().chain(&subjects).filter(|_| settings.takes_fingerprints);
+    for source in hashed.filter_map(|(_, _, source)| source.clone().ok()) {
+        let verifier = verifier.clone();
+        let bytes = source.known_len().unwrap_or(0);
+        let hash = move || verifier.sha256(&source).map(|_| Verdict::Passed(String::new()));
+        checks.push((String::new(), Check::new("", "", bytes, hash)));
     }
     let run = |(path, Check { name, subject, only_if_failed, run, .. })| {
         let verdict = catch_panic(run).unwrap_or_else(Verdict::from);
@@ -78,7 +81,10 @@ pub fn verify(tree: &Tree, key: Option<PublicKey>, progress: &dyn Progress) -> R
     let mut findings: Vec<_> = outcomes.into_iter().take(real).flatten().collect();
 
     let mut fingerprint = |(name, path, source): Subject| {
-        let sha256 = source.clone().and_then(|source| verifier.sha256(&source));
+        let sha256 = source.clone().and_then(|source| match settings.takes_fingerprints {
+            true => verifier.sha256(&source).map(Some),
+            false => trace::first_loss(&source)?.map_or(Ok(None), Err),
+        });
         if let Err(error) = &sha256 {
             findings.push(Finding {
                 path: path.clone(),
@@ -87,12 +93,11 @@ pub fn verify(tree: &Tree, key: Option<PublicKey>, progress: &dyn Progress) -> R
                 verdict: error.clone().into(),
             });
         }
-        Fingerprint { name, path, size: source.ok().and_then(|source| source.known_len()), sha256 }
+        let size = source.ok().and_then(|source| source.known_len());
+        Fingerprint { name, path, size, sha256: sha256.ok().flatten() }
     };
-    let (inputs, partitions) = (
-        inputs.into_iter().map(&mut fingerprint).collect(),
-        subjects.into_iter().map(&mut fingerprint).collect(),
-    );
+    let inputs = inputs.into_iter().map(&mut fingerprint).collect();
+    let partitions = subjects.into_iter().map(&mut fingerprint).collect();
     findings.sort_by(|a, b| a.path.cmp(&b.path));
     Ok(Report { inputs, partitions, findings })
 }

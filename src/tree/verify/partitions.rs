@@ -4,87 +4,140 @@ use super::{Progress, Subject, gather::Placed, in_parallel};
 use crate::{
     error::Result,
     format::{
+        Format, Role,
         avb::{self, Vbmeta},
         check::{Check, Verifier},
     },
     source::Src,
-    tree::Tree,
+    tree::{
+        Slot, Tree,
+        naming::{Reading, split_slot},
+        partition::Candidate,
+    },
 };
 
 pub struct Image {
-    /// As in `by-name/`.
-    name: String,
+    /// As in `by-name/`. `None` for a file that is not listed there.
+    name: Option<String>,
+    /// What a descriptor calls it.
+    partition: String,
+    slot: Option<Slot>,
     path: String,
     source: Result<Src>,
+    /// See [`Candidate::as_compressed`].
+    compressed: Option<Src>,
 }
 
 impl Image {
-    pub fn subject(&self) -> Subject {
-        (self.name.clone(), self.path.clone(), self.source.clone())
+    fn new(name: Option<&[u8]>, candidate: &Candidate) -> Self {
+        let node = candidate.image();
+        let (partition, slot) = split_slot(candidate.stem());
+        let link = || format!("by-name/{}.img", String::from_utf8_lossy(name.unwrap_or(partition)));
+        Self {
+            name: name.map(|name| String::from_utf8_lossy(name).into()),
+            partition: String::from_utf8_lossy(partition).into(),
+            slot,
+            path: node.as_ref().map_or_else(|_| link(), |node| node.label()),
+            source: node.and_then(|node| node.source()),
+            compressed: candidate.as_compressed().ok().flatten(),
+        }
     }
 
-    /// The name without the number that tells it from others of that name.
-    fn bare_name(&self) -> &str {
-        self.name.split('~').next().unwrap_or_default()
+    /// The partition as something to take the fingerprint of, if `by-name/` lists it.
+    pub fn subject(&self) -> Option<Subject> {
+        Some((self.name.clone()?, self.path.clone(), self.source.clone()))
+    }
+
+    /// The bytes that the device may hold for it.
+    fn forms(&self) -> Vec<Result<Src>> {
+        self.compressed.clone().map(Ok).into_iter().chain([self.source.clone()]).collect()
     }
 }
 
-pub fn list(tree: &Tree) -> Result<Vec<Image>> {
-    let image = |(name, partition): &crate::tree::by_name::Partition| {
-        let (name, node) = (String::from_utf8_lossy(name).into_owned(), partition.image());
-        let path =
-            node.as_ref().map_or_else(|_| format!("by-name/{name}.img"), |node| node.label());
-        Image { name, path, source: node.and_then(|node| node.source()) }
-    };
+/// The partitions, and the files that may be some.
+pub fn list(tree: &Tree) -> Vec<Image> {
     // What hides partitions has been found as a damaged layer already.
-    Ok(tree
-        .partitions()
-        .map_or_else(|_| Vec::new(), |(partitions, _)| partitions.iter().map(image).collect()))
+    let partitions = tree.partitions().unwrap_or_default();
+    let listed = partitions.list.iter();
+    let listed =
+        listed.map(|partition| Image::new(Some(&partition.names.name), &partition.candidate));
+    let unconfirmed = partitions.unconfirmed.iter().map(|candidate| Image::new(None, candidate));
+    let mut images: Vec<_> = listed.chain(unconfirmed).collect();
+    // A lone boot image or DT table is a partition too, though it has no by-name/.
+    if let Some(node) = tree.lone.as_ref().filter(|_| images.is_empty()) {
+        let stem = Reading::of(node.name()).stem;
+        let (partition, slot) = split_slot(&stem);
+        let blob = node.blob();
+        let is_compressed = |format: &Format| format.role == Role::Compression;
+        let stored = blob
+            .iter()
+            .find(|blob| blob.format().is_ok_and(|format| format.is_some_and(is_compressed)));
+        images.push(Image {
+            name: None,
+            partition: String::from_utf8_lossy(partition).into(),
+            slot,
+            path: node.label(),
+            compressed: stored.map(|blob| blob.source.clone()),
+            source: blob.and_then(|blob| Ok(blob.raw()?.source.clone())),
+        });
+    }
+    images
 }
 
 /// The partition `name` that a vbmeta in `holder` means: of its own slot, and the nearest.
-fn find<'a>(images: &'a [Image], holder: &Image, name: &str) -> Option<&'a Image> {
-    let slot = if holder.bare_name().ends_with("_b") { "_b" } else { "_a" };
-    let is_suffix = |rest: &str| rest.is_empty() || rest == slot;
-    let matching =
-        images.iter().filter(|image| image.bare_name().strip_prefix(name).is_some_and(is_suffix));
-    let nearness = |image: &&Image| {
-        image.path.split('/').zip(holder.path.split('/')).take_while(|(a, b)| a == b).count()
+/// `chosen` is the slot of `--slot`.
+fn find<'a>(images: &'a [Image], holder: &Image, name: &str, chosen: Slot) -> Option<&'a Image> {
+    let has = |partition: &str, slot| {
+        images
+            .iter()
+            .any(|image| image.partition.eq_ignore_ascii_case(partition) && image.slot == slot)
     };
-    matching.rev().max_by_key(nearness)
+    let is_of_same_slot = |image: &Image| match (holder.slot, image.slot) {
+        (Some(own), Some(other)) => own == other,
+        (None, Some(other)) => other == chosen || !has(name, Some(chosen)),
+        // An image with no suffix cannot be of both slots, so it is taken for the chosen one's.
+        (Some(own), None) => own == chosen || !has(&holder.partition, Some(chosen)),
+        (None, None) => true,
+    };
+    let matching = images
+        .iter()
+        .filter(|image| image.partition.eq_ignore_ascii_case(name) && is_of_same_slot(image));
+    let merit = |image: &&Image| {
+        let common = image.path.split('/').zip(holder.path.split('/')).take_while(|(a, b)| a == b);
+        (image.name.is_some(), common.count(), image.slot == holder.slot)
+    };
+    matching.rev().max_by_key(merit)
 }
 
 pub fn verified_boot(
-    tree: &Tree,
-    partitions: &[Image],
+    images: &[Image],
+    chosen: Slot,
     verifier: &Verifier,
     progress: &dyn Progress,
 ) -> Vec<Placed> {
-    // A lone boot image or DT table is a partition too, though it has no by-name/.
-    let lone = tree.lone.as_ref().filter(|_| partitions.is_empty());
-    let lone = lone.map(|node| Image {
-        name: String::new(),
-        path: node.label(),
-        source: node.blob().and_then(|blob| Ok(blob.raw()?.source.clone())),
-    });
     let examine = |holder: &Image| {
-        // An image whose end cannot be read is reported when its fingerprint is taken.
-        let readable = holder.source.as_ref().ok().filter(|source| {
+        let others =
+            |name: &str| find(images, holder, name, chosen).map_or(Vec::new(), Image::forms);
+        // An image whose end cannot be read is reported as unreadable.
+        let is_readable = |source: &Src| {
             source.len().and_then(|len| source.read_up_to(len.saturating_sub(1), 1)).is_ok()
-        });
-        let Some(source) = readable else { return Vec::new() };
-        let others = |name: &str| find(partitions, holder, name).map(|image| image.source.clone());
-        let checks = match Vbmeta::find(source) {
-            Ok(Some(vbmeta)) => {
-                avb::verify::checks(vbmeta, (holder.bare_name(), source), &others, verifier)
-            }
-            Ok(None) => Vec::new(),
-            Err(error) => vec![Check::done("avb-signature", "", error.into())],
         };
-        checks.into_iter().map(|check| (holder.path.clone(), check)).collect()
+        let mut checks = Vec::new();
+        for source in holder.forms().into_iter().flatten().filter(is_readable) {
+            match Vbmeta::find(&source) {
+                Ok(Some(vbmeta)) => {
+                    checks.extend(avb::verify::checks(
+                        vbmeta,
+                        (&holder.partition, &source),
+                        &others,
+                        verifier,
+                    ));
+                }
+                Ok(None) => {}
+                Err(error) => checks.push(Check::done("avb-signature", "", error.into())),
+            }
+        }
+        checks.into_iter().map(|check| (holder.path.clone(), check)).collect::<Vec<_>>()
     };
-    in_parallel(partitions.iter().chain(&lone).collect(), |_| 0, examine, progress)
-        .into_iter()
-        .flatten()
-        .collect()
+    in_parallel(images.iter().collect(), |_| 0, examine, progress).into_iter().flatten().collect()
 }

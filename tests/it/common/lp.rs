@@ -33,6 +33,11 @@ pub fn geometry() -> Vec<u8> {
 
 /// One slot, with `(name, attributes, extents)` for each partition.
 pub fn slot(partitions: &[(&str, u32, &[Extent])], devices: &[&str]) -> Vec<u8> {
+    slot_on(partitions, &devices.iter().map(|&name| (name, 1 << 30)).collect::<Vec<_>>())
+}
+
+/// The same, with the size of each block device.
+pub fn slot_on(partitions: &[(&str, u32, &[Extent])], devices: &[(&str, usize)]) -> Vec<u8> {
     let (mut entries, mut extents) = (Vec::new(), Vec::new());
     for (text, attributes, own) in partitions {
         entries.push(
@@ -53,8 +58,8 @@ pub fn slot(partitions: &[(&str, u32, &[Extent])], devices: &[&str]) -> Vec<u8> 
     let groups = vec![[name("default"), vec![0; 12]].concat()];
     let devices = devices
         .iter()
-        .map(|text| {
-            [le32(&[DATA as u32 / 512, 0, 0, 0, 1 << 30, 0]), name(text), vec![0; 4]].concat()
+        .map(|&(text, size)| {
+            [le32(&[DATA as u32 / 512, 0, 0, 0, size as u32, 0]), name(text), vec![0; 4]].concat()
         })
         .collect();
     let (mut descriptors, mut tables) = (Vec::new(), Vec::new());

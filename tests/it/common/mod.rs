@@ -1,6 +1,7 @@
 //! What the tests share: a scratch folder to run commands in, and builders of inputs.
 
 pub mod build;
+pub mod images;
 pub mod lp;
 pub mod payload;
 mod scratch;

@@ -108,6 +108,42 @@ impl Scratch {
         assert!(!ran.err.contains("internal error"), "{}", ran.err);
     }
 
+    /// The status and the detail of every `check` in the report of `fwmount verify ARGUMENTS`.
+    #[track_caller]
+    pub fn findings(&self, arguments: &str, check: &str) -> Vec<(String, String)> {
+        let ran = self.run(&format!("fwmount verify --json {arguments}"));
+        let report: serde_json::Value =
+            serde_json::from_str(&ran.out).unwrap_or_else(|_| panic!("{}", ran.err));
+        assert_eq!(ran.status, i32::from(report["failed"] != 0));
+        let text = |value: &serde_json::Value| value.as_str().unwrap().to_string();
+        let all = report["checks"].as_array().unwrap().iter();
+        let checks = all.filter(|finding| finding["check"] == check);
+        checks.map(|finding| (text(&finding["status"]), text(&finding["detail"]))).collect()
+    }
+
+    /// Asserts that `fwmount verify ARGUMENTS` reports `check` with `status`.
+    #[track_caller]
+    pub fn assert_status(&self, arguments: &str, check: &str, status: &str) {
+        let found = self.findings(arguments, check);
+        assert!(
+            found.iter().any(|finding| finding.0 == status),
+            "{check} on {arguments}: {found:?}"
+        );
+    }
+
+    /// What `fwmount cat ARGUMENTS` prints.
+    #[track_caller]
+    pub fn cat(&self, arguments: &str) -> Vec<u8> {
+        self.sh(&format!("fwmount cat {arguments} > .printed"));
+        self.read(".printed")
+    }
+
+    /// What `fwmount ls ARGUMENTS` prints, on one line.
+    #[track_caller]
+    pub fn ls(&self, arguments: &str) -> String {
+        self.sh(&format!("fwmount ls {arguments}")).lines().collect::<Vec<_>>().join(" ")
+    }
+
     /// The mount points inside this folder, in the order mounted.
     pub fn mounts(&self) -> Vec<String> {
         let table = String::from_utf8_lossy(&fs::read("/proc/self/mounts").unwrap()).into_owned();

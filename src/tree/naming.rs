@@ -1,0 +1,194 @@
+//! The names that partitions have in `by-name/`.
+//!
+//! A name that 0.1.0 gave to a partition keeps its meaning. So the names by that release's rules,
+//! the *first rules*, are given out first, and one that a better name has replaced still answers
+//! to a lookup.
+
+use std::collections::{HashMap, HashSet};
+
+use super::Slot;
+use crate::format::names::without_compression_suffix;
+
+/// Samsung names some images `NAME.img.ext4`.
+const IMAGE_SUFFIXES: [&[u8]; 3] = [b".img", b".simg", b".img.ext4"];
+/// What TWRP calls its copy of a raw partition.
+const BACKUP_SUFFIXES: [&[u8]; 3] = [b".emmc.win", b".mmc.win", b".mtd.win"];
+/// What flashing tools call a dump, and everybody else any file at all.
+const DUMP_SUFFIX: &[u8] = b".bin";
+const VAGUE_SUFFIXES: [&[u8]; 6] = [b".raw", b".dd", b".dump", b".ext4", b".erofs", b".f2fs"];
+
+/// What a file's name says about its being a partition.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Hint {
+    /// `boot.img`, `BOOT.IMG` or `boot.emmc.win`: it is one.
+    Image,
+    /// `boot.bin`: it is one if it looks like one, or if another such file in its folder does.
+    Dump,
+    /// `boot`, `system.raw` or wget's `boot.img.1`: it is one if it looks like one.
+    Vague,
+    /// Any other name: it is one only if it is a disk image, and keeps its whole name.
+    None,
+}
+
+/// A file's name, read as that of a partition.
+pub struct Reading {
+    /// With its slot suffix, if it has one.
+    pub stem: Vec<u8>,
+    pub hint: Hint,
+}
+
+fn is_usable(stem: &&[u8]) -> bool {
+    !matches!(*stem, b"" | b"." | b"..")
+}
+
+fn without_compression(mut file: &[u8]) -> &[u8] {
+    while let Some(stem) = without_compression_suffix(file) {
+        file = stem;
+    }
+    file
+}
+
+/// `name` without the `.1` that wget adds to a second download.
+fn without_download_number(name: &[u8]) -> Option<&[u8]> {
+    let dot = name.iter().rposition(|&byte| byte == b'.')?;
+    let is_number =
+        matches!(&name[dot + 1..], [b'1'..=b'9', rest @ ..] if rest.iter().all(u8::is_ascii_digit));
+    is_number.then(|| &name[..dot])
+}
+
+impl Reading {
+    /// By the first rules, which know only the usual suffixes, in lower case.
+    pub fn by_first_rules(file: &[u8]) -> Self {
+        let name = without_compression(file);
+        match IMAGE_SUFFIXES.iter().find_map(|suffix| name.strip_suffix(*suffix)).filter(is_usable)
+        {
+            Some(stem) => Self { stem: stem.to_vec(), hint: Hint::Image },
+            None => Self { stem: name.to_vec(), hint: Hint::None },
+        }
+    }
+
+    pub fn of(file: &[u8]) -> Self {
+        let first = Self::by_first_rules(file);
+        if first.hint == Hint::Image {
+            return first;
+        }
+        let name = &first.stem[..];
+        let strip = |name: &[u8], suffixes: &[&[u8]], hint| {
+            let lower = name.to_ascii_lowercase();
+            let lower_stem = suffixes.iter().find_map(|suffix| lower.strip_suffix(*suffix));
+            let stem = &name[..lower_stem.filter(is_usable)?.len()];
+            // FAT and DOS-era tools write names in capitals.
+            let is_capitals = !stem.iter().any(u8::is_ascii_lowercase);
+            Some(Self {
+                stem: if is_capitals { stem.to_ascii_lowercase() } else { stem.to_vec() },
+                hint,
+            })
+        };
+        let bare =
+            || (!name.contains(&b'.')).then(|| Self { stem: name.to_vec(), hint: Hint::Vague });
+        strip(name, &IMAGE_SUFFIXES, Hint::Image)
+            .or_else(|| strip(name, &BACKUP_SUFFIXES, Hint::Image))
+            .or_else(|| strip(name, &[DUMP_SUFFIX], Hint::Dump))
+            .or_else(|| strip(name, &VAGUE_SUFFIXES, Hint::Vague))
+            .or_else(|| strip(without_download_number(name)?, &IMAGE_SUFFIXES, Hint::Vague))
+            .or_else(bare)
+            .unwrap_or(first)
+    }
+}
+
+/// `name` without `_a` or `_b`, and that slot.
+pub fn split_slot(name: &[u8]) -> (&[u8], Option<Slot>) {
+    let split =
+        |suffix: &[u8], slot| Some((name.strip_suffix(suffix).filter(is_usable)?, Some(slot)));
+    split(b"_a", Slot::A).or_else(|| split(b"_b", Slot::B)).unwrap_or((name, None))
+}
+
+/// `stem` without `_a` or `_b`, if `stems` lacks the other slot.
+pub fn without_lone_slot(stem: &[u8], stems: &HashSet<&[u8]>) -> Vec<u8> {
+    let (plain, slot) = split_slot(stem);
+    let twin = [plain, if slot == Some(Slot::A) { b"_b" } else { b"_a" }].concat();
+    if stems.contains(&twin[..]) { stem } else { plain }.to_vec()
+}
+
+/// What one file would like to be called.
+pub struct Wish<'a> {
+    /// `None` if it is no partition.
+    pub name: Option<&'a [u8]>,
+    /// The same, by the first rules.
+    pub first_name: Option<&'a [u8]>,
+}
+
+/// What one partition is called.
+#[derive(Clone)]
+pub struct Names {
+    pub name: Vec<u8>,
+    /// `system` for `system_a`, where both slots have data and that one is chosen.
+    pub plain: Option<Vec<u8>>,
+    /// The name by the first rules, where that differs. It is not listed.
+    pub former: Option<Vec<u8>>,
+}
+
+/// Hands out `name`, `name~1`, `name~2` and so on.
+#[derive(Default)]
+struct Numbering<'a> {
+    /// Names that somebody wishes for as they are, and so no number may produce.
+    reserved: HashSet<&'a [u8]>,
+    given: HashSet<Vec<u8>>,
+    next: HashMap<&'a [u8], u64>,
+}
+
+impl<'a> Numbering<'a> {
+    fn take(&mut self, wanted: &'a [u8]) -> Vec<u8> {
+        let number = self.next.entry(wanted).or_default();
+        let mut name = wanted.to_vec();
+        while self.given.contains(&name) || (name != wanted && self.reserved.contains(&name[..])) {
+            *number += 1;
+            name = [wanted, format!("~{number}").as_bytes()].concat();
+        }
+        self.given.insert(name.clone());
+        name
+    }
+}
+
+/// The names for `wishes`, which are in the order of the search. The first of a name keeps it.
+pub fn assign(wishes: &[Wish], slot: Slot) -> Vec<Option<Names>> {
+    let reserved = wishes.iter().filter_map(|wish| wish.first_name).collect();
+    let mut numbering = Numbering { reserved, ..Numbering::default() };
+    let first_names: Vec<_> =
+        wishes.iter().map(|wish| Some(numbering.take(wish.first_name?))).collect();
+
+    // A file that turns out to be something else gives its name up.
+    let wished_for: HashSet<_> = wishes.iter().filter_map(|wish| wish.name).collect();
+    for (wish, first_name) in wishes.iter().zip(&first_names) {
+        let has_another = wish.name != wish.first_name;
+        if let Some(name) =
+            first_name.as_ref().filter(|name| has_another && wished_for.contains(&name[..]))
+        {
+            numbering.given.remove(name);
+        }
+    }
+    let mut names = vec![None; wishes.len()];
+    for is_established in [true, false] {
+        for (index, wish) in wishes.iter().enumerate() {
+            let Some(wanted) =
+                wish.name.filter(|_| is_established == (wish.name == wish.first_name))
+            else {
+                continue;
+            };
+            let first_name = first_names[index].clone();
+            let name = match &first_name {
+                Some(name) if is_established && numbering.given.contains(wanted) => name.clone(),
+                _ => numbering.take(wanted),
+            };
+            let former = first_name.filter(|former| *former != name);
+            names[index] = Some(Names { name, plain: None, former });
+        }
+    }
+    for names in names.iter_mut().flatten() {
+        let (plain, own_slot) = split_slot(&names.name);
+        if own_slot == Some(slot) && numbering.given.insert(plain.to_vec()) {
+            names.plain = Some(plain.to_vec());
+        }
+    }
+    names
+}
