@@ -80,25 +80,28 @@ impl Row {
     }
 }
 
-/// The distinct rows of `nv_id,nv_text,PIECE,...`. A spreadsheet may have quoted the cells, or
-/// written semicolons or tabs.
+/// The distinct rows of `nv_id,nv_text,PIECE,...`. A spreadsheet may have quoted the cells, moved the
+/// columns, or written semicolons or tabs.
 fn parse(text: &str) -> Result<Vec<Row>> {
     let mut rows = Vec::new();
     let mut seen = HashSet::new();
     for line in text.split(['\n', '\r']) {
         let cells: Vec<_> =
             line.split([',', ';', '\t']).map(|cell| cell.trim().trim_matches('"')).collect();
-        let Some((names, paths)) = cells.split_at_checked(2) else { continue };
-        let file_names = paths.iter().filter_map(|path| path.rsplit(['/', '\\']).next());
+        let file_names = cells.iter().filter_map(|path| path.rsplit(['/', '\\']).next());
         let pieces: Vec<_> = file_names
             .filter(|name| is_involved(name.as_bytes()) && name.contains('.'))
             .map(|name| name.as_bytes().to_vec())
             .collect();
+        let is_nv_id = |cell: &&&str| {
+            (1..=64).contains(&cell.len()) && cell.bytes().all(|byte| byte.is_ascii_hexdigit())
+        };
+        let nv_id = cells
+            .iter()
+            .find(is_nv_id)
+            .map_or_else(|| format!("row{}", rows.len() + 1), ToString::to_string);
         if !pieces.is_empty() && seen.insert(pieces.clone()) {
-            rows.push(Row {
-                nv_id: names[0].chars().filter(char::is_ascii_alphanumeric).take(64).collect(),
-                pieces,
-            });
+            rows.push(Row { nv_id, pieces });
         }
     }
     limits::check(

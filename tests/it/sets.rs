@@ -162,6 +162,14 @@ fn the_map_gives_its_first_row_and_offers_the_others() {
 }
 
 #[test]
+fn a_map_that_went_through_a_spreadsheet() {
+    let (scratch, [_, second]) = regions();
+    let row = "\"super.2.12ab34bb.img\";EU;super.0.12ab3400.img;1000100;super.1.12ab3411.img";
+    scratch.write("in/super_map.csv", format!("\u{feff}Regions\r{row}\r"));
+    assert_same(&scratch.cat("in by-name/super.img"), &second);
+}
+
+#[test]
 fn a_named_piece_picks_its_row() {
     for map in ["in/super_map.csv", "super_map.csv"] {
         let (scratch, [first, second]) = regions();

@@ -118,9 +118,11 @@ pub fn verified_boot(
     let examine = |holder: &Image| {
         let others =
             |name: &str| find(images, holder, name, chosen).map_or(Vec::new(), Image::forms);
-        // An image whose end cannot be read is reported as unreadable.
+        // An image whose start or end cannot be read is reported as unreadable.
         let is_readable = |source: &Src| {
-            source.len().and_then(|len| source.read_up_to(len.saturating_sub(1), 1)).is_ok()
+            let last_byte =
+                source.len().and_then(|len| source.read_up_to(len.saturating_sub(1), 1));
+            last_byte.and_then(|_| source.read_up_to(0, 1)).is_ok()
         };
         let mut checks = Vec::new();
         for source in holder.forms().into_iter().flatten().filter(is_readable) {
