@@ -18,6 +18,15 @@ pub const MAX_EXTENTS: u64 = 16 << 20;
 /// Names in one archive or folder. A whole Android source tree has about a million.
 pub const MAX_ENTRIES: u64 = 4 << 20;
 
+/// What the names, link targets and implied folders of one archive may take: the first figure, and
+/// the second for each member, but never more than the third. Real paths have about 100 bytes.
+pub const NAME_BYTES: u64 = 4 * MIB;
+pub const NAME_BYTES_PER_MEMBER: u64 = 512;
+pub const MAX_NAME_BYTES: u64 = 256 * MIB;
+
+/// Ranges of all the sparse members of one tar. A fragmented userdata image has some 100,000.
+pub const MAX_TAR_RANGES: u64 = 1 << 19;
+
 /// Partitions in a payload or super image, and ramdisks in a vendor_boot. Devices have under 100.
 pub const MAX_PARTITIONS: u64 = 4096;
 

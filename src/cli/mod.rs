@@ -105,5 +105,8 @@ fn prepare_process() {
     // SAFETY: `mallopt` takes any values, and no other thread runs yet.
     unsafe {
         libc::mallopt(libc::M_ARENA_MAX, 1);
+        // Left to itself, malloc comes to take even 32 MiB from the heap, and cannot give it back.
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 5 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 10 << 20);
     }
 }

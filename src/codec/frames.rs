@@ -94,6 +94,12 @@ impl Decode for Frames {
         Ok(Unit { codec, stored, base: None })
     }
 
+    /// The stored bytes, and for xz a dictionary that is filled no further than the output.
+    fn working_memory(&self, index: u64) -> Result<u64> {
+        let frame = &self.frames[index as usize];
+        Ok(frame.stored_len.saturating_add(if self.codec == Codec::Xz { frame.len } else { 0 }))
+    }
+
     fn decode(&self, index: u64, output: &mut [u8]) -> Result<()> {
         let frame = &self.frames[index as usize];
         let stored = self.stored.read_vec(frame.offset, frame.stored_len)?;

@@ -17,7 +17,7 @@ mod stream;
 pub mod xz;
 pub mod zstd;
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::AtomicBool};
 
 pub use decoder::{Expected, decode_prefix, decode_slice, measure};
 pub use stream::Stream;
@@ -157,11 +157,16 @@ impl Codec {
 pub struct Decoding {
     pub cache: Arc<Cache>,
     restarts: restarts::Restarts,
+    has_warned_of_spill: AtomicBool,
 }
 
 impl Decoding {
     pub fn new(budget: u64) -> Arc<Self> {
         let cache = Cache::new(budget);
-        Arc::new(Self { restarts: restarts::Restarts::new(&cache), cache })
+        Arc::new(Self {
+            restarts: restarts::Restarts::new(&cache),
+            cache,
+            has_warned_of_spill: AtomicBool::new(false),
+        })
     }
 }

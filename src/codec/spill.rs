@@ -3,6 +3,7 @@
 use std::{collections::HashMap, fs::File, os::unix::fs::FileExt, path::PathBuf};
 
 use parking_lot::Mutex;
+use rustix::process::{Resource, getrlimit};
 
 use crate::error::{Context, Result};
 
@@ -16,10 +17,12 @@ pub struct Spill {
 impl Spill {
     /// Makes the file in `$TMPDIR`, or else in `/var/tmp`, since `/tmp` is often memory.
     pub fn new() -> Result<Self> {
-        let file = match std::env::var_os("TMPDIR").map(PathBuf::from) {
-            Some(folder) => tempfile::tempfile_in(&folder).at(|| folder.display())?,
-            None => tempfile::tempfile_in("/var/tmp").or_else(|_| tempfile::tempfile())?,
-        };
+        let file =
+            match std::env::var_os("TMPDIR").filter(|folder| !folder.is_empty()).map(PathBuf::from)
+            {
+                Some(folder) => tempfile::tempfile_in(&folder).at(|| folder.display())?,
+                None => tempfile::tempfile_in("/var/tmp").or_else(|_| tempfile::tempfile())?,
+            };
         Ok(Self { file, units: Mutex::default() })
     }
 
@@ -31,6 +34,9 @@ impl Spill {
     pub fn write(&self, unit: u64, offset: u64, bytes: &[u8]) -> Result<()> {
         if !self.has(unit) {
             let end = offset + bytes.len() as u64;
+            // Past this limit a write raises SIGXFSZ, which ends a process that does not expect it.
+            let limit = getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX);
+            ensure!(end <= limit, Io, "the temporary file has reached the limit of {limit} bytes");
             if !crate::source::holes::all_zeros(bytes) {
                 self.file.write_all_at(bytes, offset)?;
             } else if self.file.metadata()?.len() < end {

@@ -14,13 +14,16 @@ use parking_lot::{Condvar, Mutex};
 use super::{
     Codec, Decoding,
     decoder::{Decoder, Expected},
+    engine,
     spill::Spill,
 };
 use crate::{
     error::{Error, ErrorKind, Result},
     limits::MIB,
     source::{
-        Data, Holes, Lookup, Origin, Pace, Slicing, Source, Span, Src, clamp, rest, spawn_ahead,
+        Data, Holes, Lookup, Origin, Pace, Slicing, Source, Span, Src, clamp, rest,
+        room::{self, Reservation},
+        spawn_ahead,
     },
 };
 
@@ -126,8 +129,14 @@ impl Stream {
                 let _advancing = Advancing(self);
                 return self.advance(unit, starts_over);
             }
-            self.moved.wait(&mut state);
+            room::while_stalled(|| self.moved.wait(&mut state));
         }
+    }
+
+    /// Room for a decoder and the unit that it fills.
+    fn reserve(&self) -> Reservation {
+        let len = self.expected.len.unwrap_or(u64::MAX);
+        self.decoding.cache.reserve(len.min(UNIT) + engine::most_memory(self.codec, len))
     }
 
     fn decoder_for(&self, unit: u64) -> Result<Decoder> {
@@ -182,7 +191,9 @@ impl Stream {
         if let Some(previous) = unit.checked_sub(1) {
             self.decoding.cache.wait_for((self.id, previous));
         }
-        let (mut decoder, mut buffer) = (self.decoder_for(unit)?, Vec::new());
+        let _room = self.reserve();
+        let mut decoder = self.decoder_for(unit)?;
+        let mut buffer = Vec::new();
         while decoder.produced() <= unit * UNIT {
             let wanted = decoder.produced() == unit * UNIT;
             if !self.decode(&mut decoder, &mut buffer)? {
@@ -196,7 +207,9 @@ impl Stream {
 
     /// Decodes up to and including `target`.
     fn advance(&self, target: u64, starts_over: bool) -> Result<Option<Arc<Data>>> {
-        let (cache, mut buffer) = (&self.decoding.cache, Vec::new());
+        let _room = self.reserve();
+        let cache = &self.decoding.cache;
+        let mut buffer = Vec::new();
         let (mut decoder, mut data) = (self.decoder_for(target)?, None);
         // If the parked decoder was dropped to save memory, go twice as far this time, so that
         // streams that are read by turns take linear time.
@@ -237,16 +250,18 @@ impl Stream {
     /// If that fails the stream still reads, by starting over.
     fn save(&self, unit: u64, bytes: &[u8]) {
         let complain = |error: &Error| {
-            log::warn!("cannot keep decoded data, so seeking will be slow: {error} (set TMPDIR)");
+            if !self.decoding.has_warned_of_spill.swap(true, Relaxed) {
+                log::warn!(
+                    "cannot keep decoded data, so seeking will be slow: {error} (set TMPDIR)"
+                );
+            }
         };
         let spill = self.spill.get_or_init(|| {
             let spill = Spill::new().inspect_err(complain).ok()?;
             for earlier in 0..unit {
                 if let Some(data) = self.decoding.cache.get((self.id, earlier)) {
-                    spill
-                        .write(earlier, earlier * UNIT, data.bytes())
-                        .inspect_err(complain)
-                        .ok()?;
+                    let _ =
+                        spill.write(earlier, earlier * UNIT, data.bytes()).inspect_err(complain);
                 }
             }
             Some(spill)

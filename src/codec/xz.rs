@@ -30,7 +30,10 @@ pub(super) fn blocks(stored: &Src) -> Result<Option<Index>> {
                 let failure = first_failure.get_or_insert(error);
                 let earliest = len.saturating_sub(MAX_XZ_TRAILER);
                 let footer_end = last_footer(stored, earliest, position.saturating_sub(1))?;
-                position = footer_end.ok_or_else(|| failure.clone())?;
+                position = footer_end.ok_or_else(|| match earliest {
+                    0 => failure.clone(),
+                    _ => failure.hint(format!("or other data over the limit of {MAX_XZ_TRAILER} bytes follows it")),
+                })?;
                 index = Index { frames: Vec::new(), end: position };
             }
             Err(error) => return Err(error),

@@ -11,6 +11,7 @@ use std::{
 use lru::LruCache;
 use parking_lot::Mutex;
 
+use super::room::{self, Reservation, Room};
 use crate::{
     error::Result,
     limits::{KIB, MAX_UNIT, MIB},
@@ -66,6 +67,8 @@ type Flight = Arc<OnceLock<Option<Outcome>>>;
 pub struct Cache {
     budget: u64,
     owners: AtomicU64,
+    /// For decodes under way. What they take is evicted from the entries.
+    room: Arc<Room>,
     state: Mutex<State>,
 }
 
@@ -105,7 +108,8 @@ impl Cache {
             spare: Vec::new(),
         };
         let budget = budget.max(SMALLEST_BUDGET);
-        Arc::new(Self { budget, owners: AtomicU64::new(0), state: Mutex::new(state) })
+        let room = Room::new(budget / 2 + SMALLEST_BUDGET);
+        Arc::new(Self { budget, room, owners: AtomicU64::new(0), state: Mutex::new(state) })
     }
 
     pub fn budget(&self) -> u64 {
@@ -127,6 +131,18 @@ impl Cache {
         self.state.lock().lent = bytes;
     }
 
+    /// Takes `bytes` of the budget for a decode, after waiting for others to end if need be.
+    pub fn reserve(&self, bytes: u64) -> Reservation {
+        let reservation = self.room.reserve(bytes);
+        self.trim(&mut self.state.lock());
+        reservation
+    }
+
+    /// The same for work ahead of a reader, which is dropped rather than waited with.
+    pub fn try_reserve(&self, bytes: u64) -> Option<Reservation> {
+        self.room.try_reserve(bytes).inspect(|_| self.trim(&mut self.state.lock()))
+    }
+
     /// The unit, after waiting for whoever is decoding it, or else the duty to decode it.
     pub fn lookup(&self, key: Key) -> Lookup<'_> {
         loop {
@@ -138,7 +154,7 @@ impl Cache {
                 return Lookup::Miss(self.claim(&mut state, key));
             };
             drop(state);
-            if let Some(outcome) = flight.wait() {
+            if let Some(outcome) = room::while_stalled(|| flight.wait()) {
                 return Lookup::Hit(outcome.clone());
             }
         }
@@ -160,7 +176,7 @@ impl Cache {
     pub fn wait_for(&self, key: Key) {
         let flight = self.state.lock().flights.get(&key).cloned();
         if let Some(flight) = flight {
-            flight.wait();
+            room::while_stalled(|| flight.wait());
         }
     }
 
@@ -170,7 +186,7 @@ impl Cache {
             let mut state = self.state.lock();
             if self.is_oversized(len as u64) {
                 state.oversized.retain(|(_, data)| !data.is_used_up());
-                self.trim(&mut state, len as u64);
+                self.trim(&mut state);
             } else if let Some(at) = state.spare.iter().position(|spare| spare.len() == len) {
                 return state.spare.swap_remove(at);
             }
@@ -203,12 +219,12 @@ impl Cache {
                 }
             }
         }
-        self.trim(&mut state, 0);
+        self.trim(&mut state);
     }
 
-    /// Evicts until the entries fit beside everything else and `coming` more bytes.
-    fn trim(&self, state: &mut State, coming: u64) {
-        let others = state.lent + state.oversized_bytes() + coming;
+    /// Evicts until the entries fit beside everything else.
+    fn trim(&self, state: &mut State) {
+        let others = state.lent + state.oversized_bytes() + self.room.reserved();
         let room = self.budget.saturating_sub(others).max(SMALLEST_BUDGET);
         while state.bytes > room && state.entries.len() > 1 {
             let Some((_, outcome)) = state.entries.pop_lru() else { break };
@@ -293,6 +309,16 @@ mod tests {
             assert!(cache.state.lock().bytes <= 10 * MIB);
         }
         assert!(cache.get((0, 39)).is_some() && cache.get((0, 0)).is_none());
+    }
+
+    #[test]
+    fn a_decode_under_way_counts_against_the_budget() {
+        let cache = Cache::new(40 * MIB);
+        for unit in 0..40 {
+            load(&cache, unit, MIB, &AtomicU64::new(0));
+        }
+        let _reservation = cache.reserve(15 * MIB);
+        assert!(cache.state.lock().bytes <= 25 * MIB);
     }
 
     #[test]

@@ -100,6 +100,11 @@ impl Extents {
         self.len
     }
 
+    /// The number of extents.
+    pub fn count(&self) -> u64 {
+        self.list.len() as u64
+    }
+
     /// Appends `len` bytes, joining them to the last extent where they continue it.
     pub fn push(&mut self, len: u64, piece: Piece) -> Result<()> {
         let end = self.len.saturating_add(len);

@@ -2,7 +2,7 @@
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
-use super::{Extents, Span};
+use super::{Extents, Span, room};
 use crate::error::{Error, Result};
 
 /// Walks a format's headers from the front.
@@ -37,7 +37,7 @@ impl<I: Indexer> Growing<I> {
             if let Some(span) = self.extents.read().span_at(offset) {
                 return Ok(Some(span));
             }
-            let mut progress = self.progress.lock();
+            let mut progress = room::lock(&self.progress);
             if offset >= self.indexed() && !self.step(&mut progress)? {
                 return Ok(self.extents.read().span_at(offset));
             }
@@ -46,7 +46,7 @@ impl<I: Indexer> Growing<I> {
 
     /// Indexes everything.
     pub fn complete(&self) -> Result<()> {
-        while self.step(&mut self.progress.lock())? {}
+        while self.step(&mut room::lock(&self.progress))? {}
         Ok(())
     }
 
@@ -62,7 +62,7 @@ impl<I: Indexer> Growing<I> {
 
     /// What the indexer has learned.
     pub fn inspect<T>(&self, look: impl FnOnce(&I) -> T) -> T {
-        look(&self.progress.lock().indexer)
+        look(&room::lock(&self.progress).indexer)
     }
 
     fn step(&self, progress: &mut MutexGuard<'_, Progress<I>>) -> Result<bool> {

@@ -4,6 +4,7 @@ use std::sync::OnceLock;
 
 use parking_lot::Mutex;
 
+use super::room;
 use crate::error::Result;
 
 /// Like `OnceLock`, but a failure that may pass, such as a network error, is tried again.
@@ -24,7 +25,7 @@ impl<T> Memo<T> {
         let outcome = match self.value.get() {
             Some(outcome) => outcome,
             None => {
-                let _making = self.making.lock();
+                let _making = room::lock(&self.making);
                 match self.value.get() {
                     Some(outcome) => outcome,
                     None => match make() {

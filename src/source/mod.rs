@@ -17,6 +17,7 @@ pub mod http;
 mod memo;
 mod overlay;
 mod read;
+pub mod room;
 pub mod trace;
 mod units;
 pub mod url;

@@ -28,6 +28,12 @@ pub trait Decode: Send + Sync {
 
     fn describe(&self, index: u64) -> Result<Unit>;
 
+    /// The most memory that decoding a unit takes besides its output. Most decoders hold only the
+    /// stored bytes, and those are no more than the output.
+    fn working_memory(&self, index: u64) -> Result<u64> {
+        self.len(index)
+    }
+
     /// Writes every byte of `output`, which has the unit's length, or fails.
     fn decode(&self, index: u64, output: &mut [u8]) -> Result<()>;
 }
@@ -80,7 +86,10 @@ impl Units {
     pub fn get(&self, index: u64) -> Result<Arc<Data>> {
         match self.cache.lookup((self.owner, index)) {
             Lookup::Hit(outcome) => outcome,
-            Lookup::Miss(claim) => claim.fill(self.decode(index)),
+            Lookup::Miss(claim) => claim.fill(self.memory_to_decode(index).and_then(|bytes| {
+                let _room = self.cache.reserve(bytes);
+                self.decode(index)
+            })),
         }
     }
 
@@ -90,10 +99,24 @@ impl Units {
         Ok(())
     }
 
-    fn decode(&self, index: u64) -> Result<Vec<u8>> {
+    /// Decodes a unit into the cache, unless it is there, under way, or without room.
+    fn decode_if_free(&self, index: u64) -> Option<()> {
+        let claim = self.cache.try_claim((self.owner, index))?;
+        let room = self.cache.try_reserve(self.memory_to_decode(index).ok()?)?;
+        let decoded = self.decode(index);
+        drop(room);
+        claim.fill(decoded).ok().map(drop)
+    }
+
+    fn memory_to_decode(&self, index: u64) -> Result<u64> {
         let len = self.decoder.len(index)?;
         limits::check("the decoded size of a unit", len, MAX_UNIT)?;
-        let mut output = self.cache.buffer(len as usize);
+        // A larger claim is refused by the decoder before it is allocated.
+        Ok(len + self.decoder.working_memory(index)?.min(8 * MAX_UNIT))
+    }
+
+    fn decode(&self, index: u64) -> Result<Vec<u8>> {
+        let mut output = self.cache.buffer(self.decoder.len(index)? as usize);
         self.decoder.decode(index, &mut output)?;
         Ok(output)
     }
@@ -105,9 +128,7 @@ pub(super) fn decode_ahead<S: Source + ?Sized>(source: &S, range: Range<u64>) {
     let submit = |batch: Vec<(Arc<Units>, u64)>| {
         spawn_ahead(move || {
             for (units, index) in batch {
-                if let Some(claim) = units.cache.try_claim((units.owner, index)) {
-                    let _ = claim.fill(units.decode(index));
-                }
+                units.decode_if_free(index);
             }
         });
     };

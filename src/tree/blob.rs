@@ -1,6 +1,9 @@
 //! A file's bytes, and the layers under them, each detected and opened once.
 
-use std::sync::{Arc, Once, OnceLock, Weak};
+use std::sync::{
+    Arc, OnceLock, Weak,
+    atomic::{AtomicBool, Ordering::Relaxed},
+};
 
 use super::{derive::Folder, shared::Shared, volume::Volume};
 use crate::{
@@ -79,7 +82,7 @@ pub struct Blob {
     recipe: Option<(&'static Format, Recipe)>,
     format: Memo<Option<&'static Format>>,
     layer: Memo<Layer>,
-    warned: Once,
+    warned: AtomicBool,
     number: OnceLock<u64>,
 }
 
@@ -111,7 +114,7 @@ impl Blob {
 
     fn plain(source: Src, place: Place) -> Self {
         let (format, layer, warned, number) =
-            (Memo::default(), Memo::default(), Once::new(), OnceLock::new());
+            (Memo::default(), Memo::default(), AtomicBool::new(false), OnceLock::new());
         Self {
             source,
             place,
@@ -260,10 +263,10 @@ impl Blob {
     }
 
     fn warn(&self) {
-        self.warned.call_once(|| {
+        if !self.warned.swap(true, Relaxed) {
             for warning in self.layer.ready().iter().flat_map(|layer| layer.report.warnings()) {
                 log::warn!("{}: {warning}", self.place.label);
             }
-        });
+        }
     }
 }

@@ -25,6 +25,7 @@ use crate::{
         names::is_macos_metadata,
     },
     limits::{self, MAX_PACKAGES},
+    source::room,
 };
 
 pub const FOLDER_NAME: &[u8] = b"by-name";
@@ -244,7 +245,7 @@ impl ByName {
 
     /// The partition that has `name`.
     pub fn find(&self, name: &[u8]) -> Result<Option<Arc<Candidate>>> {
-        let mut search = self.search.lock();
+        let mut search = room::lock(&self.search);
         let mut next = 0;
         while search.complete.is_none() {
             // Nothing that comes later can take a name that the first rules give too.
@@ -272,7 +273,7 @@ impl ByName {
 
     /// Every partition, in the order of the search.
     pub fn all(&self) -> Result<Arc<Partitions>> {
-        self.search.lock().finish(self.slot)
+        room::lock(&self.search).finish(self.slot)
     }
 
     /// What the entry `name` is.

@@ -10,7 +10,7 @@ use zstd_safe::{DCtx, DParameter, InBuffer, OutBuffer};
 use super::Codec;
 use crate::{
     error::{Error, Result},
-    limits::{MAX_WINDOW, MIB},
+    limits::{KIB, MAX_WINDOW, MIB},
 };
 
 /// What one call to [`Engine::step`] did.
@@ -33,6 +33,20 @@ pub trait Engine: Send {
     fn snapshot(&self) -> Option<Box<dyn Engine>> {
         None
     }
+}
+
+/// About the most memory that a decoder holds, for a stream of `len` bytes with a usual window.
+pub fn most_memory(codec: Codec, len: u64) -> u64 {
+    /// The state of inflate, and the input buffer that every decoder has.
+    const LEAST: u64 = 192 * KIB;
+    LEAST
+        + match codec {
+            Codec::Deflate | Codec::Zlib | Codec::Gzip => 0,
+            Codec::Bzip2 => 4 * MIB,
+            Codec::Lz4 => 8 * MIB,
+            Codec::Brotli => len.min(17 * MIB),
+            Codec::Xz | Codec::Lzma | Codec::Zstd => len.min(32 * MIB),
+        }
 }
 
 pub fn start(codec: Codec) -> Result<Box<dyn Engine>> {

@@ -84,7 +84,7 @@ impl Lz4Indexer {
             ensure!(found == declared, Damaged, "the frame holds {found} bytes, not {declared}");
         }
         let mut list = self.blocks.list.write();
-        limits::check("the number of lz4 blocks", list.len() as u64, MAX_EXTENTS / 4)?;
+        limits::check("the number of lz4 blocks", list.len() as u64 + 1, MAX_EXTENTS / 4)?;
         list.push((block, len));
         extents.write().push(len.into(), Piece::Encoded { unit: list.len() as u32 - 1, offset: 0 })
     }

@@ -26,6 +26,7 @@ use crate::{
     limits::{self, KIB, MAX_NESTING},
     source::{
         Extents, Growing, Holes, Memo, Pace, Slicing, Source, Span, Src, Units, Window, read_spans,
+        room,
     },
 };
 
@@ -97,7 +98,7 @@ impl Lz4 {
         if !continues {
             return Ok(());
         }
-        let (next, hasher) = &mut *self.pass.lock();
+        let (next, hasher) = &mut *room::lock(&self.pass);
         while self.hashed.load(Relaxed) < end {
             let Some((block, len)) = self.blocks.list.read().get(*next).copied() else { break };
             if block.frame.content_checksum {

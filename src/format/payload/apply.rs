@@ -179,6 +179,15 @@ impl Decode for Operations {
         Ok(Unit { codec, stored: Some(self.blob(&operation)), base: base.transpose()? })
     }
 
+    /// The blob and a dictionary, or for a patch its source. PUFFDIFF about doubles both sides.
+    fn working_memory(&self, index: u64) -> Result<u64> {
+        let operation = self.get(index as u32)?;
+        let source = operation.source.iter().fold(0, |sum, extent| extent.len.saturating_add(sum));
+        let sides = source.saturating_add(operation.len());
+        let is_puffed = operation.kind.name() == Some("PUFFDIFF");
+        Ok(sides.saturating_mul(if is_puffed { 3 } else { 1 }).saturating_add(operation.data_len))
+    }
+
     fn decode(&self, index: u64, output: &mut [u8]) -> Result<()> {
         let operation = self.get(index as u32)?;
         self.apply(&operation, output).at(|| self.place(index as u32, &operation))

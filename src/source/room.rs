@@ -1,0 +1,221 @@
+//! Room for the decodes that are under way. A reader that finds none waits its turn.
+//!
+//! Layers nest, so a thread that has room may need more, or may wait for a thread that has none.
+//! That cannot deadlock, because the first in line waits only while some decode is *running*, that
+//! is, while its thread is not itself waiting. When none is, it goes ahead and overdraws.
+//!
+//! For this, every wait for another reader must go through [`while_stalled`] or [`lock`].
+
+use std::{cell::RefCell, collections::VecDeque, marker::PhantomData, sync::Arc, time::Duration};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use crate::limits::KIB;
+
+/// A decode that needs no more than this is counted, but never waits: one unit of a deflate stream.
+const NEVER_WAITS: u64 = 1280 * KIB;
+/// A decode that has not ended after this long no longer holds others up. Its server may be silent.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+thread_local! {
+    /// The room of each reservation that this thread has, and that others may wait for.
+    static HELD: RefCell<Vec<Arc<Room>>> = const { RefCell::new(Vec::new()) };
+}
+
+pub struct Room {
+    allowance: u64,
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    reserved: u64,
+    /// The reservations whose threads are not waiting.
+    running: usize,
+    line: VecDeque<u64>,
+    next_ticket: u64,
+}
+
+/// Memory that one thread may use until it drops this.
+pub struct Reservation {
+    room: Arc<Room>,
+    bytes: u64,
+    /// It is noted in its thread's [`HELD`].
+    stays_on_thread: PhantomData<*const ()>,
+}
+
+impl Room {
+    pub fn new(allowance: u64) -> Arc<Self> {
+        Arc::new(Self { allowance, state: Mutex::default(), changed: Condvar::new() })
+    }
+
+    pub fn reserved(&self) -> u64 {
+        self.state.lock().reserved
+    }
+
+    /// Reserves `bytes` if they are free and nobody is waiting.
+    pub fn try_reserve(self: &Arc<Self>, bytes: u64) -> Option<Reservation> {
+        let mut state = self.state.lock();
+        let is_free = state.line.is_empty() && state.reserved + bytes <= self.allowance;
+        is_free.then(|| self.grant(&mut state, bytes))
+    }
+
+    /// Reserves `bytes`, after waiting until they are free or until waiting cannot help.
+    pub fn reserve(self: &Arc<Self>, bytes: u64) -> Reservation {
+        if bytes <= NEVER_WAITS {
+            return self.grant(&mut self.state.lock(), bytes);
+        }
+        if let Some(reservation) = self.try_reserve(bytes) {
+            return reservation;
+        }
+        let ticket = self.join_line();
+        while_stalled(|| {
+            let mut state = self.state.lock();
+            loop {
+                let is_first = state.line.front() == Some(&ticket);
+                let is_free = state.reserved + bytes <= self.allowance;
+                if is_first && (is_free || state.running == 0) {
+                    break;
+                }
+                if self.changed.wait_for(&mut state, PATIENCE).timed_out() && is_first {
+                    break;
+                }
+            }
+            state.line.retain(|&other| other != ticket);
+            self.changed.notify_all();
+            self.grant(&mut state, bytes)
+        })
+    }
+
+    /// A thread that has room already goes to the front, since its finishing frees that too.
+    fn join_line(&self) -> u64 {
+        let mut state = self.state.lock();
+        let ticket = state.next_ticket;
+        state.next_ticket += 1;
+        match HELD.with_borrow(Vec::is_empty) {
+            true => state.line.push_back(ticket),
+            false => state.line.push_front(ticket),
+        }
+        ticket
+    }
+
+    fn grant(self: &Arc<Self>, state: &mut State, bytes: u64) -> Reservation {
+        state.reserved += bytes;
+        if bytes > NEVER_WAITS {
+            state.running += 1;
+            HELD.with_borrow_mut(|held| held.push(self.clone()));
+        }
+        Reservation { room: self.clone(), bytes, stays_on_thread: PhantomData }
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        let mut state = self.room.state.lock();
+        state.reserved -= self.bytes;
+        if self.bytes > NEVER_WAITS {
+            state.running -= 1;
+            HELD.with_borrow_mut(|held| {
+                let place = held.iter().rposition(|room| Arc::ptr_eq(room, &self.room));
+                place.map(|place| held.remove(place))
+            });
+        }
+        self.room.changed.notify_all();
+    }
+}
+
+/// Runs `wait`, which waits for another thread. Nobody waits for this one's room meanwhile.
+pub fn while_stalled<T>(wait: impl FnOnce() -> T) -> T {
+    let rooms = HELD.with_borrow(Vec::clone);
+    for room in &rooms {
+        room.state.lock().running -= 1;
+        room.changed.notify_all();
+    }
+    let outcome = wait();
+    for room in &rooms {
+        room.state.lock().running += 1;
+    }
+    outcome
+}
+
+/// Takes a lock that is held while reading, and so perhaps while waiting for room.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.try_lock().unwrap_or_else(|| while_stalled(|| mutex.lock()))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{
+        sync::{
+            Barrier,
+            atomic::{AtomicU64, Ordering::Relaxed},
+            mpsc,
+        },
+        thread,
+    };
+
+    use super::*;
+    use crate::limits::MIB;
+
+    /// Runs `work` on `count` threads, and fails if they only get on through [`PATIENCE`].
+    fn finishes(count: usize, work: impl Fn(usize) + Send + Sync + 'static) {
+        let (sender, receiver) = mpsc::channel();
+        thread::spawn(move || {
+            thread::scope(|scope| {
+                for index in 0..count {
+                    let work = &work;
+                    scope.spawn(move || work(index));
+                }
+            });
+            sender.send(())
+        });
+        receiver.recv_timeout(PATIENCE / 2).expect("the threads neither deadlock nor panic");
+    }
+
+    #[test]
+    fn readers_wait_for_room() {
+        let room = Room::new(10 * MIB);
+        let peak = Arc::new(AtomicU64::new(0));
+        let seen = peak.clone();
+        finishes(16, move |_| {
+            for _ in 0..50 {
+                let _reservation = room.reserve(4 * MIB);
+                thread::yield_now();
+                seen.fetch_max(room.reserved(), Relaxed);
+            }
+        });
+        assert!(peak.load(Relaxed) <= 8 * MIB);
+    }
+
+    #[test]
+    fn readers_that_fill_the_room_and_all_need_more_go_on_one_at_a_time() {
+        let room = Room::new(16 * MIB);
+        let all_have_room = Barrier::new(4);
+        finishes(4, move |_| {
+            let _outer = room.reserve(4 * MIB);
+            all_have_room.wait();
+            let _middle = room.reserve(4 * MIB);
+            let _inner = room.reserve(4 * MIB);
+            assert!(room.reserved() <= 24 * MIB);
+        });
+    }
+
+    #[test]
+    fn a_reader_with_room_may_wait_for_the_lock_of_one_without() {
+        let room = Room::new(4 * MIB);
+        let index = Mutex::new(());
+        let both_have_one = Barrier::new(2);
+        finishes(2, move |thread| {
+            if thread == 0 {
+                let _reservation = room.reserve(4 * MIB);
+                both_have_one.wait();
+                let _index = lock(&index);
+            } else {
+                let _index = lock(&index);
+                both_have_one.wait();
+                let _reservation = room.reserve(4 * MIB);
+            }
+        });
+    }
+}
