@@ -11,13 +11,18 @@ use super::{
 };
 use crate::{
     error::Result,
-    limits::{self, MAX_ENTRIES, MAX_LINK, MAX_LINKS_FOLLOWED},
+    limits::{
+        self, MAX_ENTRIES, MAX_LINK, MAX_LINKS_FOLLOWED, MAX_NAME_BYTES, NAME_BYTES,
+        NAME_BYTES_PER_MEMBER,
+    },
     source::{Memory, Src, holes},
 };
 
 /// Deeper paths are flattened, since one short name could otherwise ask for thousands of folders.
 const DEEPEST: usize = 256;
 const ROOT: u32 = 0;
+/// What a folder counts for in the [`NameBudget`], as one short path can imply hundreds.
+const FOLDER_BYTES: usize = 256;
 
 pub struct Entry {
     pub stat: Stat,
@@ -72,7 +77,30 @@ struct Folder {
     children: BTreeMap<Box<[u8]>, u32>,
 }
 
+/// Bounds the names of an archive as a whole. Each may be long, but they cannot all be.
+#[derive(Default)]
+pub struct NameBudget {
+    members: u64,
+    bytes: u64,
+}
+
+impl NameBudget {
+    /// Counts a member with a name of `bytes`.
+    pub fn add_member(&mut self, bytes: usize) -> Result<()> {
+        self.members += 1;
+        self.spend(bytes)
+    }
+
+    /// Counts further `bytes` that are held for a member.
+    pub fn spend(&mut self, bytes: usize) -> Result<()> {
+        self.bytes += bytes as u64;
+        let limit = (NAME_BYTES + self.members * NAME_BYTES_PER_MEMBER).min(MAX_NAME_BYTES);
+        limits::check("the size of the archive's names", self.bytes, limit)
+    }
+}
+
 pub struct Builder {
+    pub name_budget: NameBudget,
     clash: Clash,
     entries: Vec<Entry>,
     folders: HashMap<u32, Folder>,
@@ -97,6 +125,7 @@ fn folder_entry() -> Entry {
 impl Builder {
     pub fn new(clash: Clash) -> Self {
         Self {
+            name_budget: NameBudget::default(),
             clash,
             entries: vec![folder_entry()],
             folders: HashMap::from([(ROOT, Folder::default())]),
@@ -117,6 +146,7 @@ impl Builder {
 
     /// Gives an entry a further path.
     pub fn link(&mut self, path: &[u8], number: u32) -> Result<()> {
+        self.name_budget.add_member(path.len())?;
         let safe = !path.starts_with(b"/")
             && components(path).all(names::is_safe)
             && components(path).count() <= DEEPEST;
@@ -239,6 +269,7 @@ impl Builder {
             return Ok(folder);
         }
         self.count_name()?;
+        self.name_budget.spend(FOLDER_BYTES)?;
         self.entries.push(folder_entry());
         let folder = self.entries.len() as u32 - 1;
         self.folders

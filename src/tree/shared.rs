@@ -19,8 +19,9 @@ use crate::{
     source::Src,
 };
 
-/// About 8 MiB of names.
-const LISTED_ENTRIES: usize = 100_000;
+/// What the listings that are kept may take, and what an entry takes besides its name.
+const LISTED_BYTES: usize = 8 << 20;
+const ENTRY_BYTES: usize = 64;
 const OPEN_FILES: usize = 128;
 /// Nodes that no container stores are numbered from here.
 const DERIVED: u64 = 1 << 62;
@@ -48,7 +49,10 @@ impl Shared {
             named_inputs,
             options: options.clone(),
             owner: (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw()),
-            listings: Recent::new(LISTED_ENTRIES, |listing| listing.entries.len() + 16),
+            listings: Recent::new(LISTED_BYTES, |listing| {
+                let names: usize = listing.entries.iter().map(|entry| entry.name.len()).sum();
+                names + (listing.entries.len() + 16) * ENTRY_BYTES
+            }),
             sources: Recent::new(OPEN_FILES, |_| 1),
             volumes: AtomicU64::new(1),
             derived: AtomicU64::new(DERIVED),

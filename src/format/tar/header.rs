@@ -7,11 +7,17 @@ use zerocopy::FromBytes;
 use crate::{
     error::Result,
     format::files::time,
-    limits::CHECKSUMS,
+    limits::{self, CHECKSUMS, MAX_TAR_RANGES, MIB},
     source::{Fields, until_nul},
 };
 
 pub const BLOCK: u64 = 512;
+/// Far above `PATH_MAX`. Longer ones could only be meant to take memory.
+pub const LONGEST_NAME: u64 = MIB;
+
+pub fn check_ranges(count: u64) -> Result<()> {
+    limits::check("the number of sparse ranges", count, MAX_TAR_RANGES)
+}
 
 #[derive(FromBytes)]
 #[repr(C)]
@@ -129,6 +135,9 @@ impl Overrides {
     fn set(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
         match key {
             _ if value.is_empty() => {}
+            b"path" | b"linkpath" | b"GNU.sparse.name" if value.len() as u64 > LONGEST_NAME => {
+                limits::check("the length of a name", value.len() as u64, LONGEST_NAME)?;
+            }
             b"path" => self.path = Some(value.to_vec()),
             b"linkpath" => self.link = Some(value.to_vec()),
             b"size" => self.size = Some(decimal(value)?),
@@ -139,6 +148,7 @@ impl Overrides {
             b"GNU.sparse.map" | b"GNU.sparse.offset" | b"GNU.sparse.numbytes" => {
                 for number in value.split(|&byte| byte == b',') {
                     self.sparse_map.push(decimal(number)?);
+                    check_ranges(self.sparse_map.len() as u64 / 2)?;
                 }
             }
             _ => {}

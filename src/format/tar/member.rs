@@ -1,13 +1,15 @@
 //! Reads one member of a tar: its headers, and the map of its data.
 
-use super::header::{BLOCK, Overrides, RawHeader, decimal, is_header, length, number};
+use super::header::{
+    BLOCK, LONGEST_NAME, Overrides, RawHeader, check_ranges, decimal, is_header, length, number,
+};
 use crate::{
     error::Result,
     format::{
         archive::{Body, Entry},
         files::{Kind, Stat, Times, time},
     },
-    limits::{self, MAX_EXTENTS, MAX_TABLE, MIB},
+    limits::{self, MAX_TABLE},
     source::{Extents, Fields, Memory, Piece, Slicing, Src, Window, holes::all_zeros, until_nul},
 };
 
@@ -21,6 +23,9 @@ pub struct Member {
     pub link_to: Option<Vec<u8>>,
     pub data_offset: u64,
     pub stored_size: u64,
+    /// The length of a symbolic link's target, and the number of ranges of a sparse member.
+    pub target_len: usize,
+    pub ranges: u64,
 }
 
 impl Member {
@@ -42,8 +47,8 @@ pub fn read(tar: &Src, window: &mut Window, mut position: u64) -> Result<Member>
                 .and_then(|()| tar.read_vec(position, size))
         };
         match raw.typeflag {
-            b'L' => overrides.path = Some(until_nul(&body(MIB)?).to_vec()),
-            b'K' => overrides.link = Some(until_nul(&body(MIB)?).to_vec()),
+            b'L' => overrides.path = Some(until_nul(&body(LONGEST_NAME)?).to_vec()),
+            b'K' => overrides.link = Some(until_nul(&body(LONGEST_NAME)?).to_vec()),
             b'x' | b'X' => overrides.read_pax(&body(MAX_TABLE / 4)?)?,
             // A global header or volume label says nothing that the tree shows.
             b'g' | b'V' => {}
@@ -54,11 +59,6 @@ pub fn read(tar: &Src, window: &mut Window, mut position: u64) -> Result<Member>
             }
             _ => return finish(tar, window, &raw, overrides, position),
         }
-        limits::check(
-            "the number of sparse ranges",
-            overrides.sparse_map.len() as u64,
-            MAX_EXTENTS,
-        )?;
         position += size.next_multiple_of(BLOCK);
     }
 }
@@ -89,16 +89,16 @@ fn finish(
     };
     let mut stat = Stat::plain(kind, 0).readable_with(number(&raw.mode)? as u16);
     stat.times = Some(Times::all(overrides.modified.unwrap_or(time(number(&raw.mtime)?, 0))));
+    let mut ranges = 0;
     let body = match (kind, overrides.sparse_size) {
         (Kind::Symlink, _) => Body::Source(Memory::source(&link[..])),
         (Kind::File, None) => Body::Source(tar.slice("tar", data_offset, stored_size)),
-        (Kind::File, Some(size)) => Body::Source(expand(
-            tar,
-            window,
-            overrides,
-            data_offset..data_offset + stored_size,
-            size,
-        )?),
+        (Kind::File, Some(size)) => {
+            let stored = data_offset..data_offset + stored_size;
+            let extents = expand(tar, window, overrides, stored, size)?;
+            ranges = extents.count().div_ceil(2);
+            Body::Source(extents.finish("tar"))
+        }
         (Kind::CharDevice | Kind::BlockDevice, _) => {
             stat.device = (number(&raw.devmajor)? as u32, number(&raw.devminor)? as u32);
             Body::None
@@ -108,6 +108,8 @@ fn finish(
     Ok(Member {
         path,
         entry: Entry::new(stat, body),
+        target_len: if kind == Kind::Symlink { link.len() } else { 0 },
+        ranges,
         link_to: (raw.typeflag == b'1').then_some(link),
         data_offset,
         stored_size,
@@ -138,11 +140,7 @@ fn read_old_map(
         if more == 0 {
             return Ok(position);
         }
-        limits::check(
-            "the number of sparse ranges",
-            overrides.sparse_map.len() as u64,
-            MAX_EXTENTS,
-        )?;
+        check_ranges(overrides.sparse_map.len() as u64 / 2)?;
         let block = window.get(position, BLOCK as usize)?;
         (fields, more) = (block[..504].to_vec(), block[504]);
         position += BLOCK;
@@ -156,7 +154,7 @@ fn expand(
     overrides: Overrides,
     stored: std::ops::Range<u64>,
     size: u64,
-) -> Result<Src> {
+) -> Result<Extents> {
     let (mut map, mut position) = (overrides.sparse_map, stored.start);
     if overrides.map_is_in_data {
         let mut line = || {
@@ -167,7 +165,7 @@ fn expand(
             decimal(&bytes[..len])
         };
         let count = line()?;
-        limits::check("the number of sparse ranges", count, MAX_EXTENTS / 2)?;
+        check_ranges(count)?;
         map = (0..2 * count).map(|_| line()).collect::<Result<_>>()?;
         position = position.next_multiple_of(BLOCK);
     }
@@ -181,5 +179,5 @@ fn expand(
     }
     ensure!(position == stored.end, Damaged, "its sparse map does not account for all its data");
     extents.pad_to(size, ZEROS)?;
-    Ok(extents.finish("tar"))
+    Ok(extents)
 }

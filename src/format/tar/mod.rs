@@ -16,7 +16,7 @@ use super::{
     files::Kind,
 };
 use crate::{
-    error::{Context, Result},
+    error::{Context, ErrorKind, Result},
     limits::MIB,
     source::{ExtentMap, Fields, Slicing, Src, Window, holes::all_zeros, unhex},
 };
@@ -24,10 +24,15 @@ use crate::{
 /// A tar is padded to a whole record: 10 KiB by default, and 1 MiB for some tape drives.
 const LONGEST_PADDING: u64 = 2 * MIB;
 
+/// Each is reported, so salvage ends after this many.
+const MOST_DAMAGED_PLACES: usize = 10_000;
+
 struct Tar {
     source: Src,
     /// The path, data offset and stored size of each member.
     members: Vec<(Vec<u8>, u64, u64)>,
+    /// Of all the sparse members.
+    ranges: u64,
     warnings: Vec<String>,
     damage: Option<String>,
 }
@@ -40,6 +45,7 @@ pub fn open(request: &Request) -> Result<Opened> {
     let mut tar = Tar {
         source: request.source.clone(),
         members: Vec::new(),
+        ranges: 0,
         warnings: Vec::new(),
         damage: None,
     };
@@ -52,7 +58,9 @@ pub fn open(request: &Request) -> Result<Opened> {
             Ok(None) => break,
             Err(error) if request.env.salvage && error.is_lasting() => {
                 tar.damage.get_or_insert(error.to_string());
-                let next = next_header(&mut window, position);
+                let gives_up =
+                    error.kind() == ErrorKind::Limit || tar.warnings.len() >= MOST_DAMAGED_PLACES;
+                let next = if gives_up { None } else { next_header(&mut window, position) };
                 let loss = next.map_or("members from here on are lost".into(), |next| {
                     format!("going on at byte {next:#x}")
                 });
@@ -139,7 +147,11 @@ impl Tar {
             return Ok(None);
         }
         let member = member::read(&self.source, window, position)?;
-        let (end, name) = (member.end(), || String::from_utf8_lossy(&member.path));
+        let (end, name) =
+            (member.end(), || String::from_utf8_lossy(&member.path[..member.path.len().min(200)]));
+        builder.name_budget.spend(member.target_len)?;
+        self.ranges += member.ranges;
+        header::check_ranges(self.ranges)?;
         if !salvage {
             self.source.require(member.data_offset, member.stored_size).at(name)?;
         }
@@ -156,7 +168,7 @@ impl Tar {
                 let cause = error!(
                     Damaged,
                     "it is a hard link to {}, which the tar lacks",
-                    target.escape_ascii()
+                    target[..target.len().min(200)].escape_ascii()
                 );
                 builder.add(&member.path, Entry::file(ExtentMap::missing("tar", 1, cause)?))?;
             }

@@ -11,7 +11,7 @@ use zerocopy::{
 use super::{LOCAL_MAGIC, member::Member, wrapped};
 use crate::{
     error::{Context, Result},
-    format::Env,
+    format::{Env, archive::NameBudget},
     limits::{self, MAX_ENTRIES},
     source::{Fields, Src, Window},
 };
@@ -203,6 +203,7 @@ fn read_end64(source: &Src, end: u64) -> Result<Option<(u64, RawEnd64)>> {
 pub fn read_members(source: &Src, end: &End, env: &Env) -> Result<Vec<Member>> {
     limits::check("the number of zip members", end.entries, MAX_ENTRIES)?;
     let (mut window, mut members, mut position) = (Window::new(source), Vec::new(), end.directory);
+    let mut name_budget = NameBudget::default();
     while position < end.directory + end.directory_size {
         let (index, start) = (members.len(), position);
         let mut read = || {
@@ -222,6 +223,7 @@ pub fn read_members(source: &Src, end: &End, env: &Env) -> Result<Vec<Member>> {
                 raw.local_offset.get(),
                 env.name_encoding,
             )?;
+            name_budget.add_member(member.name.len())?;
             member.header_offset = member.header_offset.saturating_add(end.prefix);
             Ok(member)
         };

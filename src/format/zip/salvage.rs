@@ -8,7 +8,7 @@ use super::{
 use crate::{
     codec::measure,
     error::Result,
-    format::Env,
+    format::{Env, archive::NameBudget},
     limits::{self, MAX_ENTRIES},
     source::{Fields, Slicing, Src, Window},
 };
@@ -18,6 +18,7 @@ const DESCRIPTOR_MAGIC: &[u8] = b"PK\x07\x08";
 
 pub fn scan(source: &Src, env: &Env) -> Result<Vec<Member>> {
     let (mut window, mut members, mut position) = (Window::new(source), Vec::new(), 0);
+    let mut name_budget = NameBudget::default();
     loop {
         // Going on after each member's data keeps the members of a zip inside it out of the list.
         let found = window.find(position, LOCAL_MAGIC).and_then(|at| {
@@ -25,6 +26,7 @@ pub fn scan(source: &Src, env: &Env) -> Result<Vec<Member>> {
         });
         match found {
             Ok(Some((_, Ok((member, end))))) => {
+                name_budget.add_member(member.name.len())?;
                 members.push(member);
                 limits::check("the number of zip members", members.len() as u64, MAX_ENTRIES)?;
                 position = end;
