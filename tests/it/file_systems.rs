@@ -269,3 +269,17 @@ fn failed_checksums_of_an_ext4_folder_and_an_f2fs_inode_show() {
         &["checksum"],
     );
 }
+
+#[test]
+fn the_index_of_a_hashed_folder_that_the_kernel_made_gets_no_checksum_warning() {
+    let scratch = Scratch::new();
+    scratch.sh("mke2fs -q -t ext4 -b 1024 a.img 8M; mkdir k; mount -o loop a.img k; mkdir k/d
+                for n in $(seq 600); do : > k/d/$(printf %0200d $n); done; umount k; e2fsck -fn a.img");
+    // The kernel may leave the old tail of a block of names in the root of the index.
+    let block = scratch.sh("debugfs -R 'bmap d 0' a.img").trim().parse::<usize>().unwrap();
+    let mut image = scratch.read("a.img");
+    image[block * 1024 + 1012..][..8].copy_from_slice(&[0, 0, 0, 0, 12, 0, 0, 0xde]);
+    scratch.write("a.img", image);
+    let ran = scratch.run("fwmount ls a.img a.img.d/d");
+    assert_eq!((ran.out.lines().count(), &*ran.err), (600, ""));
+}

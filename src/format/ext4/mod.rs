@@ -48,8 +48,21 @@ pub fn open(request: &Request) -> Result<Opened> {
 /// A block of entries ends with a false entry that holds its checksum.
 fn fails_checksum(seed: u32, block: &[u8]) -> bool {
     let (entries, tail) = block.split_at(block.len().saturating_sub(12));
-    tail.starts_with(&[0, 0, 0, 0, 12, 0, 0, 0xde])
+    !is_index(block)
+        && tail.starts_with(&[0, 0, 0, 0, 12, 0, 0, 0xde])
         && !tail.ends_with(&unix::crc32c(seed, entries).to_le_bytes())
+}
+
+/// Whether a block of a hashed folder is part of its index, which hides behind one entry that
+/// fills the block: `..` in the root, and an unused one in a node. Such a block may still end with
+/// the checksum from when it held names.
+fn is_index(block: &[u8]) -> bool {
+    let fills_block = |entry: usize| {
+        let len = block.le16(entry + 4).map_or(0, usize::from);
+        entry + len == block.len() || (matches!(len, 0 | 0xffff) && block.len() == 65536)
+    };
+    let is_root = block.has(4, &[12, 0, 1]) && block.has(8, b".") && fills_block(12);
+    is_root || (block.has(0, &[0; 4]) && fills_block(0))
 }
 
 impl Ext4 {
