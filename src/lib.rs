@@ -23,6 +23,7 @@ mod fuse;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod limits;
+mod platform;
 mod source;
 mod tree;
 

@@ -1,70 +1,124 @@
 //! A local file or block device, opened read-only and watched for changes.
 
 use std::{
-    fs::{self, File, Metadata, OpenOptions},
-    io::{self, Seek, SeekFrom},
-    os::{
-        fd::AsRawFd,
-        unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt},
-    },
+    fs::{self, File, Metadata},
+    io::{Seek, SeekFrom},
+    os::unix::fs::{FileExt, FileTypeExt, MetadataExt},
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
 };
 
 use parking_lot::Mutex;
 
-use super::{Holes, Memo, Origin, Source, Span, clamp, rest};
-use crate::error::{Context, Result};
+use super::{Holes, Origin, Source, Span, clamp, rest};
+use crate::{
+    error::{Context, Result},
+    platform::{
+        files::{self, Anchor},
+        watch::{self, Heard, Watch},
+    },
+};
+
+/// How many inputs of this process hold a descriptor.
+static HELD: AtomicU64 = AtomicU64::new(0);
 
 /// An input on this machine. It is read with `pread`: a mapping would raise SIGBUS if the file
 /// shrank.
 pub struct InputFile {
     name: String,
-    path: PathBuf,
     len: u64,
-    file: Memo<File>,
-    /// The file as last seen, or `None` once its contents have changed.
-    seen: Mutex<Option<Stamp>>,
+    /// The device and inode number.
+    identity: (u64, u64),
+    access: Access,
+    watch: Option<Watch>,
+    /// The file as last seen, or why it can no longer be trusted.
+    seen: Mutex<std::result::Result<Stamp, &'static str>>,
 }
 
-/// What `stat` tells of whether a file is still the same.
+enum Access {
+    /// Nothing that happens to the file's names can take it away.
+    Held(File),
+    /// There are too few descriptors for all inputs, so this one is opened for each read.
+    ByPath { anchor: Option<Arc<Anchor>>, path: Mutex<PathBuf> },
+}
+
+/// What tells whether a file is still the same.
+#[derive(Clone, Copy)]
 struct Stamp {
-    contents: (u64, u64, i64, i64),
+    len: u64,
+    modified: (i64, i64),
+    /// Anything that happens to the file moves this, and nobody can put it back.
     changed: (i64, i64),
-    attributes: (u64, u32, u32, u32),
-    location: PathBuf,
+    heard: Heard,
 }
 
 impl Stamp {
-    fn new(stat: &Metadata, location: PathBuf) -> Self {
+    fn new(stat: &Metadata, watch: Option<&Watch>) -> Self {
         Self {
-            contents: (stat.ino(), stat.len(), stat.mtime(), stat.mtime_nsec()),
+            len: stat.len(),
+            modified: (stat.mtime(), stat.mtime_nsec()),
             changed: (stat.ctime(), stat.ctime_nsec()),
-            attributes: (stat.nlink(), stat.mode(), stat.uid(), stat.gid()),
-            location,
+            heard: watch.map(Watch::heard).unwrap_or_default(),
         }
     }
 }
 
 impl InputFile {
-    /// Notes the file at `path`, whose metadata is `stat`. It is opened on the first read, so a
-    /// folder of many files needs few descriptors.
-    pub fn new(path: &Path, stat: &Metadata) -> Result<Arc<Self>> {
-        let name = path.display().to_string();
-        let path = fs::canonicalize(path)?;
-        let seen = Mutex::new(Some(Stamp::new(stat, path.clone())));
-        let mut input = Self { name, path, len: stat.len(), file: Memo::default(), seen };
+    /// Opens the file at `path`, whose metadata is `stat`. One that is in a folder of inputs comes
+    /// with that `folder` and its path from there. A file that may not be read fails when it is.
+    pub fn new(
+        path: &Path,
+        stat: &Metadata,
+        folder: Option<(&Arc<Anchor>, &Path)>,
+    ) -> Result<Arc<Self>> {
+        let file = files::open_input(None, path);
+        let mut len = stat.len();
         if stat.file_type().is_block_device() {
-            input.len = input.file()?.seek(SeekFrom::End(0))?;
+            len = files::open_input(None, path)?.seek(SeekFrom::End(0))?;
         }
-        Ok(Arc::new(input))
+        let watch = file.as_ref().ok().filter(|_| stat.is_file()).and_then(Watch::new);
+        // Three quarters of the descriptors are left to the rest of the program.
+        let take_descriptor = |_: &File| {
+            let most = files::most_open_files() / 4;
+            HELD.fetch_update(Relaxed, Relaxed, |held| (held < most).then_some(held + 1)).is_ok()
+        };
+        let access = match (file.ok().filter(take_descriptor), folder) {
+            (Some(file), _) => Access::Held(file),
+            (None, Some((anchor, path))) => {
+                Access::ByPath { anchor: Some(anchor.clone()), path: Mutex::new(path.into()) }
+            }
+            (None, None) => {
+                Access::ByPath { anchor: None, path: Mutex::new(fs::canonicalize(path)?) }
+            }
+        };
+        Ok(Arc::new(Self {
+            name: path.display().to_string(),
+            len,
+            identity: (stat.dev(), stat.ino()),
+            access,
+            seen: Mutex::new(Ok(Stamp::new(stat, watch.as_ref()))),
+            watch,
+        }))
     }
 
-    fn file(&self) -> Result<&File> {
-        self.file.get(|| {
-            let open = |flags| OpenOptions::new().read(true).custom_flags(flags).open(&self.path);
-            // Only the owner and root may ask for O_NOATIME.
-            Ok(open(libc::O_NOATIME).or_else(|_| open(0))?)
+    /// Opens the same file again, wherever in its folder it has moved to.
+    fn reopen(&self, anchor: Option<&Anchor>, path: &Mutex<PathBuf>) -> Result<File> {
+        let open = |path: &Path| {
+            let file = files::open_input(anchor, path).at(|| &self.name)?;
+            let stat = file.metadata()?;
+            let is_same = (stat.dev(), stat.ino()) == self.identity;
+            ensure!(is_same, Io, "{} has been replaced by another file", self.name);
+            Ok(file)
+        };
+        let known = path.lock().clone();
+        open(&known).or_else(|error| {
+            let moved = anchor.and_then(|anchor| anchor.search(self.identity.1)).ok_or(error)?;
+            let file = open(&moved)?;
+            *path.lock() = moved;
+            Ok(file)
         })
     }
 
@@ -73,23 +127,51 @@ impl InputFile {
     fn check_unchanged(&self, file: &File) -> Result<()> {
         let mut seen = self.seen.lock();
         let stat = file.metadata()?;
-        if !stat.is_file() {
-            return Ok(());
+        if stat.is_file() {
+            *seen = seen
+                .and_then(|old| self.compare(old, Stamp::new(&stat, self.watch.as_ref()), file));
         }
-        if let Some(old) = &*seen {
-            let mut new = Stamp::new(&stat, PathBuf::new());
-            if (old.contents, old.changed) == (new.contents, new.changed) {
-                return Ok(());
+        seen.map(drop).map_err(|reason| error!(Io, "{} {reason}", self.name))
+    }
+
+    /// Accepts `new` in the place of `old`, unless the contents have changed or may have.
+    fn compare(
+        &self,
+        old: Stamp,
+        new: Stamp,
+        file: &File,
+    ) -> std::result::Result<Stamp, &'static str> {
+        if (old.len, old.modified, old.heard.writes) != (new.len, new.modified, new.heard.writes) {
+            return Err("has changed since it was opened");
+        }
+        if old.changed == new.changed {
+            return Ok(new);
+        }
+        // A rename, link or chmod moves the change time, but so does putting the time of a write
+        // back. A writer that closes the file while this is asked is heard afterwards.
+        match &self.watch {
+            None => Err("has changed since it was opened, perhaps only its name or attributes: \
+                         writes cannot be watched for there"),
+            Some(watch) if watch::is_open_for_writing(file) || watch.heard() != old.heard => {
+                Err("has changed since it was opened, perhaps only its attributes: a program has \
+                     had it open for writing")
             }
-            // A rename, link or chmod moves the change time too. With none of those to explain
-            // it, the file was rewritten and its modification time put back.
-            new.location = fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd()))
-                .unwrap_or_else(|_| old.location.clone());
-            let explained = old.attributes != new.attributes || old.location != new.location;
-            *seen = (old.contents == new.contents && explained).then_some(new);
+            Some(_) => Ok(new),
         }
-        ensure!(seen.is_some(), Io, "{} has changed since it was opened", self.name);
-        Ok(())
+    }
+
+    fn read_from(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        let outcome = file.read_exact_at(buffer, offset);
+        self.check_unchanged(file)?;
+        outcome.at(|| format!("reading {} at byte {offset:#x}", self.name))
+    }
+}
+
+impl Drop for InputFile {
+    fn drop(&mut self) {
+        if matches!(self.access, Access::Held(_)) {
+            HELD.fetch_sub(1, Relaxed);
+        }
     }
 }
 
@@ -108,10 +190,13 @@ impl Source for InputFile {
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         let count = clamp(self.len, offset, buffer.len());
-        let file = self.file()?;
-        let outcome: io::Result<()> = file.read_exact_at(&mut buffer[..count], offset);
-        self.check_unchanged(file)?;
-        outcome.at(|| format!("reading {} at byte {offset:#x}", self.name))?;
+        let buffer = &mut buffer[..count];
+        match &self.access {
+            Access::Held(file) => self.read_from(file, offset, buffer)?,
+            Access::ByPath { anchor, path } => {
+                self.read_from(&self.reopen(anchor.as_deref(), path)?, offset, buffer)?;
+            }
+        }
         Ok(count)
     }
 

@@ -7,12 +7,14 @@ use std::{
         fs::{FileTypeExt, MetadataExt},
     },
     path::{Path, PathBuf},
+    sync::Arc,
     time::{SystemTime, UNIX_EPOCH},
 };
 
 use crate::{
     error::Result,
     format::{Env, files::time},
+    platform::files::Anchor,
     source::{
         InputFile, Src,
         url::{self, Remote},
@@ -33,7 +35,9 @@ pub struct Input {
 
 impl Input {
     pub fn open(path: &Path, remote: &Remote, env: &Env) -> Result<Self> {
-        let Some(url) = url::as_url(path) else { return Self::local(path, &fs::metadata(path)?) };
+        let Some(url) = url::as_url(path) else {
+            return Self::local(path, &fs::metadata(path)?, None);
+        };
         let (source, modified) = open_url(url, remote, env)?;
         Ok(Self {
             name: url::file_name(url),
@@ -44,7 +48,12 @@ impl Input {
         })
     }
 
-    pub fn local(path: &Path, stat: &fs::Metadata) -> Result<Self> {
+    /// `folder` is the folder of inputs that the file is in, and its path from there.
+    pub fn local(
+        path: &Path,
+        stat: &fs::Metadata,
+        folder: Option<(&Arc<Anchor>, &Path)>,
+    ) -> Result<Self> {
         ensure!(
             stat.is_file() || stat.file_type().is_block_device(),
             InvalidInput,
@@ -58,7 +67,7 @@ impl Input {
         Ok(Self {
             name: name.as_bytes().to_vec(),
             location: fs::canonicalize(folder_of(path))?.join(name),
-            source: InputFile::new(path, stat)?,
+            source: InputFile::new(path, stat, folder)?,
             modified,
             identity: Some((stat.dev(), stat.ino())),
         })

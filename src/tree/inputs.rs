@@ -21,6 +21,7 @@ use crate::{
         archive::{Archive, Builder, Clash, Entry},
         files::Times,
     },
+    platform::files::Anchor,
     source::url,
 };
 
@@ -130,7 +131,7 @@ impl Inputs {
         if url::as_url(path).is_none() && path.is_dir() {
             ensure!(!options.join, InvalidInput, "--join takes files in order, not a folder");
             let before = self.added.len();
-            self.add_folder(path, Path::new(""))?;
+            self.add_folder(path, &Arc::new(Anchor::new(path)?), Path::new(""))?;
             ensure!(self.added.len() > before, Unrecognised, "the folder is empty");
             return Ok(None);
         }
@@ -142,7 +143,7 @@ impl Inputs {
     }
 
     /// The whole folder is listed now: later, a mount point inside it would lead back here.
-    fn add_folder(&mut self, folder: &Path, inside: &Path) -> Result<()> {
+    fn add_folder(&mut self, folder: &Path, top: &Arc<Anchor>, inside: &Path) -> Result<()> {
         let mut entries = fs::read_dir(folder)?.collect::<std::io::Result<Vec<_>>>()?;
         entries.sort_by_key(fs::DirEntry::file_name);
         let device = fs::metadata(folder)?.dev();
@@ -150,12 +151,12 @@ impl Inputs {
             let path = entry.path();
             let name = inside.join(entry.file_name());
             let added = match fs::metadata(&path) {
-                Ok(stat) if stat.is_file() => Input::local(&path, &stat)
+                Ok(stat) if stat.is_file() => Input::local(&path, &stat, Some((top, &name)))
                     .and_then(|input| self.add(name.as_os_str().as_bytes(), input))
                     .map(drop),
                 // Links to folders and other mounts may lead anywhere, so they are not entered.
                 Ok(stat) if stat.is_dir() && stat.dev() == device && !path.is_symlink() => {
-                    self.add_folder(&path, &name)
+                    self.add_folder(&path, top, &name)
                 }
                 Ok(_) => Ok(()),
                 Err(error) => Err(error.into()),

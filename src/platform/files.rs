@@ -1,0 +1,62 @@
+//! Opens inputs without leaving a trace, and finds them again after they have moved.
+
+use std::{
+    ffi::OsStr,
+    fs::File,
+    io,
+    os::{
+        fd::{AsFd, OwnedFd},
+        unix::ffi::OsStrExt,
+    },
+    path::{Path, PathBuf},
+};
+
+use rustix::fs::{self, CWD, Dir, FileType, Mode, OFlags, ResolveFlags};
+
+/// A folder that stays the same one when it is renamed.
+pub struct Anchor(OwnedFd);
+
+/// Opens the file at `path`, from `anchor` if there is one, read-only and keeping its access time.
+pub fn open_input(anchor: Option<&Anchor>, path: &Path) -> io::Result<File> {
+    let folder = anchor.map_or(CWD, |anchor| anchor.0.as_fd());
+    // Whatever has taken the file's place may be a pipe, and opening that must not block.
+    let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
+    let open = |flags| fs::openat(folder, path, flags, Mode::empty());
+    // Only the owner and root may ask for O_NOATIME.
+    Ok(open(flags | OFlags::NOATIME).or_else(|_| open(flags))?.into())
+}
+
+impl Anchor {
+    pub fn new(path: &Path) -> io::Result<Self> {
+        let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        Ok(Self(fs::open(path, flags, Mode::empty())?))
+    }
+
+    /// The path of the file with the number `inode`, at any depth in the same file system.
+    pub fn search(&self, inode: u64) -> Option<PathBuf> {
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        // Our own mount may be inside the folder.
+        let stay = ResolveFlags::NO_XDEV | ResolveFlags::NO_SYMLINKS;
+        let mut pending = vec![PathBuf::from(".")];
+        while let Some(path) = pending.pop() {
+            let entries =
+                fs::openat2(&self.0, &path, flags, Mode::empty(), stay).and_then(Dir::new);
+            for entry in entries.into_iter().flatten().flatten() {
+                let name = OsStr::from_bytes(entry.file_name().to_bytes());
+                match entry.file_type() {
+                    FileType::Directory if name != "." && name != ".." => {
+                        pending.push(path.join(name))
+                    }
+                    FileType::RegularFile if entry.ino() == inode => return Some(path.join(name)),
+                    _ => {}
+                }
+            }
+        }
+        None
+    }
+}
+
+/// How many files this process may have open.
+pub fn most_open_files() -> u64 {
+    rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap_or(u64::MAX)
+}
