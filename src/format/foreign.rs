@@ -74,3 +74,9 @@ pub fn has_archive(bytes: &[u8]) -> bool {
     let mut archives = BY_MAGIC.iter().filter(|(.., cure)| *cure == ARCHIVE);
     archives.any(|(_, magic, ..)| memchr::memmem::find(bytes, magic).is_some())
 }
+
+pub fn is_web_page(head: &[u8]) -> bool {
+    let start = head.trim_ascii_start();
+    let start = start[..start.len().min(16)].to_ascii_lowercase();
+    start.starts_with(b"<!doctype html") || start.starts_with(b"<html")
+}

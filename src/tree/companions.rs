@@ -14,7 +14,7 @@ use super::input::{Input, folder_of};
 use crate::{
     error::{Context, ErrorKind, Result},
     format::{
-        Env, Recognition,
+        Env, Recognition, foreign, layers,
         names::is_macos_metadata,
         set::{File, Folder},
     },
@@ -74,7 +74,7 @@ impl<'a> Surroundings<'a> {
             return Ok(known.clone());
         }
         let location = match url::as_url(&self.origin) {
-            Some(origin) => url::sibling(origin, path).into(),
+            Some(origin) => url::sibling(origin, path)?.into(),
             None => self.origin.with_file_name(OsStr::from_bytes(path)),
         };
         let may_exist = self.listing.is_none() || location.is_file();
@@ -82,6 +82,12 @@ impl<'a> Surroundings<'a> {
             Some(Err(error)) if error.kind() == ErrorKind::NotFound => None,
             opened => opened.transpose().at(|| String::from_utf8_lossy(path))?,
         };
+        // Some servers answer for a name that they lack with a page that says so.
+        let is_error_page = |input: &Input| {
+            self.listing.is_none()
+                && layers::head(&input.source).is_ok_and(|head| foreign::is_web_page(&head))
+        };
+        let input = input.filter(|input| !is_error_page(input));
         self.opened.borrow_mut().insert(path.to_vec(), input.clone());
         Ok(input)
     }

@@ -2,6 +2,7 @@
 
 mod object;
 mod request;
+mod response;
 
 use std::{
     ops::Range,
@@ -12,7 +13,7 @@ use std::{
     time::{SystemTime, UNIX_EPOCH},
 };
 
-use object::Object;
+use object::{BLOCK, Object};
 use request::Client;
 
 use super::{
@@ -23,11 +24,9 @@ use super::{
 };
 use crate::{
     error::{Context, Result},
-    limits::{KIB, MIB},
+    limits::MIB,
 };
 
-/// Fetching less would save no time, as the round trip costs more.
-const BLOCK: u64 = 64 * KIB;
 /// The blocks in the largest request, and in each that is made ahead of a sequential reader.
 const REQUEST_BLOCKS: u64 = 32;
 /// The most blocks that are added to a request because it goes on where the last one ended.
@@ -54,16 +53,13 @@ pub fn open(url: &str, remote: &Remote, cache: &Arc<Cache>) -> Result<(Src, Syst
     let head = object.fetch(0, BLOCK)?;
     let version =
         object.version.get().ok_or_else(|| error!(Io, "the server did not give the size"))?;
-    if version.etag.is_none() && version.modified.is_none() {
+    if !version.validators.can_vouch() {
         log::warn!(
-            "{name}: the server gives neither ETag nor Last-Modified, so only a change of size \
-             would be noticed"
+            "{name}: the server gives neither a strong ETag nor Last-Modified, so only a change of \
+             size would be noticed"
         );
     }
-    let modified = version
-        .modified
-        .as_ref()
-        .and_then(|text| jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text).ok());
+    let modified = version.validators.modified.as_deref().and_then(response::parse_date);
     let (len, owner) = (version.len, cache.new_owner());
     cache.try_claim((owner, 0)).map(|claim| claim.fill(Ok(head)));
     let file = Arc::new_cyclic(|this| HttpFile {
@@ -77,7 +73,12 @@ pub fn open(url: &str, remote: &Remote, cache: &Arc<Cache>) -> Result<(Src, Syst
         ahead: AtomicUsize::new(0),
         last: Default::default(),
     });
-    Ok((file, modified.and_then(|time| time.try_into().ok()).unwrap_or(UNIX_EPOCH)))
+    Ok((file, modified.unwrap_or(UNIX_EPOCH)))
+}
+
+/// A request holds its answer until all of it has been copied into blocks.
+fn fetch_memory(blocks: u64) -> u64 {
+    blocks.min(REQUEST_BLOCKS) * BLOCK
 }
 
 impl HttpFile {
@@ -109,6 +110,7 @@ impl HttpFile {
         let [end, extra] = &self.last;
         let follows = (0..=1).contains(&blocks.start.wrapping_sub(end.load(Relaxed)));
         let more = if follows { (2 * extra.load(Relaxed)).clamp(1, MOST_EXTRA_BLOCKS) } else { 0 };
+        let _room = self.cache.reserve(fetch_memory(blocks.end + more - blocks.start));
         let loaded = self.fetch(claim, blocks.start..blocks.end + more)?;
         end.store(blocks.start + loaded.len() as u64, Relaxed);
         extra.store(more, Relaxed);
@@ -127,7 +129,9 @@ impl HttpFile {
             };
             self.ahead.fetch_add(1, Relaxed);
             let spawned = std::thread::Builder::new().name("fetch".into()).spawn(move || {
-                if let Some(claim) = this.cache.try_claim((this.owner, start)) {
+                if let Some(_room) = this.cache.try_reserve(fetch_memory(REQUEST_BLOCKS))
+                    && let Some(claim) = this.cache.try_claim((this.owner, start))
+                {
                     // The reader that needs these blocks tries again and reports the failure.
                     let _ = this.fetch(claim, start..start + REQUEST_BLOCKS);
                 }

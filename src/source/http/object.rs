@@ -1,7 +1,11 @@
 //! Ranges of one version of one file on a server, with retries.
+//!
+//! A validator belongs to one resource, so each URL that redirects lead to is pinned by its own.
+//! A further URL is trusted only once it has given the same bytes for blocks that have been read.
 
 use std::{
-    io::Read,
+    collections::BTreeMap,
+    ops::Range,
     sync::{
         OnceLock,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -9,74 +13,118 @@ use std::{
     time::Duration,
 };
 
-use ureq::{Body, http::Response};
+use parking_lot::Mutex;
+use twox_hash::XxHash3_64;
+use url::Url;
 
-use super::request::{Client, Failure};
-use crate::error::Result;
+use super::{
+    request::{Answer, Client, Failure},
+    response::{self, Part, header},
+};
+use crate::{error::Result, limits::KIB};
 
+/// Fetching less would save no time, as the round trip costs more.
+pub const BLOCK: u64 = 64 * KIB;
 /// The pauses between tries. A failure after the last is final.
 const PAUSES_MS: [u64; 5] = [50, 200, 500, 1000, 2500];
 /// The longest `Retry-After` that is honoured.
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
+/// A connection that breaks after this many bytes does not use up a try.
+const GOOD_STRETCH: u64 = 16 * KIB;
+/// How many of the blocks that have been read a further mirror must send again.
+const SAMPLES: usize = 32;
+/// How many URLs are remembered. Signed links come anew whenever one expires.
+const MOST_RESOURCES: usize = 64;
 const CHANGED: &str = "the file has changed on the server since it was opened";
 
-/// What tells one version of the file from another.
+type Attempt<T> = std::result::Result<T, Failure>;
+
+/// What tells one version of a resource from another.
+#[derive(Clone)]
+pub struct Validators {
+    etag: Option<String>,
+    pub modified: Option<String>,
+}
+
+impl Validators {
+    fn of(answer: &Answer) -> Self {
+        Self {
+            etag: header(&answer.response, "etag"),
+            modified: header(&answer.response, "last-modified"),
+        }
+    }
+
+    /// A weak tag may stay when the bytes change.
+    fn strong_etag(&self) -> Option<&str> {
+        self.etag.as_deref().filter(|etag| !etag.starts_with("W/"))
+    }
+
+    /// Whether a change of the bytes would show.
+    pub fn can_vouch(&self) -> bool {
+        self.strong_etag().is_some() || self.modified.is_some()
+    }
+
+    fn agree_with(&self, other: &Self) -> bool {
+        let opaque =
+            |etag: &Option<String>| Some(etag.as_deref()?.trim_start_matches("W/").to_owned());
+        match (self.strong_etag(), other.strong_etag()) {
+            // The servers of one network may differ in the time of a file with the same tag.
+            (Some(own), Some(other)) => own == other,
+            _ => opaque(&self.etag) == opaque(&other.etag) && self.modified == other.modified,
+        }
+    }
+}
+
+/// The file as the first answer gave it.
 pub struct Version {
     pub len: u64,
-    pub etag: Option<String>,
-    pub modified: Option<String>,
+    pub validators: Validators,
 }
 
 pub struct Object {
     client: Client,
-    /// From the first answer.
     pub version: OnceLock<Version>,
+    /// The URLs that are known to have this version, oldest first.
+    resources: Mutex<Vec<(Url, Validators)>>,
+    /// The hash of each block that has been read, by its number.
+    hashes: Mutex<BTreeMap<u64, u64>>,
     changed: AtomicBool,
-}
-
-fn header(response: &Response<Body>, name: &str) -> Option<String> {
-    Some(String::from_utf8_lossy(response.headers().get(name)?.as_bytes()).trim().into())
-}
-
-/// The first byte, the last byte and the total of `bytes 0-99/1234`.
-fn content_range(response: &Response<Body>) -> Option<[u64; 3]> {
-    let value = header(response, "content-range")?;
-    let numbers =
-        value.strip_prefix("bytes ")?.split(['-', '/']).map(|number| number.trim().parse().ok());
-    let [first, last, len]: [u64; 3] = numbers.collect::<Option<Vec<_>>>()?.try_into().ok()?;
-    (first <= last && last < len && len <= i64::MAX as u64).then_some([first, last, len])
 }
 
 impl Object {
     pub fn new(client: Client) -> Self {
-        Self { client, version: OnceLock::new(), changed: AtomicBool::new(false) }
+        Self {
+            client,
+            version: OnceLock::new(),
+            resources: Mutex::default(),
+            hashes: Mutex::default(),
+            changed: AtomicBool::new(false),
+        }
     }
 
-    /// `len` bytes from `offset`, or as many as the file has.
+    /// `len` bytes from `offset`, or as many as the file has. Both are whole blocks.
     pub fn fetch(&self, offset: u64, len: u64) -> Result<Vec<u8>> {
-        let (mut bytes, mut pauses) = (Vec::with_capacity(len as usize), PAUSES_MS.iter());
+        let mut bytes = Vec::with_capacity(len as usize);
+        let mut pauses = PAUSES_MS.iter();
         loop {
             ensure!(!self.changed.load(Relaxed), Io, "{CHANGED}");
-            let (start, end) = (
-                offset + bytes.len() as u64,
-                self.version.get().map_or(u64::MAX, |version| version.len).min(offset + len),
-            );
-            if start >= end {
+            let wanted = self.clamp(offset + bytes.len() as u64..offset + len);
+            if wanted.is_empty() {
+                self.note_blocks(offset, &bytes).map_err(|_| error!(Io, "{CHANGED}"))?;
                 return Ok(bytes);
             }
-            match self.request(start, end - 1, &mut bytes) {
+            let is_first = self.version.get().is_none();
+            match self.request(&wanted, &mut bytes) {
                 Ok(()) => {}
-                Err(Failure::Absent(cause)) if self.version.get().is_none() => {
-                    bail!(NotFound, "{cause}")
-                }
-                Err(Failure::Forbidden(cause)) if self.version.get().is_none() => {
-                    bail!(InvalidInput, "{cause}")
-                }
+                Err(Failure::PastEnd) if is_first => bail!(Io, "the file is empty"),
+                Err(Failure::PastEnd) => _ = self.has_changed::<()>(),
+                Err(Failure::Absent(cause)) if is_first => bail!(NotFound, "{cause}"),
+                Err(Failure::Forbidden(cause)) if is_first => bail!(InvalidInput, "{cause}"),
                 Err(Failure::Final(cause) | Failure::Absent(cause) | Failure::Forbidden(cause)) => {
                     bail!(Io, "{cause}")
                 }
-                // A connection that breaks after a good stretch does not use up a try.
-                Err(Failure::Passing(..)) if offset + bytes.len() as u64 >= start + (16 << 10) => {}
+                Err(Failure::Passing(..))
+                    if offset + bytes.len() as u64 >= wanted.start + GOOD_STRETCH => {}
                 Err(Failure::Passing(cause, wish)) => match pauses.next() {
                     Some(&pause) => std::thread::sleep(
                         wish.unwrap_or_default().clamp(Duration::from_millis(pause), LONGEST_PAUSE),
@@ -87,95 +135,96 @@ impl Object {
         }
     }
 
-    /// Appends what one request gives of `first..=last`.
-    fn request(
-        &self,
-        first: u64,
-        last: u64,
-        bytes: &mut Vec<u8>,
-    ) -> std::result::Result<(), Failure> {
-        let response = self.client.get(first, last)?;
-        let count = self.accept(&response, first, last)?;
-        let (before, mut body) = (bytes.len(), response.into_body().into_reader().take(count + 1));
-        // Reading on to the end of the body frees the connection for the next request.
-        let outcome = body.read_to_end(bytes);
-        match ((bytes.len() - before) as u64).cmp(&count) {
-            std::cmp::Ordering::Equal => Ok(()),
-            std::cmp::Ordering::Greater => {
-                Err(Failure::Final("the server sends more than the range that it names".into()))
+    fn clamp(&self, range: Range<u64>) -> Range<u64> {
+        range.start..self.version.get().map_or(range.end, |version| version.len.min(range.end))
+    }
+
+    fn has_changed<T>(&self) -> Attempt<T> {
+        self.changed.store(true, Relaxed);
+        Err(Failure::Final(CHANGED.into()))
+    }
+
+    /// Remembers the blocks in `bytes`, and fails if one differs from when it was read before.
+    fn note_blocks(&self, offset: u64, bytes: &[u8]) -> Attempt<()> {
+        for (number, block) in (offset / BLOCK..).zip(bytes.chunks(BLOCK as usize)) {
+            let hash = XxHash3_64::oneshot(block);
+            if *self.hashes.lock().entry(number).or_insert(hash) != hash {
+                return self.has_changed();
             }
-            std::cmp::Ordering::Less => Err(Failure::Passing(
-                outcome.map_or_else(|error| error.to_string(), |_| "the answer ends early".into()),
-                None,
-            )),
+        }
+        Ok(())
+    }
+
+    /// Asks for `wanted`, and returns the part that comes, its URL and its validators.
+    fn ask(&self, wanted: &Range<u64>) -> Attempt<(Part, Url, Validators)> {
+        let answer = self.client.get(wanted.start, wanted.end - 1)?;
+        response::check_status(&answer.response)?;
+        let validators = Validators::of(&answer);
+        let part = Part::of(answer.response, wanted)?;
+        match (self.version.get(), part.total) {
+            (None, None) => return Err(Failure::Final("the server does not give the size".into())),
+            (None, Some(len)) => {
+                self.version.get_or_init(|| Version { len, validators: validators.clone() });
+                self.trust(answer.resource.clone(), validators.clone());
+            }
+            (Some(version), Some(len)) if len != version.len => return self.has_changed(),
+            _ => {}
+        }
+        Ok((part, answer.resource, validators))
+    }
+
+    /// Appends what one request gives of `wanted`.
+    fn request(&self, wanted: &Range<u64>, bytes: &mut Vec<u8>) -> Attempt<()> {
+        let (part, resource, validators) = self.ask(wanted)?;
+        if self.is_trusted(&resource, &validators)? {
+            return part.append(wanted, bytes);
+        }
+        // The start of this range has no hash yet, so it must not be joined to another's rest.
+        bytes.clear();
+        drop(part);
+        self.compare_samples()?;
+        self.trust(resource, validators);
+        Err(Failure::Passing("the server keeps leading to other mirrors".into(), None))
+    }
+
+    /// Whether `resource` is known to have the pinned version. Fails if it is known not to.
+    fn is_trusted(&self, resource: &Url, validators: &Validators) -> Attempt<bool> {
+        let resources = self.resources.lock();
+        if let Some((_, pinned)) = resources.iter().find(|(known, _)| known == resource) {
+            return if pinned.agree_with(validators) { Ok(true) } else { self.has_changed() };
+        }
+        // A link that has been signed anew differs only in its query.
+        let has_same_path =
+            |known: &Url| known.origin() == resource.origin() && known.path() == resource.path();
+        match resources.iter().rfind(|(known, _)| has_same_path(known)) {
+            Some((_, pinned)) if pinned.agree_with(validators) => Ok(true),
+            Some((_, pinned)) if pinned.modified != validators.modified => self.has_changed(),
+            _ => Ok(false),
         }
     }
 
-    /// The length of the body, if the answer is the start of the range and of the pinned version.
-    fn accept(
-        &self,
-        response: &Response<Body>,
-        first: u64,
-        last: u64,
-    ) -> std::result::Result<u64, Failure> {
-        let (status, refuse) = (response.status(), |cause: &str| Err(Failure::Final(cause.into())));
-        let changed = || {
-            self.changed.store(true, Relaxed);
-            refuse(CHANGED)
-        };
-        match status.as_u16() {
-            206 => {}
-            416 if self.version.get().is_some() => return changed(),
-            416 => return refuse("the file is empty"),
-            200 if header(response, "content-length").as_deref() == Some("0") => {
-                return refuse("the file is empty");
-            }
-            200 => {
-                return refuse(
-                    "the server ignores Range requests and would send the whole file; download \
-                     it, then open the copy",
-                );
-            }
-            408 | 429 | 500.. => {
-                let wish = header(response, "retry-after")
-                    .and_then(|seconds| seconds.parse().ok())
-                    .map(Duration::from_secs);
-                return Err(Failure::Passing(format!("the server answers {status}"), wish));
-            }
-            401 | 403 => {
-                return Err(Failure::Forbidden(format!(
-                    "the server answers {status} (--header passes credentials)"
-                )));
-            }
-            404 | 410 => return Err(Failure::Absent(format!("the server answers {status}"))),
-            _ => return refuse(&format!("the server answers {status}")),
+    fn trust(&self, resource: Url, validators: Validators) {
+        let mut resources = self.resources.lock();
+        if resources.len() == MOST_RESOURCES {
+            resources.remove(0);
         }
-        if header(response, "content-encoding").is_some_and(|encoding| encoding != "identity") {
-            return refuse(
-                "the server compresses its answer, so the offsets are not those of the file",
-            );
+        resources.push((resource, validators));
+    }
+
+    /// Fetches some of the blocks that have been read again, from the first to the last.
+    fn compare_samples(&self) -> Attempt<()> {
+        let known: Vec<u64> = self.hashes.lock().keys().copied().collect();
+        let count = known.len().min(SAMPLES);
+        for sample in 0..count {
+            let offset = known[sample * (known.len() - 1) / (count - 1).max(1)] * BLOCK;
+            let block = self.clamp(offset..offset + BLOCK);
+            let mut bytes = Vec::new();
+            while block.start + (bytes.len() as u64) < block.end {
+                let rest = block.start + bytes.len() as u64..block.end;
+                self.ask(&rest)?.0.append(&rest, &mut bytes)?;
+            }
+            self.note_blocks(offset, &bytes)?;
         }
-        let Some([from, to, len]) = content_range(response) else {
-            return refuse("the server gives no valid Content-Range");
-        };
-        let (etag, modified) = (header(response, "etag"), header(response, "last-modified"));
-        let pinned = self.version.get_or_init(|| Version {
-            len,
-            etag: etag.clone(),
-            modified: modified.clone(),
-        });
-        // The servers of one network may differ in the time of a file with the same tag.
-        if pinned.len != len
-            || pinned.etag != etag
-            || (etag.is_none() && pinned.modified != modified)
-        {
-            return changed();
-        }
-        if from != first || to > last {
-            return refuse(&format!(
-                "the server sends bytes {from} to {to} for a request of {first} to {last}"
-            ));
-        }
-        Ok(to - from + 1)
+        Ok(())
     }
 }

@@ -7,15 +7,18 @@ use std::{
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use parking_lot::Mutex;
+use percent_encoding::percent_decode_str;
 use ureq::{
     Agent, Body, Proxy, ProxyProtocol,
-    http::{Response, Uri, header},
+    http::{Response, header},
     tls::{Certificate, RootCerts, TlsConfig},
 };
 
+use url::Url;
+
 use crate::{
     error::Result,
-    source::url::{Remote, unescape},
+    source::url::{Remote, parse},
 };
 
 const MOST_REDIRECTS: usize = 10;
@@ -25,6 +28,8 @@ pub enum Failure {
     /// It is worth trying again, no sooner than after the time that the server may have named.
     Passing(String, Option<Duration>),
     Final(String),
+    /// The range starts at or after the end of the file.
+    PastEnd,
     /// The server has no such file.
     Absent(String),
     /// Object stores answer alike for a name that they lack and for one that they guard.
@@ -53,54 +58,43 @@ pub struct Client {
     /// For http and for https, which have proxy variables of their own.
     agents: [OnceLock<Agent>; 2],
     timeout: Duration,
-    start: Uri,
+    start: Url,
     /// Sent only to the scheme, host and port of `start`, since any of them may be a secret.
     headers: Vec<(String, String)>,
-    /// Where the redirects last led.
-    end: Mutex<Uri>,
+    end: Mutex<End>,
 }
 
-/// The URL without its fragment, with spaces and accents escaped, and its user and password apart.
-fn parse(url: &str) -> Option<(Uri, Option<Vec<u8>>)> {
-    let escape = |byte: u8| {
-        if byte.is_ascii_graphic() { char::from(byte).to_string() } else { format!("%{byte:02X}") }
-    };
-    let url: String = url.split('#').next()?.bytes().map(escape).collect();
-    let (scheme, rest) = url.split_once("://")?;
-    let (authority, path) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
-    let (user, host) =
-        authority.rsplit_once('@').map_or((None, authority), |(user, host)| (Some(user), host));
-    let uri: Uri = format!("{}://{host}{path}", scheme.to_ascii_lowercase()).parse().ok()?;
-    let has_bad_port = uri.port().is_none() && host.rsplit(']').next()?.contains(':');
-    let user = user
-        .map(|user| unescape(&if user.contains(':') { user.into() } else { format!("{user}:") }));
-    (matches!(uri.scheme_str(), Some("http" | "https")) && !has_bad_port).then_some((uri, user))
+/// Where the redirects last led.
+struct End {
+    url: Url,
+    /// Whether the last request there has failed.
+    has_failed: bool,
 }
 
-fn is_tls(uri: &Uri) -> bool {
-    uri.scheme_str() == Some("https")
+/// A response, and the URL that it is for. Its validators say nothing of any other.
+pub struct Answer {
+    pub response: Response<Body>,
+    pub resource: Url,
 }
 
-fn origin(uri: &Uri) -> (bool, Option<String>, u16) {
-    (
-        is_tls(uri),
-        uri.host().map(str::to_ascii_lowercase),
-        uri.port_u16().unwrap_or(if is_tls(uri) { 443 } else { 80 }),
-    )
+fn is_tls(url: &Url) -> bool {
+    url.scheme() == "https"
 }
 
-/// Where a `Location` header leads from `from`.
-fn resolve(from: &Uri, location: &str) -> Option<Uri> {
-    let (scheme, authority) = (from.scheme_str()?, from.authority()?);
-    let has_scheme = location.split(['/', '?']).next()?.contains(':');
-    let url = match location.as_bytes() {
-        _ if has_scheme => location.into(),
-        [b'/', b'/', ..] => format!("{scheme}:{location}"),
-        [b'/', ..] => format!("{scheme}://{authority}{location}"),
-        [b'?', ..] => format!("{scheme}://{authority}{}{location}", from.path()),
-        _ => format!("{scheme}://{authority}{}/{location}", from.path().rsplit_once('/')?.0),
-    };
-    Some(parse(&url)?.0)
+/// Takes the user and the password out of `url`, and returns them as Basic authentication has them.
+fn take_credentials(url: &mut Url) -> Option<String> {
+    let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+    url.set_username("").and_then(|()| url.set_password(None)).ok()?;
+    (pair != ":").then(|| BASE64_STANDARD.encode(percent_decode_str(&pair).collect::<Vec<_>>()))
+}
+
+/// Where a `Location` header leads from `from`. Credentials in it are not used.
+fn resolve(from: &Url, location: &str) -> Option<Url> {
+    let mut url =
+        from.join(location).ok().filter(|url| matches!(url.scheme(), "http" | "https"))?;
+    take_credentials(&mut url);
+    url.set_fragment(None);
+    Some(url)
 }
 
 /// The proxy for a scheme, by the variables that curl reads. ureq's own choice ignores the scheme.
@@ -132,16 +126,18 @@ fn proxy(tls: bool) -> std::result::Result<Option<Proxy>, Failure> {
 
 impl Client {
     pub fn new(url: &str, remote: &Remote) -> Result<Self> {
-        let (start, user) =
-            parse(url).ok_or_else(|| error!(InvalidInput, "the URL is not valid"))?;
+        let mut start = parse(url)?;
         let mut headers = remote.headers.clone();
-        headers.extend(user.map(|user| {
-            ("Authorization".into(), format!("Basic {}", BASE64_STANDARD.encode(user)))
-        }));
+        // A request may have only one Authorization header, and the user's own comes first.
+        let is_authorised =
+            headers.iter().any(|(name, _)| name.eq_ignore_ascii_case("authorization"));
+        if let Some(credentials) = take_credentials(&mut start).filter(|_| !is_authorised) {
+            headers.push(("Authorization".into(), format!("Basic {credentials}")));
+        }
         Ok(Self {
             agents: Default::default(),
             timeout: remote.timeout,
-            end: Mutex::new(start.clone()),
+            end: Mutex::new(End { url: start.clone(), has_failed: false }),
             start,
             headers,
         })
@@ -153,7 +149,8 @@ impl Client {
             return Ok(agent);
         }
         let proxy = proxy(tls)?;
-        let needs_roots = tls || proxy.as_ref().is_some_and(|proxy| is_tls(proxy.uri()));
+        let needs_roots =
+            tls || proxy.as_ref().is_some_and(|proxy| proxy.protocol() == ProxyProtocol::Https);
         let roots =
             if needs_roots { rustls_native_certs::load_native_certs().certs } else { Vec::new() };
         let roots = RootCerts::Specific(Arc::new(
@@ -185,26 +182,42 @@ impl Client {
     }
 
     /// Asks for the bytes `first..=last`.
-    pub fn get(&self, first: u64, last: u64) -> std::result::Result<Response<Body>, Failure> {
-        let (range, known) = (format!("bytes={first}-{last}"), self.end.lock().clone());
+    pub fn get(&self, first: u64, last: u64) -> std::result::Result<Answer, Failure> {
+        let range = format!("bytes={first}-{last}");
+        let known = self.end.lock().url.clone();
         let answer = self.follow(known.clone(), &range);
-        let is_good = answer.as_ref().is_ok_and(|response| response.status().is_success());
-        if is_good || known == self.start {
-            return answer;
-        }
-        // The link that a redirect gave may have expired, or its mirror may be down.
-        *self.end.lock() = self.start.clone();
-        match answer {
-            Ok(response) if matches!(response.status().as_u16(), 400..=410) => {
-                self.follow(self.start.clone(), &range)
+        let status = answer.as_ref().ok().map(|answer| answer.response.status().as_u16());
+        if let Ok(Answer { resource, response }) = &answer
+            && response.status().is_success()
+        {
+            *self.end.lock() = End { url: resource.clone(), has_failed: false };
+        } else if known != self.start {
+            // The link that a redirect gave may have expired. A mirror is left only at its second
+            // failure in a row, since the next one has to prove that it has the same file.
+            let has_expired = matches!(status, Some(400..=407 | 410));
+            let mut end = self.end.lock();
+            if has_expired || std::mem::replace(&mut end.has_failed, true) {
+                *end = End { url: self.start.clone(), has_failed: false };
             }
-            answer => answer,
+            drop(end);
+            if has_expired {
+                return self.get_anew(&range);
+            }
         }
+        answer
     }
 
-    fn follow(&self, mut uri: Uri, range: &str) -> std::result::Result<Response<Body>, Failure> {
+    fn get_anew(&self, range: &str) -> std::result::Result<Answer, Failure> {
+        let answer = self.follow(self.start.clone(), range)?;
+        if answer.response.status().is_success() {
+            *self.end.lock() = End { url: answer.resource.clone(), has_failed: false };
+        }
+        Ok(answer)
+    }
+
+    fn follow(&self, mut url: Url, range: &str) -> std::result::Result<Answer, Failure> {
         for _ in 0..=MOST_REDIRECTS {
-            let agent = self.agent(is_tls(&uri))?;
+            let agent = self.agent(is_tls(&url))?;
             if agent.config().proxy().is_some_and(|proxy| {
                 !matches!(proxy.protocol(), ProxyProtocol::Http | ProxyProtocol::Https)
             }) {
@@ -214,24 +227,23 @@ impl Client {
                 ));
             }
             let mut request = agent
-                .get(&uri)
+                .get(url.as_str())
                 .header(header::RANGE, range)
                 .header(header::ACCEPT_ENCODING, "identity");
-            for (name, value) in self.headers.iter().filter(|_| origin(&uri) == origin(&self.start))
+            for (name, value) in self.headers.iter().filter(|_| url.origin() == self.start.origin())
             {
                 request = request.header(name, value);
             }
             let response = request.call()?;
             if !matches!(response.status().as_u16(), 301..=303 | 307 | 308) {
-                *self.end.lock() = uri;
-                return Ok(response);
+                return Ok(Answer { response, resource: url });
             }
             let next = response
                 .headers()
                 .get(header::LOCATION)
-                .and_then(|location| resolve(&uri, str::from_utf8(location.as_bytes()).ok()?));
-            uri = match next {
-                Some(next) if is_tls(&next) || !is_tls(&uri) => next,
+                .and_then(|location| resolve(&url, str::from_utf8(location.as_bytes()).ok()?));
+            url = match next {
+                Some(next) if is_tls(&next) || !is_tls(&url) => next,
                 Some(_) => {
                     return Err(Failure::Final(
                         "the server redirects from https to http, which is not followed".into(),

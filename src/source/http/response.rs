@@ -1,0 +1,145 @@
+//! What a response says, by RFC 9110.
+
+use std::{
+    io::{self, Read},
+    ops::Range,
+    time::{Duration, SystemTime},
+};
+
+use ureq::{Body, http::Response};
+
+use super::request::Failure;
+use crate::limits::MIB;
+
+/// A server may send a larger range than was asked for, such as a whole block of its own cache.
+const MOST_UNASKED: u64 = 16 * MIB;
+
+pub fn header(response: &Response<Body>, name: &str) -> Option<String> {
+    Some(String::from_utf8_lossy(response.headers().get(name)?.as_bytes()).trim().into())
+}
+
+fn date(response: &Response<Body>, name: &str) -> Option<SystemTime> {
+    parse_date(&header(response, name)?)
+}
+
+pub fn parse_date(text: &str) -> Option<SystemTime> {
+    // Some servers write a zone as in mail.
+    let as_in_mail = || jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text).ok();
+    httpdate::parse_http_date(text).ok().or_else(|| as_in_mail()?.try_into().ok())
+}
+
+/// The pause that the server asks for: in seconds, or until a date by its own clock.
+fn retry_after(response: &Response<Body>) -> Option<Duration> {
+    let until_date = || {
+        let now = date(response, "date").unwrap_or_else(SystemTime::now);
+        date(response, "retry-after")?.duration_since(now).ok()
+    };
+    header(response, "retry-after")?.parse().ok().map(Duration::from_secs).or_else(until_date)
+}
+
+/// The range and the total of `bytes 0-99/1234`. The total is `None` for `*`.
+fn content_range(response: &Response<Body>) -> Option<(Range<u64>, Option<u64>)> {
+    let value = header(response, "content-range")?.to_ascii_lowercase();
+    let (range, total) = value.strip_prefix("bytes ")?.split_once('/')?;
+    let (first, last) = range.split_once('-')?;
+    let number =
+        |text: &str| text.trim().parse::<u64>().ok().filter(|&number| number < i64::MAX as u64);
+    let range = number(first)?..number(last)? + 1;
+    let total = if total.trim() == "*" { None } else { Some(number(total)?) };
+    (!range.is_empty() && total.is_none_or(|total| range.end <= total)).then_some((range, total))
+}
+
+fn refuse<T>(cause: &str) -> Result<T, Failure> {
+    Err(Failure::Final(cause.into()))
+}
+
+/// Fails for a response that holds none of the file.
+pub fn check_status(response: &Response<Body>) -> Result<(), Failure> {
+    let status = response.status();
+    let answer = format!("the server answers {status}");
+    let is_encoded = header(response, "content-encoding")
+        .is_some_and(|name| !name.eq_ignore_ascii_case("identity"));
+    match status.as_u16() {
+        200 | 206 if is_encoded => {
+            refuse("the server compresses its answer, so the offsets are not those of the file")
+        }
+        200 | 206 => Ok(()),
+        416 => Err(Failure::PastEnd),
+        // Asking again cannot teach a server what it does not implement.
+        501 | 505 => refuse(&answer),
+        408 | 429 | 500.. => Err(Failure::Passing(answer, retry_after(response))),
+        401 | 403 => Err(Failure::Forbidden(format!("{answer} (--header passes credentials)"))),
+        404 | 410 => Err(Failure::Absent(answer)),
+        _ => refuse(&answer),
+    }
+}
+
+/// The part of the file that a response holds.
+pub struct Part {
+    /// The length of the whole file, if the server says.
+    pub total: Option<u64>,
+    range: Range<u64>,
+    body: Box<dyn Read>,
+}
+
+impl Part {
+    /// The part in `response`, which must include the start of `wanted`.
+    pub fn of(response: Response<Body>, wanted: &Range<u64>) -> Result<Self, Failure> {
+        if response.status() == 200 {
+            return Self::whole(response, wanted.end);
+        }
+        let Some((range, total)) = content_range(&response) else {
+            return refuse("the server gives no valid Content-Range");
+        };
+        if !range.contains(&wanted.start) || wanted.start - range.start > MOST_UNASKED {
+            return refuse(&format!(
+                "the server sends bytes {} to {} for a request of {} to {}",
+                range.start,
+                range.end - 1,
+                wanted.start,
+                wanted.end - 1
+            ));
+        }
+        Ok(Self { total, range, body: Box::new(response.into_body().into_reader()) })
+    }
+
+    /// A server may answer with the whole file. That will do if the range reaches its end anyway.
+    fn whole(response: Response<Body>, most: u64) -> Result<Self, Failure> {
+        const IGNORES_RANGE: &str = "the server ignores Range requests and would send the whole \
+            file; download it, then open the copy";
+        let most = most.min(MOST_UNASKED);
+        // With neither a length nor chunks, a broken connection would pass for the end of the file.
+        let has_end = match response.body().content_length() {
+            Some(len) => len <= most,
+            None => header(&response, "transfer-encoding").is_some(),
+        };
+        if !has_end {
+            return refuse(IGNORES_RANGE);
+        }
+        let mut bytes = Vec::new();
+        let read = response.into_body().into_reader().take(most + 1).read_to_end(&mut bytes);
+        match read.map_err(|error| Failure::Passing(error.to_string(), None))? as u64 {
+            len if len > most => refuse(IGNORES_RANGE),
+            0 => Err(Failure::PastEnd),
+            len => {
+                Ok(Self { total: Some(len), range: 0..len, body: Box::new(io::Cursor::new(bytes)) })
+            }
+        }
+    }
+
+    /// Appends what there is of `wanted`. What came before a broken connection stays in `bytes`.
+    pub fn append(mut self, wanted: &Range<u64>, bytes: &mut Vec<u8>) -> Result<(), Failure> {
+        let broken = |cause: io::Error| Failure::Passing(cause.to_string(), None);
+        let unasked = wanted.start - self.range.start;
+        io::copy(&mut self.body.by_ref().take(unasked), &mut io::sink()).map_err(broken)?;
+        let count = wanted.end.min(self.range.end).saturating_sub(wanted.start);
+        if (self.body.by_ref().take(count).read_to_end(bytes).map_err(broken)? as u64) < count {
+            return Err(Failure::Passing("the answer ends early".into(), None));
+        }
+        // Reading on to the end of the body frees the connection for the next request.
+        if self.range.end <= wanted.end && self.body.read(&mut [0]).is_ok_and(|more| more > 0) {
+            return refuse("the server sends more than the range that it names");
+        }
+        Ok(())
+    }
+}
