@@ -45,8 +45,12 @@ pub struct Arguments {
     #[arg(long, help_heading = "Mounting")]
     allow_other: bool,
 
-    /// Keep even large images in the kernel's page cache, for programs that make many small reads
+    /// Read past the kernel's page cache: quicker for streaming whole images, slow for small reads
     #[arg(long, help_heading = "Mounting")]
+    direct_io: bool,
+
+    /// Use the kernel's page cache, which is the default
+    #[arg(long, help_heading = "Mounting", overrides_with = "direct_io")]
     kernel_cache: bool,
 
     /// Append the log to FILE instead of sending it to syslog
@@ -62,6 +66,7 @@ impl Arguments {
     pub fn is_used(&self) -> bool {
         self.foreground
             || self.kernel_cache
+            || self.direct_io
             || self.allow_root
             || self.allow_other
             || self.log_file.is_some()
@@ -88,7 +93,7 @@ impl Arguments {
         Settings {
             access,
             source,
-            kernel_cache: self.kernel_cache,
+            direct_io: self.direct_io,
             options: mount_options::kernel_options(&self.options),
         }
     }

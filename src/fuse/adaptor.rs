@@ -14,7 +14,7 @@ use fuser::{
     ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyXattr, Request,
 };
 
-use super::{caching, inodes::Inodes};
+use super::inodes::Inodes;
 use crate::{
     error::{Context, ErrorKind, Result, catch_panic},
     format::files::Kind,
@@ -34,7 +34,8 @@ pub struct Adaptor {
     size: u64,
     /// Whether the kernel can do without a reply to `opendir`.
     opens_folders_itself: bool,
-    may_go_direct: bool,
+    /// Whether every file is read past the page cache, and not only one opened with `O_DIRECT`.
+    direct_io: bool,
 }
 
 fn file_type(kind: Kind) -> FileType {
@@ -110,8 +111,8 @@ struct Listed<'a> {
 }
 
 impl Adaptor {
-    pub fn new(root: Node, size: u64, may_go_direct: bool) -> Self {
-        Self { inodes: Inodes::new(root), size, opens_folders_itself: false, may_go_direct }
+    pub fn new(root: Node, size: u64, direct_io: bool) -> Self {
+        Self { inodes: Inodes::new(root), size, opens_folders_itself: false, direct_io }
     }
 
     fn answer<T>(
@@ -179,8 +180,6 @@ impl Filesystem for Adaptor {
         let _ = config.add_capabilities(wanted & config.capabilities());
         self.opens_folders_itself =
             config.capabilities().contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
-        // Before Linux 6.6, direct I/O would make a shared `mmap` of the file fail.
-        self.may_go_direct &= config.capabilities().contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
         // This also sets the largest read, which the kernel caps at 1 MiB.
         let _ = config.set_max_write(MIB as u32);
         Ok(())
@@ -228,17 +227,11 @@ impl Filesystem for Adaptor {
         }
     }
 
-    fn open(&self, request: &Request, ino: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        let direct = self.answer(ino, |node| {
-            let len = node.source()?.len()?;
-            Ok(self.may_go_direct && caching::prefers_direct(len, request.pid()))
-        });
-        let mode = |direct| if direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::empty() };
-        match direct {
-            Ok(direct) => reply.opened(
-                FileHandle(0),
-                mode(direct) | FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH,
-            ),
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let mut mode = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
+        mode.set(FopenFlags::FOPEN_DIRECT_IO, self.direct_io || flags.0 & libc::O_DIRECT != 0);
+        match self.answer(ino, |node| node.source()?.len()) {
+            Ok(_) => reply.opened(FileHandle(0), mode),
             Err(errno) => reply.error(errno),
         }
     }

@@ -4,8 +4,10 @@
 //! the terminal still its own, and the parent only waits to pass on the outcome.
 
 use std::{
+    env,
     fs::File,
     io::{self, PipeWriter, Read, Write},
+    path::PathBuf,
     process,
 };
 
@@ -19,6 +21,7 @@ pub struct Daemon(PipeWriter);
 /// Returns in the child. The parent exits: with 0 once the child detaches, else as the child did.
 /// No other thread may have been started.
 pub fn fork() -> Result<Daemon> {
+    anchor_environment();
     let (mut reader, writer) = io::pipe()?;
     // SAFETY: the process has one thread, so the child inherits no lock that is held.
     let child = unsafe { libc::fork() };
@@ -34,11 +37,28 @@ pub fn fork() -> Result<Daemon> {
     process::exit(status.and_then(|(_, status)| status.exit_status()).unwrap_or(1));
 }
 
+/// Makes the paths in the environment absolute. They are used after the daemon has left its folder.
+/// Those in options are resolved when the inputs are opened.
+fn anchor_environment() {
+    let absolute = |path: PathBuf| std::path::absolute(&path).unwrap_or(path);
+    for (name, is_list) in
+        [("TMPDIR", false), ("SSL_CERT_FILE", false), ("SSL_CERT_DIR", true), ("PATH", true)]
+    {
+        let Some(value) = env::var_os(name) else { continue };
+        let anchored = match is_list {
+            true => env::join_paths(env::split_paths(&value).map(absolute)).unwrap_or(value),
+            false => absolute(value.into()).into(),
+        };
+        // SAFETY: the process has one thread.
+        unsafe { env::set_var(name, anchored) };
+    }
+}
+
 impl Daemon {
     /// Lets go of the terminal and the working folder, and lets the parent exit.
     pub fn detach(mut self) -> io::Result<()> {
         setsid()?;
-        std::env::set_current_dir("/")?;
+        env::set_current_dir("/")?;
         let null = File::options().read(true).write(true).open("/dev/null")?;
         rustix::stdio::dup2_stdin(&null)?;
         rustix::stdio::dup2_stdout(&null)?;

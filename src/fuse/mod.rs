@@ -1,7 +1,6 @@
 //! A thin adaptor from the tree to FUSE, and the life of a mount.
 
 mod adaptor;
-mod caching;
 pub mod daemon;
 mod inodes;
 pub mod mount;

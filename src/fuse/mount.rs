@@ -15,6 +15,8 @@ use signal_hook::{
 use super::{adaptor::Adaptor, unmount};
 use crate::{
     error::{Context, Error, Result},
+    limits::MIB,
+    platform::mounts,
     source::cores,
     tree::Tree,
 };
@@ -22,14 +24,17 @@ use crate::{
 /// Requests that wait for a decode each hold a thread, so there are more threads than cores.
 const EXTRA_THREADS: usize = 6;
 
+/// The largest read request. With the default of 128 KiB, a pass over an image is mostly round trips.
+const READ_AHEAD: u64 = MIB;
+
 /// Who may enter the mount, and what else the kernel is told.
 pub struct Settings {
     pub access: SessionACL,
     /// The first column of the mount table.
     pub source: String,
     pub options: Vec<MountOption>,
-    /// Never use direct I/O.
-    pub kernel_cache: bool,
+    /// Read every file past the page cache.
+    pub direct_io: bool,
 }
 
 /// Refuses a mount point that cannot be used. One that does not exist yet is fine.
@@ -119,11 +124,14 @@ impl Mount {
         config.acl = settings.access;
         config.n_threads = Some(cores() + EXTRA_THREADS);
         match Session::new(
-            Adaptor::new(tree.root.clone(), tree.input_bytes, !settings.kernel_cache),
+            Adaptor::new(tree.root.clone(), tree.input_bytes, settings.direct_io),
             &point.path,
             &config,
         ) {
-            Ok(session) => Ok(Self { session, point, signals }),
+            Ok(session) => {
+                mounts::topmost(&point.path).inspect(|mount| mount.set_read_ahead(READ_AHEAD));
+                Ok(Self { session, point, signals })
+            }
             Err(error) => {
                 point.clean_up();
                 Err(with_cure(&error).at(format!("cannot mount on {}", path.display())))
@@ -139,10 +147,11 @@ impl Mount {
     pub fn serve(self) -> Result<()> {
         let Self { session, point, mut signals } = self;
         let on_signal = point.clone();
+        let own = mounts::topmost(&point.path);
         std::thread::Builder::new().name("signals".into()).spawn(move || {
             signals.forever().next();
             // After a lazy unmount by the user, the path may hold somebody else's mount.
-            if unmount::server_of(&on_signal.path) == Some(process::id())
+            if mounts::topmost(&on_signal.path) == own
                 && let Err(error) = unmount::detach(&on_signal.path, true)
             {
                 log::error!("{}: {error}", on_signal.path.display());

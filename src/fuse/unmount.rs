@@ -2,9 +2,10 @@
 
 use std::{
     fs,
-    os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
     process::Command,
+    sync::mpsc,
+    time::Duration,
 };
 
 use rustix::{
@@ -15,7 +16,10 @@ use rustix::{
 };
 
 use super::adaptor::PID_XATTR;
-use crate::error::{Context, Result};
+use crate::{
+    error::{Context, Result},
+    platform::mounts,
+};
 
 /// The absolute form of `path`, without touching a mount on it, which may be stale.
 fn absolute(path: &Path) -> Option<PathBuf> {
@@ -27,23 +31,20 @@ fn absolute(path: &Path) -> Option<PathBuf> {
 
 /// Whether the topmost mount on `path` is one of ours.
 pub fn is_fwmount(path: &Path) -> bool {
-    let (Some(path), Ok(table)) = (absolute(path), fs::read("/proc/self/mounts")) else {
-        return false;
-    };
-    let escape = |&byte: &u8| match byte {
-        b' ' | b'\t' | b'\n' | b'\\' => format!("\\{byte:03o}").into_bytes(),
-        _ => vec![byte],
-    };
-    let wanted: Vec<u8> = path.as_os_str().as_bytes().iter().flat_map(escape).collect();
-    let rows = table
-        .split(|&byte| byte == b'\n')
-        .map(|row| row.split(|&byte| byte == b' ').collect::<Vec<_>>());
-    let topmost = rows.rev().find(|row| row.get(1) == Some(&&wanted[..]));
-    topmost.is_some_and(|row| row.get(2) == Some(&&b"fuse.fwmount"[..]))
+    absolute(path).and_then(|path| mounts::topmost(&path)).is_some_and(|mount| mount.is_fwmount)
 }
 
-/// The process that serves the mount on `path`.
-pub(super) fn server_of(path: &Path) -> Option<u32> {
+/// The process that serves the mount on `path`, unless it is too busy to say. All its threads may
+/// be waiting for a server.
+fn server_of(path: &Path) -> Option<u32> {
+    const PATIENCE: Duration = Duration::from_millis(500);
+    let (sender, receiver) = mpsc::channel();
+    let path = path.to_path_buf();
+    std::thread::Builder::new().spawn(move || sender.send(ask_server(&path))).ok()?;
+    receiver.recv_timeout(PATIENCE).ok()?
+}
+
+fn ask_server(path: &Path) -> Option<u32> {
     let mut value = [0; 16];
     let len = rustix::fs::getxattr(path, PID_XATTR, &mut value[..]).ok()?;
     str::from_utf8(&value[..len]).ok()?.parse().ok()
