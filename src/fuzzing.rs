@@ -58,7 +58,8 @@ fn exercise(tree: &Tree) {
             for offset in [0, size / 2, size.saturating_sub(5000)] {
                 let _ = (source.read_at(offset, &mut buffer), holes::run_at(&*source, offset, 1));
             }
-            let _ = trace::runs(&source).map(|runs| runs.take(20).count());
+            let _ =
+                source.len().map(|len| trace::Tracer::default().trace(source.clone(), len / 2, 1));
         }
         walk.enter(&node, visit.path);
     }

@@ -44,7 +44,7 @@ _fwmount() {
 
     case "${cmd}" in
         fwmount)
-            opts="-f -o -h -V --foreground --allow-root --allow-other --kernel-cache --log-file --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --generate --help --version unmount ls cat extract info map verify"
+            opts="-f -o -h -V --foreground --allow-root --allow-other --direct-io --kernel-cache --log-file --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --generate --help --version unmount ls cat extract info map verify"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -106,12 +106,16 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__cat)
-            opts="-h --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
+            opts="-h --input --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
             fi
             case "${prev}" in
+                --input)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 --hole-fill)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -156,12 +160,16 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__extract)
-            opts="-C -h --directory --force --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
+            opts="-C -h --input --directory --force --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
             fi
             case "${prev}" in
+                --input)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 --directory)
                     COMPREPLY=()
                     if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
@@ -220,12 +228,16 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__info)
-            opts="-h --json --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
+            opts="-h --input --json --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
             fi
             case "${prev}" in
+                --input)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 --hole-fill)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -270,12 +282,16 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__ls)
-            opts="-l -R -Z -h --long --recursive --context --json --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
+            opts="-l -R -Z -h --input --long --recursive --context --json --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
             fi
             case "${prev}" in
+                --input)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 --hole-fill)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -320,12 +336,16 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__map)
-            opts="-h --json --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
+            opts="-h --input --json --compact --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
             fi
             case "${prev}" in
+                --input)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 --hole-fill)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0

@@ -1,6 +1,6 @@
 # Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
 function __fish_fwmount_global_optspecs
-    string join \n f/foreground allow-root allow-other kernel-cache log-file= o= join hole-fill= salvage assume-complete depth= slot= name-encoding= base= header= timeout= cache-size= split-size= generate= h/help V/version
+    string join \n f/foreground allow-root allow-other direct-io kernel-cache log-file= o= join hole-fill= salvage assume-complete depth= slot= name-encoding= base= header= timeout= cache-size= split-size= generate= h/help V/version
 end
 
 function __fish_fwmount_needs_command
@@ -43,7 +43,8 @@ fish\t''"
 complete -c fwmount -n "__fish_fwmount_needs_command" -s f -l foreground -d 'Stay in the foreground, and log to standard error'
 complete -c fwmount -n "__fish_fwmount_needs_command" -l allow-root -d 'Let root in too, as a loop mount needs (takes user_allow_other in /etc/fuse.conf)'
 complete -c fwmount -n "__fish_fwmount_needs_command" -l allow-other -d 'Let every user read everything in the mount (takes user_allow_other in /etc/fuse.conf)'
-complete -c fwmount -n "__fish_fwmount_needs_command" -l kernel-cache -d 'Keep even large images in the kernel\'s page cache, for programs that make many small reads'
+complete -c fwmount -n "__fish_fwmount_needs_command" -l direct-io -d 'Read past the kernel\'s page cache: quicker for streaming whole images, slow for small reads'
+complete -c fwmount -n "__fish_fwmount_needs_command" -l kernel-cache -d 'Use the kernel\'s page cache, which is the default'
 complete -c fwmount -n "__fish_fwmount_needs_command" -l join -d 'Overlay the sparse inputs in the order given, as simg2img does; the first names the image'
 complete -c fwmount -n "__fish_fwmount_needs_command" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
 complete -c fwmount -n "__fish_fwmount_needs_command" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'
@@ -71,6 +72,7 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l join -d 'Ove
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -s h -l help -d 'Print help'
+complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l input -d 'A further input, such as another piece of a set; may be repeated' -r -F
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l hole-fill -d 'What don\'t-care blocks read as: 0x00, or 0xff for erased flash' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l depth -d 'Open at most N levels of nested containers: no path has more than N folders named X.d' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l slot -d 'Which metadata slot of a super image to read, and which slot the plain names in by-name/ mean' -r -f -a "a\t''
@@ -89,6 +91,7 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l join -d 'Overlay 
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -s h -l help -d 'Print help'
+complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l input -d 'A further input, such as another piece of a set; may be repeated' -r -F
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l hole-fill -d 'What don\'t-care blocks read as: 0x00, or 0xff for erased flash' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l depth -d 'Open at most N levels of nested containers: no path has more than N folders named X.d' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l slot -d 'Which metadata slot of a super image to read, and which slot the plain names in by-name/ mean' -r -f -a "a\t''
@@ -103,6 +106,7 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l join -d 'Overlay
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -s h -l help -d 'Print help'
+complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l input -d 'A further input, such as another piece of a set; may be repeated' -r -F
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -s C -l directory -d 'The folder to write into, made if need be' -r -f -a "(__fish_complete_directories)"
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l hole-fill -d 'What don\'t-care blocks read as: 0x00, or 0xff for erased flash' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l depth -d 'Open at most N levels of nested containers: no path has more than N folders named X.d' -r
@@ -119,6 +123,7 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l join -d 'Ove
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l input -d 'A further input, such as another piece of a set; may be repeated' -r -F
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l hole-fill -d 'What don\'t-care blocks read as: 0x00, or 0xff for erased flash' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l depth -d 'Open at most N levels of nested containers: no path has more than N folders named X.d' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l slot -d 'Which metadata slot of a super image to read, and which slot the plain names in by-name/ mean' -r -f -a "a\t''
@@ -134,6 +139,7 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l join -d 'Overla
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -s h -l help -d 'Print help'
+complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l input -d 'A further input, such as another piece of a set; may be repeated' -r -F
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l hole-fill -d 'What don\'t-care blocks read as: 0x00, or 0xff for erased flash' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l depth -d 'Open at most N levels of nested containers: no path has more than N folders named X.d' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l slot -d 'Which metadata slot of a super image to read, and which slot the plain names in by-name/ mean' -r -f -a "a\t''
@@ -145,6 +151,7 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l timeout -d 'How 
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l cache-size -d 'The budget for decoded data [default: 256M]' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l split-size -d 'Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l json -d 'Print JSON'
+complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l compact -d 'In JSON, give the stored ranges of a unit only with the first range in it, as the text does'
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l join -d 'Overlay the sparse inputs in the order given, as simg2img does; the first names the image'
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'

@@ -1,6 +1,11 @@
 //! The command line. The man page and the completions are generated from it.
 
-use std::{path::PathBuf, time::Duration};
+use std::{
+    ffi::OsString,
+    ops::RangeInclusive,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 
@@ -8,6 +13,7 @@ use super::{cat, extract, generate::Artefact, info, ls, map, mount, unmount, ver
 use crate::{
     error::{Context, Result},
     format::sparse::split::SMALLEST_PIECE,
+    source::url,
     tree::{Options, Scrutiny, Slot, Tree},
 };
 
@@ -148,17 +154,37 @@ impl Reading {
     }
 }
 
-/// The one input of a command that looks at a path in it.
+/// The inputs of a command that looks at paths in the tree.
 #[derive(Args)]
 pub struct Input {
-    /// A file, block device, folder or URL
+    /// A file, block device, folder or URL; further URLs may follow it
     #[arg(value_name = "INPUT", value_hint = ValueHint::AnyPath)]
     input: PathBuf,
+
+    /// A further input, such as another piece of a set; may be repeated
+    #[arg(long = "input", value_name = "INPUT", value_hint = ValueHint::AnyPath)]
+    further: Vec<PathBuf>,
 }
 
 impl Input {
-    pub fn open(&self, options: &Options) -> Result<Tree> {
-        Tree::open(std::slice::from_ref(&self.input), options, Scrutiny::Strict)
+    /// Opens the inputs, among which are the URLs that `operands` start with, and returns the rest
+    /// of those: the paths in the tree. Their number must be in `paths`, or the usage is wrong.
+    pub fn open<'a>(
+        &self,
+        operands: &'a [OsString],
+        paths: RangeInclusive<usize>,
+        options: &Options,
+    ) -> Result<(Tree, &'a [OsString])> {
+        let urls = operands.iter().take_while(|operand| url::as_url(Path::new(operand)).is_some());
+        let (urls, rest) =
+            operands.split_at(urls.count().min(operands.len().saturating_sub(*paths.start())));
+        if let Some(extra) = rest.get(*paths.end()) {
+            let extra = url::scrub(&extra.to_string_lossy(), std::iter::once(extra.clone()));
+            super::refuse(format!("unexpected argument '{extra}' (--input adds a further input)"));
+        }
+        let named = std::iter::once(self.input.clone()).chain(urls.iter().map(PathBuf::from));
+        let inputs: Vec<_> = named.chain(self.further.iter().cloned()).collect();
+        Ok((Tree::open(&inputs, options, Scrutiny::Strict)?, rest))
     }
 }
 

@@ -22,11 +22,13 @@ pub struct Arguments {
     input: Input,
 
     /// A file in the tree; links are followed, and never lead to the host
-    path: OsString,
+    #[arg(value_name = "PATH", required = true)]
+    operands: Vec<OsString>,
 }
 
 pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
-    let node = arguments.input.open(options)?.root.resolve(arguments.path.as_bytes(), true)?;
+    let (tree, paths) = arguments.input.open(&arguments.operands, 1..=1, options)?;
+    let node = tree.root.resolve(paths[0].as_bytes(), true)?;
     // Not through `Stdout`, which would search every megabyte for line ends.
     let mut out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
     let copied = node.read_through(|stretch| match stretch {
@@ -35,6 +37,6 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
             holes::zeros(len).try_for_each(|zeros| written(out.write_all(zeros)))
         }
     });
-    copied.at(|| arguments.path.display())?;
+    copied.at(|| paths[0].display())?;
     Ok(Outcome::Done)
 }

@@ -16,7 +16,8 @@ pub struct Arguments {
     input: Input,
 
     /// A path in the tree, to describe instead of the input
-    path: Option<OsString>,
+    #[arg(value_name = "PATH")]
+    operands: Vec<OsString>,
 
     /// Print JSON
     #[arg(long)]
@@ -24,8 +25,8 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
-    let tree = arguments.input.open(options)?;
-    let info = describe(&tree, arguments.path.as_deref().map(OsStrExt::as_bytes))?;
+    let (tree, paths) = arguments.input.open(&arguments.operands, 0..=1, options)?;
+    let info = describe(&tree, paths.first().map(|path| path.as_bytes()))?;
     if arguments.json { output::print_json(&info) } else { output::print(render(&info)) }?;
     Ok(Outcome::Done)
 }

@@ -12,7 +12,7 @@ use serde_json::{Map, Value, json};
 use super::{
     Outcome,
     args::Input,
-    output::{escape, written},
+    output::{escape, escape_json, written},
 };
 use crate::{
     error::Result,
@@ -30,7 +30,8 @@ pub struct Arguments {
     input: Input,
 
     /// A folder or file in the tree [default: the root]
-    path: Option<OsString>,
+    #[arg(value_name = "PATH")]
+    operands: Vec<OsString>,
 
     /// Show the mode, links, owner, size, time (UTC) and link target
     #[arg(short, long)]
@@ -157,8 +158,8 @@ impl Arguments {
 }
 
 pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
-    let (tree, path) =
-        (arguments.input.open(options)?, arguments.path.as_deref().unwrap_or_default().as_bytes());
+    let (tree, paths) = arguments.input.open(&arguments.operands, 0..=1, options)?;
+    let path = paths.first().map_or(&[][..], |path| path.as_bytes());
     let named = tree.root.resolve(path, false)?;
     let folder = tree.root.resolve(path, true).ok().filter(|node| node.kind() == Kind::Directory);
     let (is_terminal, mut out) = (io::stdout().is_terminal(), BufWriter::new(io::stdout().lock()));
@@ -168,7 +169,7 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
             true => Ok(format!(
                 "{}\n  {}",
                 if count == 0 { "[" } else { "," },
-                describe(&node, full_path)?
+                escape_json(&describe(&node, full_path)?.to_string())
             )
             .into_bytes()),
             false if is_terminal => {

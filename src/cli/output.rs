@@ -30,15 +30,29 @@ pub fn print(bytes: impl AsRef<[u8]>) -> Result<()> {
 }
 
 pub fn print_json(value: &serde_json::Value) -> Result<()> {
-    print(format!("{value:#}\n"))
+    print(escape_json(&format!("{value:#}\n")).as_bytes())
+}
+
+/// Control characters, and those that reverse the direction of text and so can disguise a name.
+fn is_unsafe(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// `json` with escapes for the unsafe characters that JSON itself lets stand in a string.
+pub fn escape_json(json: &str) -> Cow<'_, str> {
+    let needs_escape = |c: char| c > ' ' && is_unsafe(c);
+    if !json.contains(needs_escape) {
+        return json.into();
+    }
+    let escape =
+        |c: char| if needs_escape(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() };
+    json.chars().map(escape).collect::<String>().into()
 }
 
 /// `bytes` with control characters and invalid UTF-8 written as escapes, since a name from an
 /// input could otherwise send commands to the terminal.
 pub fn escape(bytes: &[u8]) -> Cow<'_, str> {
-    // These reverse the direction of text, and so can disguise a name.
-    let is_unsafe =
-        |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     if let Ok(text) = str::from_utf8(bytes)
         && !text.contains(is_unsafe)
     {

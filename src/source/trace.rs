@@ -1,8 +1,8 @@
 //! Follows a range of a file down through every layer, to the input or to what else makes it.
 
-use std::ops::Range;
+use std::{collections::HashMap, ops::Range, sync::Arc};
 
-use super::{Origin, Src, Unit, read::short_read};
+use super::{Origin, Src, Unit, Units, read::short_read};
 use crate::error::{Error, Result};
 
 /// A run of bytes with one explanation.
@@ -22,95 +22,148 @@ pub enum Place {
     /// At `offset` in what `unit` decodes to, which is `len` bytes in all.
     Encoded {
         unit: Unit,
+        /// The same for every run that one [`Tracer`] finds in the unit.
+        id: usize,
         offset: u64,
         len: u64,
     },
     Missing(Error),
 }
 
-/// The runs that make up all of `source`, each with its offset.
-pub fn runs(source: &Src) -> Result<impl Iterator<Item = Result<(u64, Traced)>> + use<>> {
-    let (source, len, mut offset) = (source.clone(), source.len()?, 0);
-    Ok(std::iter::from_fn(move || {
-        let (start, run) =
-            (offset, (offset < len).then(|| trace(source.clone(), offset, len - offset))?);
-        offset = run.as_ref().map_or(len, |run| start + run.len);
-        Some(run.map(|run| (start, run)))
-    }))
+/// Traces runs, and remembers the units that it meets, so that each is examined once.
+#[derive(Default)]
+pub struct Tracer {
+    /// By the address of their owner and their index in it.
+    units: HashMap<(usize, u64), KnownUnit>,
+    /// The owners, held so that no address comes twice.
+    owners: HashMap<usize, Owner>,
 }
 
-fn trace(mut source: Src, mut offset: u64, mut len: u64) -> Result<Traced> {
-    let (mut layers, mut probed) = (Vec::new(), false);
-    let place = loop {
-        let span = match source.span_at(offset) {
-            Ok(Some(span)) => span,
-            Ok(None) => break Place::Missing(short_read(offset, len, 0)),
-            Err(error) if error.is_lasting() => break Place::Missing(error),
-            Err(error) => return Err(error),
-        };
-        // Only decoding shows how much of a stream survives the loss of its end.
-        if let Origin::Stream { stored, .. } = &span.origin
-            && !probed
-            && first_loss(stored)?.is_some()
-        {
-            let _ = source.read_at(source.len()? - 1, &mut [0]);
-            probed = true;
-            continue;
-        }
-        len = len.min(span.len);
-        if let Origin::Input = span.origin {
-            break Place::Input(source.layer().into(), offset);
-        }
-        layers.push((source.layer().into(), offset));
-        (source, offset) = match span.origin {
-            Origin::Raw { source, offset } => (source, offset),
-            Origin::Guarded { source, offset } => match first_loss(&source)? {
-                Some(cause) => break Place::Missing(cause),
-                None => (source, offset),
-            },
-            Origin::Encoded { units, index, offset } => {
-                let unit = units.describe(index)?;
-                match unit.stored.as_ref().map(first_loss).transpose()?.flatten() {
-                    Some(cause) => break Place::Missing(cause),
-                    None => break Place::Encoded { unit, offset, len: units.len(index)? },
-                }
-            }
-            Origin::Stream { codec, stored, offset } => {
-                break Place::Encoded {
-                    unit: Unit { codec, stored: Some(stored), base: None },
-                    offset,
-                    len: source.len()?,
-                };
-            }
-            Origin::Input | Origin::Generated => break Place::Generated,
-            Origin::Fill(pattern) => break Place::Fill(pattern),
-            Origin::Hole(byte) => break Place::Hole(byte),
-            Origin::Missing(cause) => break Place::Missing(cause),
-        };
-    };
-    Ok(Traced { len, layers, place })
+enum Owner {
+    Units(Arc<Units>),
+    Stream(Src),
 }
 
-/// Why the first range whose stored bytes are not there is lost.
-pub fn first_loss(source: &Src) -> Result<Option<Error>> {
-    for run in runs(source)? {
-        if let Place::Missing(cause) = run?.1.place {
-            return Ok(Some(cause));
+#[derive(Clone)]
+struct KnownUnit {
+    id: usize,
+    /// Why some of its stored bytes are not there.
+    loss: Option<Error>,
+}
+
+impl Tracer {
+    /// Hands each of the runs that make up `source` to `visit`, with its offset.
+    pub fn for_each_run(
+        &mut self,
+        source: &Src,
+        mut visit: impl FnMut(&mut Self, u64, Traced) -> Result<()>,
+    ) -> Result<()> {
+        let len = source.len()?;
+        let mut offset = 0;
+        while offset < len {
+            let run = self.trace(source.clone(), offset, len - offset)?;
+            let start = offset;
+            offset += run.len;
+            visit(self, start, run)?;
         }
+        Ok(())
     }
-    Ok(None)
+
+    /// Why the first range of `source` whose stored bytes are not there is lost.
+    pub fn first_loss(&mut self, source: &Src) -> Result<Option<Error>> {
+        let len = source.len()?;
+        let mut offset = 0;
+        while offset < len {
+            match self.trace(source.clone(), offset, len - offset)? {
+                Traced { place: Place::Missing(cause), .. } => return Ok(Some(cause)),
+                run => offset += run.len,
+            }
+        }
+        Ok(None)
+    }
+
+    fn unit(&mut self, owner: Owner, index: u64, stored: Option<&Src>) -> Result<KnownUnit> {
+        let address = match &owner {
+            Owner::Units(units) => Arc::as_ptr(units).addr(),
+            Owner::Stream(stream) => Arc::as_ptr(stream).addr(),
+        };
+        if let Some(known) = self.units.get(&(address, index)) {
+            return Ok(known.clone());
+        }
+        let loss = stored.map(|stored| self.first_loss(stored)).transpose()?.flatten();
+        let known = KnownUnit { id: self.units.len(), loss };
+        self.owners.insert(address, owner);
+        self.units.insert((address, index), known.clone());
+        Ok(known)
+    }
+
+    /// The run at `offset`, of at most `len` bytes.
+    pub fn trace(&mut self, mut source: Src, mut offset: u64, mut len: u64) -> Result<Traced> {
+        let (mut layers, mut probed) = (Vec::new(), false);
+        let place = loop {
+            let span = match source.span_at(offset) {
+                Ok(Some(span)) => span,
+                Ok(None) => break Place::Missing(short_read(offset, len, 0)),
+                Err(error) if error.is_lasting() => break Place::Missing(error),
+                Err(error) => return Err(error),
+            };
+            // Only decoding shows how much of a stream survives the loss of its end.
+            if let Origin::Stream { stored, .. } = &span.origin
+                && !probed
+                && self.unit(Owner::Stream(stored.clone()), 0, Some(stored))?.loss.is_some()
+            {
+                let _ = source.read_at(source.len()? - 1, &mut [0]);
+                probed = true;
+                continue;
+            }
+            len = len.min(span.len);
+            if let Origin::Input = span.origin {
+                break Place::Input(source.layer().into(), offset);
+            }
+            layers.push((source.layer().into(), offset));
+            (source, offset) = match span.origin {
+                Origin::Raw { source, offset } => (source, offset),
+                Origin::Guarded { source, offset } => match self.first_loss(&source)? {
+                    Some(cause) => break Place::Missing(cause),
+                    None => (source, offset),
+                },
+                Origin::Encoded { units, index, offset } => {
+                    let unit = units.describe(index)?;
+                    let len = units.len(index)?;
+                    match self.unit(Owner::Units(units), index, unit.stored.as_ref())? {
+                        KnownUnit { loss: Some(cause), .. } => break Place::Missing(cause),
+                        KnownUnit { id, .. } => break Place::Encoded { unit, id, offset, len },
+                    }
+                }
+                Origin::Stream { codec, stored, offset } => {
+                    break Place::Encoded {
+                        id: self.unit(Owner::Stream(stored.clone()), 0, Some(&stored))?.id,
+                        unit: Unit { codec, stored: Some(stored), base: None },
+                        offset,
+                        len: source.len()?,
+                    };
+                }
+                Origin::Input | Origin::Generated => break Place::Generated,
+                Origin::Fill(pattern) => break Place::Fill(pattern),
+                Origin::Hole(byte) => break Place::Hole(byte),
+                Origin::Missing(cause) => break Place::Missing(cause),
+            };
+        };
+        Ok(Traced { len, layers, place })
+    }
 }
 
 /// The ranges whose stored bytes are not there, each with the cause of its first byte's loss.
 /// Bytes that are there but fail a checksum show only when they are read.
 pub fn lost(source: &Src) -> Result<Vec<(Range<u64>, Error)>> {
     let mut lost: Vec<(Range<u64>, Error)> = Vec::new();
-    for run in runs(source)? {
-        let (offset, Traced { len, place: Place::Missing(cause), .. }) = run? else { continue };
-        match lost.last_mut() {
-            Some((last, _)) if last.end == offset => last.end += len,
-            _ => lost.push((offset..offset + len, cause)),
+    Tracer::default().for_each_run(source, |_, offset, run| {
+        match (run.place, lost.last_mut()) {
+            (Place::Missing(_), Some((last, _))) if last.end == offset => last.end += run.len,
+            (Place::Missing(cause), _) => lost.push((offset..offset + run.len, cause)),
+            _ => {}
         }
-    }
+        Ok(())
+    })?;
     Ok(lost)
 }

@@ -7,7 +7,7 @@ use std::{
     collections::{HashMap, HashSet},
     ffi::OsString,
     os::unix::ffi::OsStrExt,
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 
 use clap::{Args, ValueHint};
@@ -18,7 +18,7 @@ use crate::{
     error::{Context, ErrorKind, Result},
     format::files::Kind,
     limits::MIB,
-    source::cores,
+    source::{cores, url},
     tree::{Node, Options, Tree},
 };
 
@@ -32,7 +32,7 @@ pub struct Arguments {
     /// With none, each partition is written as NAME.img, or the stored entries if there are no
     /// partitions.
     #[arg(value_name = "PATH")]
-    paths: Vec<OsString>,
+    operands: Vec<OsString>,
 
     /// The folder to write into, made if need be
     #[arg(short = 'C', long, value_name = "DIR", default_value = ".", value_hint = ValueHint::DirPath)]
@@ -105,17 +105,18 @@ fn named(tree: &Tree, path: &[u8]) -> Result<Vec<Item>> {
 pub fn run(arguments: &Arguments, options: &Options, has_cache_size: bool) -> Result<Outcome> {
     // Whole partitions are read once and in order. A cache that just holds what is decoded ahead
     // reuses its buffers sooner, which is faster as well as smaller.
-    let streams = arguments.paths.is_empty() && !has_cache_size;
-    let tree = arguments.input.open(&if streams {
-        options.clone().cache_size(cores() as u64 * 24 * MIB)
-    } else {
-        options.clone()
-    })?;
-    let mut items = if arguments.paths.is_empty() { partitions(&tree)? } else { Vec::new() };
-    if arguments.paths.is_empty() && items.iter().all(|(name, _)| name == b"by-name") {
+    let has_paths =
+        arguments.operands.iter().any(|operand| url::as_url(Path::new(operand)).is_none());
+    let options = match has_paths || has_cache_size {
+        true => options.clone(),
+        false => options.clone().cache_size(cores() as u64 * 24 * MIB),
+    };
+    let (tree, paths) = arguments.input.open(&arguments.operands, 0..=usize::MAX, &options)?;
+    let mut items = if paths.is_empty() { partitions(&tree)? } else { Vec::new() };
+    if paths.is_empty() && items.iter().all(|(name, _)| name == b"by-name") {
         items.push((Vec::new(), Ok(tree.contents()?)));
     }
-    for path in &arguments.paths {
+    for path in paths {
         items.extend(named(&tree, path.as_bytes())?);
     }
     let mut names = HashSet::new();

@@ -240,10 +240,16 @@ impl Folder {
         unfinished.finish(name)
     }
 
-    pub fn hard_link(self: &Arc<Self>, name: &[u8], folder: &Self, first: &[u8]) -> Result<()> {
-        self.begin(name, |name| fs::linkat(&folder.fd, first, &self.fd, name, AtFlags::empty()))?
-            .0
-            .finish(name)
+    /// Makes `name` a further name of the file at `first`, which is a path from the folder `top`.
+    pub fn hard_link(self: &Arc<Self>, name: &[u8], top: &Self, first: &[u8]) -> Result<()> {
+        let mut steps = first.split(|&byte| byte == b'/');
+        let first_name = steps.next_back().unwrap_or_default();
+        let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let folder = steps.try_fold(top.fd.try_clone()?, |folder, step| {
+            fs::openat(folder, step, flags, Mode::empty())
+        })?;
+        let link = |name: &str| fs::linkat(&folder, first_name, &self.fd, name, AtFlags::empty());
+        self.begin(name, link)?.0.finish(name)
     }
 }
 

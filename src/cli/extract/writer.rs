@@ -5,7 +5,7 @@ use std::{
     fs::File,
     os::unix::fs::FileExt,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicBool, Ordering::Relaxed},
         mpsc::{self, SyncSender},
     },
@@ -33,13 +33,27 @@ const BLOCK: usize = 4096;
 const QUEUE: usize = 256;
 
 /// An entry to make.
-#[derive(Clone)]
 struct Job {
     node: Node,
     attributes: Attributes,
     folder: Arc<Folder>,
     /// Within the target.
     path: Vec<u8>,
+    link: Link,
+}
+
+/// An entry's part among the names of one file.
+enum Link {
+    Only,
+    First(Arc<FirstLink>),
+    Further(Arc<FirstLink>),
+}
+
+/// The first name of a file that has several. It holds no folder open, as there may be thousands.
+struct FirstLink {
+    path: Vec<u8>,
+    /// Whether it has been made, once that has been tried.
+    is_made: OnceLock<bool>,
 }
 
 impl Job {
@@ -52,15 +66,13 @@ impl Job {
 struct Progress {
     bar: ProgressBar,
     failed: AtomicBool,
-    /// The inodes with several links that have been written.
-    written: Mutex<HashSet<u64>>,
+    target: Arc<Folder>,
 }
 
 struct Planner<'a> {
     progress: &'a Progress,
     queue: SyncSender<Job>,
-    first_links: HashMap<u64, Job>,
-    further_links: Vec<Job>,
+    first_links: HashMap<u64, Arc<FirstLink>>,
     /// The files that several items name, as `system_a.img` and `system.img` do.
     named_twice: HashSet<u64>,
     skipped: u64,
@@ -68,18 +80,18 @@ struct Planner<'a> {
 
 /// Writes each node into `target` under its name, or a folder's contents if the name is empty.
 pub fn write(target: &Arc<Folder>, items: Vec<(Vec<u8>, Result<Node>)>) -> Outcome {
-    let progress = Progress {
-        bar: progress::bytes(),
-        failed: AtomicBool::new(false),
-        written: Mutex::default(),
-    };
+    let progress =
+        Progress { bar: progress::bytes(), failed: AtomicBool::new(false), target: target.clone() };
     let (queue, jobs) = mpsc::sync_channel::<Job>(QUEUE);
     let jobs = Mutex::new(jobs);
-    let (first_links, further_links, skipped) = std::thread::scope(|scope| {
+    let skipped = std::thread::scope(|scope| {
         for _ in 0..cores() {
             scope.spawn(|| {
                 while let Ok(job) = { jobs.lock().recv() } {
-                    progress.report(&job.path, catch_panic(|| progress.make(&job)));
+                    let made = progress.report(&job.path, catch_panic(|| progress.make(&job)));
+                    if let Link::First(first) = job.link {
+                        first.is_made.get_or_init(|| made.is_some());
+                    }
                 }
             });
         }
@@ -90,22 +102,11 @@ pub fn write(target: &Arc<Folder>, items: Vec<(Vec<u8>, Result<Node>)>) -> Outco
             progress: &progress,
             queue,
             first_links: HashMap::new(),
-            further_links: Vec::new(),
             skipped: 0,
         };
         items.into_iter().for_each(|(name, node)| planner.add_item(target, name, node));
-        (planner.first_links, planner.further_links, planner.skipped)
+        planner.skipped
     });
-    for job in further_links {
-        let inode = job.attributes.metadata.inode;
-        let first = Some(&first_links[&inode]).filter(|_| progress.written.lock().contains(&inode));
-        // Where the target has no hard links, a copy is the next best thing.
-        if first.is_none_or(|first| {
-            job.folder.hard_link(job.name(), &first.folder, first.name()).is_err()
-        }) {
-            progress.report(&job.path, progress.make(&job));
-        }
-    }
     if skipped > 0 {
         log::warn!("{skipped} device nodes and sockets were not made; `fwmount ls -l` shows them");
     }
@@ -142,7 +143,13 @@ impl Planner<'_> {
         let outcome = node.and_then(|node| {
             let attributes =
                 Attributes { metadata: node.metadata()?, has_owner: node.has_stored_owner() };
-            let job = Job { node, attributes, folder: folder.clone(), path: path.to_vec() };
+            let job = Job {
+                node,
+                attributes,
+                folder: folder.clone(),
+                path: path.to_vec(),
+                link: Link::Only,
+            };
             match attributes.metadata.kind {
                 Kind::Directory => return folder.folder(job.name(), attributes).map(Some),
                 // A node from untrusted firmware would open this machine's devices to its mode.
@@ -155,17 +162,19 @@ impl Planner<'_> {
     }
 
     fn queue(&mut self, mut job: Job) {
-        if self.named_twice.contains(&job.attributes.metadata.inode) {
-            job.attributes.metadata.links += 1;
-        }
         let metadata = job.attributes.metadata;
-        if metadata.links > 1 {
-            match self.first_links.entry(metadata.inode) {
-                Entry::Occupied(_) => return self.further_links.push(job),
-                Entry::Vacant(slot) => _ = slot.insert(job.clone()),
-            }
+        if metadata.links > 1 || self.named_twice.contains(&metadata.inode) {
+            job.link = match self.first_links.entry(metadata.inode) {
+                Entry::Occupied(first) => Link::Further(first.get().clone()),
+                Entry::Vacant(slot) => {
+                    let first = FirstLink { path: job.path.clone(), is_made: OnceLock::new() };
+                    Link::First(slot.insert(Arc::new(first)).clone())
+                }
+            };
         }
-        self.progress.bar.inc_length(if metadata.kind == Kind::File { metadata.size } else { 0 });
+        if metadata.kind == Kind::File && !matches!(job.link, Link::Further(_)) {
+            self.progress.bar.inc_length(metadata.size);
+        }
         self.queue.send(job).expect("the workers outlive the planner");
     }
 }
@@ -185,6 +194,14 @@ impl Progress {
 
     fn make(&self, job: &Job) -> Result<()> {
         let Job { node, attributes, folder, .. } = job;
+        // The first name was queued earlier, so another worker has it by now. Where the target has no
+        // hard links, a copy is the next best thing.
+        if let Link::Further(first) = &job.link
+            && *first.is_made.wait()
+            && folder.hard_link(job.name(), &self.target, &first.path).is_ok()
+        {
+            return Ok(());
+        }
         match node.kind() {
             Kind::Symlink => folder.symlink(job.name(), attributes, &node.link_target()?)?,
             Kind::Fifo => folder.fifo(job.name(), attributes)?,
@@ -192,9 +209,6 @@ impl Progress {
                 self.bar.set_message(escape(&job.path).into_owned());
                 folder.file(job.name(), attributes, |file| self.copy(node, file))?;
             }
-        }
-        if attributes.metadata.links > 1 {
-            self.written.lock().insert(attributes.metadata.inode);
         }
         Ok(())
     }

@@ -12,7 +12,7 @@ use crate::{
     codec::signature::PublicKey,
     error::{Result, catch_panic},
     format::check::{Check, Signer, Verdict, Verifier},
-    source::{Src, cores, trace},
+    source::{Src, cores, trace::Tracer},
 };
 
 /// A check that has run.
@@ -83,7 +83,7 @@ pub fn verify(tree: &Tree, settings: Settings, progress: &dyn Progress) -> Resul
     let mut fingerprint = |(name, path, source): Subject| {
         let sha256 = source.clone().and_then(|source| match settings.takes_fingerprints {
             true => verifier.sha256(&source).map(Some),
-            false => trace::first_loss(&source)?.map_or(Ok(None), Err),
+            false => Tracer::default().first_loss(&source)?.map_or(Ok(None), Err),
         });
         if let Err(error) = &sha256 {
             findings.push(Finding {
