@@ -184,30 +184,46 @@ fn inputs_keep_their_times_and_block_devices_and_read_only_media_work() {
 }
 
 #[test]
-fn an_input_that_changes_under_the_mount_gives_eio() {
-    let rewrite = "echo x | dd of=a.img bs=1 seek=9000 conv=notrunc";
-    for (change, is_harmless) in [
-        ("truncate -s 1M a.img", false),
-        (rewrite, false),
-        (&format!("{rewrite}; touch -d @1000 a.img"), false),
-        ("mv a.img b.img", true),
-        ("chmod 400 a.img", true),
-        ("rm a.img; echo other > a.img", true),
-    ] {
-        let scratch = Scratch::with("a.img", sparse(&[Raw(noise(1, 2 * MIB))]));
-        scratch.sh(&format!("touch -d @1000 a.img; fwmount --log-file log a.img m; head -c1 m/a.img.raw; sleep 0.02; {change}"));
-        if is_harmless {
-            assert_same(&scratch.read("m/a.img.raw"), &noise(1, 2 * MIB));
-        } else {
-            scratch.assert_eio("m/a.img.raw");
-            assert_has(&scratch.text("log"), &["a.img has changed"]);
-        }
-    }
-}
-
-#[test]
 fn two_mounts_agree_on_names_times_and_contents() {
     let scratch = with_firmware();
     scratch.sh("fwmount fw/in/ota.zip a; cat a/by-name/vendor/build.prop; sleep 1.1; TZ=Asia/Tokyo fwmount fw/in/ota.zip b");
     assert_same_tree(&scratch.path("a"), &scratch.path("b"), true, "two mounts");
+}
+
+/// `a.img.gz` in `a.img`: 64 ranges that lie in one gzip stream, which is stored in many ranges.
+fn fragmented_stream() -> Scratch {
+    let ranges = (0..64).flat_map(|seed| [Raw(noise(seed, 4096)), Skip(1)]);
+    let mut packed = filter("gzip", &sparse(&ranges.collect::<Vec<_>>()));
+    packed.resize(packed.len().next_multiple_of(4096), 0);
+    let fragments: Vec<_> = packed.chunks(4096).map(|block| Raw(block.to_vec())).collect();
+    Scratch::with("a.img", sparse(&fragments))
+}
+
+#[test]
+fn the_text_map_and_the_compact_json_give_each_unit_once() {
+    let scratch = fragmented_stream();
+    assert!(scratch.sh("fwmount map a.img a.img.raw").lines().count() < 200);
+
+    let full = scratch.json("fwmount map --json a.img a.img.raw");
+    let compact = scratch.json("fwmount map --json --compact a.img a.img.raw");
+    assert_eq!(compact["ranges"][0], full["ranges"][0]);
+    assert_eq!(compact["ranges"][2]["unit"], compact["ranges"][0]["unit"]);
+    assert!(compact["ranges"][2]["stored"].is_null());
+    assert_eq!(full["ranges"][2]["stored"], full["ranges"][0]["stored"]);
+}
+
+#[test]
+fn json_escapes_control_characters_and_direction_overrides() {
+    let name = "a\u{9b}31m\u{202e}\u{7f}b";
+    let scratch = Scratch::with("a.zip", zip(&[(name, STORED, b"text")]));
+    for command in [
+        "ls a.zip".into(),
+        "info a.zip".into(),
+        "verify a.zip".into(),
+        format!("map a.zip '{name}'"),
+    ] {
+        let printed = scratch.sh(&format!("fwmount {command} --json"));
+        assert!(printed.is_ascii(), "{printed}");
+        assert_has(&printed, &[r"a\u009b31m\u202e\u007fb"]);
+    }
 }

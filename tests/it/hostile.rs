@@ -96,8 +96,14 @@ fn endless_nesting_ends() {
     scratch.write("wide.zip", wide);
     assert_has(&scratch.run(&format!("{CAPPED} ls wide.zip by-name")).err, &["number of packages"]);
     scratch.refused(&format!("{CAPPED} verify wide.zip"), &["number of containers"]);
-    scratch.write("onion", (0..40).fold(b"core".to_vec(), |inner, _| filter("gzip", &inner)));
-    scratch.refused(&format!("{CAPPED} cat onion onion.raw"), &["number of encodings"]);
+}
+
+#[test]
+fn seventeen_encodings_open_and_eighteen_do_not() {
+    let onion = (0..17).fold(b"core".to_vec(), |inner, _| filter("gzip", &inner));
+    assert_eq!(Scratch::with("a", &onion).sh("fwmount cat a a.raw"), "core");
+    Scratch::with("a", filter("gzip", &onion))
+        .refused("fwmount cat a a.raw", &["number of encodings"]);
 }
 
 /// One small input of each format, with checksums off where they would stop a mutation at the door.

@@ -3,6 +3,7 @@
 use std::{
     io::{BufRead, BufReader, Write},
     net::{TcpListener, TcpStream},
+    os::unix::fs::FileExt,
     process::Child,
     sync::{Arc, Mutex},
 };
@@ -309,4 +310,190 @@ fn the_url_of_one_piece_brings_in_the_others() {
         let url = format!("{}/{path}", nginx.url);
         scratch.sh(&format!("{TRUST}; fwmount cat {url} by-name/super.img | cmp - whole"));
     }
+}
+
+/// Like [`range`], but of a file whose member `a` is `contents`.
+fn range_of(contents: &[u8], request: &str, validators: &str) -> Vec<u8> {
+    let file = zip(&[("a", STORED, contents)]);
+    let (first, last) = wanted(request);
+    let last = last.min(file.len() - 1);
+    let headers = format!("Content-Range: bytes {first}-{last}/{}\r\n{validators}\r\n", file.len());
+    response("206 Partial Content", &headers, &file[first..=last])
+}
+
+fn wanted(request: &str) -> (usize, usize) {
+    let range = request.lines().find_map(|line| line.strip_prefix("range: bytes=")).unwrap();
+    let (first, last) = range.split_once('-').unwrap();
+    (first.parse().unwrap(), last.parse().unwrap())
+}
+
+#[track_caller]
+fn assert_serves_the_package(server: &Faulty) {
+    assert_same(&Scratch::new().cat(&format!("{}/a.zip a", server.url)), &noise(1, MIB));
+}
+
+#[test]
+fn a_weak_etag_does_not_outweigh_a_new_date() {
+    let server = faulty(|number, request| {
+        let validators = format!(
+            "ETag: W/\"1\"\r\nLast-Modified: Mon, 0{} Jan 2024 00:00:00 GMT",
+            1 + number / 2
+        );
+        range_with(request, &validators, 0, MIB)
+    });
+    Scratch::new()
+        .refused(&format!("fwmount cat {}/a.zip a", server.url), &["changed on the server"]);
+}
+
+#[test]
+fn a_weak_etag_alone_gets_a_warning() {
+    let server = faulty(|_, request| range_with(request, "ETag: W/\"1\"", 0, MIB));
+    assert_has(
+        &Scratch::new().run(&format!("fwmount ls {}/a.zip", server.url)).err,
+        &["strong ETag"],
+    );
+}
+
+/// A server that leads to a mirror that goes down after two answers, and then to `second`.
+fn with_failing_mirror(second: Faulty) -> Faulty {
+    let first = faulty(|number, request| match number {
+        0 | 1 => range_with(request, "ETag: \"one\"", 0, MIB),
+        _ => response("503 Down", "", b""),
+    });
+    let mirrors = [first.url, second.url];
+    faulty(move |number, _| {
+        response("302 Found", &format!("Location: {}/a.zip\r\n", mirrors[number.min(1)]), b"")
+    })
+}
+
+#[test]
+fn another_mirror_may_have_another_etag() {
+    let second = faulty(|_, request| range_with(request, "ETag: \"two\"", 0, MIB));
+    assert_serves_the_package(&with_failing_mirror(second));
+}
+
+#[test]
+fn another_mirror_with_other_bytes_is_refused_though_it_has_the_same_etag() {
+    let second = faulty(|_, request| range_of(&noise(2, MIB), request, "ETag: \"one\""));
+    let server = with_failing_mirror(second);
+    Scratch::new()
+        .refused(&format!("fwmount cat {}/a.zip a", server.url), &["changed on the server"]);
+}
+
+#[test]
+fn retry_after_may_be_a_date_by_the_servers_clock() {
+    let ready = std::time::Instant::now() + std::time::Duration::from_secs(2);
+    let server = faulty(move |_, request| match std::time::Instant::now() < ready {
+        true => {
+            let headers =
+                "Date: Sun, 06 Nov 1994 08:49:37 GMT\r\nRetry-After: Sun Nov  6 08:49:40 1994\r\n";
+            response("429 Slow down", headers, b"")
+        }
+        false => range(request),
+    });
+    assert_serves_the_package(&server);
+    let requests = server.requests.lock().unwrap();
+    assert!(requests.iter().filter(|request| request.contains("bytes=0-")).count() <= 2);
+}
+
+#[test]
+fn a_200_is_a_whole_answer_for_a_small_file() {
+    let small = zip(&[("a", STORED, b"text")]);
+    let head =
+        format!("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n{:x}\r\n", small.len());
+    let chunked = [head.as_bytes(), &small, b"\r\n0\r\n\r\n"].concat();
+    for answer in [response("200 OK", "", &small), chunked] {
+        let server = faulty(move |_, _| answer.clone());
+        assert_eq!(Scratch::new().cat(&format!("{}/a.zip a", server.url)), b"text");
+    }
+}
+
+#[test]
+fn a_server_may_send_more_than_was_asked_for() {
+    assert_serves_the_package(&faulty(|_, request| {
+        let (first, last) = wanted(request);
+        range(&format!("range: bytes={}-{}", first.saturating_sub(1000), last + 1000))
+    }));
+}
+
+#[test]
+fn a_relative_redirect_is_resolved_by_rfc_3986() {
+    let server = faulty(|_, request| match request.split(' ').nth(1).unwrap() {
+        "/a.zip" => response("302 Found", "Location: x/y/../z/./b.zip?to=a:b#part\r\n", b""),
+        "/x/z/b.zip?to=a:b" => range(request),
+        _ => response("404 Absent", "", b""),
+    });
+    assert_serves_the_package(&server);
+}
+
+#[test]
+fn a_password_with_a_delimiter_is_neither_printed_nor_sent() {
+    let bystander = faulty(|_, request| range(request));
+    let server = faulty(|_, request| range(request));
+    // The user is 127.0.0.1, and the password starts with the bystander's port.
+    for rest_of_password in ["/SECRET", "?SECRET", "#SECRET", "/x@SECRET"] {
+        let url =
+            format!("{}{rest_of_password}@{}/a.zip", bystander.url, &server.url["http://".len()..]);
+        let ran = Scratch::new().run(&format!("fwmount ls '{url}'"));
+        assert_has(&ran.err, &["%2F"]);
+        assert!(!ran.err.contains("SECRET") && !ran.err.contains(&bystander.url), "{}", ran.err);
+    }
+    assert!(bystander.requests.lock().unwrap().is_empty());
+}
+
+#[test]
+fn a_mount_whose_server_is_silent_can_be_ended() {
+    let server = faulty(|number, request| {
+        std::thread::sleep(std::time::Duration::from_secs(if number < 2 { 0 } else { 100 }));
+        range_of(&vec![0; 16 * MIB], request, "ETag: \"1\"")
+    });
+    let scratch = Scratch::new();
+    scratch.sh(&format!("fwmount --direct-io --timeout 200 {}/a.zip m; stat m m/a", server.url));
+    let daemon = scratch.server("m");
+    let file = Arc::new(std::fs::File::open(scratch.path("m/a")).unwrap());
+    for reader in 1..30 {
+        let file = file.clone();
+        std::thread::spawn(move || file.read_at(&mut [0; 16], reader * 500_000));
+    }
+    wait_until(|| server.requests.lock().unwrap().len() >= 2 + 7);
+    scratch.sh("sleep 0.3; timeout 30 fwmount unmount --lazy m");
+    assert!(scratch.mounts().is_empty());
+    scratch.sh(&format!("kill {daemon}"));
+    wait_until(|| std::fs::read_link(format!("/proc/{daemon}/exe")).is_err());
+}
+
+#[test]
+fn every_command_takes_the_signed_links_of_a_set() {
+    let image = noise(1, 8 * 4096);
+    let parts = pieces(&image, 2);
+    let server = faulty(move |_, request| {
+        let is_signed = |n: &usize| request.contains(&format!("chunk.{n}?sig={n}"));
+        (0..2)
+            .find(is_signed)
+            .map_or(response("403 Forbidden", "", b""), |n| response("200 OK", "", &parts[n]))
+    });
+    let [first, second] = [0, 1].map(|n| format!("'{}/a.img_sparsechunk.{n}?sig={n}'", server.url));
+    let scratch = Scratch::new();
+    for inputs in [format!("{first} {second}"), format!("{first} --input {second}")] {
+        assert_same(&scratch.cat(&format!("{inputs} a.img.raw")), &image);
+        assert_eq!(scratch.ls(&format!("{inputs} by-name")), "a.img");
+        scratch.sh(&format!("fwmount info {inputs}; fwmount map {inputs} a.img.raw"));
+        scratch.sh(&format!("fwmount extract --force {inputs} -C out"));
+        assert_same(&scratch.read("out/a.img"), &image);
+    }
+    scratch.write("a.zip", package());
+    assert_eq!(scratch.run("fwmount ls a.zip one two").status, 2);
+}
+
+#[test]
+fn the_daemon_finds_a_relative_ssl_cert_file() {
+    let scratch = Scratch::with("a.zip", package());
+    let nginx = Nginx::start(&scratch);
+    let location = format!("Location: {}/a.zip\r\n", nginx.url);
+    let server = faulty(move |number, request| match number {
+        0 | 1 => range(request),
+        _ => response("302 Found", &location, b""),
+    });
+    scratch.sh(&format!("SSL_CERT_FILE=cert.pem fwmount {}/a.zip m", server.url));
+    assert_same(&scratch.read("m/a"), &noise(1, MIB));
 }

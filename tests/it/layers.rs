@@ -4,7 +4,7 @@ use crate::common::*;
 
 #[test]
 fn imports_point_only_up() {
-    let layers = ["source", "codec", "format", "tree", "fuse", "cli"];
+    let layers = ["platform", "source", "codec", "format", "tree", "fuse", "cli"];
     let scratch = Scratch::new();
     for (index, layer) in layers.iter().enumerate().rev().skip(1) {
         let above = layers[index + 1..].join("|");

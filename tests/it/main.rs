@@ -6,6 +6,7 @@ mod common;
 
 mod block_ota;
 mod boot;
+mod changing_inputs;
 mod commands;
 mod completeness;
 mod compression;
@@ -13,6 +14,7 @@ mod dt_table;
 mod fastboot;
 mod file_systems;
 mod forensics;
+mod host_limits;
 mod hostile;
 #[cfg(feature = "http")]
 mod http;
@@ -20,7 +22,9 @@ mod incremental;
 mod layers;
 mod life_cycle;
 mod manual;
+mod memory;
 mod packages;
+mod page_cache;
 mod partition_names;
 mod payload;
 mod ramdisk;

@@ -107,17 +107,3 @@ fn behind_lz4_a_sparse_image_is_indexed_only_as_far_as_it_is_read() {
     firmware.find("by-name/odm.img").unwrap().open().unwrap().read_at(0, &mut [0; 4096]).unwrap();
     assert!(input.count() < packed.len() / 4);
 }
-
-#[test]
-fn memory_stays_within_the_budget_and_64_mib() {
-    let (data, blocks) = (mixed(1, 2 * MIB), 512);
-    let blob = filter("zstd -1q", &data);
-    let ops =
-        (0..200).map(|index| op(REPLACE_ZSTD, blob.clone(), &[(index * blocks, blocks)])).collect();
-    let scratch = Scratch::with(
-        "payload.bin",
-        payload(&[Part { name: "system".into(), ops, fields: Vec::new() }]),
-    );
-    scratch.sh("fwmount --cache-size 16M payload.bin m; for n in 1 2 3 4; do dd if=m/system.img of=/dev/null bs=1M skip=${n}0 & done; wait");
-    assert!(scratch.server_memory("m", "VmHWM") < (16 + 64) * MIB);
-}
