@@ -1,7 +1,6 @@
 //! Answers the kernel's requests from the tree.
 
 use std::{
-    cell::RefCell,
     ffi::OsStr,
     io,
     os::unix::ffi::OsStrExt,
@@ -13,6 +12,8 @@ use fuser::{
     KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyDirectoryPlus,
     ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyXattr, Request,
 };
+
+use parking_lot::Mutex;
 
 use super::inodes::Inodes;
 use crate::{
@@ -36,6 +37,9 @@ pub struct Adaptor {
     opens_folders_itself: bool,
     /// Whether every file is read past the page cache, and not only one opened with `O_DIRECT`.
     direct_io: bool,
+    /// For replies to reads. The kernel wakes the threads by turns, but the buffer that was used last
+    /// is still in the processor's cache.
+    buffers: Mutex<Vec<Vec<u8>>>,
 }
 
 fn file_type(kind: Kind) -> FileType {
@@ -112,7 +116,13 @@ struct Listed<'a> {
 
 impl Adaptor {
     pub fn new(root: Node, size: u64, direct_io: bool) -> Self {
-        Self { inodes: Inodes::new(root), size, opens_folders_itself: false, direct_io }
+        Self {
+            inodes: Inodes::new(root),
+            size,
+            opens_folders_itself: false,
+            direct_io,
+            buffers: Mutex::default(),
+        }
     }
 
     fn answer<T>(
@@ -247,17 +257,15 @@ impl Filesystem for Adaptor {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-        BUFFER.with_borrow_mut(|buffer| {
-            buffer.resize(buffer.len().max(size as usize), 0);
-            // All or nothing: the kernel would take a short read for the end of the file.
-            match self
-                .answer(ino, |node| node.source()?.read_at(offset, &mut buffer[..size as usize]))
-            {
-                Ok(count) => reply.data(&buffer[..count]),
-                Err(errno) => reply.error(errno),
-            }
-        });
+        let mut buffer = self.buffers.lock().pop().unwrap_or_default();
+        buffer.resize(buffer.len().max(size as usize), 0);
+        // All or nothing: the kernel would take a short read for the end of the file.
+        match self.answer(ino, |node| node.source()?.read_at(offset, &mut buffer[..size as usize]))
+        {
+            Ok(count) => reply.data(&buffer[..count]),
+            Err(errno) => reply.error(errno),
+        }
+        self.buffers.lock().push(buffer);
     }
 
     fn lseek(
