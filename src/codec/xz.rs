@@ -32,7 +32,9 @@ pub(super) fn blocks(stored: &Src) -> Result<Option<Index>> {
                 let footer_end = last_footer(stored, earliest, position.saturating_sub(1))?;
                 position = footer_end.ok_or_else(|| match earliest {
                     0 => failure.clone(),
-                    _ => failure.hint(format!("or other data over the limit of {MAX_XZ_TRAILER} bytes follows it")),
+                    _ => failure.hint(format!(
+                        "or other data over the limit of {MAX_XZ_TRAILER} bytes follows it"
+                    )),
                 })?;
                 index = Index { frames: Vec::new(), end: position };
             }

@@ -327,7 +327,7 @@ impl Node {
         let cycle = inode == volume.files.root()
             || within().any(|node| node.number() == volume.number(inode));
         ensure!(!cycle, Damaged, "folder inode {inode} contains itself");
-        limits::check("the depth of folders", within().count() as u64 + 1, MAX_FOLDER_DEPTH as u64)
+        limits::check("the depth of folders", within().count() as u64, MAX_FOLDER_DEPTH as u64)
     }
 
     /// The names that a listing of this folder shows. Their inode numbers mean nothing.
