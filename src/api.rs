@@ -12,7 +12,9 @@ use crate::{
     error::{Context, Result},
     format::files::Kind,
     source::{Holes, Origin, Source, Span, Src, clamp, rest},
-    tree::{self, Metadata, Options, Scrutiny, Tree},
+    tree::{
+        Metadata, Options, Scrutiny, Tree, {self},
+    },
 };
 
 /// An opened package or image. It and its nodes can be used from many threads at once.

@@ -12,7 +12,7 @@ use clap::{Args, Parser, Subcommand, ValueHint};
 use super::{cat, extract, generate::Artefact, info, ls, map, mount, unmount, verify};
 use crate::{
     error::{Context, Result},
-    format::sparse::split::SMALLEST_PIECE,
+    format::image::sparse::split::SMALLEST_PIECE,
     source::url,
     tree::{Options, Scrutiny, Slot, Tree},
 };

@@ -3,7 +3,9 @@
 use std::{
     ffi::OsString,
     fs::File,
-    io::{self, Write},
+    io::{
+        Write, {self},
+    },
     os::{fd::AsFd, unix::ffi::OsStrExt},
 };
 

@@ -2,7 +2,9 @@
 
 use std::{
     ffi::OsString,
-    io::{self, BufWriter, IsTerminal, Write},
+    io::{
+        BufWriter, IsTerminal, Write, {self},
+    },
     os::unix::ffi::OsStrExt,
 };
 

@@ -3,7 +3,9 @@
 use std::{
     collections::HashSet,
     ffi::OsString,
-    io::{self, BufWriter, Write},
+    io::{
+        BufWriter, Write, {self},
+    },
     os::unix::ffi::OsStrExt,
 };
 

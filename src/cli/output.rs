@@ -3,7 +3,9 @@
 use std::{
     borrow::Cow,
     fmt::Write as _,
-    io::{self, Write},
+    io::{
+        Write, {self},
+    },
     sync::atomic::{AtomicU8, Ordering::Relaxed},
 };
 

@@ -8,7 +8,9 @@ use serde_json::{Value, json};
 
 use super::{
     Outcome,
-    output::{self, escape},
+    output::{
+        escape, {self},
+    },
     progress,
 };
 use crate::{

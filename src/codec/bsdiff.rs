@@ -5,7 +5,9 @@
 
 use super::{
     Codec,
-    engine::{self, Engine},
+    engine::{
+        Engine, {self},
+    },
 };
 use crate::{
     error::{Context, Result},

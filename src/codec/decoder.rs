@@ -2,7 +2,9 @@
 
 use super::{
     Codec,
-    engine::{self, Engine},
+    engine::{
+        Engine, {self},
+    },
 };
 use crate::{
     error::{Context, ErrorKind, Result},

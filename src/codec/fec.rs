@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use crate::{
     error::Result,
-    limits::{self, MAX_UNIT},
+    limits::{
+        MAX_UNIT, {self},
+    },
     source::{Cache, Decode, Src, Unit, Units, holes},
 };
 

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use super::digest::Algorithm;
 use crate::{
     error::Result,
-    limits::{self, MAX_UNIT},
+    limits::{
+        MAX_UNIT, {self},
+    },
     source::{Cache, Decode, Src, Unit, Units},
 };
 

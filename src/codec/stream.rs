@@ -22,7 +22,9 @@ use crate::{
     limits::MIB,
     source::{
         Data, Holes, Lookup, Origin, Pace, Slicing, Source, Span, Src, clamp, rest,
-        room::{self, Reservation},
+        room::{
+            Reservation, {self},
+        },
         spawn_ahead,
     },
 };

@@ -6,7 +6,9 @@ use super::{
 };
 use crate::{
     error::{ErrorKind, Result},
-    limits::{self, CHECKSUMS, MAX_EXTENTS, MAX_TABLE, MAX_XZ_TRAILER, MIB},
+    limits::{
+        CHECKSUMS, MAX_EXTENTS, MAX_TABLE, MAX_XZ_TRAILER, MIB, {self},
+    },
     source::{Fields, Src, Window},
 };
 

@@ -6,7 +6,9 @@ use super::{
 };
 use crate::{
     error::{Context, Result},
-    limits::{self, MAX_EXTENTS},
+    limits::{
+        MAX_EXTENTS, {self},
+    },
     source::{Fields, Src, Window},
 };
 

@@ -2,8 +2,13 @@
 //! in cannot mislead it.
 
 use super::{
-    Format, Role, avb, block_ota, boot, compressed, cpio, dt_table, dtb_list, erofs, ext4, f2fs,
-    fdt, lp, payload, qcdt, signing, sparse, super_map, tar, zip,
+    Format, Role,
+    boot::{android, avb},
+    device_tree::{dt_table, dtb_list, fdt, qcdt},
+    file_system::{erofs, ext4, f2fs},
+    image::{compressed, lp, sparse},
+    package::{block_ota, cpio, payload, tar, zip},
+    vendor::{signing, super_map},
 };
 use crate::codec::Codec;
 
@@ -46,8 +51,8 @@ pub static FORMATS: &[&Format] = &[
         dtb_list::open,
     ),
     &Format::file("payload", Role::Payload, payload::probe, payload::open),
-    &Format::file("boot", Role::Boot, boot::probe, boot::open),
-    &Format::file("vendor-boot", Role::Boot, boot::vendor::probe, boot::vendor::open),
+    &Format::file("boot", Role::Boot, android::probe, android::open),
+    &Format::file("vendor-boot", Role::Boot, android::vendor::probe, android::vendor::open),
     &Format::file("vbmeta", Role::Metadata, avb::probe, avb::open),
     &Format::file("cpio", Role::Files, cpio::probe, cpio::open),
     &Format::file("ssss", Role::Encoding, signing::probe_ssss, signing::open_ssss),

@@ -6,7 +6,9 @@
 use std::{
     env,
     fs::File,
-    io::{self, PipeWriter, Read, Write},
+    io::{
+        PipeWriter, Read, Write, {self},
+    },
     path::PathBuf,
     process,
 };

@@ -11,7 +11,9 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use rustix::fs::{self, CWD, Dir, FileType, Mode, OFlags, ResolveFlags};
+use rustix::fs::{
+    CWD, Dir, FileType, Mode, OFlags, ResolveFlags, {self},
+};
 
 /// A folder that stays the same one when it is renamed.
 pub struct Anchor(OwnedFd);

@@ -11,7 +11,9 @@ use std::{
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::room::{self, Reservation, Room};
+use super::room::{
+    Reservation, Room, {self},
+};
 use crate::{
     error::Result,
     limits::{KIB, MAX_UNIT, MIB},

@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use super::{Extents, Piece};
 use crate::{
     error::Result,
-    limits::{self, MAX_EXTENTS},
+    limits::{
+        MAX_EXTENTS, {self},
+    },
 };
 
 /// What a list of write commands leaves behind.

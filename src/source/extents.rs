@@ -5,7 +5,9 @@ use std::sync::Arc;
 use super::{Origin, Pace, Source, Span, Src, Units};
 use crate::{
     error::{Error, Result},
-    limits::{self, MAX_EXTENTS},
+    limits::{
+        MAX_EXTENTS, {self},
+    },
 };
 
 /// The compact form of an [`Origin`]. Its numbers index the tables of an [`Extents`].

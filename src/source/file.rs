@@ -1,7 +1,9 @@
 //! A local file or block device, opened read-only and watched for changes.
 
 use std::{
-    fs::{self, File, Metadata},
+    fs::{
+        File, Metadata, {self},
+    },
     io::{Seek, SeekFrom},
     os::unix::fs::{FileExt, FileTypeExt, MetadataExt},
     path::{Path, PathBuf},
@@ -17,8 +19,12 @@ use super::{Holes, Origin, Source, Span, clamp, rest};
 use crate::{
     error::{Context, Result},
     platform::{
-        files::{self, Anchor},
-        watch::{self, Heard, Watch},
+        files::{
+            Anchor, {self},
+        },
+        watch::{
+            Heard, Watch, {self},
+        },
     },
 };
 

@@ -5,7 +5,9 @@ use zerocopy::FromBytes;
 use super::{Origin, Source, units::decode_ahead};
 use crate::{
     error::{Context, Error, Result},
-    limits::{self, MAX_UNIT, MIB},
+    limits::{
+        MAX_UNIT, MIB, {self},
+    },
 };
 
 /// Fills `buffer` by following the spans of `source`.

@@ -5,7 +5,9 @@ use std::{ops::Range, sync::Arc};
 use super::{Cache, Data, Extents, Lookup, Origin, Pace, Piece, Source, Src, spawn_ahead};
 use crate::{
     error::Result,
-    limits::{self, KIB, MAX_UNIT},
+    limits::{
+        KIB, MAX_UNIT, {self},
+    },
 };
 
 /// Small units go to the workers in batches of this many decoded bytes.

@@ -11,9 +11,13 @@ use crate::{
     format::{
         Content, Format, Opened, Report, Request, Role,
         files::{Kind, Times},
-        layers, registry, zip,
+        layers,
+        package::zip,
+        registry,
     },
-    limits::{self, MAX_NESTING},
+    limits::{
+        MAX_NESTING, {self},
+    },
     source::{Memo, Memory, Src},
 };
 

@@ -13,7 +13,9 @@ use parking_lot::Mutex;
 use super::{
     Node, Slot,
     derive::{Derived, View},
-    naming::{self, Hint, Names, Reading, Wish},
+    naming::{
+        Hint, Names, Reading, Wish, {self},
+    },
     node::What,
     partition::{Candidate, Looks},
 };
@@ -24,7 +26,9 @@ use crate::{
         files::{DirEntry, Kind},
         names::is_macos_metadata,
     },
-    limits::{self, MAX_PACKAGES},
+    limits::{
+        MAX_PACKAGES, {self},
+    },
     source::room,
 };
 

@@ -18,7 +18,9 @@ use crate::{
         names::is_macos_metadata,
         set::{File, Folder},
     },
-    source::url::{self, Remote},
+    source::url::{
+        Remote, {self},
+    },
 };
 
 /// The folder that a named input is in.

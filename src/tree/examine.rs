@@ -7,7 +7,7 @@ use crate::{
     error::{Context, Error, ErrorKind, Result},
     format::{
         Role,
-        avb::Vbmeta,
+        boot::avb::Vbmeta,
         files::{DirEntry, Kind},
         foreign, layers, registry,
     },

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     error::{Context, Result},
-    format::{avb::Vbmeta, extend, files::Kind},
+    format::{boot::avb::Vbmeta, extend, files::Kind},
     limits::MAX_VERIFIED,
     source::trace,
 };

@@ -17,7 +17,9 @@ use crate::{
     platform::files::Anchor,
     source::{
         InputFile, Src,
-        url::{self, Remote},
+        url::{
+            Remote, {self},
+        },
     },
 };
 

@@ -4,7 +4,9 @@ use std::{sync::Arc, time::SystemTime};
 
 use super::{
     blob::{Blob, Place},
-    by_name::{self, ByName},
+    by_name::{
+        ByName, {self},
+    },
     derive::{Derived, Folder, View},
     shared::BY_NAME,
     volume::Volume,
@@ -15,7 +17,9 @@ use crate::{
         Role,
         files::{DirEntry, Kind, Listing, Stat, Xattr},
     },
-    limits::{self, MAX_FOLDER_DEPTH, MAX_LINK},
+    limits::{
+        MAX_FOLDER_DEPTH, MAX_LINK, {self},
+    },
     source::{Src, holes},
 };
 

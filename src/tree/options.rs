@@ -4,7 +4,7 @@ use std::{path::PathBuf, time::Duration};
 
 use crate::{
     error::Result,
-    format::zip::NameEncoding,
+    format::NameEncoding,
     limits::{MAX_NESTING, MIB},
     source::url::Remote,
 };

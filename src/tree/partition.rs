@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     error::Result,
-    format::{Role, registry, set::Rename, sparse},
+    format::{Role, image::sparse, registry, set::Rename},
     source::{Memo, Src},
 };
 

@@ -15,10 +15,12 @@ use crate::{
     format::{
         Format, Recognition,
         files::Kind,
+        image::sparse,
         names::is_macos_metadata,
         registry,
-        set::{self, File, Found, Rename},
-        sparse,
+        set::{
+            File, Found, Rename, {self},
+        },
     },
 };
 

@@ -18,7 +18,9 @@ use std::{
 
 use parking_lot::Mutex;
 use rustix::{
-    fs::{self, AtFlags, FileType, Gid, Mode, OFlags, RenameFlags, Timespec, Timestamps, Uid},
+    fs::{
+        AtFlags, FileType, Gid, Mode, OFlags, RenameFlags, Timespec, Timestamps, Uid, {self},
+    },
     io::Errno,
 };
 use signal_hook::{

@@ -7,7 +7,9 @@ use std::{
     sync::{
         Arc, OnceLock,
         atomic::{AtomicBool, Ordering::Relaxed},
-        mpsc::{self, SyncSender},
+        mpsc::{
+            SyncSender, {self},
+        },
     },
 };
 

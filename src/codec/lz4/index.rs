@@ -14,7 +14,9 @@ use super::{
 };
 use crate::{
     error::{Context, Result},
-    limits::{self, MAX_EXTENTS},
+    limits::{
+        MAX_EXTENTS, {self},
+    },
     source::{Decode, Extents, Fields, Indexer, Piece, Slicing, Src, Unit, Window},
 };
 

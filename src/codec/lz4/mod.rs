@@ -23,7 +23,9 @@ use walk::{Found, Walk};
 use super::Decoding;
 use crate::{
     error::{Context, Error, Result},
-    limits::{self, KIB, MAX_NESTING},
+    limits::{
+        KIB, MAX_NESTING, {self},
+    },
     source::{
         Extents, Growing, Holes, Memo, Pace, Slicing, Source, Span, Src, Units, Window, read_spans,
         room,

@@ -17,7 +17,9 @@ use super::{
 };
 use crate::{
     error::{Context, Result},
-    limits::{self, MAX_PUFFED},
+    limits::{
+        MAX_PUFFED, {self},
+    },
     source::Fields,
 };
 

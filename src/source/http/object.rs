@@ -19,7 +19,9 @@ use url::Url;
 
 use super::{
     request::{Answer, Client, Failure},
-    response::{self, Part, header},
+    response::{
+        Part, header, {self},
+    },
 };
 use crate::{error::Result, limits::KIB};
 

@@ -1,7 +1,9 @@
 //! What a response says, by RFC 9110.
 
 use std::{
-    io::{self, Read},
+    io::{
+        Read, {self},
+    },
     ops::Range,
     time::{Duration, SystemTime},
 };

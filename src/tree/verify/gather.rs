@@ -12,7 +12,9 @@ use crate::{
         names::without_compression_suffix,
         registry,
     },
-    limits::{self, MAX_NESTING, MAX_VERIFIED},
+    limits::{
+        MAX_NESTING, MAX_VERIFIED, {self},
+    },
     tree::{
         Tree,
         blob::{Blob, Next},

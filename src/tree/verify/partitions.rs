@@ -5,7 +5,9 @@ use crate::{
     error::Result,
     format::{
         Format, Role,
-        avb::{self, Vbmeta},
+        boot::avb::{
+            Vbmeta, {self},
+        },
         check::{Check, Verifier},
     },
     source::Src,

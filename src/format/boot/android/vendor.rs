@@ -1,0 +1,128 @@
+//! vendor_boot and vendor_kernel_boot images, with header versions 3 and 4.
+
+use serde_json::{Value, json};
+use zerocopy::{
+    FromBytes,
+    little_endian::{U32, U64},
+};
+
+use super::sections::{Sections, address};
+use crate::{
+    error::{Context, Result},
+    format::{Opened, Request},
+    limits::{
+        MAX_PARTITIONS, {self},
+    },
+    source::{text, until_nul},
+};
+
+/// The fields after `dtb_addr` exist in version 4.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawHeader {
+    _magic: [u8; 8],
+    header_version: U32,
+    page_size: U32,
+    kernel_addr: U32,
+    ramdisk_addr: U32,
+    vendor_ramdisk_size: U32,
+    cmdline: [u8; 2048],
+    tags_addr: U32,
+    name: [u8; 16],
+    _header_size: U32,
+    dtb_size: U32,
+    dtb_addr: U64,
+    table_size: U32,
+    table_entry_num: U32,
+    table_entry_size: U32,
+    bootconfig_size: U32,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawFragment {
+    ramdisk_size: U32,
+    ramdisk_offset: U32,
+    ramdisk_type: U32,
+    ramdisk_name: [u8; 32],
+    _board_id: [U32; 16],
+}
+
+pub fn probe(head: &[u8]) -> bool {
+    head.starts_with(b"VNDRBOOT")
+}
+
+pub fn open(request: &Request) -> Result<Opened> {
+    let raw: RawHeader = request.source.read_record(0).at(|| "vendor_boot header")?;
+    let (version, ramdisk_size) = (raw.header_version.get(), raw.vendor_ramdisk_size.get());
+    ensure!(
+        matches!(version, 3 | 4),
+        Unsupported,
+        "the vendor_boot header has version {version}, not 3 or 4"
+    );
+    let mut sections =
+        Sections::new(request, "vendor-boot", raw.page_size.get(), size_of::<RawHeader>() as u64)?;
+    let ramdisks = sections.skip(ramdisk_size);
+    sections.next("dtb", raw.dtb_size.get())?;
+    let mut fragments = Vec::new();
+    if version == 4 {
+        let table = sections.skip(raw.table_size.get());
+        match add_fragments(request, &raw, (ramdisks, table), &mut sections) {
+            Err(error) if request.env.salvage && error.is_lasting() => {
+                log::warn!("{error}; the ramdisks are shown as one")
+            }
+            other => fragments = other?,
+        }
+        sections.next("bootconfig", raw.bootconfig_size.get())?;
+    }
+    if fragments.is_empty() {
+        sections.add("vendor_ramdisk", ramdisks, ramdisk_size)?;
+    }
+    let info = json!({
+        "header_version": version,
+        "board": text(&raw.name),
+        "kernel_address": address(raw.kernel_addr.get()),
+        "ramdisk_address": address(raw.ramdisk_addr.get()),
+        "tags_address": address(raw.tags_addr.get()),
+        "dtb_address": address(raw.dtb_addr.get()),
+        "ramdisks": fragments,
+    });
+    sections.finish(until_nul(&raw.cmdline), info)
+}
+
+fn add_fragments(
+    request: &Request,
+    raw: &RawHeader,
+    (ramdisks, table): (u64, u64),
+    sections: &mut Sections,
+) -> Result<Vec<Value>> {
+    let (count, entry_size) =
+        (u64::from(raw.table_entry_num.get()), u64::from(raw.table_entry_size.get()));
+    limits::check("the number of vendor ramdisks", count, MAX_PARTITIONS)?;
+    let add = |index: u64| {
+        let fits = entry_size >= size_of::<RawFragment>() as u64
+            && (index + 1) * entry_size <= raw.table_size.get().into();
+        ensure!(fits, Damaged, "it does not fit the table");
+        let fragment: RawFragment = request.source.read_record(table + index * entry_size)?;
+        let (offset, size) =
+            (u64::from(fragment.ramdisk_offset.get()), fragment.ramdisk_size.get());
+        ensure!(
+            offset + u64::from(size) <= raw.vendor_ramdisk_size.get().into(),
+            Damaged,
+            "it reaches past the ramdisk section"
+        );
+        let name = format!("vendor_ramdisk{index:02}");
+        sections.add(&name, ramdisks + offset, size)?;
+        let purpose =
+            ["none", "platform", "recovery", "dlkm"].get(fragment.ramdisk_type.get() as usize);
+        Ok(json!({
+            "name": name,
+            "label": text(&fragment.ramdisk_name),
+            "purpose": purpose.unwrap_or(&"unknown"),
+        }))
+    };
+    (0..count)
+        .map(add)
+        .collect::<Result<_>>()
+        .at(|| format!("vendor_boot ramdisk table at byte {table:#x}"))
+}

@@ -1,0 +1,220 @@
+//! Checks a vbmeta's signature, and its descriptors against the partitions present.
+
+use std::sync::Arc;
+
+use super::{
+    Vbmeta,
+    descriptor::{Descriptor, Digest, Tree},
+};
+use crate::{
+    codec::{
+        digest::{Algorithm, sha256},
+        hash_tree::HashTree,
+        signature::PublicKey,
+    },
+    error::{Context, Result},
+    format::check::{Check, Verdict, Verifier},
+    limits::{
+        MAX_UNIT, {self},
+    },
+    source::{Fields, Slicing, Src, hex},
+};
+
+const ABSENT: &str = "the partition is not among the inputs";
+
+/// `own` is the name and the image of the partition that holds `vbmeta`. `find` gives another
+/// partition in each form that the device may hold it in, the likeliest last.
+pub fn checks(
+    vbmeta: Vbmeta,
+    own: (&str, &Src),
+    find: &dyn Fn(&str) -> Vec<Result<Src>>,
+    verifier: &Verifier,
+) -> Vec<Check> {
+    let vbmeta = Arc::new(vbmeta);
+    let own_digests = own_digests(&vbmeta, own.0);
+    let mut checks =
+        vec![Check::done("avb-signature", "", signature(&vbmeta).unwrap_or_else(Verdict::from))];
+    for (index, descriptor) in vbmeta.descriptors.iter().enumerate() {
+        let (name, partition, bytes) = match descriptor {
+            Descriptor::Chain { partition, .. } => ("avb-chain", partition, 0),
+            Descriptor::Digest(Digest { partition, image_size, tree, .. }) => {
+                (if tree.is_some() { "avb-hashtree" } else { "avb-hash" }, partition, *image_size)
+            }
+            _ => continue,
+        };
+        let may_be_own = own_digests.contains(&index);
+        let rivals: Vec<_> = own_digests.iter().copied().filter(|&other| other != index).collect();
+        let is_own = partition.is_empty() || (may_be_own && rivals.is_empty());
+        let forms = if is_own { vec![Ok(own.1.clone())] } else { find(partition) };
+        let own_image = own.1.clone();
+        let vbmeta = vbmeta.clone();
+        let verifier = verifier.clone();
+        checks.push(Check::new(
+            name,
+            partition,
+            if forms.is_empty() { 0 } else { bytes },
+            move || {
+                let judge = |index: usize, image: Result<Src>| {
+                    let verdict = image
+                        .and_then(|image| judge(&vbmeta.descriptors[index], &image, &verifier));
+                    verdict.unwrap_or_else(Verdict::from)
+                };
+                let holds_here = |&other: &usize| {
+                    matches!(judge(other, Ok(own_image.clone())), Verdict::Passed(_))
+                };
+                // Of several digests that may be the footer's own, it is the one that holds.
+                if may_be_own && !is_own && (holds_here(&index) || !rivals.iter().any(holds_here)) {
+                    return Ok(judge(index, Ok(own_image.clone())));
+                }
+                let mut verdict = Verdict::NotChecked(ABSENT.into());
+                for image in forms {
+                    verdict = judge(index, image);
+                    if matches!(verdict, Verdict::Passed(_)) {
+                        break;
+                    }
+                }
+                Ok(verdict)
+            },
+        ));
+    }
+    checks
+}
+
+/// The places of the descriptors that may be of the image whose footer leads to `vbmeta`. One of
+/// them is, whatever the file has come to be called: the one with its name, or else with its size.
+fn own_digests(vbmeta: &Vbmeta, own_name: &str) -> Vec<usize> {
+    /// Each that may be the image's own is hashed against it.
+    const MOST: usize = 8;
+    let Some(original_size) = vbmeta.original_size else { return Vec::new() };
+    let digests_with = |wanted: &dyn Fn(&Digest) -> bool| {
+        let is_wanted = |&index: &usize| matches!(&vbmeta.descriptors[index], Descriptor::Digest(digest) if wanted(digest));
+        (0..vbmeta.descriptors.len()).filter(is_wanted).take(MOST).collect::<Vec<_>>()
+    };
+    let has_size = |digest: &Digest| {
+        let padding = digest.tree.as_ref().map_or(1, |tree| tree.data_block.into());
+        digest.image_size.checked_sub(original_size).is_some_and(|excess| excess < padding)
+    };
+    let by_name = digests_with(&|digest| {
+        digest.partition.is_empty() || digest.partition.eq_ignore_ascii_case(own_name)
+    });
+    let choices = [by_name, digests_with(&has_size), digests_with(&|_| true)];
+    choices.into_iter().find(|places| !places.is_empty()).unwrap_or_default()
+}
+
+fn judge(descriptor: &Descriptor, image: &Src, verifier: &Verifier) -> Result<Verdict> {
+    match descriptor {
+        Descriptor::Chain { key, .. } => chain(image, key),
+        // vbmeta.img repeats the descriptor in a partition's own footer.
+        Descriptor::Digest(digest) => verifier.once(image, &digest.raw, || contents(image, digest)),
+        _ => Verdict::not_checked("it describes no partition"),
+    }
+}
+
+fn signature(vbmeta: &Vbmeta) -> Result<Verdict> {
+    let algorithm = match vbmeta.header.algorithm_type.get() {
+        0 if vbmeta.signature.is_empty() => {
+            return Verdict::not_checked("the vbmeta is not signed");
+        }
+        1..=3 => Algorithm::Sha256,
+        4..=6 => Algorithm::Sha512,
+        7 | 8 => bail!(Unsupported, "{} signatures are not supported", vbmeta.algorithm()),
+        other => bail!(Damaged, "the vbmeta has a signature, but names algorithm {other}"),
+    };
+    let mut hasher = algorithm.hasher();
+    hasher.update(&vbmeta.signed);
+    let digest = hasher.finalize();
+    ensure!(
+        *digest == *vbmeta.hash,
+        Damaged,
+        "the vbmeta's hash is {}, not the declared {}",
+        hex(&digest),
+        hex(&vbmeta.hash)
+    );
+    // The key is its size in bits, a constant for Montgomery multiplication, and the modulus.
+    let modulus = vbmeta
+        .key
+        .be32(0)
+        .and_then(|bits| vbmeta.key.range(8, bits as usize / 8))
+        .at(|| "the public key")?;
+    let is_valid =
+        PublicKey::from_modulus(modulus)?.verifies(algorithm, &digest, &vbmeta.signature);
+    ensure!(is_valid, Damaged, "the signature does not match the vbmeta and its key");
+    let (algorithm, key) = (vbmeta.algorithm(), hex(&sha256(&vbmeta.key)));
+    Ok(Verdict::Passed(format!(
+        "{algorithm} with the enclosed key (SHA-256 {key}), which shows integrity, not origin"
+    )))
+}
+
+fn chain(image: &Src, key: &[u8]) -> Result<Verdict> {
+    let Some(vbmeta) = Vbmeta::find(image)? else {
+        if image.read_up_to(image.len()?.saturating_sub(64), 64)? == [0; 64] {
+            return Verdict::not_checked(
+                "the partition ends in zeros, not in a footer, as when it is dumped from a \
+                 larger space",
+            );
+        }
+        return Ok(Verdict::Failed(
+            "the partition has no vbmeta at its start, and no footer at its end".into(),
+        ));
+    };
+    match signature(&vbmeta)? {
+        Verdict::Passed(_) => {
+            Ok(Verdict::compare("key's SHA-256", &sha256(&vbmeta.key), &sha256(key)))
+        }
+        _ => Ok(Verdict::Failed("the partition's vbmeta is not signed".into())),
+    }
+}
+
+fn contents(image: &Src, descriptor: &Digest) -> Result<Verdict> {
+    if descriptor.digest.is_empty() {
+        return Verdict::not_checked("the digest is kept on the device");
+    }
+    let algorithm = Algorithm::named(&descriptor.algorithm)?;
+    image.require(0, descriptor.image_size)?;
+    let data = image.slice("avb", 0, descriptor.image_size);
+    match &descriptor.tree {
+        None => Ok(Verdict::compare(
+            &descriptor.algorithm,
+            &algorithm.of_source(&descriptor.salt, &*data)?,
+            &descriptor.digest,
+        )),
+        Some(tree) => {
+            let (data_block, hash_block) = (tree.data_block.into(), tree.hash_block.into());
+            hash_tree(
+                image,
+                &HashTree {
+                    data,
+                    algorithm,
+                    salt: descriptor.salt.clone(),
+                    data_block,
+                    hash_block,
+                },
+                tree,
+                &descriptor.digest,
+            )
+        }
+    }
+}
+
+fn hash_tree(image: &Src, recipe: &HashTree, stored: &Tree, declared: &[u8]) -> Result<Verdict> {
+    let len = recipe.stored_len()?;
+    limits::check("the size of a hash tree", len, MAX_UNIT)?;
+    let mut tree = vec![0; len as usize];
+    let verdict = Verdict::compare("root digest", &recipe.build(&mut tree)?, declared);
+    let Verdict::Passed(root) = &verdict else { return Ok(verdict) };
+    // avbtool can blank a tree, to be rebuilt on the device.
+    if stored.size == 0 || image.read_up_to(stored.offset, 8)? == b"ZeRoHaSH" {
+        return Ok(Verdict::Passed(format!("{root}; the image stores no tree")));
+    }
+    ensure!(stored.size == len, Damaged, "the stored tree has {} bytes, not {len}", stored.size);
+    let mut expected = &tree[..];
+    image.slice("avb", stored.offset, len).scan(|bytes| {
+        ensure!(
+            expected.split_off(..bytes.len()) == Some(bytes),
+            Damaged,
+            "the data gives the root digest, but the stored tree differs from it"
+        );
+        Ok(())
+    })?;
+    Ok(Verdict::Passed(format!("{root}, and the stored tree")))
+}

@@ -1,0 +1,55 @@
+//! A compressed file as a layer.
+
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+
+use crate::{
+    codec::Codec,
+    error::Result,
+    format::{
+        Opened, Report, Request,
+        check::{Check, Verdict, Verifier},
+    },
+    source::Src,
+};
+
+pub struct Compressed {
+    pub codec: Codec,
+    pub stored: Src,
+    pub decoded: Src,
+}
+
+pub fn open(codec: Codec, request: &Request) -> Result<Opened> {
+    let decoded = codec.open(request.source, &request.env.decoding, request.env.salvage)?;
+    Ok(Opened::bytes(
+        decoded.clone(),
+        Arc::new(Compressed { codec, stored: request.source.clone(), decoded }),
+    ))
+}
+
+impl Compressed {
+    /// Decodes everything, which tests whatever checksums the stream has.
+    pub fn check(&self, subject: &str) -> Check {
+        let (codec, stored, decoded) = (self.codec, self.stored.clone(), self.decoded.clone());
+        Check::new("stream-checksum", subject, stored.known_len().unwrap_or(0), move || {
+            let (name, len) = (codec.name(), decoded.scan(|_| Ok(()))?);
+            Ok(match codec.has_checksum(&stored.read_up_to(0, 16)?) {
+                true => Verdict::Passed(format!("the {name} checksums hold over {len} bytes")),
+                false => {
+                    Verdict::NotChecked(format!("the {name} stream decodes, but has no checksum"))
+                }
+            })
+        })
+    }
+}
+
+impl Report for Compressed {
+    fn info(&self) -> Result<Value> {
+        Ok(json!({ "decoded_size": self.decoded.len()? }))
+    }
+
+    fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {
+        vec![self.check("")]
+    }
+}

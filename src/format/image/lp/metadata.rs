@@ -1,0 +1,228 @@
+//! The geometry and the partition tables of a super image.
+
+use zerocopy::{
+    FromBytes,
+    little_endian::{U16, U32, U64},
+};
+
+use crate::{
+    codec::digest::sha256,
+    error::{Context, Result},
+    limits::{
+        CHECKSUMS, MAX_PARTITIONS, MAX_TABLE, {self},
+    },
+    source::{Fields, Src},
+};
+
+pub const GEOMETRY_MAGIC: &[u8] = b"gDla\x34\0\0\0";
+pub const GEOMETRY_OFFSETS: [u64; 2] = [4096, 8192];
+const SLOTS_OFFSET: u64 = 12288;
+
+#[derive(FromBytes, Clone, Copy)]
+#[repr(C)]
+pub struct Geometry {
+    magic_and_size: [u8; 8],
+    _checksum: [u8; 32],
+    pub metadata_max_size: U32,
+    pub metadata_slot_count: U32,
+    pub logical_block_size: U32,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawHeader {
+    magic: [u8; 4],
+    major_version: U16,
+    minor_version: U16,
+    header_size: U32,
+    _header_checksum: [u8; 32],
+    tables_size: U32,
+    tables_checksum: [u8; 32],
+    /// Offset, count and entry size, for partitions, extents, groups and block devices.
+    tables: [[U32; 3]; 4],
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct Partition {
+    pub name: [u8; 36],
+    pub attributes: U32,
+    first_extent_index: U32,
+    num_extents: U32,
+    pub group_index: U32,
+}
+
+impl Partition {
+    pub fn is_disabled(&self) -> bool {
+        const DISABLED: u32 = 8;
+        self.attributes.get() & DISABLED != 0
+    }
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct Extent {
+    pub num_sectors: U64,
+    pub target_type: U32,
+    pub target_data: U64,
+    pub target_source: U32,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct Group {
+    pub name: [u8; 36],
+    pub flags: U32,
+    pub maximum_size: U64,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct Device {
+    pub first_logical_sector: U64,
+    _alignment: [U32; 2],
+    pub size: U64,
+    pub partition_name: [u8; 36],
+    pub flags: U32,
+}
+
+/// One copy of one slot's tables.
+pub struct Metadata {
+    pub minor_version: u16,
+    pub flags: u32,
+    pub partitions: Vec<Partition>,
+    extents: Vec<Extent>,
+    pub groups: Vec<Group>,
+    pub devices: Vec<Device>,
+}
+
+/// Checks a SHA-256 that was taken with its own field, at `at`, zeroed.
+fn check_sealed(record: &[u8], at: usize) -> Result<()> {
+    let blanked = [&record[..at], &[0; 32], &record[at + 32..]].concat();
+    ensure!(
+        sha256(&blanked) == record[at..at + 32] || !CHECKSUMS,
+        Damaged,
+        "it fails its checksum"
+    );
+    Ok(())
+}
+
+impl Geometry {
+    pub fn read(source: &Src, offset: u64) -> Result<Self> {
+        let read = || {
+            let bytes = source.read_vec(offset, size_of::<Self>() as u64)?;
+            let geometry: Self = bytes.record(0)?;
+            ensure!(geometry.magic_and_size == GEOMETRY_MAGIC, Damaged, "it has no magic");
+            check_sealed(&bytes, 8)?;
+            let (size, slots) =
+                (geometry.metadata_max_size.get(), geometry.metadata_slot_count.get());
+            ensure!(
+                size.is_multiple_of(512) && (1..=64).contains(&slots),
+                Damaged,
+                "it gives {slots} slots of {size} bytes"
+            );
+            Ok(geometry)
+        };
+        read().at(|| format!("super geometry at byte {offset:#x}"))
+    }
+
+    /// Where the primary and the backup metadata of `slot` are.
+    pub fn copies(&self, slot: u32) -> [u64; 2] {
+        [slot, self.metadata_slot_count.get() + slot]
+            .map(|index| SLOTS_OFFSET + u64::from(index) * u64::from(self.metadata_max_size.get()))
+    }
+}
+
+fn table<T: FromBytes>(
+    what: &str,
+    tables: &[u8],
+    [offset, count, size]: [U32; 3],
+) -> Result<Vec<T>> {
+    let (count, expected) = (count.get() as usize, size_of::<T>());
+    ensure!(
+        size.get() as usize == expected,
+        Damaged,
+        "its {what} entries have {size} bytes, not {expected}"
+    );
+    let bytes = tables
+        .range(offset.get() as usize, count.saturating_mul(expected))
+        .at(|| format!("{what} table"))?;
+    bytes.chunks(expected).map(|entry| entry.record(0)).collect()
+}
+
+impl Metadata {
+    pub fn read(source: &Src, offset: u64, geometry: &Geometry) -> Result<Self> {
+        Self::parse(source, offset, geometry).at(|| format!("super metadata at byte {offset:#x}"))
+    }
+
+    fn parse(source: &Src, offset: u64, geometry: &Geometry) -> Result<Self> {
+        let raw: RawHeader = source.read_record(offset)?;
+        let (major, minor) = (raw.major_version.get(), raw.minor_version.get());
+        ensure!(raw.magic == *b"0PLA", Damaged, "it has no magic");
+        ensure!(
+            major == 10 && minor <= 2,
+            Unsupported,
+            "it has version {major}.{minor}, not 10.0 to 10.2"
+        );
+        let header_size = if minor < 2 { 128 } else { 256 };
+        ensure!(
+            raw.header_size == header_size,
+            Damaged,
+            "its header has {} bytes, not {header_size}",
+            raw.header_size
+        );
+        let header = source.read_vec(offset, header_size.into())?;
+        check_sealed(&header, 12)?;
+        ensure!(
+            raw.tables_size <= geometry.metadata_max_size,
+            Damaged,
+            "its tables are larger than a slot"
+        );
+        limits::check("the size of its tables", raw.tables_size.get().into(), MAX_TABLE)?;
+        let tables =
+            source.read_vec(offset + u64::from(header_size), raw.tables_size.get().into())?;
+        ensure!(
+            sha256(&tables) == raw.tables_checksum || !CHECKSUMS,
+            Damaged,
+            "its tables fail their checksum"
+        );
+        let metadata = Self {
+            minor_version: minor,
+            flags: header.le32(128).unwrap_or(0),
+            partitions: table("partition", &tables, raw.tables[0])?,
+            extents: table("extent", &tables, raw.tables[1])?,
+            groups: table("group", &tables, raw.tables[2])?,
+            devices: table("block device", &tables, raw.tables[3])?,
+        };
+        metadata.check_indexes().map(|()| metadata)
+    }
+
+    fn check_indexes(&self) -> Result<()> {
+        ensure!(!self.devices.is_empty(), Damaged, "it lists no block device");
+        limits::check(
+            "the number of partitions",
+            self.partitions.len().max(self.devices.len()) as u64,
+            MAX_PARTITIONS,
+        )?;
+        let mut used = 0;
+        for (index, partition) in self.partitions.iter().enumerate() {
+            let count = u64::from(partition.num_extents.get());
+            used += count;
+            // Partitions do not share extents, so together they cannot have more than there are.
+            let in_range = used.max(u64::from(partition.first_extent_index.get()) + count)
+                <= self.extents.len() as u64
+                && (partition.group_index.get() as usize) < self.groups.len();
+            ensure!(
+                in_range,
+                Damaged,
+                "partition {index} refers to an extent or group that is not there"
+            );
+        }
+        Ok(())
+    }
+
+    pub fn extents_of(&self, partition: &Partition) -> &[Extent] {
+        &self.extents[partition.first_extent_index.get() as usize..]
+            [..partition.num_extents.get() as usize]
+    }
+}

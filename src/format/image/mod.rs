@@ -1,0 +1,6 @@
+//! The forms of a partition or a disk: sparse, compressed, or cut into further partitions.
+
+pub mod completeness;
+pub mod compressed;
+pub mod lp;
+pub mod sparse;

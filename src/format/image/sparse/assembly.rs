@@ -1,0 +1,342 @@
+//! Puts the pieces of a split sparse image together.
+
+use std::{ops::Range, sync::Arc};
+
+use serde_json::{Value, json};
+
+use super::piece::{
+    Fit, Piece, {self},
+};
+use crate::{
+    error::{Context, Error, Result},
+    format::{
+        Env, Opened, Report,
+        check::Check,
+        image::completeness::{
+            Gap, Guarded, Neighbours, Shares, {self},
+        },
+    },
+    limits::{
+        MAX_PIECES, {self},
+    },
+    source::{Holes, Origin, Overlay, Source, Span, Src},
+};
+
+/// A place in the row of pieces.
+#[derive(Clone)]
+pub enum Entry {
+    Piece(Arc<Piece>),
+    /// The numbers skip here. That matters only if the shares leave room for a piece.
+    Skipped(String),
+    /// A piece that is known to belong here cannot be had. Only `--salvage` goes on without it.
+    Lost(Error),
+}
+
+impl From<Result<Arc<Piece>>> for Entry {
+    fn from(piece: Result<Arc<Piece>>) -> Self {
+        piece.map_or_else(Self::Lost, Self::Piece)
+    }
+}
+
+/// What the order of the entries means.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Order {
+    /// Two pieces in a row have none between them.
+    Counted,
+    /// The pieces are of one image, and no more is known.
+    Uncounted,
+    /// The user gave the files. They may have any size, as for simg2img.
+    Joined,
+}
+
+/// What a set says of itself besides its pieces.
+#[derive(Default)]
+pub struct Remarks {
+    pub info: Value,
+    pub warnings: Vec<String>,
+}
+
+/// The image that `entries` make. Where shares overlap, the later piece wins.
+pub fn open(
+    mut entries: Vec<Entry>,
+    order: Order,
+    mut remarks: Remarks,
+    env: &Arc<Env>,
+) -> Result<Opened> {
+    limits::check("the number of pieces", entries.len() as u64, MAX_PIECES)?;
+    let mut pieces = Vec::new();
+    let mut lost = Vec::new();
+    for entry in &mut entries {
+        if let Entry::Piece(piece) = entry
+            && let Err(damage) = piece.file.prepare()
+        {
+            *entry = Entry::Lost(damage.at(&piece.name));
+        }
+        match entry {
+            Entry::Piece(piece) => pieces.push(piece.clone()),
+            Entry::Lost(cause) => lost.push(cause.clone()),
+            Entry::Skipped(_) => {}
+        }
+    }
+    let is_fatal = |cause: &&Error| !env.salvage || pieces.is_empty() || !cause.is_lasting();
+    if let Some(cause) = lost.iter().find(is_fatal) {
+        return Err(cause.clone());
+    }
+    if order != Order::Joined {
+        check_sizes(&pieces)?;
+    }
+
+    let assembly = Arc::new(Assembly::new(entries, &pieces, order, env)?);
+    let warnings = &mut remarks.warnings;
+    warnings.extend(lost.iter().map(|cause| format!("{cause}; its share of the image gives EIO")));
+    if !env.assume_complete {
+        warnings.extend(assembly.suspicions()?);
+    }
+    let names: Vec<_> = pieces.iter().map(|piece| &piece.name).collect();
+    let mut info = json!({ "image_size": assembly.len, "members": names });
+    crate::format::extend(&mut info, remarks.info);
+    let image = Guarded::new(assembly, env);
+    let report = SetReport {
+        image: image.clone(),
+        info,
+        warnings: remarks.warnings,
+        damage: lost.first().map(ToString::to_string),
+    };
+    Ok(Opened::bytes(image, Arc::new(report)))
+}
+
+fn check_sizes(pieces: &[Arc<Piece>]) -> Result<()> {
+    for [one, other] in pieces.array_windows() {
+        ensure!(
+            one.image_len() == other.image_len(),
+            Damaged,
+            "{} expands to {} bytes but {} to {}, so they are not pieces of one image \
+             (--join overlays them all the same)",
+            one.name,
+            one.image_len(),
+            other.name,
+            other.image_len()
+        );
+    }
+    Ok(())
+}
+
+struct Assembly {
+    /// The pieces that write anything, each with its first byte, in that order.
+    by_start: Vec<(u64, Arc<Piece>)>,
+    /// What is known of the room before each of those, and after the last.
+    neighbours: Vec<Neighbours>,
+    /// For shares that reach into each other. Without it, a read asks only the piece that holds it.
+    overlay: Option<Src>,
+    /// Whether the files look like pieces, rather than like patches to each other.
+    is_split: bool,
+    len: u64,
+    hole_fill: u8,
+}
+
+impl Assembly {
+    fn new(entries: Vec<Entry>, pieces: &[Arc<Piece>], order: Order, env: &Env) -> Result<Self> {
+        let by_start = piece::by_start(pieces);
+        let is_apart = check_sizes(pieces).is_ok() && piece::fit(pieces)? == Fit::Apart;
+        let lost = entries.iter().find_map(|entry| match entry {
+            Entry::Lost(cause) => Some(cause.clone()),
+            _ => None,
+        });
+        // What the user joins may overlap anywhere, which a look at the heads cannot rule out.
+        let overlay = if is_apart && order != Order::Joined {
+            None
+        } else {
+            let layers = pieces.iter().map(|piece| piece.file.clone() as Src).collect();
+            let overlay = Overlay::new("sparse", layers, env.hole_fill)?;
+            Some(match lost.clone() {
+                Some(cause) => overlay.with_lost(cause, Vec::new()).source(),
+                None => overlay.source(),
+            })
+        };
+        let ascends = pieces.iter().filter_map(|piece| piece.start()).is_sorted();
+        let neighbours = if is_apart && ascends {
+            neighbours(entries, order)
+        } else {
+            vec![lost.map_or(Neighbours::Unknown, Neighbours::Lost); by_start.len() + 1]
+        };
+        Ok(Self {
+            is_split: order != Order::Joined || (is_apart && by_start.len() > 1),
+            len: pieces.last().map_or(0, |piece| piece.image_len()),
+            hole_fill: env.hole_fill,
+            by_start,
+            neighbours,
+            overlay,
+        })
+    }
+
+    fn start(&self) -> u64 {
+        self.by_start.first().map_or(self.len, |(start, _)| *start)
+    }
+
+    /// How many of the shares start at or before `offset`.
+    fn shares_up_to(&self, offset: u64) -> usize {
+        self.by_start.partition_point(|(start, _)| *start <= offset)
+    }
+
+    /// The gap before the first share, unless that may be the image's own unwritten start.
+    fn first_gap(&self) -> Option<Gap> {
+        match &self.neighbours[0] {
+            Neighbours::Lost(_) if self.start() > 0 => {
+                Some(Gap { range: 0..self.start(), neighbours: self.neighbours[0].clone() })
+            }
+            _ if self.is_split && !self.by_start.is_empty() => {
+                completeness::before_first_share(self.start())
+            }
+            _ => None,
+        }
+    }
+
+    /// The missing pieces that show without reading the image.
+    fn suspicions(&self) -> Result<Vec<String>> {
+        let is_cheap = self.by_start.iter().all(|(_, piece)| piece.file.eager);
+        let gaps = if is_cheap { self.gaps()? } else { self.first_gap().into_iter().collect() };
+        let suspicion = |gap: Gap| match gap.neighbours {
+            Neighbours::Apart(reason) => {
+                Some(completeness::seems_missing(&gap.range, &reason).to_string())
+            }
+            _ => None,
+        };
+        Ok(gaps.into_iter().filter_map(suspicion).collect())
+    }
+
+    /// The shares of the piece at `index`. Fails if they turn out to reach into the next piece's.
+    fn shares_of(&self, index: usize) -> Result<Vec<Range<u64>>> {
+        let (start, piece) = &self.by_start[index];
+        let shares = piece.file.shares().at(|| &piece.name)?;
+        let limit = self.by_start.get(index + 1).map_or(self.len, |(start, _)| *start);
+        let stays_inside = |share: &Range<u64>| *start <= share.start && share.end <= limit;
+        ensure!(
+            self.overlay.is_some() || shares.iter().all(stays_inside),
+            Damaged,
+            "{} writes into the share of another piece, so they are not pieces of one image \
+             (--join overlays them all the same)",
+            piece.name
+        );
+        Ok(shares)
+    }
+}
+
+/// What `entries` say of the room before each piece that writes anything, and after the last.
+fn neighbours(entries: Vec<Entry>, order: Order) -> Vec<Neighbours> {
+    let unbroken = match order {
+        Order::Counted => Neighbours::Consecutive,
+        Order::Uncounted | Order::Joined => Neighbours::Unknown,
+    };
+    let mut all = Vec::new();
+    let mut pending = None;
+    for entry in entries {
+        match entry {
+            Entry::Piece(piece) if piece.start().is_none() => {}
+            Entry::Piece(_) => all.push(pending.take().unwrap_or_else(|| unbroken.clone())),
+            Entry::Skipped(reason) => _ = pending.get_or_insert(Neighbours::Apart(reason)),
+            Entry::Lost(cause) => pending = Some(Neighbours::Lost(cause)),
+        }
+    }
+    let is_split = order == Order::Counted || all.len() > 1;
+    all.push(pending.unwrap_or(if is_split { Neighbours::Open } else { Neighbours::Unknown }));
+    all
+}
+
+impl Source for Assembly {
+    fn layer(&self) -> &str {
+        "sparse"
+    }
+
+    fn known_len(&self) -> Option<u64> {
+        Some(self.len)
+    }
+
+    fn span_at(&self, offset: u64) -> Result<Option<Span>> {
+        if let Some(overlay) = &self.overlay {
+            return overlay.span_at(offset);
+        }
+        let next = self.shares_up_to(offset);
+        let mut limit = self.by_start.get(next).map_or(self.len, |(start, _)| *start);
+        let Some(index) = next.checked_sub(1) else {
+            return Ok(crate::source::rest(limit, offset, || Origin::Hole(self.hole_fill)));
+        };
+        let piece = &self.by_start[index].1;
+        // Only the end of a piece shows whether it overlaps the next. A read of its last block has
+        // come that far anyway, so that is the read to fail.
+        if limit < self.len && !piece.file.eager {
+            match limit.saturating_sub(piece.geometry().0.into()) {
+                last_block if offset < last_block => limit = last_block,
+                _ => _ = self.shares_of(index)?,
+            }
+        }
+        let span = piece.file.span_at(offset).at(|| &piece.name)?;
+        Ok(span.map(|span| Span { len: span.len.min(limit - offset), ..span }))
+    }
+
+    fn slow_seek(&self) -> bool {
+        self.by_start.iter().any(|(_, piece)| piece.file.slow_seek())
+    }
+
+    fn holes(&self) -> Holes {
+        let files = self.by_start.iter().map(|(_, piece)| &piece.file);
+        if files.clone().all(|file| file.eager) {
+            return Holes::Indexed;
+        }
+        let stored = files.map(|file| file.source.known_len().unwrap_or(u64::MAX));
+        Holes::Unindexed { data: stored.fold(0, u64::saturating_add) }
+    }
+}
+
+impl Shares for Assembly {
+    fn is_within_share(&self, offset: u64) -> Result<bool> {
+        let started = &self.by_start[..self.shares_up_to(offset)];
+        if started.is_empty() {
+            return Ok(self.first_gap().is_none());
+        }
+        let asked = if self.overlay.is_some() { started.len() } else { 1 };
+        for (_, piece) in started.iter().rev().take(asked) {
+            if piece.file.is_within_share(offset)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn gaps(&self) -> Result<Vec<Gap>> {
+        let mut shares = Vec::new();
+        for index in 0..self.by_start.len() {
+            shares.extend(self.shares_of(index)?);
+        }
+        let later =
+            completeness::uncovered(shares, self.start(), self.len).into_iter().map(|range| Gap {
+                neighbours: self.neighbours[self.shares_up_to(range.start)].clone(),
+                range,
+            });
+        Ok(self.first_gap().into_iter().chain(later).collect())
+    }
+}
+
+struct SetReport {
+    image: Arc<Guarded>,
+    info: Value,
+    warnings: Vec<String>,
+    damage: Option<String>,
+}
+
+impl Report for SetReport {
+    fn info(&self) -> Result<Value> {
+        Ok(self.info.clone())
+    }
+
+    fn damage(&self) -> Option<String> {
+        self.damage.clone()
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        self.warnings.clone()
+    }
+
+    fn image_checks(self: Arc<Self>) -> Vec<Check> {
+        vec![self.image.clone().check()]
+    }
+}

@@ -1,0 +1,181 @@
+//! Presents an image as sparse files of bounded size, as fastboot sends them.
+//!
+//! Only the headers are made. The data is served from the image's extent map, so nothing is read
+//! to find zeros: what the input knows to be a fill or don't-care stays that, and the rest is raw.
+
+use std::sync::Arc;
+
+use serde_json::json;
+
+use super::chunks::MAGIC;
+use crate::{
+    error::Result,
+    format::{
+        Opened,
+        archive::{Archive, Entry},
+    },
+    limits::{
+        MAX_EXTENTS, MAX_PIECES, MIB, {self},
+    },
+    source::{Extents, Holes, Memory, Origin, Piece, Source, Src},
+};
+
+const FILE_HEADER: u64 = 28;
+const CHUNK_HEADER: u64 = 12;
+/// The header, and a don't-care chunk before and after the piece's share.
+const OVERHEAD: u64 = FILE_HEADER + 2 * CHUNK_HEADER;
+/// A piece must have room for one block.
+pub const SMALLEST_PIECE: u64 = OVERHEAD + CHUNK_HEADER + 4096;
+/// As libsparse writes them, since some bootloaders hold a chunk's size in a signed word.
+const LARGEST_CHUNK: u64 = 64 * MIB;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Raw,
+    Fill([u8; 4]),
+    DontCare,
+}
+
+/// Whole blocks of one kind.
+#[derive(Clone, Copy)]
+struct Run {
+    kind: Kind,
+    blocks: u64,
+}
+
+/// What the bytes at `offset` are, and for how many of at most `limit` that holds.
+fn classify(source: &dyn Source, offset: u64, limit: u64) -> Result<(Kind, u64)> {
+    let span = if source.holes() == Holes::None { None } else { source.span_at(offset)? };
+    let Some(span) = span else { return Ok((Kind::Raw, limit)) };
+    let len = span.len.min(limit);
+    Ok(match span.origin {
+        Origin::Raw { source, offset } => classify(&*source, offset, len)?,
+        Origin::Fill(pattern) => (Kind::Fill(pattern), len),
+        Origin::Hole(_) => (Kind::DontCare, len),
+        _ => (Kind::Raw, len),
+    })
+}
+
+/// The runs of `image`. A block of mixed kinds is raw.
+fn runs(image: &Src, len: u64, block: u64) -> Result<Vec<Run>> {
+    let (mut runs, mut offset) = (Vec::<Run>::new(), 0);
+    while offset < len {
+        let run = match classify(&**image, offset, len - offset)? {
+            (kind, known) if kind != Kind::Raw && known >= block => {
+                Run { kind, blocks: known / block }
+            }
+            (_, known) => Run { kind: Kind::Raw, blocks: known.div_ceil(block) },
+        };
+        offset += run.blocks * block;
+        match runs.last_mut() {
+            Some(last) if last.kind == run.kind => last.blocks += run.blocks,
+            _ => runs.push(run),
+        }
+        limits::check("the number of sparse chunks", runs.len() as u64, MAX_EXTENTS)?;
+    }
+    Ok(runs)
+}
+
+fn stored_len(run: Run, block: u64) -> u64 {
+    CHUNK_HEADER
+        + match run.kind {
+            Kind::Raw => run.blocks * block,
+            Kind::Fill(_) => 4,
+            Kind::DontCare => 0,
+        }
+}
+
+/// Deals `runs` out to pieces of at most `size` bytes, cutting raw ones to fill each piece.
+fn shares(runs: Vec<Run>, block: u64, size: u64) -> Result<Vec<Vec<Run>>> {
+    let (mut shares, mut share, mut room) = (Vec::new(), Vec::new(), size - OVERHEAD);
+    for mut run in runs {
+        while run.blocks > 0 {
+            let most = match run.kind {
+                Kind::Raw => room.saturating_sub(CHUNK_HEADER).min(LARGEST_CHUNK) / block,
+                _ if stored_len(run, block) <= room => run.blocks,
+                _ => 0,
+            };
+            if most == 0 {
+                shares.push(std::mem::take(&mut share));
+                limits::check("the number of pieces", shares.len() as u64 + 1, MAX_PIECES)
+                    .map_err(|error| error.hint("raise --split-size"))?;
+                room = size - OVERHEAD;
+                continue;
+            }
+            let chunk = Run { blocks: run.blocks.min(most), ..run };
+            (room, run.blocks) = (room - stored_len(chunk, block), run.blocks - chunk.blocks);
+            share.push(chunk);
+        }
+    }
+    shares.push(share);
+    Ok(shares)
+}
+
+/// The sparse file that has `share` from block `first` on, in an image of `total` blocks.
+fn piece(image: &Src, block: u64, total: u64, first: u64, share: &[Run]) -> Result<Src> {
+    let end = first + share.iter().map(|run| run.blocks).sum::<u64>();
+    let skip = |blocks| Some(Run { kind: Kind::DontCare, blocks }).filter(|run| run.blocks > 0);
+    let chunks: Vec<_> =
+        skip(first).into_iter().chain(share.iter().copied()).chain(skip(total - end)).collect();
+    let words = |words: &[u64]| {
+        words.iter().flat_map(|&word| (word as u32).to_le_bytes()).collect::<Vec<_>>()
+    };
+
+    let mut headers = [
+        &MAGIC[..],
+        &words(&[1, FILE_HEADER | CHUNK_HEADER << 16, block, total, chunks.len() as u64, 0]),
+    ]
+    .concat();
+    // After how many bytes of headers each range of the image comes.
+    let (mut data, mut position) = (Vec::new(), 0);
+    for &chunk in &chunks {
+        let (code, body) = match &chunk.kind {
+            Kind::Raw => (0xcac1, &[][..]),
+            Kind::Fill(pattern) => (0xcac2, &pattern[..]),
+            Kind::DontCare => (0xcac3, &[][..]),
+        };
+        headers.extend([&words(&[code, chunk.blocks, stored_len(chunk, block)]), body].concat());
+        if chunk.kind == Kind::Raw {
+            data.push((headers.len() as u64, position, chunk.blocks * block));
+        }
+        position += chunk.blocks * block;
+    }
+
+    let (mut extents, mut done, len) = (Extents::over(image), 0, image.len()?);
+    data.push((headers.len() as u64, 0, 0));
+    let headers = extents.add_source(Memory::source(headers), 0);
+    for (upto, offset, wanted) in data {
+        let present = wanted.min(len - offset);
+        extents.push(upto - done, headers.advanced(done))?;
+        extents.push(present, Piece::raw(offset))?;
+        extents.push(wanted - present, Piece::Fill([0; 4]))?;
+        done = upto;
+    }
+    Ok(extents.finish("sparse-piece"))
+}
+
+/// The files `NAME.img.0`, `NAME.img.1` and so on, each of at most `size` bytes.
+pub fn open(name: &str, image: &Src, size: u64) -> Result<Opened> {
+    ensure!(
+        size >= SMALLEST_PIECE,
+        InvalidInput,
+        "a piece must have at least {SMALLEST_PIECE} bytes"
+    );
+    let len = image.len()?;
+    // An image that is no multiple of a sector is padded with zeros, as img2simg pads it.
+    let block = [4096, 2048, 1024, 512]
+        .into_iter()
+        .find(|&block| len.is_multiple_of(block))
+        .unwrap_or(4096);
+    let (total, mut first, mut entries) = (len.div_ceil(block), 0, Vec::new());
+    limits::check("the number of blocks", total, u32::MAX.into())?;
+    for (number, share) in shares(runs(image, len, block)?, block, size)?.iter().enumerate() {
+        entries.push((
+            format!("{name}.img.{number}"),
+            Entry::file(piece(image, block, total, first, share)?),
+        ));
+        first += share.iter().map(|run| run.blocks).sum::<u64>();
+    }
+    let info = json!({ "block_size": block, "blocks": total, "pieces": entries.len() });
+    Ok(Opened::files(Archive::of(entries)?, Arc::new(info)))
+}

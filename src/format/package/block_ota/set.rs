@@ -1,0 +1,172 @@
+//! Finds the files of each partition of a block OTA, by their names.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use super::Files;
+use crate::{
+    error::{ErrorKind, Result},
+    format::{
+        Env, Opened,
+        names::without_compression_suffix,
+        set::{
+            File, Folder, Found, Image, {self},
+        },
+    },
+    source::ExtentMap,
+};
+
+/// The partition table of the package, which gives the sizes of the images.
+const OP_LIST: &[u8] = b"dynamic_partitions_op_list";
+/// Says whether the package is incremental.
+const METADATA: &[u8] = b"META-INF/com/android/metadata";
+const SUFFIXES: [(&[u8], Purpose); 3] = [
+    (b".transfer.list", Purpose::List),
+    (b".new.dat", Purpose::Data),
+    (b".new.dat.br", Purpose::BrotliData),
+];
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Purpose {
+    List,
+    Data,
+    BrotliData,
+}
+
+/// What a file's name makes it. Members sort into the order in which they are joined.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Member<'a> {
+    partition: &'a [u8],
+    purpose: Purpose,
+    number: Option<u64>,
+    /// The name without its number.
+    stem: &'a [u8],
+    name: &'a [u8],
+}
+
+impl<'a> Member<'a> {
+    fn parse(name: &'a [u8]) -> Option<Self> {
+        let plain = without_compression_suffix(name).unwrap_or(name);
+        let dot = plain.iter().rposition(|&byte| byte == b'.')?;
+        let number =
+            str::from_utf8(&plain[dot + 1..]).ok().and_then(|digits| digits.parse::<u32>().ok());
+        let stem = if number.is_some() { &plain[..dot] } else { plain };
+        let (partition, purpose) = SUFFIXES
+            .iter()
+            .find_map(|(suffix, purpose)| Some((stem.strip_suffix(*suffix)?, *purpose)))?;
+        let is_valid = purpose != Purpose::List || number.is_none();
+        is_valid.then(|| Self { partition, purpose, number: number.map(u64::from), stem, name })
+    }
+}
+
+/// The files of one partition, not yet opened.
+struct Set {
+    partition: String,
+    list: Option<File>,
+    /// The pieces of the data in order, with an error in the place of each run of missing numbers.
+    data: Vec<Result<File>>,
+    /// Whether the first of those is sure to be the start of the data.
+    has_first_piece: bool,
+    is_brotli: bool,
+    op_list: Option<File>,
+    metadata: Option<File>,
+    env: Arc<Env>,
+}
+
+pub fn find(folder: &Folder) -> Result<Found> {
+    let mut partitions: BTreeMap<_, Vec<Member>> = BTreeMap::new();
+    for member in folder.names.iter().filter_map(|name| Member::parse(name)) {
+        partitions.entry(member.partition).or_default().push(member);
+    }
+    let mut found = Found::default();
+    for (partition, mut members) in partitions {
+        members.sort();
+        let set = Set::new(folder, &members)?;
+        let is_broken = set.data.iter().any(Result::is_err);
+        let image = Image::new([partition, b".img"].concat(), members[0].name, move || set.open());
+        found.images.push(Image { is_broken, ..image });
+        found.members.extend(members.iter().map(|member| member.name.to_vec()));
+    }
+    Ok(found)
+}
+
+pub fn companions(folder: &Folder, name: &[u8]) -> Result<Vec<Vec<u8>>> {
+    let Some(given) = Member::parse(name) else { return Ok(Vec::new()) };
+    let members = folder.names.iter().filter_map(|name| Member::parse(name));
+    let fellows = members.filter(|member| member.partition == given.partition);
+    let mut paths: Vec<_> = fellows.map(|member| member.name.to_vec()).collect();
+    let unnumbered = SUFFIXES.map(|(suffix, _)| [given.partition, suffix].concat());
+    for path in unnumbered.into_iter().chain([OP_LIST.to_vec(), METADATA.to_vec()]) {
+        match folder.file(&path) {
+            Ok(file) => paths.extend(file.map(|_| path)),
+            // A forbidden name may count as absent here: the set says what it lacks.
+            Err(error) if error.kind() == ErrorKind::InvalidInput => {}
+            Err(error) => return Err(error),
+        }
+    }
+    if let Some(number) = given.number.filter(|_| !folder.is_listed) {
+        set::probe_numbers(number, |number| {
+            let path = [given.stem, format!(".{number}").as_bytes()].concat();
+            let exists = folder.file(&path)?.is_some();
+            paths.extend(exists.then_some(path));
+            Ok(exists)
+        })?;
+    }
+    Ok(paths)
+}
+
+impl Set {
+    fn new(folder: &Folder, members: &[Member]) -> Result<Self> {
+        let with_purpose = |purpose| members.iter().filter(move |member| member.purpose == purpose);
+        // Plain data beside the Brotli file is somebody's unpacked copy, and has random access.
+        let is_brotli = with_purpose(Purpose::Data).next().is_none();
+        let pieces: Vec<_> =
+            with_purpose(if is_brotli { Purpose::BrotliData } else { Purpose::Data }).collect();
+        let mut data = Vec::new();
+        // Vendors count from 0 or from 1.
+        let mut expected = 1;
+        // The same piece may be there both compressed and not.
+        for piece in pieces.chunk_by(|a, b| a.number == b.number).map(|copies| copies[0]) {
+            let number = piece.number.unwrap_or(0);
+            let name_of = |number| format!("{}.{number}", String::from_utf8_lossy(piece.stem));
+            data.extend(set::missing_pieces(expected..number, name_of).map(Err));
+            data.push(Ok(folder.listed_file(piece.name)?));
+            expected = number + 1;
+        }
+        let list = with_purpose(Purpose::List).next();
+        Ok(Self {
+            partition: String::from_utf8_lossy(members[0].partition).into(),
+            list: list.map(|list| folder.listed_file(list.name)).transpose()?,
+            data,
+            has_first_piece: pieces.first().is_some_and(|piece| piece.number.unwrap_or(0) == 0),
+            is_brotli,
+            op_list: folder.file(OP_LIST)?,
+            metadata: folder.file(METADATA)?,
+            env: folder.env.clone(),
+        })
+    }
+
+    fn open(&self) -> Result<Opened> {
+        let Self { partition, env, .. } = self;
+        let list = self.list.as_ref();
+        let list = list.ok_or_else(|| error!(Damaged, "{partition}.transfer.list is missing"))?;
+        // The pieces after a gap cannot be placed, so salvage keeps those before it.
+        let usable = self.data.iter().take_while(|piece| piece.is_ok() || !env.salvage);
+        let pieces: Result<Vec<_>> = usable.map(|piece| piece.clone()?.decompressed(env)).collect();
+        let first_piece = pieces.iter().flatten().next().filter(|_| self.has_first_piece).cloned();
+        let data = pieces.and_then(|pieces| match &pieces[..] {
+            [] => Err(error!(Damaged, "{partition}.new.dat is missing")),
+            [only] => Ok(only.clone()),
+            _ => ExtentMap::concat("pieces", pieces),
+        });
+        let files = Files {
+            partition: partition.clone(),
+            list: list.decompressed(env)?,
+            data,
+            first_piece,
+            is_brotli: self.is_brotli,
+            op_list: self.op_list.as_ref().and_then(|file| file.stored().ok()),
+            metadata: self.metadata.as_ref().map(File::stored).transpose()?,
+        };
+        super::open(&files, env)
+    }
+}

@@ -1,0 +1,209 @@
+//! cpio archives in the "newc" form: ramdisks, unpacked as the kernel would.
+
+use std::{collections::HashMap, sync::Arc};
+
+use serde_json::{Value, json};
+
+use crate::{
+    codec::Codec,
+    error::{Context, Result},
+    format::{
+        Env, Opened, Report, Request,
+        archive::{Body, Builder, Clash, Entry},
+        files::{Kind, Stat, Times, time},
+    },
+    limits::{
+        MAX_LINK, MAX_NESTING, MAX_PARTITIONS, {self},
+    },
+    source::{Slicing, Src, Window, until_nul},
+};
+
+const HEADER: usize = 110;
+
+#[derive(Default)]
+struct Summary {
+    archives: u64,
+    entries: u64,
+    lacks_trailer: bool,
+    /// Why a salvaged archive ends early.
+    damage: Option<String>,
+}
+
+struct Unpacker<'a> {
+    env: &'a Env,
+    builder: Builder,
+    /// The entry for each device and inode number of the current archive that has several links.
+    links: HashMap<[u32; 3], u32>,
+    summary: Summary,
+}
+
+pub fn probe(head: &[u8]) -> bool {
+    (head.starts_with(b"070701") || head.starts_with(b"070702"))
+        && head.get(..HEADER).is_some_and(|header| header.iter().all(u8::is_ascii_hexdigit))
+}
+
+/// With one wrong byte it is still a header, and a damaged one.
+fn resembles_header(head: &[u8]) -> bool {
+    head.iter().zip(b"07070").filter(|(found, magic)| found == magic).count() >= 4
+}
+
+/// Whether an archive can end at `position` without a trailer, as the kernel allows: only padding
+/// or a compressed archive follows.
+fn ends_without_trailer(window: &mut Window, position: u64) -> Result<bool> {
+    let Some(next) = window.skip_zeros(position)? else { return Ok(true) };
+    Ok(Codec::detect(window.up_to(next, HEADER)?).is_some())
+}
+
+pub fn open(request: &Request) -> Result<Opened> {
+    let mut unpacker = Unpacker {
+        env: request.env,
+        builder: Builder::new(Clash::Replace),
+        links: HashMap::new(),
+        summary: Summary::default(),
+    };
+    match unpacker.unpack(request.source.clone(), 0) {
+        Err(error) if request.env.salvage && error.is_lasting() => {
+            unpacker.summary.damage = Some(format!("{error}; entries from here on are lost"))
+        }
+        other => other?,
+    }
+    Ok(Opened::files(unpacker.builder.finish(None)?, Arc::new(unpacker.summary)))
+}
+
+impl Unpacker<'_> {
+    /// Unpacks all the archives in `source`, and those that follow it if it is a decoded stream.
+    /// Each may be compressed in its own way.
+    fn unpack(&mut self, source: Src, depth: u32) -> Result<()> {
+        limits::check(
+            "the number of differently compressed ramdisks",
+            depth.into(),
+            (4 * MAX_NESTING).into(),
+        )?;
+        let (mut window, mut position) = (Window::new(&source), 0);
+        while let Some(start) = window.skip_zeros(position)? {
+            let head = window.up_to(start, HEADER)?;
+            if resembles_header(head) {
+                position = self.unpack_archive(&source, &mut window, start)?;
+                continue;
+            }
+            if let Some(codec) = Codec::detect(head) {
+                let decoded = codec.open(
+                    &source.slice_from("cpio", start),
+                    &self.env.decoding,
+                    self.env.salvage,
+                )?;
+                self.unpack(decoded, depth + 1)?;
+            }
+            break;
+        }
+        source.remainder()?.map_or(Ok(()), |rest| self.unpack(rest, depth + 1))
+    }
+
+    /// Returns where the archive ends.
+    fn unpack_archive(&mut self, source: &Src, window: &mut Window, start: u64) -> Result<u64> {
+        self.summary.archives += 1;
+        limits::check("the number of cpio archives", self.summary.archives, MAX_PARTITIONS)?;
+        self.links.clear();
+        let mut position = start;
+        loop {
+            let entry_offset = position;
+            let is_member = self
+                .unpack_entry(source, window, start, &mut position)
+                .at(|| format!("cpio entry at byte {entry_offset:#x}"))?;
+            if !is_member {
+                return Ok(position);
+            }
+            if ends_without_trailer(window, position)? {
+                self.summary.lacks_trailer = true;
+                return Ok(position);
+            }
+        }
+    }
+
+    /// Moves `position` past one entry, and returns whether that was not the trailer.
+    fn unpack_entry(
+        &mut self,
+        source: &Src,
+        window: &mut Window,
+        start: u64,
+        position: &mut u64,
+    ) -> Result<bool> {
+        let header = window.get(*position, HEADER)?;
+        ensure!(probe(header), Damaged, "it has no valid header");
+        let field = |index: usize| {
+            header[6 + 8 * index..][..8]
+                .iter()
+                .fold(0, |value, &digit| value << 4 | char::from(digit).to_digit(16).unwrap_or(0))
+        };
+        let [
+            inode,
+            mode,
+            uid,
+            gid,
+            links,
+            modified,
+            size,
+            major,
+            minor,
+            node_major,
+            node_minor,
+            name_len,
+        ] = std::array::from_fn(field);
+        limits::check("the length of its name", name_len.into(), MAX_LINK + 1)?;
+        let name = until_nul(window.get(*position + HEADER as u64, name_len as usize)?).to_vec();
+        let aligned = |offset: u64| start + (offset - start).next_multiple_of(4);
+        let data_offset = aligned(*position + HEADER as u64 + u64::from(name_len));
+        *position = aligned(data_offset + u64::from(size));
+        if name == b"TRAILER!!!" {
+            return Ok(false);
+        }
+
+        // With no trailer, nothing else would show that the last entry is cut short.
+        if let Some(last_byte) = size.checked_sub(1).filter(|_| !self.env.salvage) {
+            window.get(data_offset + u64::from(last_byte), 1)?;
+        }
+        let name = self.builder.resolve_folders(&name)?;
+        let kind = Kind::from_mode(mode)?;
+        let data = || Body::Source(source.slice("cpio", data_offset, size.into()));
+        let may_be_linked = links > 1 && !matches!(kind, Kind::Directory | Kind::Symlink);
+        self.summary.entries += 1;
+        let earlier = self.links.get(&[major, minor, inode]).copied();
+        if let Some(number) =
+            earlier.filter(|&number| may_be_linked && self.builder.entry(number).stat.kind == kind)
+        {
+            // Any one of the links may carry the data.
+            if size > 0 {
+                self.builder.entry(number).body = data();
+            }
+            return self.builder.link(&name, number).map(|()| true);
+        }
+        let stat = Stat {
+            permissions: mode as u16 & 0o7777,
+            owner: Some((uid, gid)),
+            device: (node_major, node_minor),
+            times: Some(Times::all(time(modified.into(), 0))),
+            ..Stat::plain(kind, 0)
+        };
+        let body = if matches!(kind, Kind::File | Kind::Symlink) { data() } else { Body::None };
+        let number = self.builder.add(&name, Entry::new(stat, body))?;
+        if may_be_linked {
+            self.links.insert([major, minor, inode], number);
+        }
+        Ok(true)
+    }
+}
+
+impl Report for Summary {
+    fn info(&self) -> Result<Value> {
+        Ok(json!({ "archives": self.archives, "entries": self.entries }))
+    }
+
+    fn damage(&self) -> Option<String> {
+        self.damage.clone()
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let no_trailer = "the cpio archive has no trailer, so nothing shows that it is complete";
+        self.lacks_trailer.then(|| no_trailer.into()).into_iter().chain(self.damage()).collect()
+    }
+}

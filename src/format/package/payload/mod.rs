@@ -1,0 +1,178 @@
+//! `payload.bin`, the body of an A/B update.
+
+mod apply;
+mod image;
+mod manifest;
+mod old;
+mod operation;
+mod verify;
+
+use std::sync::Arc;
+
+use apply::Operations;
+use manifest::{Manifest, Partition};
+use old::Old;
+use serde_json::{Value, json};
+
+use crate::{
+    error::{Context, Result},
+    format::{
+        Opened, Report, Request,
+        archive::{Archive, Entry},
+        check::{Check, Verifier},
+        decode_text,
+        files::Checksum,
+    },
+    limits::MIB,
+    source::{Lazy, Src, hex},
+};
+
+struct Payload {
+    source: Src,
+    manifest: Arc<Manifest>,
+    expected_build: Option<Arc<str>>,
+    /// In the manifest's order.
+    partitions: Vec<(Arc<Operations>, Src)>,
+}
+
+pub fn probe(head: &[u8]) -> bool {
+    head.starts_with(b"CrAU\0\0\0\0")
+}
+
+pub fn open(request: &Request) -> Result<Opened> {
+    let (source, env) = (request.source, request.env);
+    let manifest = Arc::new(Manifest::read(source)?);
+    let expected_build = manifest
+        .partitions
+        .iter()
+        .any(Partition::needs_base)
+        .then(|| expected_build(request))
+        .flatten();
+    let (mut entries, mut partitions) = (Vec::new(), Vec::new());
+    for (index, partition) in manifest.partitions.iter().enumerate() {
+        if !env.salvage {
+            source
+                .require(manifest.data_start(), partition.data_end)
+                .at(|| format!("payload data up to {}", partition.name))?;
+        }
+        let operations = Operations::new(
+            source,
+            env,
+            &manifest,
+            index,
+            Old::new(env.base.clone(), expected_build.clone()),
+        );
+        let shared = operations.clone();
+        let image = Lazy::sized("payload", partition.new.size, move || image::build(&shared));
+        let entry = match &partition.new.hash[..] {
+            [] => Entry::file(image.clone()),
+            hash => Entry {
+                checksum: Some(Checksum::Sha256(hash.into())),
+                ..Entry::file(image.clone())
+            }
+            .with("sha256", hex(hash)),
+        };
+        entries.push((format!("{}.img", partition.name), entry));
+        partitions.push((operations, image));
+    }
+    Ok(Opened::files(
+        Archive::of(entries)?,
+        Arc::new(Payload { source: source.clone(), manifest, expected_build, partitions }),
+    ))
+}
+
+/// The fingerprint of the earlier build, from the metadata of the OTA around the payload.
+fn expected_build(request: &Request) -> Option<Arc<str>> {
+    let metadata = (request.sibling)("META-INF/com/android/metadata")
+        .ok()??
+        .read_all("the metadata", MIB)
+        .ok()?;
+    super::ota_metadata::earlier_build(&decode_text(&metadata)).map(Arc::from)
+}
+
+fn describe(partition: &Partition) -> Value {
+    let digest = |hash: &[u8]| (!hash.is_empty()).then(|| hex(hash));
+    let types: Vec<_> =
+        partition.types.iter().map(|(kind, (count, _))| format!("{kind}:{count}")).collect();
+    let needs_base = partition.needs_base();
+    json!({
+        "name": partition.name,
+        "size": partition.new.size,
+        "needs_base": needs_base,
+        "unsupported_bytes": partition.unsupported().1,
+        "operations": partition.operation_count(),
+        "operation_types": types,
+        "version": partition.version,
+        "sha256": digest(&partition.new.hash),
+        "base_size": needs_base.then_some(partition.old.size),
+        "base_sha256": digest(&partition.old.hash).filter(|_| needs_base),
+    })
+}
+
+impl Report for Payload {
+    fn info(&self) -> Result<Value> {
+        let manifest = &self.manifest;
+        Ok(json!({
+            "major_version": manifest.major_version,
+            "minor_version": manifest.minor_version,
+            "block_size": manifest.block_size,
+            "metadata_size": manifest.metadata_size,
+            "data_offset": manifest.data_start(),
+            "signed": manifest.signatures.is_some(),
+            "incremental": manifest.partitions.iter().any(Partition::needs_base),
+            "expected_build": self.expected_build.as_deref(),
+            "partial_update": manifest.partial_update,
+            "max_timestamp": manifest.max_timestamp,
+            "security_patch_level": manifest.security_patch_level,
+            "partitions": manifest.partitions.iter().map(describe).collect::<Vec<_>>(),
+        }))
+    }
+
+    fn checks(self: Arc<Self>, verifier: &Verifier) -> Vec<Check> {
+        verify::checks(&self, verifier)
+    }
+
+    fn is_signed(&self) -> bool {
+        self.manifest.signatures.is_some_and(|(_, size)| size > 0)
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let (partitions, mut warnings) = (&self.manifest.partitions, Vec::new());
+        let deltas: Vec<_> = self
+            .partitions
+            .iter()
+            .map(|(operations, _)| operations)
+            .filter(|operations| operations.partition().needs_base())
+            .collect();
+        if deltas.first().is_some_and(|operations| operations.env.base.is_none()) {
+            let names: Vec<_> =
+                deltas.iter().map(|operations| &*operations.partition().name).collect();
+            let build = self
+                .expected_build
+                .as_ref()
+                .map_or("the earlier build".into(), |build| format!("the build {build}"));
+            warnings.push(format!(
+                "the update is incremental, so these give EIO until --base gives {build}: {}",
+                names.join(", ")
+            ));
+        } else {
+            let unusable = deltas
+                .iter()
+                .filter_map(|operations| operations.old.image(operations.partition()).err());
+            warnings.extend(unusable.map(|cause| cause.to_string()));
+        }
+        for partition in partitions {
+            let (types, bytes) = partition.unsupported();
+            if !types.is_empty() {
+                let (name, size) = (&partition.name, partition.new.size);
+                let share = 100.0 * bytes as f64 / size.max(1) as f64;
+                warnings.push(format!(
+                    "{bytes} of the {size} bytes of {name} ({share:.1}%) give EIO, as they need \
+                     {}, which is not supported",
+                    types.join(" and ")
+                ));
+            }
+        }
+        warnings
+    }
+}

@@ -1,0 +1,168 @@
+//! One 512-byte tar header, and the records that extend it.
+
+use std::time::SystemTime;
+
+use zerocopy::FromBytes;
+
+use crate::{
+    error::Result,
+    format::files::time,
+    limits::{
+        CHECKSUMS, MAX_TAR_RANGES, MIB, {self},
+    },
+    source::{Fields, until_nul},
+};
+
+pub const BLOCK: u64 = 512;
+/// Far above `PATH_MAX`. Longer ones could only be meant to take memory.
+pub const LONGEST_NAME: u64 = MIB;
+
+pub fn check_ranges(count: u64) -> Result<()> {
+    limits::check("the number of sparse ranges", count, MAX_TAR_RANGES)
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct RawHeader {
+    name: [u8; 100],
+    pub mode: [u8; 8],
+    _owner: [u8; 16],
+    pub size: [u8; 12],
+    pub mtime: [u8; 12],
+    _chksum: [u8; 8],
+    pub typeflag: u8,
+    pub linkname: [u8; 100],
+    magic: [u8; 6],
+    _version_and_owner_names: [u8; 66],
+    pub devmajor: [u8; 8],
+    pub devminor: [u8; 8],
+    prefix: [u8; 155],
+}
+
+impl RawHeader {
+    pub fn path(&self) -> Vec<u8> {
+        // GNU tar has another magic, and other things in the place of the prefix.
+        match until_nul(&self.prefix) {
+            prefix if self.magic == *b"ustar\0" && !prefix.is_empty() => {
+                [prefix, until_nul(&self.name)].join(&b'/')
+            }
+            _ => until_nul(&self.name).to_vec(),
+        }
+    }
+}
+
+/// An octal field, or a binary one if its top bit is set.
+pub fn number(field: &[u8]) -> Result<i64> {
+    let value = match field {
+        [first @ 0x80..=0xff, rest @ ..] => {
+            let top = i64::from((first << 1) as i8 >> 1);
+            rest.iter()
+                .try_fold(top, |value, &byte| value.checked_mul(256)?.checked_add(byte.into()))
+        }
+        _ => match until_nul(field).trim_ascii() {
+            [] => Some(0),
+            digits => {
+                str::from_utf8(digits).ok().and_then(|digits| i64::from_str_radix(digits, 8).ok())
+            }
+        },
+    };
+    value.ok_or_else(|| error!(Damaged, "`{}` is not a number", field.escape_ascii()))
+}
+
+pub fn length(field: &[u8]) -> Result<u64> {
+    u64::try_from(number(field)?)
+        .ok()
+        .filter(|&len| len < 1 << 62)
+        .ok_or_else(|| error!(Damaged, "a size is negative or impossibly large"))
+}
+
+pub fn decimal(text: &[u8]) -> Result<u64> {
+    let value = str::from_utf8(text)
+        .ok()
+        .and_then(|text| text.parse().ok())
+        .filter(|&value: &u64| value < 1 << 62);
+    value.ok_or_else(|| {
+        error!(Damaged, "`{}` is not a number", text[..text.len().min(40)].escape_ascii())
+    })
+}
+
+/// Whether `block` starts with a header whose checksum is right. Old tars summed signed bytes.
+pub fn is_header(block: &[u8]) -> bool {
+    let Ok(block) = block.range(0, BLOCK as usize) else { return false };
+    let bytes = || block[..148].iter().chain(&[b' '; 8]).chain(&block[156..]);
+    let sums = [
+        bytes().map(|&byte| i64::from(byte)).sum(),
+        bytes().map(|&byte| i64::from(byte as i8)).sum(),
+    ];
+    block[148] < 0x80
+        && number(&block[148..156]).is_ok_and(|declared| sums.contains(&declared) || !CHECKSUMS)
+        && length(&block[124..136]).is_ok()
+}
+
+/// What GNU long names and pax records say of the next member.
+#[derive(Default)]
+pub struct Overrides {
+    pub is_pax: bool,
+    pub path: Option<Vec<u8>>,
+    pub link: Option<Vec<u8>>,
+    pub size: Option<u64>,
+    pub modified: Option<SystemTime>,
+    pub sparse_name: Option<Vec<u8>>,
+    pub sparse_size: Option<u64>,
+    /// Offsets and lengths by turns.
+    pub sparse_map: Vec<u64>,
+    pub map_is_in_data: bool,
+}
+
+impl Overrides {
+    /// Reads records of the form `LENGTH KEY=VALUE\n`.
+    pub fn read_pax(&mut self, mut records: &[u8]) -> Result<()> {
+        self.is_pax = true;
+        let malformed = || error!(Damaged, "a pax record is malformed");
+        while records.first().is_some_and(|&byte| byte != 0) {
+            let space = memchr::memchr(b' ', records).ok_or_else(malformed)?;
+            let len = decimal(&records[..space])? as usize;
+            let record = records
+                .split_off(..len)
+                .and_then(|record| record.get(space + 1..)?.strip_suffix(b"\n"))
+                .ok_or_else(malformed)?;
+            // TWRP writes some keys without a value.
+            if let Some(equals) = memchr::memchr(b'=', record) {
+                self.set(&record[..equals], &record[equals + 1..])?;
+            }
+        }
+        Ok(())
+    }
+
+    fn set(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
+        match key {
+            _ if value.is_empty() => {}
+            b"path" | b"linkpath" | b"GNU.sparse.name" if value.len() as u64 > LONGEST_NAME => {
+                limits::check("the length of a name", value.len() as u64, LONGEST_NAME)?;
+            }
+            b"path" => self.path = Some(value.to_vec()),
+            b"linkpath" => self.link = Some(value.to_vec()),
+            b"size" => self.size = Some(decimal(value)?),
+            b"mtime" => self.modified = pax_time(value),
+            b"GNU.sparse.name" => self.sparse_name = Some(value.to_vec()),
+            b"GNU.sparse.size" | b"GNU.sparse.realsize" => self.sparse_size = Some(decimal(value)?),
+            b"GNU.sparse.major" => self.map_is_in_data = value != b"0",
+            b"GNU.sparse.map" | b"GNU.sparse.offset" | b"GNU.sparse.numbytes" => {
+                for number in value.split(|&byte| byte == b',') {
+                    self.sparse_map.push(decimal(number)?);
+                    check_ranges(self.sparse_map.len() as u64 / 2)?;
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+fn pax_time(value: &[u8]) -> Option<SystemTime> {
+    let text = str::from_utf8(value).ok()?;
+    let (seconds, fraction) = text.split_once('.').unwrap_or((text, ""));
+    let nanoseconds =
+        if text.starts_with('-') { 0 } else { format!("{fraction:0<9.9}").parse().ok()? };
+    Some(time(seconds.parse().ok()?, nanoseconds))
+}

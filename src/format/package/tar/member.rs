@@ -1,0 +1,185 @@
+//! Reads one member of a tar: its headers, and the map of its data.
+
+use super::header::{
+    BLOCK, LONGEST_NAME, Overrides, RawHeader, check_ranges, decimal, is_header, length, number,
+};
+use crate::{
+    error::Result,
+    format::{
+        archive::{Body, Entry},
+        files::{Kind, Stat, Times, time},
+    },
+    limits::{
+        MAX_TABLE, {self},
+    },
+    source::{Extents, Fields, Memory, Piece, Slicing, Src, Window, holes::all_zeros, until_nul},
+};
+
+/// A hole in a tar is zeros, not blocks that may be left as they are when flashing.
+const ZEROS: Piece = Piece::Fill([0; 4]);
+
+pub struct Member {
+    pub path: Vec<u8>,
+    pub entry: Entry,
+    /// For a hard link, the path of the earlier member.
+    pub link_to: Option<Vec<u8>>,
+    pub data_offset: u64,
+    pub stored_size: u64,
+    /// The length of a symbolic link's target, and the number of ranges of a sparse member.
+    pub target_len: usize,
+    pub ranges: u64,
+}
+
+impl Member {
+    pub fn end(&self) -> u64 {
+        self.data_offset + self.stored_size.next_multiple_of(BLOCK)
+    }
+}
+
+pub fn read(tar: &Src, window: &mut Window, mut position: u64) -> Result<Member> {
+    let mut overrides = Overrides::default();
+    loop {
+        let block = window.get(position, BLOCK as usize)?.to_vec();
+        ensure!(is_header(&block), Damaged, "it fails its checksum");
+        let raw: RawHeader = block.record(0)?;
+        let size = length(&raw.size)?;
+        position += BLOCK;
+        let body = |limit| {
+            limits::check("the size of an extended header", size, limit)
+                .and_then(|()| tar.read_vec(position, size))
+        };
+        match raw.typeflag {
+            b'L' => overrides.path = Some(until_nul(&body(LONGEST_NAME)?).to_vec()),
+            b'K' => overrides.link = Some(until_nul(&body(LONGEST_NAME)?).to_vec()),
+            b'x' | b'X' => overrides.read_pax(&body(MAX_TABLE / 4)?)?,
+            // A global header or volume label says nothing that the tree shows.
+            b'g' | b'V' => {}
+            b'M' => bail!(Unsupported, "it continues a file from another volume"),
+            b'S' => {
+                position = read_old_map(window, &block, position, &mut overrides)?;
+                return finish(tar, window, &raw, overrides, position);
+            }
+            _ => return finish(tar, window, &raw, overrides, position),
+        }
+        position += size.next_multiple_of(BLOCK);
+    }
+}
+
+fn finish(
+    tar: &Src,
+    window: &mut Window,
+    raw: &RawHeader,
+    mut overrides: Overrides,
+    data_offset: u64,
+) -> Result<Member> {
+    let path = overrides.sparse_name.take().or(overrides.path.take()).unwrap_or_else(|| raw.path());
+    let link = overrides.link.take().unwrap_or_else(|| until_nul(&raw.linkname).to_vec());
+    let size = overrides.size.map_or_else(|| length(&raw.size), Ok)?;
+    let kind = match raw.typeflag {
+        b'2' => Kind::Symlink,
+        b'3' => Kind::CharDevice,
+        b'4' => Kind::BlockDevice,
+        b'5' | b'D' => Kind::Directory,
+        b'6' => Kind::Fifo,
+        _ if path.ends_with(b"/") && size == 0 => Kind::Directory,
+        _ => Kind::File,
+    };
+    let stored_size = match raw.typeflag {
+        b'1' if size > 0 && link_carries_data(window, &overrides, data_offset)? => size,
+        b'1'..=b'6' => 0,
+        _ => size,
+    };
+    let mut stat = Stat::plain(kind, 0).readable_with(number(&raw.mode)? as u16);
+    stat.times = Some(Times::all(overrides.modified.unwrap_or(time(number(&raw.mtime)?, 0))));
+    let mut ranges = 0;
+    let body = match (kind, overrides.sparse_size) {
+        (Kind::Symlink, _) => Body::Source(Memory::source(&link[..])),
+        (Kind::File, None) => Body::Source(tar.slice("tar", data_offset, stored_size)),
+        (Kind::File, Some(size)) => {
+            let stored = data_offset..data_offset + stored_size;
+            let extents = expand(tar, window, overrides, stored, size)?;
+            ranges = extents.count().div_ceil(2);
+            Body::Source(extents.finish("tar"))
+        }
+        (Kind::CharDevice | Kind::BlockDevice, _) => {
+            stat.device = (number(&raw.devmajor)? as u32, number(&raw.devminor)? as u32);
+            Body::None
+        }
+        _ => Body::None,
+    };
+    Ok(Member {
+        path,
+        entry: Entry::new(stat, body),
+        target_len: if kind == Kind::Symlink { link.len() } else { 0 },
+        ranges,
+        link_to: (raw.typeflag == b'1').then_some(link),
+        data_offset,
+        stored_size,
+    })
+}
+
+/// In a pax archive a hard link may be followed by data. Older tars state the size of the linked
+/// file there, and go on with the next header or the end marker.
+fn link_carries_data(window: &mut Window, overrides: &Overrides, data_offset: u64) -> Result<bool> {
+    let next = window.up_to(data_offset, BLOCK as usize)?;
+    Ok(overrides.is_pax || !(is_header(next) || all_zeros(next)))
+}
+
+/// Reads the map of an old GNU sparse member, which may go on in further blocks, and returns
+/// where the data starts.
+fn read_old_map(
+    window: &mut Window,
+    header: &[u8],
+    mut position: u64,
+    overrides: &mut Overrides,
+) -> Result<u64> {
+    overrides.sparse_size = Some(length(&header[483..495])?);
+    let (mut fields, mut more) = (header[386..482].to_vec(), header[482]);
+    loop {
+        for pair in fields.chunks(24).take_while(|pair| pair[0] != 0) {
+            overrides.sparse_map.extend([length(&pair[..12])?, length(&pair[12..])?]);
+        }
+        if more == 0 {
+            return Ok(position);
+        }
+        check_ranges(overrides.sparse_map.len() as u64 / 2)?;
+        let block = window.get(position, BLOCK as usize)?;
+        (fields, more) = (block[..504].to_vec(), block[504]);
+        position += BLOCK;
+    }
+}
+
+/// The contents of a sparse member whose data lies at `stored`.
+fn expand(
+    tar: &Src,
+    window: &mut Window,
+    overrides: Overrides,
+    stored: std::ops::Range<u64>,
+    size: u64,
+) -> Result<Extents> {
+    let (mut map, mut position) = (overrides.sparse_map, stored.start);
+    if overrides.map_is_in_data {
+        let mut line = || {
+            let bytes = window.up_to(position, 24)?;
+            let len = memchr::memchr(b'\n', bytes)
+                .ok_or_else(|| error!(Damaged, "its sparse map is malformed"))?;
+            position += len as u64 + 1;
+            decimal(&bytes[..len])
+        };
+        let count = line()?;
+        check_ranges(count)?;
+        map = (0..2 * count).map(|_| line()).collect::<Result<_>>()?;
+        position = position.next_multiple_of(BLOCK);
+    }
+    let mut extents = Extents::over(tar);
+    for &[offset, len] in map.as_chunks().0 {
+        let fits = offset >= extents.len() && offset + len <= size && position + len <= stored.end;
+        ensure!(fits, Damaged, "its sparse range at {offset} is out of order or out of bounds");
+        extents.pad_to(offset, ZEROS)?;
+        extents.push(len, Piece::raw(position))?;
+        position += len;
+    }
+    ensure!(position == stored.end, Damaged, "its sparse map does not account for all its data");
+    extents.pad_to(size, ZEROS)?;
+    Ok(extents)
+}

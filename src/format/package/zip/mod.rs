@@ -1,0 +1,162 @@
+//! Zip archives: OTA and factory packages, APEX and APK files.
+
+mod directory;
+mod member;
+mod ota;
+mod salvage;
+mod verify;
+mod wrapped;
+
+use std::{collections::HashMap, sync::Arc};
+
+use directory::End;
+use member::Member;
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+
+use crate::{
+    error::{Error, ErrorKind, Result},
+    format::{
+        Env, Opened, Report, Request,
+        archive::{Body, Builder, Clash, Entry, Members},
+        check::{Check, Signer, Verifier},
+        files::Checksum,
+        foreign,
+    },
+    limits::MIB,
+    source::{Src, text},
+};
+
+const LOCAL_MAGIC: &[u8] = b"PK\x03\x04";
+
+struct Zip {
+    source: Src,
+    env: Arc<Env>,
+    members: Vec<Member>,
+    /// `None` if the members were salvaged without it.
+    end: Option<End>,
+    /// Why they had to be.
+    damage: Option<Error>,
+    /// The large compressed members, which keep their checkpoints from one use to the next.
+    streams: Mutex<HashMap<u32, Src>>,
+}
+
+pub fn probe(head: &[u8]) -> bool {
+    // A zip that was written to be split, but fitted one file, starts with a marker.
+    let starts = [LOCAL_MAGIC, directory::END_MAGIC, b"PK\x07\x08PK\x03\x04", b"PK00PK\x03\x04"];
+    starts.iter().any(|start| head.starts_with(start))
+}
+
+/// Whether a file in no other format is a zip behind a prefix, such as a self-extractor. Another
+/// kind of archive that stores a zip looks much the same from its end.
+pub fn probe_tail(source: &Src, head: &[u8]) -> bool {
+    if foreign::advice("", head).is_some() {
+        return false;
+    }
+    let Ok(end) = directory::find_end(source) else { return false };
+    let is_last = source.len().is_ok_and(|len| len == end.record_end());
+    let is_in_archive = || {
+        let prefix = source.read_up_to(0, end.directory.min(MIB) as usize);
+        prefix.is_ok_and(|prefix| foreign::has_archive(&prefix))
+    };
+    end.directory < end.offset && (is_last || !is_in_archive())
+}
+
+pub fn open(request: &Request) -> Result<Opened> {
+    let (source, env) = (request.source.clone(), request.env.clone());
+    let listed = directory::find_end(&source)
+        .and_then(|end| Ok((directory::read_members(&source, &end, &env)?, end)));
+    let (members, end, damage) = match listed {
+        Ok((members, end)) => (members, Some(end), None),
+        Err(error)
+            if env.salvage && matches!(error.kind(), ErrorKind::Truncated | ErrorKind::Damaged) =>
+        {
+            (salvage::scan(&source, &env)?, None, Some(error))
+        }
+        Err(error) => return Err(error),
+    };
+    let mut builder = Builder::new(Clash::FirstWins);
+    for (index, member) in (0..).zip(&members) {
+        let checksum =
+            (member.method == 0 && member.complete).then_some(Checksum::Crc32(member.crc32));
+        let body = match member.size_is_known {
+            true => Body::Member(index),
+            false => Body::Source(member.open(&source, &env)?),
+        };
+        builder.add(&member.name, Entry { checksum, ..Entry::new(member.stat(), body) })?;
+    }
+    let zip = Arc::new(Zip { source, env, members, end, damage, streams: Mutex::default() });
+    Ok(Opened::files(builder.finish(Some(zip.clone()))?, zip))
+}
+
+impl Zip {
+    fn find(&self, name: &str) -> Option<&Member> {
+        self.members.iter().find(|member| *member.name == *name.as_bytes())
+    }
+}
+
+impl Members for Zip {
+    fn open(&self, index: u32) -> Result<Src> {
+        if let Some(stream) = self.streams.lock().get(&index) {
+            return Ok(stream.clone());
+        }
+        let member = &self.members[index as usize];
+        let source = member.open(&self.source, &self.env)?;
+        if member.method == 0 || member.size <= MIB {
+            return Ok(source);
+        }
+        Ok(self.streams.lock().entry(index).or_insert(source).clone())
+    }
+}
+
+impl Report for Zip {
+    fn info(&self) -> Result<Value> {
+        let mut info = json!({
+            "zip64": self.end.as_ref().map(|end| end.zip64),
+            "prefix_size": self.end.as_ref().map(|end| end.prefix),
+            "comment": self.end.as_ref().map(|end| text(&end.comment)),
+        });
+        if let Some(ota) = ota::info(self).transpose() {
+            info["ota"] = ota.unwrap_or_else(|error| json!({ "error": error.to_string() }));
+        }
+        let describe = |member: &Member| {
+            json!({
+                "name": String::from_utf8_lossy(&member.name),
+                "data_offset": member.data_offset(&self.source).ok(),
+                "size": member.size,
+                "stored_size": member.stored_size,
+                "method": member.method_name(),
+                "crc32": format!("{:08x}", member.crc32),
+                "encrypted": member.is_encrypted(),
+            })
+        };
+        info["members"] = self.members.iter().map(describe).collect();
+        Ok(info)
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let advice = |damage| {
+            format!(
+                "{damage}; {} members were found by their local headers, and more may be lost",
+                self.members.len()
+            )
+        };
+        self.damage.iter().map(advice).collect()
+    }
+
+    fn damage(&self) -> Option<String> {
+        self.damage.as_ref().map(ToString::to_string)
+    }
+
+    fn checks(self: Arc<Self>, verifier: &Verifier) -> Vec<Check> {
+        verify::checks(&self, verifier)
+    }
+
+    fn is_signed(&self) -> bool {
+        self.end.as_ref().is_some_and(|end| verify::looks_signed(&end.comment))
+    }
+
+    fn signer(&self) -> Option<Signer> {
+        verify::enclosed_signer(self)
+    }
+}

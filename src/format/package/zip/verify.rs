@@ -1,0 +1,197 @@
+//! The checks of a zip: member CRCs, and for an OTA its properties and whole-file signature.
+
+use std::sync::Arc;
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+
+use super::{
+    Zip,
+    ota::{
+        METADATA, PROPERTY_FILE_KEYS, {self},
+    },
+};
+use crate::{
+    codec::{
+        digest::Algorithm,
+        signature::{PublicKey, SignedData},
+    },
+    error::{Context, Result},
+    format::{
+        Report,
+        archive::Members,
+        check::{Check, Signer, Verdict, Verifier},
+        files::Kind,
+    },
+    limits::MIB,
+    source::{Fields, Slicing},
+};
+
+/// Each payload of an OTA, by the folder that it is in.
+const PAYLOAD_FOLDERS: [&str; 2] = ["", "secondary/"];
+
+type Work = Box<dyn FnOnce(&Zip) -> Result<Verdict> + Send>;
+
+/// The key of the certificate that an OTA carries.
+pub fn enclosed_signer(zip: &Zip) -> Option<Signer> {
+    let bytes = zip
+        .find("META-INF/com/android/otacert")?
+        .open(&zip.source, &zip.env)
+        .and_then(|cert| cert.read_all("otacert", MIB));
+    Some(Signer {
+        key: bytes.and_then(|bytes| PublicKey::parse(&bytes)).map(Arc::new),
+        enclosed: true,
+    })
+}
+
+pub fn checks(zip: &Arc<Zip>, verifier: &Verifier) -> Vec<Check> {
+    let mut checks = Vec::new();
+    let mut add = |name, subject: &str, bytes, run: Work| {
+        let zip = zip.clone();
+        checks.push(Check::new(name, subject, bytes, move || run(&zip)));
+    };
+    for (index, member) in
+        (0..).zip(&zip.members).filter(|(_, member)| member.stat().kind != Kind::Directory)
+    {
+        add(
+            "zip-crc",
+            &String::from_utf8_lossy(&member.name),
+            member.size,
+            Box::new(move |zip| crc(zip, index)),
+        );
+    }
+    let is_ota = [METADATA, "payload.bin", "META-INF/com/google/android/update-binary"]
+        .iter()
+        .any(|name| zip.find(name).is_some());
+    for key in PROPERTY_FILE_KEYS.into_iter().filter(|_| is_ota) {
+        add("ota-property-files", key, 0, Box::new(move |zip| property_files(zip, key)));
+    }
+    for folder in PAYLOAD_FOLDERS {
+        if let Some(payload) = zip.find(&format!("{folder}payload.bin")) {
+            let subject = format!("{folder}payload_properties.txt");
+            add(
+                "payload-properties",
+                &subject,
+                payload.size,
+                Box::new(move |zip| payload_properties(zip, folder)),
+            );
+        }
+    }
+    let verifier = verifier.clone();
+    if is_ota || zip.is_signed() {
+        add(
+            "zip-signature",
+            "",
+            zip.source.known_len().unwrap_or(0),
+            Box::new(move |zip| signature(zip, &verifier)),
+        );
+    }
+    checks
+}
+
+fn crc(zip: &Zip, index: u32) -> Result<Verdict> {
+    let (member, mut hasher) = (&zip.members[index as usize], crc32fast::Hasher::new());
+    member.check_local_header(&zip.source)?;
+    let source = zip.open(index)?;
+    source.scan(|bytes| {
+        hasher.update(bytes);
+        Ok(())
+    })?;
+    Ok(Verdict::compare("CRC-32", &hasher.finalize().to_be_bytes(), &member.crc32.to_be_bytes()))
+}
+
+fn property_files(zip: &Zip, key: &str) -> Result<Verdict> {
+    let metadata = ota::properties(zip, METADATA)?.unwrap_or_default();
+    let Some(items) = ota::value(&metadata, key) else {
+        return Verdict::not_checked("the metadata lacks this key");
+    };
+    Ok(match &ota::disagreements(zip, items)?[..] {
+        [] => Verdict::Passed("the offsets and sizes are those of the zip".into()),
+        problems => Verdict::Failed(problems.join("; ")),
+    })
+}
+
+fn payload_properties(zip: &Zip, folder: &str) -> Result<Verdict> {
+    let (properties, payload) = (
+        ota::properties(zip, &format!("{folder}payload_properties.txt"))?,
+        zip.find(&format!("{folder}payload.bin")),
+    );
+    let (Some(properties), Some(member)) = (properties, payload) else {
+        return Verdict::not_checked("the file is absent");
+    };
+    let payload = member.open(&zip.source, &zip.env)?;
+    let head = payload.read_vec(0, 24)?.be64(12)?.saturating_add(24);
+    let digest = |len| {
+        Result::Ok(
+            BASE64_STANDARD
+                .encode(Algorithm::Sha256.of_source(&[], &*payload.slice("zip", 0, len))?),
+        )
+    };
+    let real = [
+        ("FILE_SIZE", member.size.to_string()),
+        ("METADATA_SIZE", head.to_string()),
+        ("METADATA_HASH", digest(head)?),
+        ("FILE_HASH", digest(member.size)?),
+    ];
+    let mut agreeing = Vec::new();
+    for (key, found) in real {
+        match ota::value(&properties, key) {
+            Some(declared) if declared != found => {
+                return Ok(Verdict::Failed(format!(
+                    "{key} is {declared}, but payload.bin gives {found}"
+                )));
+            }
+            Some(_) => agreeing.push(key),
+            None => {}
+        }
+    }
+    if agreeing.is_empty() {
+        return Verdict::not_checked("the file gives no size or hash");
+    }
+    Ok(Verdict::Passed(format!("{} agree with payload.bin", agreeing.join(", "))))
+}
+
+fn has_footer(comment: &[u8]) -> bool {
+    comment.len() >= 6 && comment.has(comment.len() - 4, &[0xff, 0xff])
+}
+
+/// Either mark is enough, so that damage to one does not pass for "unsigned".
+pub fn looks_signed(comment: &[u8]) -> bool {
+    comment.starts_with(b"signed by SignApk") || has_footer(comment)
+}
+
+/// The comment ends with a PKCS #7 signature and a footer: the signature's distance from the
+/// end, FF FF, and the comment's length.
+fn signature(zip: &Zip, verifier: &Verifier) -> Result<Verdict> {
+    let Some(end) = zip.end.as_ref().filter(|end| looks_signed(&end.comment)) else {
+        return Ok(verifier.unsigned("the zip"));
+    };
+    let (comment, footer) = (&end.comment[..], end.comment.len() - 6);
+    let distance = usize::from(comment.le16(footer)?);
+    let sound = has_footer(comment)
+        && usize::from(comment.le16(footer + 4)?) == comment.len()
+        && (7..=comment.len()).contains(&distance);
+    ensure!(sound, Damaged, "the signature's footer is damaged");
+    ensure!(
+        end.record_end() == zip.source.len()?,
+        Damaged,
+        "there are bytes after the signature, which it does not cover"
+    );
+    let hides_end = memchr::memmem::find(comment, super::directory::END_MAGIC).is_some();
+    ensure!(
+        !hides_end,
+        Damaged,
+        "the comment holds a second end record, which other tools may follow"
+    );
+    let signed =
+        SignedData::parse(&comment[comment.len() - distance..footer]).at(|| "the zip's comment")?;
+    let signer = verifier
+        .signer
+        .clone()
+        .or_else(|| signed.key.map(|key| Signer { key: Ok(Arc::new(key)), enclosed: true }));
+    let Some(signer) = signer else {
+        return Verdict::not_checked("there is no certificate (--cert gives one)");
+    };
+    // Everything up to the length of the comment is signed.
+    let digest = signed.algorithm.of_source(&[], &*zip.source.slice("zip", 0, end.offset + 20))?;
+    signer.judge(signed.algorithm, &digest, &[&signed.signature])
+}

@@ -1,0 +1,395 @@
+//! Turns a flat list of paths into a [`FileSystem`], for every format that stores such a list.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
+
+use super::{
+    files::{Checksum, DirEntry, FileSystem, Kind, Listing, Stat, Xattr},
+    names,
+};
+use crate::{
+    error::Result,
+    limits::{
+        MAX_ENTRIES, MAX_LINK, MAX_LINKS_FOLLOWED, MAX_NAME_BYTES, NAME_BYTES,
+        NAME_BYTES_PER_MEMBER, {self},
+    },
+    source::{Memory, Src, holes},
+};
+
+/// Deeper paths are flattened, since one short name could otherwise ask for thousands of folders.
+const DEEPEST: usize = 256;
+const ROOT: u32 = 0;
+/// What a folder counts for in the [`NameBudget`], as one short path can imply hundreds.
+const FOLDER_BYTES: usize = 256;
+
+pub struct Entry {
+    pub stat: Stat,
+    pub body: Body,
+    pub xattrs: Vec<Xattr>,
+    pub checksum: Option<Checksum>,
+}
+
+pub enum Body {
+    None,
+    /// These bytes. They also give the size.
+    Source(Src),
+    /// A number for [`Members::open`], which saves a source for each of many members.
+    Member(u32),
+}
+
+/// Opens the members of an archive on demand.
+pub trait Members: Send + Sync {
+    fn open(&self, index: u32) -> Result<Src>;
+}
+
+impl Entry {
+    pub fn new(stat: Stat, body: Body) -> Self {
+        Self { stat, body, xattrs: Vec::new(), checksum: None }
+    }
+
+    /// A file with nothing but contents.
+    pub fn file(source: Src) -> Self {
+        Self::new(Stat::plain(Kind::File, 0), Body::Source(source))
+    }
+
+    /// Adds the attribute `user.fwmount.NAME`.
+    pub fn with(mut self, name: &str, value: impl ToString) -> Self {
+        self.xattrs.push((format!("user.fwmount.{name}").into(), value.to_string().into()));
+        self
+    }
+}
+
+/// Which of two entries with one path keeps it. A folder always does; the loser gets `~1`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Clash {
+    FirstWins,
+    LastWins,
+    /// The last wins and the earlier one is gone, as when the kernel unpacks a ramdisk.
+    Replace,
+}
+
+#[derive(Default)]
+struct Folder {
+    parent: u32,
+    name: Box<[u8]>,
+    children: BTreeMap<Box<[u8]>, u32>,
+}
+
+/// Bounds the names of an archive as a whole. Each may be long, but they cannot all be.
+#[derive(Default)]
+pub struct NameBudget {
+    members: u64,
+    bytes: u64,
+}
+
+impl NameBudget {
+    /// Counts a member with a name of `bytes`.
+    pub fn add_member(&mut self, bytes: usize) -> Result<()> {
+        self.members += 1;
+        self.spend(bytes)
+    }
+
+    /// Counts further `bytes` that are held for a member.
+    pub fn spend(&mut self, bytes: usize) -> Result<()> {
+        self.bytes += bytes as u64;
+        let limit = (NAME_BYTES + self.members * NAME_BYTES_PER_MEMBER).min(MAX_NAME_BYTES);
+        limits::check("the size of the archive's names", self.bytes, limit)
+    }
+}
+
+pub struct Builder {
+    pub name_budget: NameBudget,
+    clash: Clash,
+    entries: Vec<Entry>,
+    folders: HashMap<u32, Folder>,
+    /// Entries with unsafe paths. They are placed last, so that they displace no proper name.
+    postponed: Vec<(Vec<u8>, u32)>,
+    /// Folder, wanted name, entry and stored path of those that lost a clash.
+    losers: Vec<(u32, Vec<u8>, u32, Vec<u8>)>,
+    renamed: Vec<(Vec<u8>, Vec<u8>)>,
+    /// The latest of those, by its stored path.
+    postponed_paths: HashMap<Vec<u8>, u32>,
+    names: u64,
+}
+
+fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
+    path.split(|&byte| byte == b'/').filter(|part| !matches!(*part, b"" | b"."))
+}
+
+fn folder_entry() -> Entry {
+    Entry::new(Stat::plain(Kind::Directory, 0), Body::None)
+}
+
+impl Builder {
+    pub fn new(clash: Clash) -> Self {
+        Self {
+            name_budget: NameBudget::default(),
+            clash,
+            entries: vec![folder_entry()],
+            folders: HashMap::from([(ROOT, Folder::default())]),
+            postponed: Vec::new(),
+            losers: Vec::new(),
+            renamed: Vec::new(),
+            postponed_paths: HashMap::new(),
+            names: 0,
+        }
+    }
+
+    /// Adds an entry, and any folders above it. Returns its number, for [`Builder::link`].
+    pub fn add(&mut self, path: impl AsRef<[u8]>, entry: Entry) -> Result<u32> {
+        self.entries.push(entry);
+        let number = self.entries.len() as u32 - 1;
+        self.link(path.as_ref(), number).map(|()| number)
+    }
+
+    /// Gives an entry a further path.
+    pub fn link(&mut self, path: &[u8], number: u32) -> Result<()> {
+        self.name_budget.add_member(path.len())?;
+        let safe = !path.starts_with(b"/")
+            && components(path).all(names::is_safe)
+            && components(path).count() <= DEEPEST;
+        self.count_name()?;
+        if safe || self.clash == Clash::Replace {
+            return self.place(path, number, safe, self.clash);
+        }
+        self.postponed.push((path.to_vec(), number));
+        if self.entry(number).stat.kind != Kind::Directory {
+            self.postponed_paths.insert(path.to_vec(), number);
+        }
+        Ok(())
+    }
+
+    /// The entry that now has `path`, unless it is a folder.
+    pub fn find(&self, path: &[u8]) -> Option<u32> {
+        if let Some(&number) = self.postponed_paths.get(path) {
+            return Some(number);
+        }
+        let mut number = ROOT;
+        for part in components(path) {
+            number = *self.folders.get(&number)?.children.get(part)?;
+        }
+        Some(number).filter(|number| !self.folders.contains_key(number))
+    }
+
+    /// `path` with the symbolic links among its folders followed, as when it is unpacked at the
+    /// root of a file system. If they lead to no folder, the path stays as it is.
+    pub fn resolve_folders(&self, path: &[u8]) -> Result<Vec<u8>> {
+        let mut pending: Vec<_> = components(path).map(<[u8]>::to_vec).collect();
+        let Some(name) = pending.pop() else { return Ok(path.to_vec()) };
+        pending.reverse();
+        let mut folder = ROOT;
+        let mut links = 0;
+        while let Some(part) = pending.pop() {
+            if part == b".." {
+                folder = self.folders[&folder].parent;
+                continue;
+            }
+            let Some(&child) = self.folders[&folder].children.get(&part[..]) else {
+                return Ok(path.to_vec());
+            };
+            let entry = &self.entries[child as usize];
+            match (entry.stat.kind, &entry.body) {
+                (Kind::Directory, _) => folder = child,
+                (Kind::Symlink, Body::Source(target)) if links < MAX_LINKS_FOLLOWED => {
+                    links += 1;
+                    let target = target.read_up_to(0, MAX_LINK as usize)?;
+                    if target.starts_with(b"/") {
+                        folder = ROOT;
+                    }
+                    pending.extend(components(&target).rev().map(<[u8]>::to_vec));
+                }
+                _ => return Ok(path.to_vec()),
+            }
+        }
+        Ok(if links == 0 { path.to_vec() } else { self.path_of(folder, &name) })
+    }
+
+    pub fn entry(&mut self, number: u32) -> &mut Entry {
+        &mut self.entries[number as usize]
+    }
+
+    fn count_name(&mut self) -> Result<()> {
+        self.names += 1;
+        limits::check("the number of entries", self.names, MAX_ENTRIES)
+    }
+
+    fn folder(&mut self, number: u32) -> &mut Folder {
+        self.folders.entry(number).or_default()
+    }
+
+    fn path_of(&self, mut folder: u32, name: &[u8]) -> Vec<u8> {
+        let mut parts = vec![name];
+        while folder != ROOT {
+            parts.push(&self.folders[&folder].name);
+            folder = self.folders[&folder].parent;
+        }
+        parts.reverse();
+        parts.join(&b'/')
+    }
+
+    fn place(&mut self, path: &[u8], number: u32, safe: bool, clash: Clash) -> Result<()> {
+        let mut parts: Vec<_> = components(path).map(names::make_safe).collect();
+        if parts.len() > DEEPEST {
+            let rest = parts.split_off(DEEPEST - 1).join(&b'_');
+            parts.push(names::make_safe(&rest));
+        }
+        let is_folder = self.entry(number).stat.kind == Kind::Directory;
+        let name =
+            if is_folder { None } else { Some(parts.pop().unwrap_or_else(|| b"_".to_vec())) };
+        let mut folder = ROOT;
+        for part in parts {
+            folder = self.enter(folder, part)?;
+        }
+        let Some(name) = name else {
+            self.entries.swap(folder as usize, number as usize);
+            return Ok(());
+        };
+        let holder = self.folder(folder).children.get(&name[..]).copied();
+        let stays = |folder: &Folder| clash != Clash::Replace || !folder.children.is_empty();
+        if holder.is_some_and(|holder| {
+            clash == Clash::FirstWins || self.folders.get(&holder).is_some_and(stays)
+        }) {
+            self.losers.push((folder, name, number, path.to_vec()));
+            return Ok(());
+        }
+        if !safe {
+            let shown = self.path_of(folder, &name);
+            self.renamed.push((shown, path.to_vec()));
+        }
+        self.take_name(folder, name, number, clash != Clash::Replace);
+        Ok(())
+    }
+
+    /// The folder `name` in `parent`, made if need be.
+    fn enter(&mut self, parent: u32, name: Vec<u8>) -> Result<u32> {
+        let holder = self.folder(parent).children.get(&name[..]).copied();
+        if let Some(folder) = holder.filter(|holder| self.folders.contains_key(holder)) {
+            return Ok(folder);
+        }
+        self.count_name()?;
+        self.name_budget.spend(FOLDER_BYTES)?;
+        self.entries.push(folder_entry());
+        let folder = self.entries.len() as u32 - 1;
+        self.folders
+            .insert(folder, Folder { parent, name: name.clone().into(), ..Folder::default() });
+        self.take_name(parent, name, folder, true);
+        Ok(folder)
+    }
+
+    fn take_name(&mut self, folder: u32, name: Vec<u8>, number: u32, keep_loser: bool) {
+        let parent = self.folder(folder);
+        if let Some(loser) =
+            parent.children.insert(name.clone().into(), number).filter(|_| keep_loser)
+        {
+            let path = self.path_of(folder, &name);
+            self.losers.push((folder, name, loser, path));
+        }
+    }
+
+    /// `members` opens every [`Body::Member`].
+    pub fn finish(mut self, members: Option<Arc<dyn Members>>) -> Result<Arc<Archive>> {
+        for (path, number) in std::mem::take(&mut self.postponed) {
+            self.place(&path, number, false, Clash::FirstWins)?;
+        }
+        let mut numberings: HashMap<u32, names::Numbering> = HashMap::new();
+        for (folder, name, number, stored) in std::mem::take(&mut self.losers) {
+            let taken = |name: &[u8]| self.folders[&folder].children.contains_key(name);
+            let name = numberings.entry(folder).or_default().free_name(&name, taken);
+            self.renamed.push((self.path_of(folder, &name), stored));
+            self.folder(folder).children.insert(name.into(), number);
+        }
+        let Self { mut entries, folders, renamed, .. } = self;
+        entries.shrink_to_fit();
+        entries.iter_mut().for_each(|entry| entry.stat.links = 0);
+        let mut listings = HashMap::new();
+        let below_root = folders.iter().filter(|(number, _)| **number != ROOT);
+        let parents = below_root.map(|(&number, folder)| (number, folder.parent)).collect();
+        for (number, folder) in folders {
+            entries[number as usize].stat.links += 2;
+            let children = folder.children.into_iter().map(|(name, child)| {
+                let kind = entries[child as usize].stat.kind;
+                let linked = if kind == Kind::Directory { number } else { child };
+                entries[linked as usize].stat.links += 1;
+                DirEntry { name, inode: child.into(), kind }
+            });
+            listings.insert(
+                number.into(),
+                Arc::new(Listing { entries: children.collect(), damage: None }),
+            );
+        }
+        Ok(Arc::new(Archive { entries, listings, parents, members, renamed }))
+    }
+}
+
+/// A finished [`Builder`].
+pub struct Archive {
+    entries: Vec<Entry>,
+    listings: HashMap<u64, Arc<Listing>>,
+    parents: HashMap<u32, u32>,
+    members: Option<Arc<dyn Members>>,
+    renamed: Vec<(Vec<u8>, Vec<u8>)>,
+}
+
+impl Archive {
+    /// A single folder of `entries`.
+    pub fn of(entries: impl IntoIterator<Item = (String, Entry)>) -> Result<Arc<Self>> {
+        let mut builder = Builder::new(Clash::FirstWins);
+        for (name, entry) in entries {
+            let safe = names::make_safe(name.as_bytes());
+            if safe != name.as_bytes() {
+                builder.renamed.push((safe.clone(), name.into()));
+            }
+            builder.add(safe, entry)?;
+        }
+        builder.finish(None)
+    }
+}
+
+impl FileSystem for Archive {
+    fn root(&self) -> u64 {
+        ROOT.into()
+    }
+
+    fn stat(&self, inode: u64) -> Result<Stat> {
+        let Entry { mut stat, ref body, .. } = self.entries[inode as usize];
+        if let Body::Source(source) = body {
+            stat.size = source.len()?;
+            stat.allocated = holes::data_bytes(&**source, stat.size);
+        }
+        Ok(stat)
+    }
+
+    fn stat_is_slow(&self, inode: u64) -> bool {
+        matches!(&self.entries[inode as usize].body, Body::Source(source) if source.known_len().is_none())
+    }
+
+    fn list(&self, inode: u64) -> Result<Arc<Listing>> {
+        self.listings.get(&inode).cloned().ok_or_else(|| error!(InvalidInput, "not a folder"))
+    }
+
+    fn parent(&self, inode: u64) -> Option<u64> {
+        self.parents.get(&(inode as u32)).map(|&parent| parent.into())
+    }
+
+    fn data(&self, inode: u64) -> Result<Src> {
+        match (&self.entries[inode as usize].body, &self.members) {
+            (Body::Source(source), _) => Ok(source.clone()),
+            (Body::Member(index), Some(members)) => members.open(*index),
+            _ => Ok(Memory::source([])),
+        }
+    }
+
+    fn xattrs(&self, inode: u64) -> Result<Vec<Xattr>> {
+        Ok(self.entries[inode as usize].xattrs.clone())
+    }
+
+    fn checksum(&self, inode: u64) -> Option<&Checksum> {
+        self.entries[inode as usize].checksum.as_ref()
+    }
+
+    fn renamed(&self) -> &[(Vec<u8>, Vec<u8>)] {
+        &self.renamed
+    }
+}

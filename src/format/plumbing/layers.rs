@@ -1,0 +1,74 @@
+//! Tells a file's format, and takes off the encodings around it.
+
+use std::sync::Arc;
+
+use crate::{
+    error::Result,
+    format::{Content, Env, Format, Opened, Request},
+    limits::{
+        MAX_NESTING, {self},
+    },
+    source::{Src, clamp},
+};
+
+/// How much of a file the probes see.
+const HEAD: usize = 8704;
+
+/// As much of the head as can be read, since a salvaged file may break off inside it.
+pub fn head(source: &Src) -> Result<Vec<u8>> {
+    let mut head = vec![0; clamp(source.known_len().unwrap_or(u64::MAX), 0, HEAD)];
+    while !head.is_empty() {
+        match source.peek(&mut head) {
+            Ok(count) => {
+                head.truncate(count);
+                break;
+            }
+            Err(error) if error.is_lasting() && head.len() > 64 => head.truncate(head.len() / 4),
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(head)
+}
+
+/// The format of `source`, which starts with `head`.
+pub fn detect(source: &Src, head: &[u8], env: &Env) -> Result<Option<&'static Format>> {
+    for &format in env.formats {
+        if format.matches(source, head)? {
+            return Ok(Some(format));
+        }
+    }
+    Ok(None)
+}
+
+/// Opens `source` with no name and no other file beside it.
+pub fn open_alone(format: &Format, source: &Src, env: &Arc<Env>) -> Result<Opened> {
+    format.open(&Request { source, name: b"", env, sibling: &|_| Ok(None) })
+}
+
+/// Bytes, with their head and their format.
+pub struct Layer {
+    pub source: Src,
+    pub head: Vec<u8>,
+    pub format: Option<&'static Format>,
+}
+
+/// Undoes encodings until there is none left or `is_wanted` accepts the layer.
+pub fn unwrap(
+    mut source: Src,
+    env: &Arc<Env>,
+    is_wanted: impl Fn(&Layer) -> bool,
+) -> Result<Layer> {
+    let mut encodings = 0;
+    loop {
+        limits::check("the number of encodings around one file", encodings, MAX_NESTING.into())?;
+        let head = head(&source)?;
+        let layer = Layer { format: detect(&source, &head, env)?, source, head };
+        let encoding = layer.format.filter(|format| format.role.is_encoding());
+        let Some(format) = encoding.filter(|_| !is_wanted(&layer)) else { return Ok(layer) };
+        let Content::Bytes(inner) = open_alone(format, &layer.source, env)?.content else {
+            return Ok(layer);
+        };
+        source = inner;
+        encodings += 1;
+    }
+}

@@ -1,0 +1,15 @@
+//! What all formats are built from. Nothing here names a format that fwmount reads.
+
+pub mod archive;
+pub mod check;
+pub mod definition;
+pub mod files;
+pub mod foreign;
+pub mod layers;
+pub mod name_encoding;
+pub mod names;
+pub mod report;
+pub mod request;
+pub mod set;
+pub mod text;
+pub mod unix;

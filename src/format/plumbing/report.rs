@@ -1,0 +1,73 @@
+//! What an opened layer says about itself to `info`, `verify` and the log.
+
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::check::{Check, Signer, Verifier};
+use crate::error::Result;
+
+/// What a layer has to say about itself.
+pub trait Report: Send + Sync {
+    /// A JSON object for `info`. Its keys are part of the released interface.
+    fn info(&self) -> Result<Value>;
+
+    /// What the user should hear when the layer is opened.
+    fn warnings(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// What is wrong with a layer that opened all the same, as it may with `--salvage`.
+    fn damage(&self) -> Option<String> {
+        None
+    }
+
+    /// What `verify` can check of this layer, not counting the layers inside it.
+    fn checks(self: Arc<Self>, _verifier: &Verifier) -> Vec<Check> {
+        Vec::new()
+    }
+
+    /// What `verify` can check of the image that this layer gives. A member of a set gives none.
+    fn image_checks(self: Arc<Self>) -> Vec<Check> {
+        Vec::new()
+    }
+
+    /// What a whole image of this format must hold, besides its files.
+    fn footprint(&self) -> Footprint {
+        Footprint::default()
+    }
+
+    /// Whether this layer has a signature over all of it, valid or not.
+    fn is_signed(&self) -> bool {
+        false
+    }
+
+    /// The key that this layer carries for its own signatures and those inside it.
+    fn signer(&self) -> Option<Signer> {
+        None
+    }
+}
+
+/// See [`Report::footprint`].
+#[derive(Default)]
+pub struct Footprint {
+    /// How far from its start the format accounts for every byte, as used or as free.
+    pub size: u64,
+    /// The offsets of records that are always written, each with what it is.
+    pub landmarks: Vec<(u64, &'static str)>,
+    /// In a table of partitions, the files of those that may have space but no contents.
+    pub may_be_blank: Vec<String>,
+}
+
+impl Report for Value {
+    fn info(&self) -> Result<Value> {
+        Ok(self.clone())
+    }
+}
+
+/// Adds the members of the JSON object `more` to `object`.
+pub fn extend(object: &mut Value, more: impl Into<Value>) {
+    if let (Value::Object(object), Value::Object(more)) = (object, more.into()) {
+        object.extend(more);
+    }
+}

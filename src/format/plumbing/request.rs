@@ -1,0 +1,60 @@
+//! What a format is given to open, and what it gives back.
+
+use std::sync::Arc;
+
+use super::{definition::Format, files::FileSystem, name_encoding::NameEncoding, report::Report};
+use crate::{codec::Decoding, error::Result, source::Src};
+
+/// The user's choices and the shared memory, the same for every layer of a mount.
+pub struct Env {
+    pub decoding: Arc<Decoding>,
+    /// The registry, for formats that look into other files.
+    pub formats: &'static [&'static Format],
+    pub hole_fill: u8,
+    /// Whether signs that an image lacks a piece are ignored.
+    pub assume_complete: bool,
+    pub salvage: bool,
+    /// The metadata slot of super images: 0 for a, 1 for b.
+    pub slot: u32,
+    pub name_encoding: NameEncoding,
+    pub base: Option<Arc<dyn Base>>,
+}
+
+/// The build that incremental updates apply to.
+pub trait Base: Send + Sync {
+    /// The image of a partition, and the name of the input that it is from.
+    fn partition(&self, name: &str) -> Result<Option<(Src, String)>>;
+}
+
+/// What a format is asked to open.
+pub struct Request<'a> {
+    pub source: &'a Src,
+    /// The name of the stored file that the bytes come from.
+    pub name: &'a [u8],
+    pub env: &'a Arc<Env>,
+    /// The decoded bytes of another file, by its path from this one's folder.
+    pub sibling: &'a dyn Fn(&str) -> Result<Option<Src>>,
+}
+
+/// One layer, opened.
+pub struct Opened {
+    pub content: Content,
+    pub report: Arc<dyn Report>,
+}
+
+pub enum Content {
+    Bytes(Src),
+    Files(Arc<dyn FileSystem>),
+    /// The format only describes other things.
+    Nothing,
+}
+
+impl Opened {
+    pub fn bytes(source: Src, report: Arc<dyn Report>) -> Self {
+        Self { content: Content::Bytes(source), report }
+    }
+
+    pub fn files(files: Arc<dyn FileSystem>, report: Arc<dyn Report>) -> Self {
+        Self { content: Content::Files(files), report }
+    }
+}
