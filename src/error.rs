@@ -21,12 +21,14 @@ pub enum ErrorKind {
     Limit,
     /// The data comes from an earlier build, which was not given or is the wrong one.
     NeedsBase,
-    /// The system or the network failed. Unlike the other kinds, this may pass.
+    /// The system or the network failed. Trying again may help.
     Io,
     /// The tree has no such name.
     NotFound,
     /// The request does not apply, such as reading a folder.
     InvalidInput,
+    /// A server refused the credentials, or wants some. A signed link may have expired.
+    Unauthorised,
 }
 
 /// A failure, with a message that names the place and the cause.
@@ -60,7 +62,7 @@ impl Error {
 
     /// Whether trying again would give the same failure, so that it can be remembered.
     pub(crate) fn is_lasting(&self) -> bool {
-        self.kind != ErrorKind::Io
+        !matches!(self.kind, ErrorKind::Io | ErrorKind::Unauthorised)
     }
 }
 

@@ -11,9 +11,7 @@ use std::{
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::room::{
-    Reservation, Room, {self},
-};
+use super::room::{self, Reservation, Room};
 use crate::{
     error::Result,
     limits::{KIB, MAX_UNIT, MIB},

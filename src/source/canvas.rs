@@ -5,9 +5,7 @@ use std::collections::BTreeMap;
 use super::{Extents, Piece};
 use crate::{
     error::Result,
-    limits::{
-        MAX_EXTENTS, {self},
-    },
+    limits::{self, MAX_EXTENTS},
 };
 
 /// What a list of write commands leaves behind.

@@ -5,9 +5,7 @@ use std::sync::Arc;
 use super::{Origin, Pace, Source, Span, Src, Units};
 use crate::{
     error::{Error, Result},
-    limits::{
-        MAX_EXTENTS, {self},
-    },
+    limits::{self, MAX_EXTENTS},
 };
 
 /// The compact form of an [`Origin`]. Its numbers index the tables of an [`Extents`].

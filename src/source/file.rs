@@ -1,9 +1,7 @@
 //! A local file or block device, opened read-only and watched for changes.
 
 use std::{
-    fs::{
-        File, Metadata, {self},
-    },
+    fs::{self, File, Metadata},
     io::{Seek, SeekFrom},
     os::unix::fs::{FileExt, FileTypeExt, MetadataExt},
     path::{Path, PathBuf},
@@ -19,12 +17,8 @@ use super::{Holes, Origin, Source, Span, clamp, rest};
 use crate::{
     error::{Context, Result},
     platform::{
-        files::{
-            Anchor, {self},
-        },
-        watch::{
-            Heard, Watch, {self},
-        },
+        files::{self, Anchor},
+        watch::{self, Heard, Watch},
     },
 };
 

@@ -5,9 +5,7 @@ use zerocopy::FromBytes;
 use super::{Origin, Source, units::decode_ahead};
 use crate::{
     error::{Context, Error, Result},
-    limits::{
-        MAX_UNIT, MIB, {self},
-    },
+    limits::{self, MAX_UNIT, MIB},
 };
 
 /// Fills `buffer` by following the spans of `source`.

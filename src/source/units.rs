@@ -5,9 +5,7 @@ use std::{ops::Range, sync::Arc};
 use super::{Cache, Data, Extents, Lookup, Origin, Pace, Piece, Source, Src, spawn_ahead};
 use crate::{
     error::Result,
-    limits::{
-        KIB, MAX_UNIT, {self},
-    },
+    limits::{self, KIB, MAX_UNIT},
 };
 
 /// Small units go to the workers in batches of this many decoded bytes.

@@ -28,7 +28,7 @@ pub struct Folder<'a> {
     /// The files that the user named.
     pub named: &'a [Vec<u8>],
     /// The file at a path from this folder, which may lead through `..`. A server that refuses to
-    /// say gives the error kind `InvalidInput`.
+    /// say gives the error kind `Unauthorised`.
     pub lookup: &'a dyn Fn(&[u8]) -> Result<Option<File>>,
     pub env: &'a Arc<Env>,
 }

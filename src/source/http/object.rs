@@ -19,9 +19,7 @@ use url::Url;
 
 use super::{
     request::{Answer, Client, Failure},
-    response::{
-        Part, header, {self},
-    },
+    response::{self, Part, header},
 };
 use crate::{error::Result, limits::KIB};
 
@@ -121,8 +119,8 @@ impl Object {
                 Err(Failure::PastEnd) if is_first => bail!(Io, "the file is empty"),
                 Err(Failure::PastEnd) => _ = self.has_changed::<()>(),
                 Err(Failure::Absent(cause)) if is_first => bail!(NotFound, "{cause}"),
-                Err(Failure::Forbidden(cause)) if is_first => bail!(InvalidInput, "{cause}"),
-                Err(Failure::Final(cause) | Failure::Absent(cause) | Failure::Forbidden(cause)) => {
+                Err(Failure::Forbidden(cause)) => bail!(Unauthorised, "{cause}"),
+                Err(Failure::Final(cause) | Failure::Absent(cause)) => {
                     bail!(Io, "{cause}")
                 }
                 Err(Failure::Passing(..))

@@ -1,9 +1,7 @@
 //! What a response says, by RFC 9110.
 
 use std::{
-    io::{
-        Read, {self},
-    },
+    io::{self, Read},
     ops::Range,
     time::{Duration, SystemTime},
 };

@@ -8,9 +8,7 @@ use crate::{
     format::{
         Env, Opened,
         names::without_compression_suffix,
-        set::{
-            File, Folder, Found, Image, {self},
-        },
+        set::{self, File, Folder, Found, Image},
     },
     source::ExtentMap,
 };
@@ -99,7 +97,7 @@ pub fn companions(folder: &Folder, name: &[u8]) -> Result<Vec<Vec<u8>>> {
         match folder.file(&path) {
             Ok(file) => paths.extend(file.map(|_| path)),
             // A forbidden name may count as absent here: the set says what it lacks.
-            Err(error) if error.kind() == ErrorKind::InvalidInput => {}
+            Err(error) if error.kind() == ErrorKind::Unauthorised => {}
             Err(error) => return Err(error),
         }
     }
