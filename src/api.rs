@@ -12,9 +12,7 @@ use crate::{
     error::{Context, Result},
     format::files::Kind,
     source::{Holes, Origin, Source, Span, Src, clamp, rest},
-    tree::{
-        Metadata, Options, Scrutiny, Tree, {self},
-    },
+    tree::{self, Metadata, Options, Scrutiny, Tree},
 };
 
 /// An opened package or image. It and its nodes can be used from many threads at once.

@@ -12,7 +12,7 @@ use clap::{Args, Parser, Subcommand, ValueHint};
 use super::{cat, extract, generate::Artefact, info, ls, map, mount, unmount, verify};
 use crate::{
     error::{Context, Result},
-    format::image::sparse::split::SMALLEST_PIECE,
+    format::registry::SPLITTER,
     source::url,
     tree::{Options, Scrutiny, Slot, Tree},
 };
@@ -202,8 +202,8 @@ fn parse_byte(text: &str) -> std::result::Result<u8, &'static str> {
 }
 
 fn parse_split_size(text: &str) -> std::result::Result<u64, String> {
-    let size = Some(parse_size(text)?).filter(|&size| size >= SMALLEST_PIECE);
-    size.ok_or_else(|| format!("a piece needs at least {SMALLEST_PIECE} bytes"))
+    let size = Some(parse_size(text)?).filter(|&size| size >= SPLITTER.smallest_piece);
+    size.ok_or_else(|| format!("a piece needs at least {} bytes", SPLITTER.smallest_piece))
 }
 
 fn parse_encoding(label: &str) -> Result<String> {

@@ -3,9 +3,7 @@
 use std::{
     ffi::OsString,
     fs::File,
-    io::{
-        Write, {self},
-    },
+    io::{self, Write},
     os::{fd::AsFd, unix::ffi::OsStrExt},
 };
 

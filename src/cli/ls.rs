@@ -2,9 +2,7 @@
 
 use std::{
     ffi::OsString,
-    io::{
-        BufWriter, IsTerminal, Write, {self},
-    },
+    io::{self, BufWriter, IsTerminal, Write},
     os::unix::ffi::OsStrExt,
 };
 

@@ -3,9 +3,7 @@
 use std::{
     collections::HashSet,
     ffi::OsString,
-    io::{
-        BufWriter, Write, {self},
-    },
+    io::{self, BufWriter, Write},
     os::unix::ffi::OsStrExt,
 };
 

@@ -3,9 +3,7 @@
 use std::{
     borrow::Cow,
     fmt::Write as _,
-    io::{
-        Write, {self},
-    },
+    io::{self, Write},
     sync::atomic::{AtomicU8, Ordering::Relaxed},
 };
 

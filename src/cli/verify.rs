@@ -8,9 +8,7 @@ use serde_json::{Value, json};
 
 use super::{
     Outcome,
-    output::{
-        escape, {self},
-    },
+    output::{self, escape},
     progress,
 };
 use crate::{

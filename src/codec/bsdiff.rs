@@ -5,9 +5,7 @@
 
 use super::{
     Codec,
-    engine::{
-        Engine, {self},
-    },
+    engine::{self, Engine},
 };
 use crate::{
     error::{Context, Result},

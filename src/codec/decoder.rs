@@ -2,9 +2,7 @@
 
 use super::{
     Codec,
-    engine::{
-        Engine, {self},
-    },
+    engine::{self, Engine},
 };
 use crate::{
     error::{Context, ErrorKind, Result},

@@ -4,9 +4,7 @@ use std::sync::Arc;
 
 use crate::{
     error::Result,
-    limits::{
-        MAX_UNIT, {self},
-    },
+    limits::{self, MAX_UNIT},
     source::{Cache, Decode, Src, Unit, Units, holes},
 };
 

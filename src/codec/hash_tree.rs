@@ -5,9 +5,7 @@ use std::sync::Arc;
 use super::digest::Algorithm;
 use crate::{
     error::Result,
-    limits::{
-        MAX_UNIT, {self},
-    },
+    limits::{self, MAX_UNIT},
     source::{Cache, Decode, Src, Unit, Units},
 };
 

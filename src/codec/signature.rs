@@ -2,10 +2,7 @@
 
 use base64::Engine;
 use der::{Decode, Encode, Reader, SliceReader, Tag, Tagged, asn1::AnyRef};
-use p256::ecdsa::{
-    signature::hazmat::PrehashVerifier,
-    {self},
-};
+use p256::ecdsa::{self, signature::hazmat::PrehashVerifier};
 use rsa::{
     BoxedUint, Pkcs1v15Sign, PublicKey as RsaKey, pkcs1::DecodeRsaPublicKey, traits::PublicKeyParts,
 };

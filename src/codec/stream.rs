@@ -22,9 +22,7 @@ use crate::{
     limits::MIB,
     source::{
         Data, Holes, Lookup, Origin, Pace, Slicing, Source, Span, Src, clamp, rest,
-        room::{
-            Reservation, {self},
-        },
+        room::{self, Reservation},
         spawn_ahead,
     },
 };

@@ -6,9 +6,7 @@ use super::{
 };
 use crate::{
     error::{ErrorKind, Result},
-    limits::{
-        CHECKSUMS, MAX_EXTENTS, MAX_TABLE, MAX_XZ_TRAILER, MIB, {self},
-    },
+    limits::{self, CHECKSUMS, MAX_EXTENTS, MAX_TABLE, MAX_XZ_TRAILER, MIB},
     source::{Fields, Src, Window},
 };
 

@@ -6,9 +6,7 @@ use super::{
 };
 use crate::{
     error::{Context, Result},
-    limits::{
-        MAX_EXTENTS, {self},
-    },
+    limits::{self, MAX_EXTENTS},
     source::{Fields, Src, Window},
 };
 

@@ -4,23 +4,24 @@
 //! A new format is a module in one of the groups below and a row in [`registry`]. The module has
 //! `probe` and `open`, or for a [`set`] of files `find` and `companions`.
 
-pub mod boot;
+mod boot;
 mod device_tree;
 mod file_system;
-pub mod image;
-pub mod package;
+mod image;
+mod package;
 mod plumbing;
 pub mod registry;
 mod vendor;
 
 pub use plumbing::{
     archive, check,
-    definition::{Format, Recognition, Role},
+    definition::{Clues, Format, PartitionImage, Recognition, Splitter},
     files, foreign, layers,
     name_encoding::NameEncoding,
-    names,
-    report::{Footprint, Report, extend},
+    names, partition_names,
+    report::{Details, Footprint, Report, details, extend},
     request::{Base, Content, Env, Opened, Request},
+    role::Role,
     set,
 };
 use plumbing::{text::decode_text, unix};

@@ -2,12 +2,13 @@
 //! in cannot mislead it.
 
 use super::{
-    Format, Role,
+    Format, Role, Splitter,
     boot::{android, avb},
     device_tree::{dt_table, dtb_list, fdt, qcdt},
     file_system::{erofs, ext4, f2fs},
     image::{compressed, lp, sparse},
     package::{block_ota, cpio, payload, tar, zip},
+    plumbing::definition::{Open, Probe},
     vendor::{signing, super_map},
 };
 use crate::codec::Codec;
@@ -23,14 +24,21 @@ macro_rules! compression {
     };
 }
 
-pub static SPARSE: Format = Format::file("sparse", Role::Encoding, sparse::probe, sparse::open);
-pub static ZIP: Format = Format::file("zip", Role::Package, zip::probe, zip::open);
-/// The nodes of one entry of a [`Role::DeviceTrees`] container.
-pub static DEVICE_TREE: Format = Format::file("device-tree", Role::Files, fdt::probe, fdt::open);
+/// A table or list of device trees. An entry is one tree, not a further list.
+const fn device_trees(name: &'static str, probe: Probe, open: Open) -> Format {
+    static DEVICE_TREE: Format = Format::file("device-tree", Role::Files, fdt::probe, fdt::open);
+    Format::file(name, Role::Sections, probe, open).with_member_format(&DEVICE_TREE)
+}
 
-pub static SPARSE_SET: Format =
-    Format::set("sparse-set", sparse::set::find, sparse::set::companions);
-pub static SPARSE_PIECES: Format = Format::generated("sparse-pieces", Role::Files);
+/// The set that `--join` makes of the inputs.
+pub static JOINED: Format = Format::set("sparse-set", sparse::set::joined, |_, _| Ok(Vec::new()));
+
+pub static SPLITTER: Splitter = Splitter {
+    format: Format::generated("sparse-pieces", Role::Files),
+    folder_suffix: b".sparse",
+    smallest_piece: sparse::split::SMALLEST_PIECE,
+    open: sparse::split::open,
+};
 
 /// In the order tried: tar first, as it starts with a name that could spell any magic, and
 /// formats whose magic lies further in last.
@@ -39,20 +47,17 @@ pub static SPARSE_PIECES: Format = Format::generated("sparse-pieces", Role::File
 /// descriptor drives come first.
 pub static FORMATS: &[&Format] = &[
     &Format::file("tar", Role::Package, tar::probe, tar::open),
-    &SPARSE,
-    &ZIP,
-    &Format::file("dt-table", Role::DeviceTrees, dt_table::probe, dt_table::open),
-    &Format::file("dtb-list", Role::DeviceTrees, fdt::probe, dtb_list::open),
-    &Format::file("qcdt", Role::DeviceTrees, qcdt::probe, qcdt::open),
-    &Format::file(
-        "vendor-dt-table",
-        Role::DeviceTrees,
-        dtb_list::probe_vendor_table,
-        dtb_list::open,
-    ),
-    &Format::file("payload", Role::Payload, payload::probe, payload::open),
-    &Format::file("boot", Role::Boot, android::probe, android::open),
-    &Format::file("vendor-boot", Role::Boot, android::vendor::probe, android::vendor::open),
+    &Format::file("sparse", Role::Encoding, sparse::probe, sparse::open).giving_partition(),
+    &Format::file("zip", Role::Package, zip::probe, zip::open).with_last_resort(zip::probe_tail),
+    &device_trees("dt-table", dt_table::probe, dt_table::open),
+    &device_trees("dtb-list", fdt::probe, dtb_list::open),
+    &device_trees("qcdt", qcdt::probe, qcdt::open),
+    &device_trees("vendor-dt-table", dtb_list::probe_vendor_table, dtb_list::open),
+    &Format::file("payload", Role::Update, payload::probe, payload::open)
+        .with_usual_name(|name| name == payload::FILE_NAME.as_bytes())
+        .with_main_file(payload::FILE_NAME),
+    &Format::file("boot", Role::Sections, android::probe, android::open),
+    &Format::file("vendor-boot", Role::Sections, android::vendor::probe, android::vendor::open),
     &Format::file("vbmeta", Role::Metadata, avb::probe, avb::open),
     &Format::file("cpio", Role::Files, cpio::probe, cpio::open),
     &Format::file("ssss", Role::Encoding, signing::probe_ssss, signing::open_ssss),
@@ -69,19 +74,14 @@ pub static FORMATS: &[&Format] = &[
     ),
     &compression!("zstd", Codec::Zstd),
     &compression!("bzip2", Codec::Bzip2),
-    &Format::file("super", Role::Super, lp::probe, lp::open),
+    &Format::file("super", Role::Disk, lp::probe, lp::open).with_usual_name(lp::is_usual_name),
     &Format::file("erofs", Role::FileSystem, erofs::probe, erofs::open),
     &Format::file("f2fs", Role::FileSystem, f2fs::probe, f2fs::open),
     &Format::file("ext4", Role::FileSystem, ext4::probe, ext4::open),
     &compression!("lzma", Codec::Lzma),
     &Format::set("super-map", super_map::find, super_map::companions),
     &Format::set("block-ota", block_ota::set::find, block_ota::set::companions),
-    &SPARSE_SET,
+    &Format::set("sparse-set", sparse::set::find, sparse::set::companions),
     &Format::set("retrofit-super", lp::retrofit::find, lp::retrofit::companions),
+    &Format::footer("avb_footer", avb::describe_footer, avb::verify::checks),
 ];
-
-/// Whether a file of this name is likely to be a table of partitions. Such a file is opened before
-/// a mount detaches, so that its warnings reach the terminal.
-pub fn may_be_partition_table(name: &[u8]) -> bool {
-    name == b"payload.bin" || name.to_ascii_lowercase().starts_with(b"super")
-}

@@ -6,9 +6,7 @@
 use std::{
     env,
     fs::File,
-    io::{
-        PipeWriter, Read, Write, {self},
-    },
+    io::{self, PipeWriter, Read, Write},
     path::PathBuf,
     process,
 };

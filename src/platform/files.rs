@@ -11,9 +11,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use rustix::fs::{
-    CWD, Dir, FileType, Mode, OFlags, ResolveFlags, {self},
-};
+use rustix::fs::{self, CWD, Dir, FileType, Mode, OFlags, ResolveFlags};
 
 /// A folder that stays the same one when it is renamed.
 pub struct Anchor(OwnedFd);

@@ -8,9 +8,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use rustix::fs::inotify::{
-    CreateFlags, ReadFlags, WatchFlags, {self},
-};
+use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
 /// A user's watches are shared with their editor and their desktop, and may be as few as 8192.
 const MOST_WATCHES: usize = 4096;

@@ -9,15 +9,11 @@ use super::{derive::Folder, shared::Shared, volume::Volume};
 use crate::{
     error::{Context, Result},
     format::{
-        Content, Format, Opened, Report, Request, Role,
+        Clues, Content, Format, Opened, Report, Request, Role,
         files::{Kind, Times},
         layers,
-        package::zip,
-        registry,
     },
-    limits::{
-        MAX_NESTING, {self},
-    },
+    limits::{self, MAX_NESTING},
     source::{Memo, Memory, Src},
 };
 
@@ -32,7 +28,8 @@ pub struct Place {
     pub times: Times,
     /// How many `.d` folders the path of its own `.d` folder has.
     pub depth: u32,
-    pub expect: Expect,
+    /// The format of the container that it is in. The folder of the inputs has none.
+    pub container_format: Option<&'static Format>,
     /// The container and the inode of the folder that it is in. The container holds its blobs,
     /// so this must not hold the container.
     pub home: (Weak<Volume>, u64),
@@ -62,16 +59,6 @@ impl Place {
         let set = folder.sets()?.named(name.as_bytes()).next().map(|set| set.blob.clone());
         folder.file(name.as_bytes())?.or(set).map(|blob| Ok(blob.raw()?.source.clone())).transpose()
     }
-}
-
-/// What the place adds to detection by the head.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Expect {
-    Anything,
-    /// An input, or a file named like a zip: failing all else, its end is searched.
-    PrefixedZip,
-    /// An entry of a table or list of device trees: one tree, not a further list.
-    DeviceTree,
 }
 
 type Recipe = Box<dyn Fn() -> Result<Opened> + Send + Sync>;
@@ -141,22 +128,20 @@ impl Blob {
         *self.number.get_or_init(|| self.place.shared.derived_numbers(3))
     }
 
-    /// Reads no more than the head, but for [`Expect::PrefixedZip`].
+    /// Reads no more than the head, unless a format has a last resort.
     pub fn format(&self) -> Result<Option<&'static Format>> {
         let detect = || {
             if let Some((format, _)) = self.recipe {
                 return Ok(Some(format));
             }
             let head = layers::head(&self.source)?;
-            let may_be_zip = self.place.expect == Expect::PrefixedZip && self.encodings == 0;
-            if self.place.expect == Expect::DeviceTree
-                && registry::DEVICE_TREE.matches(&self.source, &head)?
-            {
-                return Ok(Some(&registry::DEVICE_TREE));
-            }
-            let by_tail =
-                || (may_be_zip && zip::probe_tail(&self.source, &head)).then_some(&registry::ZIP);
-            Ok(layers::detect(&self.source, &head, &self.place.shared.env)?.or_else(by_tail))
+            let is_stored = self.encodings == 0;
+            let clues = Clues {
+                container: self.place.container_format,
+                name: if is_stored { &self.place.name } else { b"" },
+                is_input: is_stored && self.place.container_format.is_none(),
+            };
+            layers::detect(&self.source, &head, &clues, &self.place.shared.env)
         };
         self.format.get(detect).copied()
     }

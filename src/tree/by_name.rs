@@ -13,9 +13,7 @@ use parking_lot::Mutex;
 use super::{
     Node, Slot,
     derive::{Derived, View},
-    naming::{
-        Hint, Names, Reading, Wish, {self},
-    },
+    naming::{self, Names, Wish},
     node::What,
     partition::{Candidate, Looks},
 };
@@ -24,18 +22,16 @@ use crate::{
     format::{
         Role,
         files::{DirEntry, Kind},
+        layers,
         names::is_macos_metadata,
+        partition_names::{Hint, Reading, is_application},
+        registry::SPLITTER,
     },
-    limits::{
-        MAX_PACKAGES, {self},
-    },
+    limits::{self, MAX_PACKAGES},
     source::room,
 };
 
 pub const FOLDER_NAME: &[u8] = b"by-name";
-const PIECES_SUFFIX: &[u8] = b".sparse";
-/// Zips that hold no partitions, and of which a package may have thousands.
-const APPLICATIONS: [&[u8]; 4] = [b".apk", b".jar", b".apex", b".capex"];
 
 /// A partition and what it is called in `by-name/`, without `.img`.
 #[derive(Clone)]
@@ -162,10 +158,9 @@ impl Search {
     }
 
     fn enter(&mut self, candidate: &Candidate) -> Result<()> {
-        let is_application = APPLICATIONS.iter().any(|suffix| candidate.file.ends_with(suffix));
         // Reading the head of each logical partition could mean decoding all of a super image.
-        let is_logical = candidate.folder.folder()?.volume.role() == Role::Super;
-        if is_application || is_logical || self.packages > MAX_PACKAGES {
+        let is_logical = candidate.folder.folder()?.volume.role() == Role::Disk;
+        if is_application(&candidate.file) || is_logical || self.packages > MAX_PACKAGES {
             return Ok(());
         }
         match candidate.contents() {
@@ -182,8 +177,10 @@ impl Search {
             // A partition that cannot be read is listed itself, and is not likely to hold others.
             Err(error)
                 if !error.is_lasting()
-                    || (candidate.name.starts_with(b"super")
-                        || (candidate.first_hint != Hint::Image && candidate.set.is_none())) =>
+                    || (layers::may_be_partition_table(
+                        &candidate.name,
+                        &candidate.folder.place().shared.env,
+                    ) || (candidate.first_hint != Hint::Image && candidate.set.is_none())) =>
             {
                 Err(error)
             }
@@ -289,9 +286,10 @@ impl ByName {
             return Ok(Some(What::Link { target: partition.image()?, index: 2 * partition.index }));
         }
         if let Some(size) = self.split_size
-            && let Some(partition) = with_suffix(PIECES_SUFFIX)?
+            && let Some(partition) = with_suffix(SPLITTER.folder_suffix)?
         {
-            let blob = partition.pieces(&name[..name.len() - PIECES_SUFFIX.len()], size)?;
+            let blob =
+                partition.pieces(&name[..name.len() - SPLITTER.folder_suffix.len()], size)?;
             return Ok(Some(What::Derived(Derived { blob, view: View::Contents })));
         }
         let Some(partition) = self.find(name)? else { return Ok(None) };
@@ -315,7 +313,7 @@ impl ByName {
             };
             add(b".img", Kind::Symlink);
             if self.split_size.is_some() {
-                add(PIECES_SUFFIX, Kind::Directory);
+                add(SPLITTER.folder_suffix, Kind::Directory);
             }
             match partition.candidate.contents() {
                 Ok(Some(_)) => add(b"", Kind::Symlink),

@@ -18,9 +18,7 @@ use crate::{
         names::is_macos_metadata,
         set::{File, Folder},
     },
-    source::url::{
-        Remote, {self},
-    },
+    source::url::{self, Remote},
 };
 
 /// The folder that a named input is in.

@@ -7,9 +7,8 @@ use crate::{
     error::{Context, Error, ErrorKind, Result},
     format::{
         Role,
-        boot::avb::Vbmeta,
         files::{DirEntry, Kind},
-        foreign, layers, registry,
+        foreign, layers,
     },
     limits::MIB,
     source::hex,
@@ -56,10 +55,11 @@ pub fn examine(folder: &Folder, named: &[(DirEntry, Named)]) -> Result<()> {
     Ok(())
 }
 
-/// Fails for an input that is in no known format, and has no Verified Boot footer either.
+/// Fails for an input that is in no known format, and has no footer either.
 pub fn check_recognised(blob: &Blob) -> Result<()> {
     ensure!(blob.source.len()? > 0, Unrecognised, "the file is empty");
-    if blob.format()?.is_some() || !matches!(Vbmeta::from_footer(&blob.source), Ok(None)) {
+    if blob.format()?.is_some() || !layers::footers(&blob.source, &blob.place.shared.env).is_empty()
+    {
         return Ok(());
     }
     if let Some(advice) = foreign::advice(&blob.place.label, &layers::head(&blob.source)?) {
@@ -97,9 +97,10 @@ impl Tree {
     pub fn survey(&self) {
         let Ok(folder) = self.root.folder() else { return };
         let Ok(sets) = folder.sets() else { return };
+        let env = &folder.volume.place.shared.env;
         let is_lone_image = self.lone.is_some() && self.root.is_stored();
         let survey = |name: &[u8], blob: Result<Arc<Blob>>| {
-            let is_likely = is_lone_image || registry::may_be_partition_table(name);
+            let is_likely = is_lone_image || layers::may_be_partition_table(name, env);
             let open = || {
                 let blob = blob?;
                 blob.inner_ready()?;
@@ -118,7 +119,7 @@ impl Tree {
             survey(&set.name, Ok(set.blob.clone()));
         }
         for entry in folder.listing.entries.iter().filter(|entry| entry.kind == Kind::File) {
-            let is_likely = is_lone_image || registry::may_be_partition_table(&entry.name);
+            let is_likely = is_lone_image || layers::may_be_partition_table(&entry.name, env);
             if is_likely && !sets.has_member(&entry.name) {
                 survey(&entry.name, folder.blob(&entry.name, entry.inode));
             }

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     error::{Context, Result},
-    format::{boot::avb::Vbmeta, extend, files::Kind},
+    format::{extend, files::Kind, layers},
     limits::MAX_VERIFIED,
     source::trace,
 };
@@ -142,8 +142,12 @@ fn describe_blob(name: &str, blob: &Arc<Blob>) -> Value {
         }
     }
     info["layers"] = layers.into();
-    if let Ok(Some(vbmeta)) = blob.raw().and_then(|raw| Vbmeta::from_footer(&raw.source)) {
-        info["avb_footer"] = vbmeta.info();
+    for (key, footer) in
+        blob.raw().iter().flat_map(|raw| layers::footers(&raw.source, &blob.place.shared.env))
+    {
+        if let Ok(footer) = footer {
+            info[key] = footer;
+        }
     }
     info
 }

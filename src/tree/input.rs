@@ -17,9 +17,7 @@ use crate::{
     platform::files::Anchor,
     source::{
         InputFile, Src,
-        url::{
-            Remote, {self},
-        },
+        url::{self, Remote},
     },
 };
 

@@ -4,9 +4,7 @@ use std::{sync::Arc, time::SystemTime};
 
 use super::{
     blob::{Blob, Place},
-    by_name::{
-        ByName, {self},
-    },
+    by_name::{self, ByName},
     derive::{Derived, Folder, View},
     shared::BY_NAME,
     volume::Volume,
@@ -17,9 +15,7 @@ use crate::{
         Role,
         files::{DirEntry, Kind, Listing, Stat, Xattr},
     },
-    limits::{
-        MAX_FOLDER_DEPTH, MAX_LINK, {self},
-    },
+    limits::{self, MAX_FOLDER_DEPTH, MAX_LINK},
     source::{Src, holes},
 };
 

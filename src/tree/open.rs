@@ -9,7 +9,7 @@ use std::{
 use super::{
     Node, Options,
     base::Build,
-    blob::{Expect, Place},
+    blob::Place,
     by_name::{ByName, Partitions},
     derive::{Derived, View},
     examine::{examine, with_cure},
@@ -130,7 +130,7 @@ impl Tree {
             label: "".into(),
             times,
             depth: 0,
-            expect: Expect::Anything,
+            container_format: None,
             home: Default::default(),
             inode: 0,
         };

@@ -8,11 +8,15 @@ use super::{
     Node,
     blob::{Blob, Place},
     derive::{Folder, View},
-    naming::{Hint, Reading},
 };
 use crate::{
     error::Result,
-    format::{Role, image::sparse, registry, set::Rename},
+    format::{
+        Role,
+        partition_names::{Hint, Reading},
+        registry::SPLITTER,
+        set::Rename,
+    },
     source::{Memo, Src},
 };
 
@@ -75,14 +79,13 @@ impl Candidate {
     pub(super) fn looks(&self) -> Result<Looks> {
         let look = || {
             let (_, blob) = self.decoded(&self.folder.folder()?)?;
-            let is_sparse = blob.format()?.is_some_and(|format| format.is(&registry::SPARSE));
-            if is_sparse {
+            if blob.format()?.is_some_and(|format| format.gives_partition) {
                 return Ok(Looks::DiskImage);
             }
             Ok(match blob.innermost()?.format()?.map(|format| format.role) {
                 Some(role) if role.is_disk_image() => Looks::DiskImage,
-                Some(Role::Boot | Role::DeviceTrees) => Looks::Image,
-                Some(Role::Package | Role::Payload) => Looks::Package,
+                Some(Role::Sections) => Looks::Image,
+                Some(role) if role.is_package() => Looks::Package,
                 _ => Looks::Unknown,
             })
         };
@@ -160,7 +163,7 @@ impl Candidate {
         let has_partitions =
             |node: Node| node.folder().is_ok_and(|folder| !folder.listing.entries.is_empty());
         self.contents().is_ok_and(|contents| {
-            contents.is_some_and(|(role, node)| role == Role::Super && has_partitions(node))
+            contents.is_some_and(|(role, node)| role == Role::Disk && has_partitions(node))
         })
     }
 
@@ -182,8 +185,8 @@ impl Candidate {
         let name = String::from_utf8_lossy(name).into_owned();
         // It is no level of nesting, so `--depth` does not hide it.
         let place = Place { depth: 0, ..image.place().clone() };
-        let open = move || sparse::split::open(&name, &image.source()?, size);
-        let pieces = || Blob::set(&registry::SPARSE_PIECES, place, Box::new(open));
+        let open = move || (SPLITTER.open)(&name, &image.source()?, size);
+        let pieces = || Blob::set(&SPLITTER.format, place, Box::new(open));
         Ok(self.pieces.lock().entry(key).or_insert_with(pieces).clone())
     }
 }

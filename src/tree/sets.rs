@@ -5,24 +5,19 @@ use std::{
     sync::Arc,
 };
 
-use super::{
-    blob::{Blob, Expect, Place},
-    derive::Folder,
-    volume::Volume,
-};
+use super::{blob::Blob, derive::Folder, volume::Volume};
 use crate::{
     error::Result,
     format::{
         Format, Recognition,
         files::Kind,
-        image::sparse,
         names::is_macos_metadata,
         registry,
-        set::{
-            File, Found, Rename, {self},
-        },
+        set::{self, File, Found, Rename},
     },
 };
+
+static JOINED_ONLY: &[&Format] = &[&registry::JOINED];
 
 /// An image that a set gives.
 pub struct Set {
@@ -61,12 +56,8 @@ impl Sets {
             lookup: &|path| lookup(&folder.volume, folder.inode, path),
             env: &shared.env,
         };
-        if is_inputs && shared.options.join {
-            let joined = sparse::set::joined(&view, &shared.named_inputs)?;
-            sets.add(folder, &registry::SPARSE_SET, joined)?;
-            return Ok(sets);
-        }
-        for &format in shared.env.formats {
+        let is_joined = is_inputs && shared.options.join;
+        for &format in if is_joined { JOINED_ONLY } else { shared.env.formats } {
             if let Recognition::Set { find, .. } = format.recognition {
                 sets.add(folder, format, find(&set::Folder { names: &names, ..view })?)?;
                 names.retain(|name| !sets.has_member(name));
@@ -80,7 +71,7 @@ impl Sets {
         for image in found.images {
             let member = folder.listing.find(&image.first_member);
             let inode = member.map_or(folder.inode, |member| member.inode);
-            let place = Place { expect: Expect::Anything, ..folder.place_of(&image.name, inode)? };
+            let place = folder.place_of(&image.name, inode)?;
             self.sets.push(Set {
                 name: image.name,
                 blob: Blob::set(format, place, image.open),

@@ -5,7 +5,7 @@ use std::{collections::HashMap, sync::Arc};
 use parking_lot::Mutex;
 
 use super::{
-    blob::{Blob, Expect, Place},
+    blob::{Blob, Place},
     sets::Sets,
 };
 use crate::{
@@ -76,16 +76,9 @@ impl Volume {
     /// The place of the file `name` in the folder `home`.
     pub fn place_of(self: &Arc<Self>, home: u64, name: &[u8], inode: u64) -> Result<Place> {
         let text = String::from_utf8_lossy(name);
-        let (label, expect) = match self.format {
-            None => (text.into(), Expect::PrefixedZip),
-            Some(format) => (
-                format!("{}: {text}", self.place.label).into(),
-                match format.role {
-                    Role::DeviceTrees => Expect::DeviceTree,
-                    _ if name.ends_with(b".zip") => Expect::PrefixedZip,
-                    _ => Expect::Anything,
-                },
-            ),
+        let label = match self.format {
+            None => text.into(),
+            Some(_) => format!("{}: {text}", self.place.label).into(),
         };
         let stored =
             (!self.files.stat_is_slow(inode)).then(|| self.files.stat(inode)).transpose()?;
@@ -96,7 +89,7 @@ impl Volume {
             label,
             times,
             depth: self.place.depth + 1,
-            expect,
+            container_format: self.format,
             home: (Arc::downgrade(self), home),
             inode,
         })

@@ -18,9 +18,7 @@ use std::{
 
 use parking_lot::Mutex;
 use rustix::{
-    fs::{
-        AtFlags, FileType, Gid, Mode, OFlags, RenameFlags, Timespec, Timestamps, Uid, {self},
-    },
+    fs::{self, AtFlags, FileType, Gid, Mode, OFlags, RenameFlags, Timespec, Timestamps, Uid},
     io::Errno,
 };
 use signal_hook::{

@@ -7,9 +7,7 @@ use std::{
     sync::{
         Arc, OnceLock,
         atomic::{AtomicBool, Ordering::Relaxed},
-        mpsc::{
-            SyncSender, {self},
-        },
+        mpsc::{self, SyncSender},
     },
 };
 

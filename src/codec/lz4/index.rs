@@ -14,9 +14,7 @@ use super::{
 };
 use crate::{
     error::{Context, Result},
-    limits::{
-        MAX_EXTENTS, {self},
-    },
+    limits::{self, MAX_EXTENTS},
     source::{Decode, Extents, Fields, Indexer, Piece, Slicing, Src, Unit, Window},
 };
 

@@ -23,9 +23,7 @@ use walk::{Found, Walk};
 use super::Decoding;
 use crate::{
     error::{Context, Error, Result},
-    limits::{
-        KIB, MAX_NESTING, {self},
-    },
+    limits::{self, KIB, MAX_NESTING},
     source::{
         Extents, Growing, Holes, Memo, Pace, Slicing, Source, Span, Src, Units, Window, read_spans,
         room,

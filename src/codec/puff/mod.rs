@@ -17,9 +17,7 @@ use super::{
 };
 use crate::{
     error::{Context, Result},
-    limits::{
-        MAX_PUFFED, {self},
-    },
+    limits::{self, MAX_PUFFED},
     source::Fields,
 };
 

@@ -18,9 +18,7 @@ use crate::{
         check::{Check, Verifier},
         image::compressed::Compressed,
     },
-    limits::{
-        MAX_DEVICE_TREES, MAX_TABLE, {self},
-    },
+    limits::{self, MAX_DEVICE_TREES, MAX_TABLE},
     source::{ExtentMap, Fields, Slicing, Src},
 };
 

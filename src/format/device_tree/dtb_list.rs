@@ -12,9 +12,7 @@ use crate::{
         archive::{Archive, Entry},
         extend,
     },
-    limits::{
-        MAX_DEVICE_TREES, {self},
-    },
+    limits::{self, MAX_DEVICE_TREES},
     source::{Fields, Slicing, Src, Window},
 };
 

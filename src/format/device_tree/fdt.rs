@@ -13,9 +13,7 @@ use crate::{
         Opened, Request,
         files::{DirEntry, FileSystem, Kind, Listing, Stat},
     },
-    limits::{
-        MAX_TABLE, {self},
-    },
+    limits::{self, MAX_TABLE},
     source::{Fields, Slicing, Src, Window, text, until_nul},
 };
 

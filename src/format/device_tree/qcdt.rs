@@ -3,17 +3,13 @@
 use serde_json::json;
 
 use super::{
-    dtb_list::{
-        Tree, {self},
-    },
+    dtb_list::{self, Tree},
     fdt,
 };
 use crate::{
     error::{Context, Result},
     format::{Opened, Request},
-    limits::{
-        MAX_DEVICE_TREES, MAX_TABLE, {self},
-    },
+    limits::{self, MAX_DEVICE_TREES, MAX_TABLE},
     source::Fields,
 };
 

@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use serde_json::{Value, json};
+use serde::Serialize;
 
 use crate::{
     codec::Codec,
     error::Result,
     format::{
-        Opened, Report, Request,
+        Details, Opened, Report, Request,
         check::{Check, Verdict, Verifier},
+        details,
     },
     source::Src,
 };
@@ -18,6 +19,11 @@ pub struct Compressed {
     pub codec: Codec,
     pub stored: Src,
     pub decoded: Src,
+}
+
+#[derive(Serialize)]
+struct Info {
+    decoded_size: u64,
 }
 
 pub fn open(codec: Codec, request: &Request) -> Result<Opened> {
@@ -31,9 +37,12 @@ pub fn open(codec: Codec, request: &Request) -> Result<Opened> {
 impl Compressed {
     /// Decodes everything, which tests whatever checksums the stream has.
     pub fn check(&self, subject: &str) -> Check {
-        let (codec, stored, decoded) = (self.codec, self.stored.clone(), self.decoded.clone());
+        let codec = self.codec;
+        let stored = self.stored.clone();
+        let decoded = self.decoded.clone();
         Check::new("stream-checksum", subject, stored.known_len().unwrap_or(0), move || {
-            let (name, len) = (codec.name(), decoded.scan(|_| Ok(()))?);
+            let name = codec.name();
+            let len = decoded.scan(|_| Ok(()))?;
             Ok(match codec.has_checksum(&stored.read_up_to(0, 16)?) {
                 true => Verdict::Passed(format!("the {name} checksums hold over {len} bytes")),
                 false => {
@@ -45,8 +54,8 @@ impl Compressed {
 }
 
 impl Report for Compressed {
-    fn info(&self) -> Result<Value> {
-        Ok(json!({ "decoded_size": self.decoded.len()? }))
+    fn info(&self) -> Result<Details> {
+        details(&Info { decoded_size: self.decoded.len()? })
     }
 
     fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {

@@ -12,9 +12,7 @@ use crate::{
         archive::{Body, Builder, Clash, Entry},
         files::{Kind, Stat, Times, time},
     },
-    limits::{
-        MAX_LINK, MAX_NESTING, MAX_PARTITIONS, {self},
-    },
+    limits::{self, MAX_LINK, MAX_NESTING, MAX_PARTITIONS},
     source::{Slicing, Src, Window, until_nul},
 };
 

@@ -12,8 +12,8 @@ use super::{
 use crate::{
     error::Result,
     limits::{
-        MAX_ENTRIES, MAX_LINK, MAX_LINKS_FOLLOWED, MAX_NAME_BYTES, NAME_BYTES,
-        NAME_BYTES_PER_MEMBER, {self},
+        self, MAX_ENTRIES, MAX_LINK, MAX_LINKS_FOLLOWED, MAX_NAME_BYTES, NAME_BYTES,
+        NAME_BYTES_PER_MEMBER,
     },
     source::{Memory, Src, holes},
 };

@@ -59,6 +59,8 @@ pub struct Check {
     pub bytes: u64,
     /// Whether it is left out of the report unless it fails.
     pub only_if_failed: bool,
+    /// Whether it is of a signature that `--cert` applies to.
+    pub uses_certificate: bool,
     pub run: Box<dyn FnOnce() -> Result<Verdict> + Send>,
 }
 
@@ -69,7 +71,18 @@ impl Check {
         bytes: u64,
         run: impl FnOnce() -> Result<Verdict> + Send + 'static,
     ) -> Self {
-        Self { name, subject: subject.into(), bytes, only_if_failed: false, run: Box::new(run) }
+        Self {
+            name,
+            subject: subject.into(),
+            bytes,
+            only_if_failed: false,
+            uses_certificate: false,
+            run: Box::new(run),
+        }
+    }
+
+    pub fn using_certificate(self) -> Self {
+        Self { uses_certificate: true, ..self }
     }
 
     /// A check whose outcome is known already.

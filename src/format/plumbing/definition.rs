@@ -1,21 +1,38 @@
 //! What a row of the registry is made of.
 
-use super::set::{Companions, Find};
-use crate::{
-    error::Result,
-    format::{Opened, Request},
-    source::Src,
+use super::{
+    check::{Check, Verifier},
+    report::Details,
+    request::{Opened, Request},
+    role::Role,
+    set::{Companions, Find},
 };
+use crate::{error::Result, source::Src};
 
 pub type Probe = fn(&[u8]) -> bool;
 pub type Confirm = fn(&Src) -> Result<bool>;
 pub type Open = fn(&Request) -> Result<Opened>;
+/// Takes a file that no probe has accepted, and its head.
+pub type LastResort = fn(&Src, &[u8], &Clues) -> bool;
+pub type DescribeFooter = fn(&Src) -> Result<Option<Details>>;
+pub type PartitionChecks = fn(&PartitionImage, &Verifier) -> Vec<Check>;
 
+/// A format, and all that the tree needs to know of it.
 pub struct Format {
     /// What `info` calls it.
     pub name: &'static str,
     pub role: Role,
     pub recognition: Recognition,
+    /// The format that a file in this container is tried as first.
+    pub member_format: Option<&'static Format>,
+    /// Tells a file that does not start as this format does, but has it all the same.
+    pub last_resort: Option<LastResort>,
+    /// Whether the bytes that this encoding gives are always the image of a partition.
+    pub gives_partition: bool,
+    /// Whether a file of this name is likely to be this table of partitions.
+    pub is_usual_name: fn(&[u8]) -> bool,
+    /// The name under which this is the main file of a package, which `info` describes too.
+    pub main_file: Option<&'static str>,
 }
 
 /// How a format is told, and then opened.
@@ -25,11 +42,56 @@ pub enum Recognition {
     File { probe: Probe, confirm: Confirm, open: Open },
     /// Files of one folder that belong together.
     Set { find: Find, companions: Companions },
+    /// Data at the end of a partition of any format, which may vouch for other partitions too.
+    Footer { describe: DescribeFooter, checks: PartitionChecks },
     /// No input has this format; fwmount makes it.
     Generated,
 }
 
+/// What is known of a file besides its bytes.
+#[derive(Clone, Copy, Default)]
+pub struct Clues<'a> {
+    /// The format of the container that the file is in.
+    pub container: Option<&'static Format>,
+    /// The stored name. Bytes that have been decoded have none.
+    pub name: &'a [u8],
+    /// Whether the bytes are those of an input.
+    pub is_input: bool,
+}
+
+/// A partition whose footer is to be checked.
+pub struct PartitionImage<'a> {
+    /// The name without a slot suffix.
+    pub name: &'a str,
+    pub image: &'a Src,
+    /// Gives another partition in each form that the device may hold it in, the likeliest last.
+    pub other: &'a dyn Fn(&str) -> Vec<Result<Src>>,
+}
+
+/// The form in which `--split-size` offers a partition.
+pub struct Splitter {
+    pub format: Format,
+    /// What the name of the folder of pieces has after the name of the partition.
+    pub folder_suffix: &'static [u8],
+    pub smallest_piece: u64,
+    /// Takes the name of the partition, its image and the size of a piece.
+    pub open: fn(&str, &Src, u64) -> Result<Opened>,
+}
+
 impl Format {
+    const fn new(name: &'static str, role: Role, recognition: Recognition) -> Self {
+        Self {
+            name,
+            role,
+            recognition,
+            member_format: None,
+            last_resort: None,
+            gives_partition: false,
+            is_usual_name: |_| false,
+            main_file: None,
+        }
+    }
+
     pub const fn file(name: &'static str, role: Role, probe: Probe, open: Open) -> Self {
         Self::confirmed_file(name, role, probe, |_| Ok(true), open)
     }
@@ -41,16 +103,45 @@ impl Format {
         confirm: Confirm,
         open: Open,
     ) -> Self {
-        Self { name, role, recognition: Recognition::File { probe, confirm, open } }
+        Self::new(name, role, Recognition::File { probe, confirm, open })
     }
 
     /// A set, whose images are encoded in its members.
     pub const fn set(name: &'static str, find: Find, companions: Companions) -> Self {
-        Self { name, role: Role::Encoding, recognition: Recognition::Set { find, companions } }
+        Self::new(name, Role::Encoding, Recognition::Set { find, companions })
+    }
+
+    /// A footer, which `info` describes under the key `name`.
+    pub const fn footer(
+        name: &'static str,
+        describe: DescribeFooter,
+        checks: PartitionChecks,
+    ) -> Self {
+        Self::new(name, Role::Metadata, Recognition::Footer { describe, checks })
     }
 
     pub const fn generated(name: &'static str, role: Role) -> Self {
-        Self { name, role, recognition: Recognition::Generated }
+        Self::new(name, role, Recognition::Generated)
+    }
+
+    pub const fn with_member_format(self, format: &'static Format) -> Self {
+        Self { member_format: Some(format), ..self }
+    }
+
+    pub const fn with_last_resort(self, last_resort: LastResort) -> Self {
+        Self { last_resort: Some(last_resort), ..self }
+    }
+
+    pub const fn giving_partition(self) -> Self {
+        Self { gives_partition: true, ..self }
+    }
+
+    pub const fn with_usual_name(self, is_usual_name: fn(&[u8]) -> bool) -> Self {
+        Self { is_usual_name, ..self }
+    }
+
+    pub const fn with_main_file(self, name: &'static str) -> Self {
+        Self { main_file: Some(name), ..self }
     }
 
     /// Whether `source`, which starts with `head`, is a file of this format.
@@ -67,76 +158,5 @@ impl Format {
             Recognition::File { open, .. } => open(request),
             _ => bail!(InvalidInput, "{} is not the format of one file", self.name),
         }
-    }
-
-    pub fn is(&self, other: &Self) -> bool {
-        self.name == other.name
-    }
-}
-
-/// How the tree presents a format.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Role {
-    /// Compression, which a suffix may announce.
-    Compression,
-    /// An image in another form, or behind a header.
-    Encoding,
-    /// Data about other files, which only `info` and `verify` look into.
-    Metadata,
-    /// Named files, among which may be partitions.
-    Package,
-    /// The partitions of an update.
-    Payload,
-    /// The partitions of a disk.
-    Super,
-    /// The sections of a boot image.
-    Boot,
-    /// Device trees by index.
-    DeviceTrees,
-    /// A file system, exactly as stored.
-    FileSystem,
-    /// Files exactly as stored, with no root of their own to describe.
-    Files,
-}
-
-impl Role {
-    /// Whether the format gives files rather than bytes.
-    pub fn is_container(self) -> bool {
-        !self.is_encoding() && self != Self::Metadata
-    }
-
-    /// Whether the format gives other bytes.
-    pub fn is_encoding(self) -> bool {
-        matches!(self, Self::Compression | Self::Encoding)
-    }
-
-    /// Whether a lone input opens at the root of the mount.
-    pub fn opens_at_root(self) -> bool {
-        matches!(self, Self::Package | Self::Payload | Self::Boot | Self::DeviceTrees)
-    }
-
-    /// Whether `by-name/` looks inside.
-    pub fn holds_partitions(self) -> bool {
-        self == Self::Package || self.is_partition_table()
-    }
-
-    /// Whether files inside may belong together.
-    pub fn may_hold_sets(self) -> bool {
-        matches!(self, Self::Package | Self::Payload | Self::FileSystem | Self::Files)
-    }
-
-    /// Whether every file inside is a partition.
-    pub fn is_partition_table(self) -> bool {
-        matches!(self, Self::Payload | Self::Super)
-    }
-
-    /// Whether a file of this format is a partition, whatever its name.
-    pub fn is_disk_image(self) -> bool {
-        matches!(self, Self::Super | Self::FileSystem | Self::Metadata)
-    }
-
-    /// Whether derived names are listed beside the stored ones.
-    pub fn lists_derived(self) -> bool {
-        !matches!(self, Self::FileSystem | Self::Files)
     }
 }

@@ -4,10 +4,8 @@ use std::sync::Arc;
 
 use crate::{
     error::Result,
-    format::{Content, Env, Format, Opened, Request},
-    limits::{
-        MAX_NESTING, {self},
-    },
+    format::{Clues, Content, Details, Env, Format, Opened, Recognition, Request},
+    limits::{self, MAX_NESTING},
     source::{Src, clamp},
 };
 
@@ -31,13 +29,34 @@ pub fn head(source: &Src) -> Result<Vec<u8>> {
 }
 
 /// The format of `source`, which starts with `head`.
-pub fn detect(source: &Src, head: &[u8], env: &Env) -> Result<Option<&'static Format>> {
-    for &format in env.formats {
+pub fn detect(
+    source: &Src,
+    head: &[u8],
+    clues: &Clues,
+    env: &Env,
+) -> Result<Option<&'static Format>> {
+    let expected = clues.container.and_then(|container| container.member_format);
+    for format in expected.into_iter().chain(env.formats.iter().copied()) {
         if format.matches(source, head)? {
             return Ok(Some(format));
         }
     }
-    Ok(None)
+    let accepts = |format: &&Format| format.last_resort.is_some_and(|ask| ask(source, head, clues));
+    Ok(env.formats.iter().copied().find(accepts))
+}
+
+/// The footers that `image` has, each with the name of its format.
+pub fn footers(image: &Src, env: &Env) -> Vec<(&'static str, Result<Details>)> {
+    let describe = |format: &&Format| match format.recognition {
+        Recognition::Footer { describe, .. } => Some((format.name, describe(image).transpose()?)),
+        _ => None,
+    };
+    env.formats.iter().filter_map(describe).collect()
+}
+
+/// Whether a file of this name is likely to be a table of partitions.
+pub fn may_be_partition_table(name: &[u8], env: &Env) -> bool {
+    env.formats.iter().any(|format| (format.is_usual_name)(name))
 }
 
 /// Opens `source` with no name and no other file beside it.
@@ -62,7 +81,7 @@ pub fn unwrap(
     loop {
         limits::check("the number of encodings around one file", encodings, MAX_NESTING.into())?;
         let head = head(&source)?;
-        let layer = Layer { format: detect(&source, &head, env)?, source, head };
+        let layer = Layer { format: detect(&source, &head, &Clues::default(), env)?, source, head };
         let encoding = layer.format.filter(|format| format.role.is_encoding());
         let Some(format) = encoding.filter(|_| !is_wanted(&layer)) else { return Ok(layer) };
         let Content::Bytes(inner) = open_alone(format, &layer.source, env)?.content else {

@@ -2,15 +2,24 @@
 
 use std::sync::Arc;
 
+use serde::Serialize;
 use serde_json::Value;
 
 use super::check::{Check, Signer, Verifier};
 use crate::error::Result;
 
+/// The fields of a format's own report, in their order.
+pub type Details = Value;
+
+/// The fields of `report`, which is a struct.
+pub fn details(report: &impl Serialize) -> Result<Details> {
+    serde_json::to_value(report).map_err(|cause| error!(Unsupported, "cannot describe it: {cause}"))
+}
+
 /// What a layer has to say about itself.
 pub trait Report: Send + Sync {
-    /// A JSON object for `info`. Its keys are part of the released interface.
-    fn info(&self) -> Result<Value>;
+    /// What `info` shows. The names of the fields are part of the released interface.
+    fn info(&self) -> Result<Details>;
 
     /// What the user should hear when the layer is opened.
     fn warnings(&self) -> Vec<String> {
@@ -59,8 +68,9 @@ pub struct Footprint {
     pub may_be_blank: Vec<String>,
 }
 
-impl Report for Value {
-    fn info(&self) -> Result<Value> {
+/// A layer that has nothing to check needs no more than its details.
+impl Report for Details {
+    fn info(&self) -> Result<Details> {
         Ok(self.clone())
     }
 }

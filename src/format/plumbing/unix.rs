@@ -6,9 +6,7 @@ use super::{
 };
 use crate::{
     error::{Context, Error, Result},
-    limits::{
-        MAX_ENTRIES, {self},
-    },
+    limits::{self, MAX_ENTRIES},
     source::{Fields, Origin, Src},
 };
 

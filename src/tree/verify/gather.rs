@@ -10,11 +10,8 @@ use crate::{
         check::{Check, Verdict, Verifier},
         files::Kind,
         names::without_compression_suffix,
-        registry,
     },
-    limits::{
-        MAX_NESTING, MAX_VERIFIED, {self},
-    },
+    limits::{self, MAX_NESTING, MAX_VERIFIED},
     tree::{
         Tree,
         blob::{Blob, Next},
@@ -22,9 +19,6 @@ use crate::{
         examine::check_recognised,
     },
 };
-
-/// The checks that use the certificate of `--cert`.
-const CERTIFIED: [&str; 2] = ["zip-signature", "payload-signature"];
 
 /// A check, and the path of the file that it is about.
 pub type Placed = (String, Check);
@@ -106,8 +100,7 @@ impl Gatherer {
                 if let Some(blob) =
                     folder.blob(&entry.name, entry.inode).ok().filter(|blob| blob.format().is_ok())
                 {
-                    let is_package =
-                        |format: &Format| matches!(format.role, Role::Package | Role::Payload);
+                    let is_package = |format: &Format| format.role.is_package();
                     let is_input_package = folder.volume.format.is_none()
                         && blob.container().is_ok_and(|format| format.is_some_and(is_package));
                     let signatures = self.signatures;
@@ -158,8 +151,7 @@ impl Gatherer {
                 .or_else(|| layer.report.signer());
             let mut verifier = verifier.with_signer(signer.or_else(|| verifier.signer.clone()));
             let checks = layer.report.clone().checks(&verifier);
-            self.signatures +=
-                u64::from(checks.iter().any(|check| CERTIFIED.contains(&check.name)));
+            self.signatures += u64::from(checks.iter().any(|check| check.uses_certificate));
             self.checks.extend(checks.into_iter().map(|check| (path.clone(), check)));
             verifier.is_covered |= layer.report.is_signed();
             let verifier = &verifier;
@@ -169,7 +161,7 @@ impl Gatherer {
             }
             match &layer.next {
                 // A piece alone is not the image; its set goes on from here.
-                Next::Blob(_) if inside == Inside::InSet && format.is(&registry::SPARSE) => {
+                Next::Blob(_) if inside == Inside::InSet && format.gives_partition => {
                     return Ok(());
                 }
                 Next::Blob(inner) => {

@@ -60,7 +60,13 @@ pub fn verify(tree: &Tree, settings: Settings, progress: &dyn Progress) -> Resul
     let (inputs, mut checks) = gather::layers(tree, &verifier)?;
     let images = partitions::list(tree);
     let slot = tree.root.place().shared.options.slot;
-    checks.extend(partitions::verified_boot(&images, slot, &verifier, progress));
+    checks.extend(partitions::verified_boot(
+        &images,
+        slot,
+        &tree.root.place().shared.env,
+        &verifier,
+        progress,
+    ));
 
     // Running these with the rest only fills the verifier's store of digests.
     let subjects: Vec<_> = images.iter().filter_map(partitions::Image::subject).collect();

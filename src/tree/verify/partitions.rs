@@ -4,18 +4,10 @@ use super::{Progress, Subject, gather::Placed, in_parallel};
 use crate::{
     error::Result,
     format::{
-        Format, Role,
-        boot::avb::{
-            Vbmeta, {self},
-        },
-        check::{Check, Verifier},
+        Env, Format, PartitionImage, Recognition, Role, check::Verifier, partition_names::Reading,
     },
     source::Src,
-    tree::{
-        Slot, Tree,
-        naming::{Reading, split_slot},
-        partition::Candidate,
-    },
+    tree::{Slot, Tree, naming::split_slot, partition::Candidate},
 };
 
 pub struct Image {
@@ -114,6 +106,7 @@ fn find<'a>(images: &'a [Image], holder: &Image, name: &str, chosen: Slot) -> Op
 pub fn verified_boot(
     images: &[Image],
     chosen: Slot,
+    env: &Env,
     verifier: &Verifier,
     progress: &dyn Progress,
 ) -> Vec<Placed> {
@@ -128,17 +121,12 @@ pub fn verified_boot(
         };
         let mut checks = Vec::new();
         for source in holder.forms().into_iter().flatten().filter(is_readable) {
-            match Vbmeta::find(&source) {
-                Ok(Some(vbmeta)) => {
-                    checks.extend(avb::verify::checks(
-                        vbmeta,
-                        (&holder.partition, &source),
-                        &others,
-                        verifier,
-                    ));
+            let partition =
+                PartitionImage { name: &holder.partition, image: &source, other: &others };
+            for format in env.formats {
+                if let Recognition::Footer { checks: checks_of, .. } = format.recognition {
+                    checks.extend(checks_of(&partition, verifier));
                 }
-                Ok(None) => {}
-                Err(error) => checks.push(Check::done("avb-signature", "", error.into())),
             }
         }
         checks.into_iter().map(|check| (holder.path.clone(), check)).collect::<Vec<_>>()

@@ -10,9 +10,7 @@ use super::sections::{Sections, address};
 use crate::{
     error::{Context, Result},
     format::{Opened, Request},
-    limits::{
-        MAX_PARTITIONS, {self},
-    },
+    limits::{self, MAX_PARTITIONS},
     source::{text, until_nul},
 };
 

@@ -14,10 +14,8 @@ use zerocopy::{
 
 use crate::{
     error::{Context, Result},
-    format::{Content, Opened, Request, extend},
-    limits::{
-        MIB, {self},
-    },
+    format::{Content, Details, Opened, Request, extend},
+    limits::{self, MIB},
     source::{Fields, Src, text},
 };
 
@@ -77,6 +75,11 @@ pub fn open(request: &Request) -> Result<Opened> {
         content: Content::Nothing,
         report: Arc::new(Vbmeta::read(request.source, 0)?.info()),
     })
+}
+
+/// Describes the vbmeta that the footer of `image` points to.
+pub fn describe_footer(image: &Src) -> Result<Option<Details>> {
+    Ok(Vbmeta::from_footer(image)?.map(|vbmeta| vbmeta.info()))
 }
 
 impl Vbmeta {

@@ -13,25 +13,28 @@ use crate::{
         signature::PublicKey,
     },
     error::{Context, Result},
-    format::check::{Check, Verdict, Verifier},
-    limits::{
-        MAX_UNIT, {self},
+    format::{
+        PartitionImage,
+        check::{Check, Verdict, Verifier},
     },
+    limits::{self, MAX_UNIT},
     source::{Fields, Slicing, Src, hex},
 };
 
 const ABSENT: &str = "the partition is not among the inputs";
 
-/// `own` is the name and the image of the partition that holds `vbmeta`. `find` gives another
-/// partition in each form that the device may hold it in, the likeliest last.
-pub fn checks(
-    vbmeta: Vbmeta,
-    own: (&str, &Src),
-    find: &dyn Fn(&str) -> Vec<Result<Src>>,
-    verifier: &Verifier,
-) -> Vec<Check> {
+/// The checks of the vbmeta that `holder` is or has in its footer.
+pub fn checks(holder: &PartitionImage, verifier: &Verifier) -> Vec<Check> {
+    match Vbmeta::find(holder.image) {
+        Ok(Some(vbmeta)) => checks_of(vbmeta, holder, verifier),
+        Ok(None) => Vec::new(),
+        Err(error) => vec![Check::done("avb-signature", "", error.into())],
+    }
+}
+
+fn checks_of(vbmeta: Vbmeta, holder: &PartitionImage, verifier: &Verifier) -> Vec<Check> {
     let vbmeta = Arc::new(vbmeta);
-    let own_digests = own_digests(&vbmeta, own.0);
+    let own_digests = own_digests(&vbmeta, holder.name);
     let mut checks =
         vec![Check::done("avb-signature", "", signature(&vbmeta).unwrap_or_else(Verdict::from))];
     for (index, descriptor) in vbmeta.descriptors.iter().enumerate() {
@@ -45,8 +48,8 @@ pub fn checks(
         let may_be_own = own_digests.contains(&index);
         let rivals: Vec<_> = own_digests.iter().copied().filter(|&other| other != index).collect();
         let is_own = partition.is_empty() || (may_be_own && rivals.is_empty());
-        let forms = if is_own { vec![Ok(own.1.clone())] } else { find(partition) };
-        let own_image = own.1.clone();
+        let forms = if is_own { vec![Ok(holder.image.clone())] } else { (holder.other)(partition) };
+        let own_image = holder.image.clone();
         let vbmeta = vbmeta.clone();
         let verifier = verifier.clone();
         checks.push(Check::new(

@@ -10,9 +10,7 @@ use super::{
 use crate::{
     codec::{Codec, decode_prefix, lz4},
     error::{Context, Result},
-    limits::{
-        KIB, MIB, {self},
-    },
+    limits::{self, KIB, MIB},
     source::{Decode, Extents, Fields, Piece, Slicing, Src, Unit, Units},
 };
 

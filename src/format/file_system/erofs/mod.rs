@@ -20,13 +20,9 @@ use crate::{
         Footprint, Opened, Report, Request,
         check::{Check, Verifier},
         files::{FileSystem, INODE_BITS, Kind, Listing, Stat, Xattr},
-        unix::{
-            FolderReader, feature_names, {self},
-        },
+        unix::{self, FolderReader, feature_names},
     },
-    limits::{
-        MAX_EXTENTS, {self},
-    },
+    limits::{self, MAX_EXTENTS},
     source::{Cache, Fields, Memo, Piece, Src, holes, text, until_nul},
 };
 

@@ -4,9 +4,7 @@ use super::{Erofs, inode::Inode};
 use crate::{
     error::Result,
     format::{files::Xattr, unix},
-    limits::{
-        MAX_XATTRS, {self},
-    },
+    limits::{self, MAX_XATTRS},
     source::{Fields, Src},
 };
 

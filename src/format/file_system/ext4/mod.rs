@@ -16,13 +16,9 @@ use crate::{
         Footprint, Opened, Report, Request,
         check::{Check, Verifier},
         files::{FileSystem, Kind, Listing, Stat, Xattr},
-        unix::{
-            FolderReader, {self},
-        },
+        unix::{self, FolderReader},
     },
-    limits::{
-        MAX_XATTRS, {self},
-    },
+    limits::{self, MAX_XATTRS},
     source::{Fields, Src},
 };
 

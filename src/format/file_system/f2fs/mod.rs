@@ -15,9 +15,7 @@ use crate::{
     format::{
         Footprint, Opened, Report, Request,
         files::{FileSystem, Kind, Listing, Stat, Xattr},
-        unix::{
-            FolderReader, {self},
-        },
+        unix::{self, FolderReader},
     },
     source::{Cache, Fields, Src},
 };

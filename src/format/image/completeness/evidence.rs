@@ -19,7 +19,7 @@ use super::{Finding, Gap, Neighbours, seems_missing};
 use crate::{
     error::{Error, Result},
     format::{
-        Content, Env, Footprint, Role,
+        Clues, Content, Env, Footprint, Format, Role,
         files::{FileSystem, Kind},
         layers,
     },
@@ -192,11 +192,15 @@ impl Inquiry<'_> {
                 return Err(Stop::Evidence("an image whose start is missing may go on".into()));
             }
         }
-        let format = layers::detect(volume, &layers::head(volume)?, self.env)?;
-        // An archive may end in zeros that its reader asks for, so it proves nothing.
-        let is_image =
-            |role| matches!(role, Role::Encoding | Role::Super | Role::FileSystem | Role::Boot);
-        let format = format.filter(|format| is_image(format.role) && depth < MAX_NESTING);
+        let format = layers::detect(volume, &layers::head(volume)?, &Clues::default(), self.env)?;
+        // An archive may end in zeros that its reader asks for, and a list of device trees is
+        // searched from end to end, so neither proves anything.
+        let is_image = |format: &Format| match format.role {
+            Role::Encoding | Role::Disk | Role::FileSystem => true,
+            Role::Sections => format.member_format.is_none(),
+            _ => false,
+        };
+        let format = format.filter(|format| is_image(format) && depth < MAX_NESTING);
         let format = format.ok_or(Stop::Inconclusive)?;
         let tables = || format!("the {} image has its tables", format.name);
         let opened = self.attempt(tables, || layers::open_alone(format, volume, self.env))?;
@@ -214,7 +218,7 @@ impl Inquiry<'_> {
         let unaccounted = self.gaps_under(&volume.slice_from("gap", footprint.size))?;
         self.doubt(&unaccounted);
         match format.role {
-            Role::Super => self.examine_partitions(&*files, &footprint, depth),
+            Role::Disk => self.examine_partitions(&*files, &footprint, depth),
             _ => self.examine_files(volume, &*files),
         }
     }

@@ -8,9 +8,7 @@ use zerocopy::{
 use crate::{
     codec::digest::sha256,
     error::{Context, Result},
-    limits::{
-        CHECKSUMS, MAX_PARTITIONS, MAX_TABLE, {self},
-    },
+    limits::{self, CHECKSUMS, MAX_PARTITIONS, MAX_TABLE},
     source::{Fields, Src},
 };
 

@@ -318,3 +318,7 @@ impl Report for Super {
         self.warnings.clone()
     }
 }
+
+pub fn is_usual_name(name: &[u8]) -> bool {
+    name.to_ascii_lowercase().starts_with(b"super")
+}

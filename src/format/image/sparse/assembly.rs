@@ -4,21 +4,15 @@ use std::{ops::Range, sync::Arc};
 
 use serde_json::{Value, json};
 
-use super::piece::{
-    Fit, Piece, {self},
-};
+use super::piece::{self, Fit, Piece};
 use crate::{
     error::{Context, Error, Result},
     format::{
         Env, Opened, Report,
         check::Check,
-        image::completeness::{
-            Gap, Guarded, Neighbours, Shares, {self},
-        },
+        image::completeness::{self, Gap, Guarded, Neighbours, Shares},
     },
-    limits::{
-        MAX_PIECES, {self},
-    },
+    limits::{self, MAX_PIECES},
     source::{Holes, Origin, Overlay, Source, Span, Src},
 };
 

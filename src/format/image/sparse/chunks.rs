@@ -7,9 +7,7 @@ use zerocopy::{
 
 use crate::{
     error::{Context, ErrorKind, Result},
-    limits::{
-        MAX_EXTENTS, {self},
-    },
+    limits::{self, MAX_EXTENTS},
     source::{Fields, Src, Window},
 };
 

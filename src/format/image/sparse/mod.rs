@@ -15,18 +15,14 @@ use chunks::{Header, MAGIC};
 use index::{Expanded, Summary};
 use serde_json::{Value, json};
 
-use super::completeness::{
-    Gap, Guarded, HEADERS, Neighbours, Shares, {self},
-};
+use super::completeness::{self, Gap, Guarded, HEADERS, Neighbours, Shares};
 use crate::{
     error::Result,
     format::{
         Env, Opened, Report, Request,
         check::{Check, Verdict, Verifier},
     },
-    limits::{
-        MAX_PIECES, MIB, {self},
-    },
+    limits::{self, MAX_PIECES, MIB},
     source::{Holes, Memo, Origin, Overlay, Source, Span, Src},
 };
 

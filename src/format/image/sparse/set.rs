@@ -9,24 +9,16 @@ use std::{
 };
 
 use super::{
-    assembly::{
-        Entry, Order, Remarks, {self},
-    },
-    names::{
-        Family, Numbered, Spelling, {self},
-    },
-    piece::{
-        Fit, Piece, {self},
-    },
+    assembly::{self, Entry, Order, Remarks},
+    names::{self, Family, Numbered, Spelling},
+    piece::{self, Fit, Piece},
 };
 use crate::{
     error::{ErrorKind, Result},
     format::{
         Env,
         image::completeness::HEADERS,
-        set::{
-            File, Folder, Found, Image, {self},
-        },
+        set::{self, File, Folder, Found, Image},
     },
 };
 
@@ -116,7 +108,7 @@ fn guess(folder: &Folder, reading: &Numbered, own: Option<&Piece>) -> Result<Vec
                 Ok(_) => {}
                 // Most names with a number are not pieces. If this is one, the image will tell.
                 Err(error) if reading.spelling() == Spelling::Other => {
-                    if error.kind() != ErrorKind::InvalidInput {
+                    if error.kind() != ErrorKind::Unauthorised {
                         log::warn!("cannot tell whether there is a further piece: {error}");
                     }
                 }
@@ -128,8 +120,9 @@ fn guess(folder: &Folder, reading: &Numbered, own: Option<&Piece>) -> Result<Vec
     Ok(found)
 }
 
-/// The one image that `--join` makes of `names`.
-pub fn joined(folder: &Folder, names: &[Vec<u8>]) -> Result<Found> {
+/// The one image that `--join` makes of the files that the user named.
+pub fn joined(folder: &Folder) -> Result<Found> {
+    let names = folder.named;
     let first = names.first().ok_or_else(|| error!(InvalidInput, "--join needs files"))?;
     let name = match names::readings(first).first() {
         Some(reading) if reading.spelling() != Spelling::Other => reading.image_name(),

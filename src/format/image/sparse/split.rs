@@ -14,9 +14,7 @@ use crate::{
         Opened,
         archive::{Archive, Entry},
     },
-    limits::{
-        MAX_EXTENTS, MAX_PIECES, MIB, {self},
-    },
+    limits::{self, MAX_EXTENTS, MAX_PIECES, MIB},
     source::{Extents, Holes, Memory, Origin, Piece, Source, Src},
 };
 

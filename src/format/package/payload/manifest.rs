@@ -9,9 +9,7 @@ use crate::{
         fields,
     },
     error::{Context, Result},
-    limits::{
-        MAX_ENTRIES, MAX_PARTITIONS, MAX_TABLE, {self},
-    },
+    limits::{self, MAX_ENTRIES, MAX_PARTITIONS, MAX_TABLE},
     source::{Fields, Src, text},
 };
 

@@ -35,6 +35,9 @@ struct Payload {
     partitions: Vec<(Arc<Operations>, Src)>,
 }
 
+/// What a payload is called in an OTA package.
+pub const FILE_NAME: &str = "payload.bin";
+
 pub fn probe(head: &[u8]) -> bool {
     head.starts_with(b"CrAU\0\0\0\0")
 }

@@ -13,9 +13,7 @@ use crate::{
     },
     error::{Context, Result},
     format::check::{Check, Verdict, Verifier},
-    limits::{
-        KIB, {self},
-    },
+    limits::{self, KIB},
     source::{ExtentMap, Slicing, Src},
 };
 
@@ -59,9 +57,8 @@ pub fn checks(payload: &Payload, verifier: &Verifier) -> Vec<Check> {
     ] {
         let verifier = verifier.clone();
         let bytes = covered.last().and_then(|last| last.known_len()).unwrap_or(0);
-        checks.push(Check::new("payload-signature", subject, bytes, move || {
-            signature(covered, &signatures, &verifier)
-        }));
+        let run = move || signature(covered, &signatures, &verifier);
+        checks.push(Check::new("payload-signature", subject, bytes, run).using_certificate());
     }
     checks
 }

@@ -7,9 +7,7 @@ use zerocopy::FromBytes;
 use crate::{
     error::Result,
     format::files::time,
-    limits::{
-        CHECKSUMS, MAX_TAR_RANGES, MIB, {self},
-    },
+    limits::{self, CHECKSUMS, MAX_TAR_RANGES, MIB},
     source::{Fields, until_nul},
 };
 

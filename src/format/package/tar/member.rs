@@ -9,9 +9,7 @@ use crate::{
         archive::{Body, Entry},
         files::{Kind, Stat, Times, time},
     },
-    limits::{
-        MAX_TABLE, {self},
-    },
+    limits::{self, MAX_TABLE},
     source::{Extents, Fields, Memory, Piece, Slicing, Src, Window, holes::all_zeros, until_nul},
 };
 

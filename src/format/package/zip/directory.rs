@@ -12,9 +12,7 @@ use super::{LOCAL_MAGIC, member::Member, wrapped};
 use crate::{
     error::{Context, Result},
     format::{Env, archive::NameBudget},
-    limits::{
-        MAX_ENTRIES, {self},
-    },
+    limits::{self, MAX_ENTRIES},
     source::{Fields, Src, Window},
 };
 

@@ -17,7 +17,7 @@ use serde_json::{Value, json};
 use crate::{
     error::{Error, ErrorKind, Result},
     format::{
-        Env, Opened, Report, Request,
+        Clues, Env, Opened, Report, Request,
         archive::{Body, Builder, Clash, Entry, Members},
         check::{Check, Signer, Verifier},
         files::Checksum,
@@ -49,8 +49,9 @@ pub fn probe(head: &[u8]) -> bool {
 
 /// Whether a file in no other format is a zip behind a prefix, such as a self-extractor. Another
 /// kind of archive that stores a zip looks much the same from its end.
-pub fn probe_tail(source: &Src, head: &[u8]) -> bool {
-    if foreign::advice("", head).is_some() {
+pub fn probe_tail(source: &Src, head: &[u8], clues: &Clues) -> bool {
+    let is_worth_a_search = clues.is_input || clues.name.ends_with(b".zip");
+    if !is_worth_a_search || foreign::advice("", head).is_some() {
         return false;
     }
     let Ok(end) = directory::find_end(source) else { return false };

@@ -5,9 +5,7 @@ use serde_json::{Map, Value, json};
 use super::Zip;
 use crate::{
     error::Result,
-    limits::{
-        MIB, {self},
-    },
+    limits::{self, MIB},
     source::Fields,
 };
 

@@ -9,9 +9,7 @@ use crate::{
     codec::measure,
     error::Result,
     format::{Env, archive::NameBudget},
-    limits::{
-        MAX_ENTRIES, {self},
-    },
+    limits::{self, MAX_ENTRIES},
     source::{Fields, Slicing, Src, Window},
 };
 

@@ -6,9 +6,7 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 
 use super::{
     Zip,
-    ota::{
-        METADATA, PROPERTY_FILE_KEYS, {self},
-    },
+    ota::{self, METADATA, PROPERTY_FILE_KEYS},
 };
 use crate::{
     codec::{
@@ -78,12 +76,10 @@ pub fn checks(zip: &Arc<Zip>, verifier: &Verifier) -> Vec<Check> {
     }
     let verifier = verifier.clone();
     if is_ota || zip.is_signed() {
-        add(
-            "zip-signature",
-            "",
-            zip.source.known_len().unwrap_or(0),
-            Box::new(move |zip| signature(zip, &verifier)),
-        );
+        let bytes = zip.source.known_len().unwrap_or(0);
+        let zip = zip.clone();
+        let run = move || signature(&zip, &verifier);
+        checks.push(Check::new("zip-signature", "", bytes, run).using_certificate());
     }
     checks
 }

@@ -1,0 +1,99 @@
+//! What a file's name says about the partition in it.
+//!
+//! The *first rules* are those of release 0.1.0. A name that they gave keeps its meaning.
+
+use super::names::without_compression_suffix;
+
+/// Samsung names some images `NAME.img.ext4`.
+const IMAGE_SUFFIXES: [&[u8]; 3] = [b".img", b".simg", b".img.ext4"];
+/// What TWRP calls its copy of a raw partition.
+const BACKUP_SUFFIXES: [&[u8]; 3] = [b".emmc.win", b".mmc.win", b".mtd.win"];
+/// What flashing tools call a dump, and everybody else any file at all.
+const DUMP_SUFFIX: &[u8] = b".bin";
+const VAGUE_SUFFIXES: [&[u8]; 6] = [b".raw", b".dd", b".dump", b".ext4", b".erofs", b".f2fs"];
+
+/// What a file's name says about its being a partition.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Hint {
+    /// `boot.img`, `BOOT.IMG` or `boot.emmc.win`: it is one.
+    Image,
+    /// `boot.bin`: it is one if it looks like one, or if another such file in its folder does.
+    Dump,
+    /// `boot`, `system.raw` or wget's `boot.img.1`: it is one if it looks like one.
+    Vague,
+    /// Any other name: it is one only if it is a disk image, and keeps its whole name.
+    None,
+}
+
+/// A file's name, read as that of a partition.
+pub struct Reading {
+    /// With its slot suffix, if it has one.
+    pub stem: Vec<u8>,
+    pub hint: Hint,
+}
+
+/// Whether `stem` can be the name of a file.
+pub fn is_usable(stem: &&[u8]) -> bool {
+    !matches!(*stem, b"" | b"." | b"..")
+}
+
+fn without_compression(mut file: &[u8]) -> &[u8] {
+    while let Some(stem) = without_compression_suffix(file) {
+        file = stem;
+    }
+    file
+}
+
+/// `name` without the `.1` that wget adds to a second download.
+fn without_download_number(name: &[u8]) -> Option<&[u8]> {
+    let dot = name.iter().rposition(|&byte| byte == b'.')?;
+    let is_number =
+        matches!(&name[dot + 1..], [b'1'..=b'9', rest @ ..] if rest.iter().all(u8::is_ascii_digit));
+    is_number.then(|| &name[..dot])
+}
+
+impl Reading {
+    /// By the first rules, which know only the usual suffixes, in lower case.
+    pub fn by_first_rules(file: &[u8]) -> Self {
+        let name = without_compression(file);
+        match IMAGE_SUFFIXES.iter().find_map(|suffix| name.strip_suffix(*suffix)).filter(is_usable)
+        {
+            Some(stem) => Self { stem: stem.to_vec(), hint: Hint::Image },
+            None => Self { stem: name.to_vec(), hint: Hint::None },
+        }
+    }
+
+    pub fn of(file: &[u8]) -> Self {
+        let first = Self::by_first_rules(file);
+        if first.hint == Hint::Image {
+            return first;
+        }
+        let name = &first.stem[..];
+        let strip = |name: &[u8], suffixes: &[&[u8]], hint| {
+            let lower = name.to_ascii_lowercase();
+            let lower_stem = suffixes.iter().find_map(|suffix| lower.strip_suffix(*suffix));
+            let stem = &name[..lower_stem.filter(is_usable)?.len()];
+            // FAT and DOS-era tools write names in capitals.
+            let is_capitals = !stem.iter().any(u8::is_ascii_lowercase);
+            Some(Self {
+                stem: if is_capitals { stem.to_ascii_lowercase() } else { stem.to_vec() },
+                hint,
+            })
+        };
+        let bare =
+            || (!name.contains(&b'.')).then(|| Self { stem: name.to_vec(), hint: Hint::Vague });
+        strip(name, &IMAGE_SUFFIXES, Hint::Image)
+            .or_else(|| strip(name, &BACKUP_SUFFIXES, Hint::Image))
+            .or_else(|| strip(name, &[DUMP_SUFFIX], Hint::Dump))
+            .or_else(|| strip(name, &VAGUE_SUFFIXES, Hint::Vague))
+            .or_else(|| strip(without_download_number(name)?, &IMAGE_SUFFIXES, Hint::Vague))
+            .or_else(bare)
+            .unwrap_or(first)
+    }
+}
+
+/// Whether `file` is an application: a zip that holds no partitions, and of which a package may
+/// have thousands.
+pub fn is_application(file: &[u8]) -> bool {
+    [".apk", ".jar", ".apex", ".capex"].iter().any(|suffix| file.ends_with(suffix.as_bytes()))
+}
