@@ -12,7 +12,7 @@ use crate::{
     error::{Context, Result},
     format::files::Kind,
     source::{Holes, Origin, Source, Span, Src, clamp, rest},
-    tree::{self, Metadata, Options, Scrutiny, Tree},
+    tree::{self, Metadata, Options, Tree, Validation},
 };
 
 /// An opened package or image. It and its nodes can be used from many threads at once.
@@ -28,7 +28,7 @@ impl Firmware {
         options: &Options,
     ) -> Result<Self> {
         let paths: Vec<_> = inputs.into_iter().map(|path| path.as_ref().to_path_buf()).collect();
-        Tree::open(&paths, options, Scrutiny::Strict).map(Self)
+        Tree::open(&paths, options, Validation::Full).map(Self)
     }
 
     /// Opens bytes from anywhere, as if they were a file called `name`.

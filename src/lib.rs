@@ -22,6 +22,7 @@ mod format;
 mod fuse;
 #[cfg(fuzzing)]
 pub mod fuzzing;
+mod jobs;
 mod limits;
 mod platform;
 mod source;

@@ -14,7 +14,7 @@ use crate::{
     error::{Context, Result},
     format::registry::SPLITTER,
     source::url,
-    tree::{Options, Scrutiny, Slot, Tree},
+    tree::{Options, Slot, Tree, Validation},
 };
 
 /// Mount Android firmware as ordinary, read-only files
@@ -184,7 +184,7 @@ impl Input {
         }
         let named = std::iter::once(self.input.clone()).chain(urls.iter().map(PathBuf::from));
         let inputs: Vec<_> = named.chain(self.further.iter().cloned()).collect();
-        Ok((Tree::open(&inputs, options, Scrutiny::Strict)?, rest))
+        Ok((Tree::open(&inputs, options, Validation::Full)?, rest))
     }
 }
 

@@ -12,8 +12,9 @@ use clap::Args;
 use super::{Outcome, args::Input, output::written};
 use crate::{
     error::{Context, Result},
+    jobs::read::{Stretch, read_through},
     source::holes,
-    tree::{Options, copy::Stretch},
+    tree::Options,
 };
 
 #[derive(Args)]
@@ -31,7 +32,7 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     let node = tree.root.resolve(paths[0].as_bytes(), true)?;
     // Not through `Stdout`, which would search every megabyte for line ends.
     let mut out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
-    let copied = node.read_through(|stretch| match stretch {
+    let copied = read_through(&node, |stretch| match stretch {
         Stretch::Data(bytes) => written(out.write_all(bytes)),
         Stretch::Zeros(len) => {
             holes::zeros(len).try_for_each(|zeros| written(out.write_all(zeros)))

@@ -5,10 +5,7 @@ use std::{ffi::OsString, os::unix::ffi::OsStrExt};
 use clap::Args;
 
 use super::{Outcome, args::Input, output, render::render};
-use crate::{
-    error::Result,
-    tree::{Options, info::describe},
-};
+use crate::{error::Result, jobs::info, tree::Options};
 
 #[derive(Args)]
 pub struct Arguments {
@@ -26,7 +23,13 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     let (tree, paths) = arguments.input.open(&arguments.operands, 0..=1, options)?;
-    let info = describe(&tree, paths.first().map(|path| path.as_bytes()))?;
-    if arguments.json { output::print_json(&info) } else { output::print(render(&info)) }?;
+    let info = match paths.first() {
+        Some(path) => info::of_node(&tree.root.resolve(path.as_bytes(), true)?)?,
+        None => info::of_inputs(&tree)?,
+    };
+    match arguments.json {
+        true => output::print_json(&info)?,
+        false => output::print(render(&output::to_json(&info)?))?,
+    }
     Ok(Outcome::Done)
 }

@@ -17,11 +17,9 @@ use super::{
 use crate::{
     error::Result,
     format::files::Kind,
+    jobs::walk::{Walk, join},
     source::{hex, until_nul},
-    tree::{
-        Metadata, Node, Options,
-        walk::{Walk, join},
-    },
+    tree::{Metadata, Node, Options},
 };
 
 #[derive(Args)]

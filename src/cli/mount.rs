@@ -19,7 +19,7 @@ use crate::{
         mount::{Mount, Settings, check_mount_point},
     },
     source::url,
-    tree::{Options, Scrutiny, Tree},
+    tree::{Options, Tree, Validation},
 };
 
 #[derive(Args)]
@@ -160,9 +160,9 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
         logger::log_to(path)?;
     }
     let daemon = (!arguments.foreground).then(daemon::fork).transpose()?;
-    let tree = Tree::open(inputs, options, Scrutiny::Strict)
+    let tree = Tree::open(inputs, options, Validation::Full)
         .map_err(|error| with_hint(error, inputs, mount_point.is_some()))?;
-    tree.survey();
+    tree.warn_of_trouble();
     let mount_point =
         mount_point.map_or_else(|| default_mount_point(&inputs[0]), Path::to_path_buf);
     let mount = Mount::new(&tree, &mount_point, arguments.settings(&inputs[0]))?;

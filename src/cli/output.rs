@@ -7,6 +7,8 @@ use std::{
     sync::atomic::{AtomicU8, Ordering::Relaxed},
 };
 
+use serde::Serialize;
+
 use crate::error::{Context, Result};
 
 static CLOSED_PIPE_STATUS: AtomicU8 = AtomicU8::new(0);
@@ -29,8 +31,18 @@ pub fn print(bytes: impl AsRef<[u8]>) -> Result<()> {
     written(out.write_all(bytes.as_ref()).and_then(|()| out.flush()))
 }
 
-pub fn print_json(value: &serde_json::Value) -> Result<()> {
-    print(escape_json(&format!("{value:#}\n")).as_bytes())
+pub fn to_json(report: &impl Serialize) -> Result<serde_json::Value> {
+    Ok(serde_json::to_value(report).map_err(io::Error::from)?)
+}
+
+pub fn print_json(report: &impl Serialize) -> Result<()> {
+    print(escape_json(&format!("{:#}\n", to_json(report)?)).as_bytes())
+}
+
+/// `report` as JSON on one line.
+pub fn json_line(report: &impl Serialize) -> Result<String> {
+    let line = serde_json::to_string(report).map_err(io::Error::from)?;
+    Ok(escape_json(&line).into())
 }
 
 /// Control characters, and those that reverse the direction of text and so can disguise a name.

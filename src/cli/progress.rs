@@ -1,7 +1,17 @@
 //! A progress bar on standard error, shown only on a terminal.
 
+use std::{
+    os::unix::ffi::OsStrExt,
+    path::Path,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::Duration,
+};
+
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use parking_lot::Mutex;
+
+use super::output::escape;
+use crate::{error::Error, jobs::Progress};
 
 /// The bar on the screen, which messages must not be written through.
 static SHOWN: Mutex<Option<indicatif::WeakProgressBar>> = Mutex::new(None);
@@ -16,6 +26,54 @@ pub fn bytes() -> ProgressBar {
     let bar = bar.with_finish(ProgressFinish::AndClear);
     *SHOWN.lock() = Some(bar.downgrade());
     bar
+}
+
+/// Shows a job's progress, and logs its failures as they come.
+pub struct Bar {
+    bar: ProgressBar,
+    has_logged_failure: AtomicBool,
+}
+
+impl Bar {
+    pub fn new() -> Self {
+        Self { bar: bytes(), has_logged_failure: AtomicBool::new(false) }
+    }
+
+    /// A bar that is drawn anew after each `period`, for a job that reports seldom.
+    pub fn ticking(period: Duration) -> Self {
+        let ticking = Self::new();
+        ticking.bar.enable_steady_tick(period);
+        ticking
+    }
+
+    pub fn has_logged_failure(&self) -> bool {
+        self.has_logged_failure.load(Relaxed)
+    }
+}
+
+impl Progress for Bar {
+    fn found(&self, bytes: u64) {
+        self.bar.inc_length(bytes);
+    }
+
+    fn done(&self, bytes: u64) {
+        self.bar.inc(bytes);
+    }
+
+    fn writing(&self, path: &Path) {
+        self.bar.set_message(escape(path.as_os_str().as_bytes()).into_owned());
+    }
+
+    fn failed(&self, path: &Path, error: &Error) {
+        self.has_logged_failure.store(true, Relaxed);
+        log::error!("{}: {error}", path.display());
+    }
+}
+
+impl Drop for Bar {
+    fn drop(&mut self) {
+        self.bar.finish_and_clear();
+    }
 }
 
 /// Runs `print` with any bar out of the way.

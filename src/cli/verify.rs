@@ -1,30 +1,26 @@
 //! `fwmount verify [--json] [--cert FILE] INPUT...`
 
-use std::{fmt::Write as _, io::Read, path::PathBuf, time::Duration};
+use std::{
+    fmt::Write as _,
+    fs::File,
+    io::Read,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use clap::{Args, ValueHint};
-use indicatif::ProgressBar;
-use serde_json::{Value, json};
 
 use super::{
     Outcome,
     output::{self, escape},
-    progress,
+    progress::Bar,
 };
 use crate::{
-    codec::signature::PublicKey,
     error::{Context, Result},
-    format::check::Verdict,
+    jobs::verify::{Finding, Status, Verification, VerifyOptions, verify},
     limits::MIB,
-    source::hex,
-    tree::{
-        Options, Scrutiny, Tree,
-        verify::{Finding, Fingerprint, Progress, Report, Settings, verify},
-    },
+    tree::{Options, Tree, Validation},
 };
-
-const CAVEAT: &str = "A match with an enclosed key or checksum shows integrity, not origin: \
-    whoever changed the data could have replaced those too.";
 
 const NOTHING_CHECKED: &str =
     "Nothing could be checked, so nothing shows that the input is intact.";
@@ -48,125 +44,61 @@ pub struct Arguments {
     json: bool,
 }
 
-impl Progress for ProgressBar {
-    fn found(&self, bytes: u64) {
-        self.inc_length(bytes);
-    }
-
-    fn done(&self, bytes: u64) {
-        self.inc(bytes);
-    }
-}
-
-fn status(finding: &Finding) -> (&'static str, &str) {
-    match &finding.verdict {
-        Verdict::Passed(detail) => ("passed", detail),
-        Verdict::Failed(detail) => ("failed", detail),
-        Verdict::NotChecked(detail) => ("not checked", detail),
-    }
-}
-
-fn count(report: &Report, wanted: &str) -> usize {
-    report.findings.iter().filter(|finding| status(finding).0 == wanted).count()
-}
-
-fn as_json(report: &Report) -> Value {
-    let fingerprints = |files: &[Fingerprint]| -> Value {
-        let describe = |file: &Fingerprint| {
-            json!({
-                "name": file.name,
-                "path": file.path,
-                "size": file.size,
-                "sha256": file.sha256.as_deref().map(hex),
-            })
-        };
-        files.iter().map(describe).collect()
+fn finding_line(finding: &Finding) -> String {
+    let status = match finding.status {
+        Status::Passed => "passed",
+        Status::Failed => "FAILED",
+        Status::NotChecked => "not checked",
     };
-    let describe = |finding: &Finding| {
-        let (status, detail) = status(finding);
-        json!({
-            "path": finding.path,
-            "check": finding.check,
-            "subject": finding.subject,
-            "status": status,
-            "detail": detail,
-        })
-    };
-    json!({
-        "fwmount_version": env!("CARGO_PKG_VERSION"),
-        "ok": count(report, "failed") == 0,
-        "passed": count(report, "passed"),
-        "failed": count(report, "failed"),
-        "not_checked": count(report, "not checked"),
-        "note": CAVEAT,
-        "inputs": fingerprints(&report.inputs),
-        "partitions": fingerprints(&report.partitions),
-        "checks": report.findings.iter().map(describe).collect::<Value>(),
-    })
+    let title = format!("{} {}", finding.check, finding.subject);
+    format!("  {status:<11}  {}: {}", title.trim_end(), finding.detail)
 }
 
-fn as_text(report: &Report, has_fingerprints: bool) -> String {
+fn as_text(report: &Verification, has_fingerprints: bool) -> String {
     let mut text = String::new();
     let mut line = |content: &str| _ = writeln!(text, "{}", escape(content.as_bytes()));
-    for findings in report.findings.chunk_by(|a, b| a.path == b.path) {
+    for findings in report.checks.chunk_by(|a, b| a.path == b.path) {
         line(&findings[0].path);
         for finding in findings {
-            let (status, detail) = status(finding);
-            let status = if status == "failed" { "FAILED" } else { status };
-            line(&format!(
-                "  {status:<11}  {}: {detail}",
-                format!("{} {}", finding.check, finding.subject).trim_end()
-            ));
+            line(&finding_line(finding));
         }
     }
-    for (heading, files) in [("inputs", &report.inputs), ("partitions", &report.partitions)]
-        .into_iter()
-        .filter(|(_, files)| has_fingerprints && !files.is_empty())
-    {
+    for (heading, files) in [("inputs", &report.inputs), ("partitions", &report.partitions)] {
+        if !has_fingerprints || files.is_empty() {
+            continue;
+        }
         line("");
         line(&format!("SHA-256 of the {heading}"));
         for file in files {
-            line(&format!(
-                "  {:<64}  {}",
-                file.sha256.as_deref().map_or("(not computed)".into(), hex),
-                file.name
-            ));
+            let sha256 = file.sha256.as_deref().unwrap_or("(not computed)");
+            line(&format!("  {sha256:<64}  {}", file.name));
         }
     }
+    let Verification { passed, failed, not_checked, .. } = *report;
     line("");
-    line(&format!(
-        "Checks: {} passed, {} failed, {} not checked.",
-        count(report, "passed"),
-        count(report, "failed"),
-        count(report, "not checked")
-    ));
-    let is_unchecked = count(report, "not checked") == report.findings.len();
-    line(if is_unchecked { NOTHING_CHECKED } else { CAVEAT });
+    line(&format!("Checks: {passed} passed, {failed} failed, {not_checked} not checked."));
+    line(if passed + failed == 0 { NOTHING_CHECKED } else { report.note });
     text
 }
 
+fn with_certificate(options: VerifyOptions, path: &Path) -> Result<VerifyOptions> {
+    let mut certificate = Vec::new();
+    File::open(path)?.take(MIB).read_to_end(&mut certificate)?;
+    options.certificate(&certificate)
+}
+
 pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
-    let read_key = |path: &PathBuf| {
-        let mut bytes = Vec::new();
-        std::fs::File::open(path)
-            .and_then(|file| file.take(MIB).read_to_end(&mut bytes))
-            .at(|| path.display())?;
-        PublicKey::parse(&bytes).at(|| path.display())
-    };
-    let key = arguments.cert.as_ref().map(read_key).transpose()?;
-    let (tree, bar) =
-        (Tree::open(&arguments.inputs, options, Scrutiny::Lenient)?, progress::bytes());
-    bar.enable_steady_tick(Duration::from_millis(200));
-    let settings = Settings { key, takes_fingerprints: !arguments.no_fingerprints };
-    let report = verify(&tree, settings, &bar)?;
-    bar.finish_and_clear();
-    let failed = count(&report, "failed") > 0;
+    let mut checking = VerifyOptions::default().fingerprints(!arguments.no_fingerprints);
+    if let Some(path) = &arguments.cert {
+        checking = with_certificate(checking, path).at(|| path.display())?;
+    }
+    let tree = Tree::open(&arguments.inputs, options, Validation::Off)?;
+    let report = verify(&tree, &checking, &Bar::ticking(Duration::from_millis(200)))?;
     // A reader that stops early must not turn a failure into success.
-    output::set_status_on_closed_pipe(u8::from(failed));
-    if arguments.json {
-        output::print_json(&as_json(&report))
-    } else {
-        output::print(as_text(&report, !arguments.no_fingerprints))
-    }?;
-    Ok(if failed { Outcome::Failed } else { Outcome::Done })
+    output::set_status_on_closed_pipe(u8::from(!report.ok));
+    match arguments.json {
+        true => output::print_json(&report)?,
+        false => output::print(as_text(&report, !arguments.no_fingerprints))?,
+    }
+    Ok(if report.ok { Outcome::Done } else { Outcome::Failed })
 }

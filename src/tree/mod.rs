@@ -1,27 +1,24 @@
-//! The tree that users see: detection, derived names and sets, opened lazily.
+//! The tree that users see: its names, and opening what lies behind a name when it is first used.
+//!
+//! Each part uses only those before it in this list. `docs/architecture.md` has a picture.
+//!
+//! 1. [`inputs`] gathers the files and URLs that the user named.
+//! 2. [`layers`] opens a file as its format, and a container as its files.
+//! 3. [`derived`] gives the names `X`, `X.raw` and `X.d` to what those layers hold.
+//! 4. [`node`] joins stored and derived names into one tree.
+//! 5. [`partitions`] searches that tree, and adds `by-name/` to it.
+//! 6. [`open`] puts all of these together.
 
-mod base;
-mod blob;
-mod by_name;
-mod companions;
-pub mod copy;
-mod derive;
-mod examine;
-pub mod info;
-mod input;
+mod derived;
 mod inputs;
-mod naming;
+mod layers;
 mod node;
 mod open;
 mod options;
-mod partition;
-mod path;
-mod sets;
-mod shared;
-pub mod verify;
-mod volume;
-pub mod walk;
+mod partitions;
 
+pub use layers::{Folder, Inner, Layer};
 pub use node::{Metadata, Node};
-pub use open::{Scrutiny, Tree};
+pub use open::{Tree, Validation, check_recognised};
 pub use options::{Options, Slot};
+pub use partitions::{PartitionFile, Partitions, split_slot};

@@ -27,7 +27,7 @@ pub struct Options {
     pub(super) salvage: bool,
     pub(super) assume_complete: bool,
     pub(super) depth: u32,
-    pub(super) slot: Slot,
+    pub(crate) slot: Slot,
     pub(super) name_encoding: NameEncoding,
     pub(super) cache_size: u64,
     pub(super) split_size: Option<u64>,
@@ -115,13 +115,13 @@ impl Options {
         Self { split_size: Some(split_size), ..self }
     }
 
-    /// A base is read as it was flashed, and searched to any depth.
-    pub(super) fn for_base(&self) -> Self {
-        Self { join: false, hole_fill: 0, depth: MAX_NESTING, bases: Vec::new(), ..self.clone() }
-    }
-
     /// Sets the budget for decoded data, in bytes.
     pub fn cache_size(self, cache_size: u64) -> Self {
         Self { cache_size, ..self }
+    }
+
+    /// A base is read as it was flashed, and searched to any depth.
+    pub(super) fn for_base(&self) -> Self {
+        Self { join: false, hole_fill: 0, depth: MAX_NESTING, bases: Vec::new(), ..self.clone() }
     }
 }

@@ -17,6 +17,7 @@ use super::{Outcome, args::Input};
 use crate::{
     error::{Context, ErrorKind, Result},
     format::files::Kind,
+    jobs::read::{carriers, read_through},
     limits::MIB,
     source::{cores, url},
     tree::{Node, Options, Tree},
@@ -48,20 +49,18 @@ type Item = (Vec<u8>, Result<Node>);
 
 /// The partitions, largest first so that the cores finish together.
 fn partitions(tree: &Tree) -> Result<Vec<Item>> {
-    let partitions = tree.partitions()?;
+    let partitions = tree.root.partitions()?;
     let mut items: Vec<Item> = Vec::new();
-    for partition in
-        partitions.list.iter().filter(|partition| !partition.candidate.is_split_further())
-    {
-        let item = |name: &[u8]| ([name, b".img"].concat(), partition.candidate.image());
+    for partition in partitions.list.iter().filter(|partition| !partition.file.is_split_further()) {
+        let item = |name: &[u8]| ([name, b".img"].concat(), partition.file.image());
         items.extend(partition.listed_names().map(item));
     }
     let mut checked = HashMap::new();
     for (_, item) in &mut items {
-        for carrier in item.iter().flat_map(Node::carriers).collect::<Vec<_>>() {
+        for carrier in item.iter().flat_map(carriers).collect::<Vec<_>>() {
             let outcome = checked
                 .entry(carrier.number())
-                .or_insert_with(|| carrier.read_through(|_| Ok(())).at(|| carrier.label()));
+                .or_insert_with(|| read_through(&carrier, |_| Ok(())).at(|| carrier.label()));
             // What survives of a cut-off member is still worth having under --salvage.
             if let Err(error) = outcome
                 && error.kind() == ErrorKind::Damaged
@@ -73,7 +72,7 @@ fn partitions(tree: &Tree) -> Result<Vec<Item>> {
     items.sort_by_cached_key(|(_, node)| {
         std::cmp::Reverse(node.as_ref().ok().and_then(|node| node.source().ok()?.known_len()))
     });
-    match partitions.doubt.clone() {
+    match partitions.failure.clone() {
         // An encrypted note beside the images is no reason to fail.
         Some(doubt) if doubt.kind() == ErrorKind::Unsupported && !items.is_empty() => {
             log::warn!("partitions may be missing: {doubt}")

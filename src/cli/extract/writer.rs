@@ -19,12 +19,12 @@ use crate::{
     cli::{Outcome, output::escape, progress},
     error::{Context, Result, catch_panic},
     format::files::Kind,
-    source::{cores, holes::all_zeros},
-    tree::{
-        Node,
-        copy::Stretch,
+    jobs::{
+        read::{Stretch, read_through},
         walk::{Walk, join},
     },
+    source::{cores, holes::all_zeros},
+    tree::Node,
 };
 
 /// Zeros of this length become a hole.
@@ -215,7 +215,7 @@ impl Progress {
 
     fn copy(&self, node: &Node, file: &File) -> Result<()> {
         let mut offset = 0;
-        node.read_through(|stretch| {
+        read_through(node, |stretch| {
             let len = match stretch {
                 Stretch::Data(bytes) => write_sparsely(file, offset, bytes)
                     .map(|()| bytes.len() as u64)

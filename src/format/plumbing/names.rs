@@ -44,6 +44,11 @@ fn cut(name: &[u8], len: usize) -> &[u8] {
     &name[..(len - 3..=len).rfind(|&end| name[end] & 0xc0 != 0x80).unwrap_or(len)]
 }
 
+/// `name~1`, `name~2` and so on, without end.
+pub fn numbered(name: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+    (1_u64..).map(move |number| [name, format!("~{number}").as_bytes()].concat())
+}
+
 /// Hands out `name`, `name~1`, `name~2` and so on within one folder.
 #[derive(Default)]
 pub struct Numbering {

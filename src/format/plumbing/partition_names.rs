@@ -26,6 +26,7 @@ pub enum Hint {
 }
 
 /// A file's name, read as that of a partition.
+#[derive(Clone)]
 pub struct Reading {
     /// With its slot suffix, if it has one.
     pub stem: Vec<u8>,

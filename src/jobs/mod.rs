@@ -1,0 +1,10 @@
+//! What is done with a tree. Each job returns a typed result, and prints nothing.
+
+pub mod info;
+pub mod partitions;
+mod progress;
+pub mod read;
+pub mod verify;
+pub mod walk;
+
+pub use progress::Progress;

@@ -1,0 +1,220 @@
+//! Opens every layer of the inputs and collects what each offers to check.
+
+use std::sync::Arc;
+
+use super::work::{FileCheck, NamedFile};
+use crate::{
+    error::{Context, ErrorKind, Result},
+    format::{
+        Report, Role,
+        check::{Check, Verdict, Verifier},
+        files::{DirEntry, Kind},
+        names::without_compression_suffix,
+    },
+    limits::{self, MAX_NESTING, MAX_VERIFIED},
+    tree::{Folder, Inner, Layer, Tree, check_recognised},
+};
+
+/// What a file is to the tree, which decides how far its layers are followed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Position {
+    /// Its contents are in a folder beside it.
+    Ordinary,
+    /// It is a lone archive, whose contents are the root.
+    AtRoot,
+    SetMember,
+    /// A table or a set gives it as a partition.
+    Partition,
+}
+
+#[derive(Default)]
+struct Gatherer {
+    checks: Vec<FileCheck>,
+    inputs: Vec<NamedFile>,
+    containers: u64,
+    /// How many layers have been met that a certificate applies to.
+    signatures: u64,
+}
+
+/// The input files, and the checks of all their layers.
+pub fn layers(tree: &Tree, verifier: &Verifier) -> Result<(Vec<NamedFile>, Vec<FileCheck>)> {
+    if let Some(lone) = &tree.lone_input {
+        check_recognised(&*lone.layer()?).at(|| lone.label())?;
+    }
+    let position = if tree.root.is_stored() { Position::Ordinary } else { Position::AtRoot };
+    let mut gatherer = Gatherer::default();
+    gatherer.folder(&tree.inputs.folder()?, "", position, verifier)?;
+    if gatherer.signatures == 0
+        && let Some(first) = gatherer.inputs.first()
+    {
+        gatherer.expect_signature(&first.path.clone(), verifier);
+    }
+    Ok((gatherer.inputs, gatherer.checks))
+}
+
+impl Gatherer {
+    fn add(&mut self, path: &str, checks: impl IntoIterator<Item = Check>) {
+        self.checks.extend(checks.into_iter().map(|check| FileCheck { path: path.into(), check }));
+    }
+
+    /// A layer that does not open is itself a finding.
+    fn opened<T>(&mut self, path: &str, outcome: Result<T>) -> Option<T> {
+        outcome.map_err(|error| self.add(path, [Check::done("structure", "", error.into())])).ok()
+    }
+
+    /// With `--cert`, fails the input at `path`, in which nothing is signed.
+    fn expect_signature(&mut self, path: &str, verifier: &Verifier) {
+        if verifier.has_given_signer() {
+            self.signatures += 1;
+            self.add(path, [Check::done("signature", "", verifier.unsigned("the input"))]);
+        }
+    }
+
+    /// `position` is that of the files that are neither in a set nor in a table.
+    fn folder(
+        &mut self,
+        folder: &Folder,
+        prefix: &str,
+        position: Position,
+        verifier: &Verifier,
+    ) -> Result<()> {
+        let Some(sets) = self.opened(prefix, folder.sets()) else { return Ok(()) };
+        let path_of = |name: &[u8]| format!("{prefix}{}", String::from_utf8_lossy(name));
+        for image in &sets.images {
+            self.file(image.layer.clone(), path_of(&image.name), Position::Partition, verifier)?;
+        }
+        for entry in &folder.listing.entries {
+            let path = path_of(&entry.name);
+            if entry.kind == Kind::File {
+                let position = if sets.has_member(&entry.name) {
+                    Position::SetMember
+                } else if folder.container.role().is_partition_table() {
+                    Position::Partition
+                } else {
+                    position
+                };
+                self.stored_file(folder, entry, path, position, verifier)?;
+            } else if entry.kind == Kind::Directory
+                && let Some(subfolder) = self.opened(&path, folder.subfolder(entry))
+            {
+                self.folder(&subfolder, &format!("{path}/"), Position::Ordinary, verifier)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn stored_file(
+        &mut self,
+        folder: &Folder,
+        entry: &DirEntry,
+        path: String,
+        position: Position,
+        verifier: &Verifier,
+    ) -> Result<()> {
+        let is_input = folder.container.is_inputs();
+        if is_input {
+            let source = folder.container.data(entry.inode);
+            self.inputs.push(NamedFile { name: path.clone(), path: path.clone(), source });
+        }
+        // A file that cannot be read at all shows in the checks of its container.
+        let layer = folder.layer(&entry.name, entry.inode).ok();
+        let Some(layer) = layer.filter(|layer| layer.format().is_ok()) else { return Ok(()) };
+        let should_be_signed =
+            is_input && layer.container_role().is_ok_and(|role| role.is_some_and(Role::is_package));
+        let signatures_before = self.signatures;
+        self.file(layer, path.clone(), position, verifier)?;
+        if should_be_signed && self.signatures == signatures_before {
+            self.expect_signature(&path, verifier);
+        }
+        Ok(())
+    }
+
+    /// Goes through the layers of one file, from the outermost.
+    fn file(
+        &mut self,
+        mut layer: Arc<Layer>,
+        mut path: String,
+        position: Position,
+        outer: &Verifier,
+    ) -> Result<()> {
+        while let Ok(Some(format)) = layer.format() {
+            if !self.should_open(&layer, format.role, position).at(|| &path)? {
+                break;
+            }
+            let Some(opened) = self.opened(&path, layer.open()).flatten() else { break };
+            let verifier = self.add_report(&path, &opened.report, outer);
+            match &opened.inner {
+                // A piece alone is not the image. Its set goes on from here.
+                Inner::Layer(_) if position == Position::SetMember && format.gives_partition => {
+                    break;
+                }
+                Inner::Layer(inner) => {
+                    self.add(&path, opened.report.clone().image_checks());
+                    let prepared = inner.source.prepare();
+                    // Each layer's own checks report damage. This is for a set, which has none.
+                    let is_over_limit =
+                        prepared.as_ref().is_err_and(|error| error.kind() == ErrorKind::Limit);
+                    if layer.is_set() || is_over_limit {
+                        self.opened(&path, prepared);
+                    }
+                    if format.role == Role::Compression
+                        && let Some(stem) = without_compression_suffix(path.as_bytes())
+                    {
+                        path.truncate(stem.len());
+                    }
+                    layer = inner.clone();
+                }
+                // The files in a file system are left out: the partition's own hashes cover them.
+                Inner::Container(container) if format.role.lists_derived() => {
+                    let prefix = if position == Position::AtRoot {
+                        String::new()
+                    } else {
+                        format!("{path}.d/")
+                    };
+                    let contents = Folder::root_of(container.clone())?;
+                    return self.folder(&contents, &prefix, Position::Ordinary, &verifier);
+                }
+                _ => break,
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether `layer` counts as its format. Fails if it is one container too many.
+    fn should_open(&mut self, layer: &Arc<Layer>, role: Role, position: Position) -> Result<bool> {
+        if role.is_container() {
+            let is_hidden_by_depth = matches!(layer.container_role(), Ok(None));
+            if position == Position::SetMember || is_hidden_by_depth {
+                return Ok(false);
+            }
+            self.containers += 1;
+            limits::check("the number of containers", self.containers, MAX_VERIFIED)?;
+            limits::check("the depth of nesting", layer.location.depth.into(), MAX_NESTING.into())?;
+        }
+        // A partition is its bytes. One that only begins like a compressed file is not damaged.
+        if position == Position::Partition && role == Role::Compression {
+            let decode = |inner: Option<Arc<Layer>>| {
+                inner.map_or(Ok(0), |inner| inner.source.scan(|_| Ok(())))
+            };
+            return Ok(layer.inner().and_then(decode).is_ok());
+        }
+        Ok(true)
+    }
+
+    /// Adds the checks of one layer, and returns the verifier for the files inside it.
+    fn add_report(&mut self, path: &str, report: &Arc<dyn Report>, outer: &Verifier) -> Verifier {
+        // The user's certificate comes first, then the layer's own, then one from further out.
+        let given = outer.signer.clone().filter(|signer| !signer.enclosed);
+        let signer = given.or_else(|| report.signer()).or_else(|| outer.signer.clone());
+        let mut verifier = outer.with_signer(signer);
+        let checks = report.clone().checks(&verifier);
+        self.signatures += u64::from(checks.iter().any(|check| check.uses_certificate));
+        self.add(path, checks);
+        self.add(
+            path,
+            report.damage().map(|damage| Check::done("structure", "", Verdict::Failed(damage))),
+        );
+        verifier.is_covered |= report.is_signed();
+        verifier
+    }
+}

@@ -1,0 +1,108 @@
+//! Checks everything that the inputs let be checked.
+
+mod gather;
+mod partitions;
+mod report;
+mod work;
+
+use std::sync::Arc;
+
+pub use report::{Finding, Fingerprint, Status, Verification};
+use work::{FileCheck, NamedFile, in_parallel};
+
+use super::Progress;
+use crate::{
+    codec::signature::PublicKey,
+    error::{Result, catch_panic},
+    format::check::{Check, Signer, Verdict, Verifier},
+    source::{hex, trace::Tracer},
+    tree::Tree,
+};
+
+/// What a verification is to do.
+#[derive(Clone)]
+#[must_use]
+pub struct VerifyOptions {
+    key: Option<Arc<PublicKey>>,
+    fingerprints: bool,
+}
+
+impl Default for VerifyOptions {
+    fn default() -> Self {
+        Self { key: None, fingerprints: true }
+    }
+}
+
+impl VerifyOptions {
+    /// Checks the signatures of packages against this certificate or public key, in PEM or DER,
+    /// rather than against the one that comes with them. An unsigned package then fails.
+    pub fn certificate(self, certificate: &[u8]) -> Result<Self> {
+        Ok(Self { key: Some(Arc::new(PublicKey::parse(certificate)?)), ..self })
+    }
+
+    /// Sets whether the SHA-256 of the inputs and the partitions is taken, which no check needs.
+    pub fn fingerprints(self, fingerprints: bool) -> Self {
+        Self { fingerprints, ..self }
+    }
+}
+
+pub fn verify(
+    tree: &Tree,
+    options: &VerifyOptions,
+    progress: &dyn Progress,
+) -> Result<Verification> {
+    let signer = options.key.clone().map(|key| Signer { key: Ok(key), enclosed: false });
+    let verifier = Verifier::new(tree.input_bytes, signer);
+    let (inputs, mut checks) = gather::layers(tree, &verifier)?;
+    let images = partitions::list(tree);
+    checks.extend(partitions::footer_checks(tree, &images, &verifier, progress));
+    let partitions: Vec<_> = images.iter().filter_map(partitions::Image::as_named_file).collect();
+
+    // The hashing runs among the checks, so that it shares the cores with them.
+    let reported = checks.len();
+    if options.fingerprints {
+        checks.extend(inputs.iter().chain(&partitions).filter_map(|file| hashing(file, &verifier)));
+    }
+    let outcomes = in_parallel(checks, |file| file.check.bytes, run, progress);
+    let mut findings: Vec<_> = outcomes.into_iter().take(reported).flatten().collect();
+
+    let mut take = |file| fingerprint(file, options, &verifier, &mut findings);
+    let inputs = inputs.into_iter().map(&mut take).collect();
+    let partitions = partitions.into_iter().map(&mut take).collect();
+    Ok(Verification::new(inputs, partitions, findings))
+}
+
+/// Work that only leaves the digest of `file` in the verifier's store.
+fn hashing(file: &NamedFile, verifier: &Verifier) -> Option<FileCheck> {
+    let source = file.source.clone().ok()?;
+    let verifier = verifier.clone();
+    let bytes = source.known_len().unwrap_or(0);
+    let hash = move || verifier.sha256(&source).map(|_| Verdict::Passed(String::new()));
+    Some(FileCheck { path: String::new(), check: Check::new("", "", bytes, hash) })
+}
+
+fn run(FileCheck { path, check }: FileCheck) -> Option<Finding> {
+    let verdict = catch_panic(check.run).unwrap_or_else(Verdict::from);
+    let is_shown = !check.only_if_failed || matches!(verdict, Verdict::Failed(_));
+    is_shown.then(|| Finding::new(path, check.name, check.subject, verdict))
+}
+
+/// A file that cannot be read whole is added to `findings`.
+fn fingerprint(
+    file: NamedFile,
+    options: &VerifyOptions,
+    verifier: &Verifier,
+    findings: &mut Vec<Finding>,
+) -> Fingerprint {
+    let NamedFile { name, path, source } = file;
+    let sha256 = source.clone().and_then(|source| match options.fingerprints {
+        true => Ok(Some(hex(&verifier.sha256(&source)?))),
+        false => Tracer::default().first_loss(&source)?.map_or(Ok(None), Err),
+    });
+    let sha256 = sha256.unwrap_or_else(|error| {
+        findings.push(Finding::new(path.clone(), "read", String::new(), error.into()));
+        None
+    });
+    let size = source.ok().and_then(|source| source.known_len());
+    Fingerprint { name, path, size, sha256 }
+}

@@ -1,0 +1,143 @@
+//! The partitions present, and the checks in their footers, which tie them together.
+
+use super::work::{FileCheck, NamedFile, in_parallel};
+use crate::{
+    error::Result,
+    format::{PartitionImage, Recognition, Role, check::Verifier, partition_names::Reading},
+    jobs::Progress,
+    source::Src,
+    tree::{Node, PartitionFile, Slot, Tree, split_slot},
+};
+
+/// The image of a partition, or of what may be one.
+pub struct Image {
+    /// As in `by-name/`. `None` for a file that is not listed there.
+    name: Option<String>,
+    /// What a descriptor calls it.
+    partition: String,
+    slot: Option<Slot>,
+    path: String,
+    source: Result<Src>,
+    /// See [`PartitionFile::as_compressed`].
+    compressed: Option<Src>,
+}
+
+impl Image {
+    fn new(name: Option<&[u8]>, file: &PartitionFile) -> Self {
+        let node = file.image();
+        let (partition, slot) = split_slot(file.stem());
+        let link = || format!("by-name/{}.img", String::from_utf8_lossy(name.unwrap_or(partition)));
+        Self {
+            name: name.map(|name| String::from_utf8_lossy(name).into()),
+            partition: String::from_utf8_lossy(partition).into(),
+            slot,
+            path: node.as_ref().map_or_else(|_| link(), |node| node.label()),
+            source: node.and_then(|node| node.source()),
+            compressed: file.as_compressed().ok().flatten(),
+        }
+    }
+
+    /// A lone input that is the image of one partition, though it has no `by-name/`.
+    fn of_lone_input(node: &Node) -> Self {
+        let stem = Reading::of(node.name()).stem;
+        let (partition, slot) = split_slot(&stem);
+        let layer = node.layer();
+        let compressed =
+            layer.iter().find(|layer| matches!(layer.role(), Ok(Some(Role::Compression))));
+        Self {
+            name: None,
+            partition: String::from_utf8_lossy(partition).into(),
+            slot,
+            path: node.label(),
+            compressed: compressed.map(|layer| layer.source.clone()),
+            source: layer.and_then(|layer| Ok(layer.raw()?.source.clone())),
+        }
+    }
+
+    /// The partition as something to take the fingerprint of, if `by-name/` lists it.
+    pub fn as_named_file(&self) -> Option<NamedFile> {
+        Some(NamedFile {
+            name: self.name.clone()?,
+            path: self.path.clone(),
+            source: self.source.clone(),
+        })
+    }
+
+    /// The bytes that the device may hold for it.
+    fn forms(&self) -> Vec<Result<Src>> {
+        self.compressed.clone().map(Ok).into_iter().chain([self.source.clone()]).collect()
+    }
+}
+
+/// The partitions, and the files that may be some.
+pub fn list(tree: &Tree) -> Vec<Image> {
+    // What hides partitions has been found as a damaged layer already.
+    let partitions = tree.root.partitions().unwrap_or_default();
+    let listed = partitions.list.iter();
+    let listed = listed.map(|partition| Image::new(Some(&partition.names.name), &partition.file));
+    let unconfirmed = partitions.unconfirmed.iter().map(|file| Image::new(None, file));
+    let mut images: Vec<_> = listed.chain(unconfirmed).collect();
+    if images.is_empty() {
+        images.extend(tree.lone_input.as_ref().map(Image::of_lone_input));
+    }
+    images
+}
+
+/// The partition `name` that the footer of `holder` means: of its own slot, and the nearest.
+/// `chosen` is the slot of `--slot`.
+fn find<'a>(images: &'a [Image], holder: &Image, name: &str, chosen: Slot) -> Option<&'a Image> {
+    let has = |partition: &str, slot| {
+        images
+            .iter()
+            .any(|image| image.partition.eq_ignore_ascii_case(partition) && image.slot == slot)
+    };
+    let is_of_same_slot = |image: &Image| match (holder.slot, image.slot) {
+        (Some(own), Some(other)) => own == other,
+        (None, Some(other)) => other == chosen || !has(name, Some(chosen)),
+        // An image with no suffix cannot be of both slots, so it is taken for the chosen one's.
+        (Some(own), None) => own == chosen || !has(&holder.partition, Some(chosen)),
+        (None, None) => true,
+    };
+    let matching = images
+        .iter()
+        .filter(|image| image.partition.eq_ignore_ascii_case(name) && is_of_same_slot(image));
+    let merit = |image: &&Image| {
+        let common = image.path.split('/').zip(holder.path.split('/')).take_while(|(a, b)| a == b);
+        (image.name.is_some(), common.count(), image.slot == holder.slot)
+    };
+    matching.rev().max_by_key(merit)
+}
+
+/// An image whose start or end cannot be read is reported as unreadable, and not searched.
+fn has_both_ends(source: &Src) -> bool {
+    let last_byte = source.len().and_then(|len| source.read_up_to(len.saturating_sub(1), 1));
+    last_byte.and_then(|_| source.read_up_to(0, 1)).is_ok()
+}
+
+/// What the footer formats find to check in `images`.
+pub fn footer_checks(
+    tree: &Tree,
+    images: &[Image],
+    verifier: &Verifier,
+    progress: &dyn Progress,
+) -> Vec<FileCheck> {
+    let state = tree.root.tree();
+    let examine = |holder: &Image| {
+        let other = |name: &str| {
+            find(images, holder, name, state.options.slot).map_or(Vec::new(), Image::forms)
+        };
+        let mut found = Vec::new();
+        for image in holder.forms().into_iter().flatten().filter(has_both_ends) {
+            let partition =
+                PartitionImage { name: &holder.partition, image: &image, other: &other };
+            for format in state.env.formats {
+                if let Recognition::Footer { checks, .. } = format.recognition {
+                    found.extend(checks(&partition, verifier));
+                }
+            }
+        }
+        let about_holder = |check| FileCheck { path: holder.path.clone(), check };
+        found.into_iter().map(about_holder).collect::<Vec<_>>()
+    };
+    in_parallel(images.iter().collect(), |_| 0, examine, progress).into_iter().flatten().collect()
+}

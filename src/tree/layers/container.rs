@@ -1,0 +1,156 @@
+//! An opened container, and what has been found out about the files in it.
+
+use std::{collections::HashMap, sync::Arc};
+
+use parking_lot::Mutex;
+
+use super::{Layer, ListingKey, Location, TreeState, sets::Sets};
+use crate::{
+    error::Result,
+    format::{
+        Format, Role,
+        files::{DirEntry, FileSystem, INODE_BITS, Listing},
+    },
+    source::Src,
+};
+
+/// A folder's inode and a name in it. Each hard link needs layers of its own, as a folder `X.d`
+/// can have only one parent.
+type Link = (u64, Box<[u8]>);
+
+/// Anything that holds files: an archive, a table of partitions, a file system, or the inputs.
+pub struct Container {
+    pub files: Arc<dyn FileSystem>,
+    /// The folder of the inputs has no format.
+    format: Option<&'static Format>,
+    pub location: Location,
+    first_number: u64,
+    /// The outermost layer of each file that has a format. Plain files are not remembered.
+    layers: Mutex<HashMap<Link, Arc<Layer>>>,
+    /// The sets of each folder, by its inode.
+    sets: Mutex<HashMap<u64, Arc<Sets>>>,
+}
+
+impl Container {
+    pub fn new(
+        files: Arc<dyn FileSystem>,
+        format: Option<&'static Format>,
+        location: Location,
+    ) -> Result<Arc<Self>> {
+        let first_number = location.tree.container_numbers()?;
+        Ok(Arc::new(Self {
+            files,
+            format,
+            location,
+            first_number,
+            layers: Mutex::default(),
+            sets: Mutex::default(),
+        }))
+    }
+
+    pub fn tree(&self) -> &TreeState {
+        &self.location.tree
+    }
+
+    /// Whether this is the outermost container, whose files are the inputs.
+    pub fn is_inputs(&self) -> bool {
+        self.format.is_none()
+    }
+
+    pub fn role(&self) -> Role {
+        self.format.map_or(Role::Package, |format| format.role)
+    }
+
+    /// The number of an inode within the whole tree. It stays the same while the tree is open.
+    pub fn number(&self, inode: u64) -> u64 {
+        self.first_number | (inode % (1 << INODE_BITS))
+    }
+
+    /// The stored names in the folder `inode`.
+    pub fn listing(&self, inode: u64) -> Result<Arc<Listing>> {
+        self.tree().listings.get(ListingKey::Stored(self.number(inode)), || {
+            let listing = self.files.list(inode)?;
+            match &listing.damage {
+                // A failure that may pass must not be remembered as a short listing.
+                Some(error) if !error.is_lasting() => Err(error.clone()),
+                _ => Ok(listing),
+            }
+        })
+    }
+
+    pub fn data(&self, inode: u64) -> Result<Src> {
+        self.tree().sources.get(self.number(inode), || self.files.data(inode))
+    }
+
+    pub(super) fn location_of(
+        self: &Arc<Self>,
+        folder_inode: u64,
+        name: &[u8],
+        inode: u64,
+    ) -> Result<Location> {
+        let shown = String::from_utf8_lossy(name);
+        let label = match self.is_inputs() {
+            true => shown.into(),
+            false => format!("{}: {shown}", self.location.label).into(),
+        };
+        let stat = (!self.files.stat_is_slow(inode)).then(|| self.files.stat(inode)).transpose()?;
+        Ok(Location {
+            tree: self.location.tree.clone(),
+            name: name.into(),
+            label,
+            times: stat.and_then(|stat| stat.times).unwrap_or(self.location.times),
+            depth: self.location.depth + 1,
+            container: Arc::downgrade(self),
+            container_format: self.format,
+            folder_inode,
+            inode,
+        })
+    }
+
+    pub(super) fn layer(
+        self: &Arc<Self>,
+        folder_inode: u64,
+        name: &[u8],
+        inode: u64,
+    ) -> Result<Arc<Layer>> {
+        let link = (folder_inode, name.into());
+        if let Some(layer) = self.layers.lock().get(&link) {
+            return Ok(layer.clone());
+        }
+        let layer = Layer::stored(self.data(inode)?, self.location_of(folder_inode, name, inode)?);
+        if !matches!(layer.format(), Ok(Some(_))) {
+            return Ok(layer);
+        }
+        Ok(self.layers.lock().entry(link).or_insert(layer).clone())
+    }
+
+    /// The layer of a lone input, if it is an archive. Its files are the root, so no `.d` counts
+    /// towards their depth.
+    pub fn open_at_root(self: &Arc<Self>, entry: &DirEntry) -> Result<Option<Arc<Layer>>> {
+        let root = self.files.root();
+        let location = self.location_of(root, &entry.name, entry.inode)?.at_top_level();
+        let layer = Layer::stored(self.data(entry.inode)?, location);
+        if !layer.role().is_ok_and(|role| role.is_some_and(Role::opens_at_root)) {
+            return Ok(None);
+        }
+        let link = (root, entry.name.clone());
+        Ok(Some(self.layers.lock().entry(link).or_insert(layer).clone()))
+    }
+
+    /// The sets in the folder `inode`, which `find` looks for once.
+    pub(super) fn sets(
+        &self,
+        inode: u64,
+        find: impl FnOnce() -> Result<Sets>,
+    ) -> Result<Arc<Sets>> {
+        if let Some(sets) = self.sets.lock().get(&inode) {
+            return Ok(sets.clone());
+        }
+        let sets = Arc::new(find()?);
+        // A file system may have any number of folders, so those without sets are not remembered.
+        if sets.images.is_empty() && !self.role().lists_derived() {
+            return Ok(sets);
+        }
+        Ok(self.sets.lock().entry(inode).or_insert(sets).clone())
+    }
+}

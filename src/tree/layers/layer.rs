@@ -1,0 +1,224 @@
+//! The bytes of a file at one stage of decoding.
+//!
+//! `super.img.lz4` has three layers: the stored bytes, the decompressed ones, and those unsparsed.
+
+use std::sync::{
+    Arc, OnceLock,
+    atomic::{AtomicBool, Ordering::Relaxed},
+};
+
+use super::{Container, Location};
+use crate::{
+    error::{Context, Result},
+    format::{Clues, Content, Env, Format, Opened, Report, Request, Role, layers},
+    limits::{self, MAX_NESTING},
+    source::{Memo, Memory, Src},
+};
+
+/// How many nodes may be derived from one layer: `X`, `X.raw` and `X.d`.
+const DERIVED_NODES: u64 = 3;
+
+pub type Assemble = Box<dyn Fn() -> Result<Opened> + Send + Sync>;
+
+/// Bytes whose format is told once and opened once, when that is first needed.
+pub struct Layer {
+    pub source: Src,
+    pub location: Location,
+    /// How many encodings were undone to get here.
+    encodings: u32,
+    /// Whether this layer is a set or lies inside one.
+    is_from_set: bool,
+    /// A set has no bytes of its own. It has a format, and a way to put its members together.
+    set: Option<(&'static Format, Assemble)>,
+    format: Memo<Option<&'static Format>>,
+    opened: Memo<OpenedLayer>,
+    has_warned: AtomicBool,
+    first_number: OnceLock<u64>,
+}
+
+pub struct OpenedLayer {
+    pub report: Arc<dyn Report>,
+    pub inner: Inner,
+}
+
+/// What lies inside a layer.
+pub enum Inner {
+    Layer(Arc<Layer>),
+    Container(Arc<Container>),
+    Nothing,
+}
+
+impl Layer {
+    pub(super) fn stored(source: Src, location: Location) -> Arc<Self> {
+        Arc::new(Self::new(source, location))
+    }
+
+    /// The file `NAME.img` that a set stands for.
+    pub fn of_set(format: &'static Format, location: Location, assemble: Assemble) -> Arc<Self> {
+        Arc::new(Self {
+            set: Some((format, assemble)),
+            is_from_set: true,
+            ..Self::new(Memory::source([]), location)
+        })
+    }
+
+    fn new(source: Src, location: Location) -> Self {
+        Self {
+            source,
+            location,
+            encodings: 0,
+            is_from_set: false,
+            set: None,
+            format: Memo::default(),
+            opened: Memo::default(),
+            has_warned: AtomicBool::new(false),
+            first_number: OnceLock::new(),
+        }
+    }
+
+    pub fn env(&self) -> &Arc<Env> {
+        &self.location.tree.env
+    }
+
+    pub fn is_set(&self) -> bool {
+        self.set.is_some()
+    }
+
+    /// The first of the numbers of the nodes derived from this layer.
+    pub fn first_number(&self) -> u64 {
+        *self.first_number.get_or_init(|| self.location.tree.derived_numbers(DERIVED_NODES))
+    }
+
+    /// Reads no more than the head, unless a format has a last resort.
+    pub fn format(&self) -> Result<Option<&'static Format>> {
+        self.format.get(|| self.detect()).copied()
+    }
+
+    pub fn role(&self) -> Result<Option<Role>> {
+        Ok(self.format()?.map(|format| format.role))
+    }
+
+    fn detect(&self) -> Result<Option<&'static Format>> {
+        if let Some((format, _)) = self.set {
+            return Ok(Some(format));
+        }
+        let is_stored = self.encodings == 0;
+        let clues = Clues {
+            container: self.location.container_format,
+            name: if is_stored { &self.location.name } else { b"" },
+            is_input: is_stored && self.location.container_format.is_none(),
+        };
+        layers::detect(&self.source, &layers::head(&self.source)?, &clues, self.env())
+    }
+
+    /// This layer opened as its format, if it has one.
+    pub fn open(&self) -> Result<Option<&OpenedLayer>> {
+        let Some(format) = self.format()? else { return Ok(None) };
+        self.opened.get(|| self.open_as(format)).map(Some)
+    }
+
+    fn open_as(&self, format: &'static Format) -> Result<OpenedLayer> {
+        limits::check(
+            "the number of encodings around one file",
+            self.encodings.into(),
+            MAX_NESTING.into(),
+        )?;
+        let Opened { content, report } = match &self.set {
+            Some((_, assemble)) => assemble()?,
+            None => format.open(&Request {
+                name: &self.location.name,
+                source: &self.source,
+                env: self.env(),
+                sibling: &|path| self.location.folder()?.raw_image(path),
+            })?,
+        };
+        let location = self.location.clone();
+        let inner = match content {
+            Content::Bytes(source) => Inner::Layer(Arc::new(Self {
+                encodings: self.encodings + 1,
+                is_from_set: self.is_from_set,
+                ..Self::new(source, location)
+            })),
+            Content::Files(files) => {
+                Inner::Container(Container::new(files, Some(format), location)?)
+            }
+            Content::Nothing => Inner::Nothing,
+        };
+        Ok(OpenedLayer { report, inner })
+    }
+
+    /// The layer with one encoding undone, if this has one. Decoded bytes whose head is damaged
+    /// count as having none.
+    pub fn inner(&self) -> Result<Option<Arc<Self>>> {
+        match self.role() {
+            Ok(Some(role)) if role.is_encoding() => {}
+            Err(error) if !error.is_lasting() || self.encodings == 0 => return Err(error),
+            _ => return Ok(None),
+        }
+        Ok(match self.open()? {
+            Some(OpenedLayer { inner: Inner::Layer(inner), .. }) => Some(inner.clone()),
+            _ => None,
+        })
+    }
+
+    /// Like [`Layer::inner`], for bytes that are about to be read rather than just told apart.
+    pub fn inner_ready(&self) -> Result<Option<Arc<Self>>> {
+        let Some(inner) = self.inner()? else { return Ok(None) };
+        inner.source.prepare()?;
+        self.warn_once();
+        Ok(Some(inner))
+    }
+
+    /// The layer with all encodings undone. Only heads are read.
+    pub fn innermost(self: &Arc<Self>) -> Result<Arc<Self>> {
+        self.inner()?.map_or_else(|| Ok(self.clone()), |inner| inner.innermost())
+    }
+
+    /// The layer with all encodings undone, ready to be read.
+    fn innermost_ready(self: &Arc<Self>) -> Result<Arc<Self>> {
+        self.inner_ready()?.map_or_else(|| Ok(self.clone()), |inner| inner.innermost_ready())
+    }
+
+    /// What `X.raw` shows. That is the innermost layer, except that a set gives a partition, which
+    /// is its bytes even if they begin like a compressed file.
+    pub fn raw(self: &Arc<Self>) -> Result<Arc<Self>> {
+        if self.is_from_set && matches!(self.role(), Ok(Some(Role::Compression))) {
+            return Ok(self.clone());
+        }
+        self.inner_ready()?.map_or_else(|| Ok(self.clone()), |inner| inner.raw())
+    }
+
+    /// The role of the container that the innermost layer is, unless `--depth` hides it.
+    pub fn container_role(self: &Arc<Self>) -> Result<Option<Role>> {
+        let depth = self.location.depth;
+        let allowed = self.location.tree.options.depth;
+        if depth > allowed && allowed < MAX_NESTING {
+            return Ok(None);
+        }
+        let role = self.innermost()?.role()?.filter(|role| role.is_container());
+        if role.is_some() {
+            limits::check("the depth of nesting", depth.into(), MAX_NESTING.into())?;
+        }
+        Ok(role)
+    }
+
+    /// Opens the container that the innermost layer is.
+    pub fn container(self: &Arc<Self>) -> Result<Arc<Container>> {
+        let innermost = self.innermost_ready()?;
+        match innermost.open()? {
+            Some(OpenedLayer { inner: Inner::Container(container), .. }) => {
+                innermost.warn_once();
+                Ok(container.clone())
+            }
+            _ => Err(error!(InvalidInput, "it is not a container")).at(|| &self.location.label),
+        }
+    }
+
+    fn warn_once(&self) {
+        if !self.has_warned.swap(true, Relaxed) {
+            for warning in self.opened.ready().iter().flat_map(|opened| opened.report.warnings()) {
+                log::warn!("{}: {warning}", self.location.label);
+            }
+        }
+    }
+}

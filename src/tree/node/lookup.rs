@@ -1,0 +1,109 @@
+//! The entries of a folder: the stored ones, the derived ones, and at the root `by-name/`.
+
+use std::sync::Arc;
+
+use super::{Backing, Node};
+use crate::{
+    error::Result,
+    format::{
+        files::{DirEntry, Kind, Listing},
+        names::numbered,
+    },
+    limits::{self, MAX_FOLDER_DEPTH},
+    tree::{
+        derived::DerivedNames,
+        layers::{Container, Folder, ListingKey},
+    },
+};
+
+/// A folder that no container stores, and whose entries lead to nodes elsewhere in the tree.
+pub trait AddedFolder: Send + Sync {
+    fn lookup(&self, name: &[u8]) -> Result<Option<Backing>>;
+
+    /// Every entry, sorted by name.
+    fn entries(&self) -> Result<Vec<DirEntry>>;
+}
+
+/// How the root comes by an [`AddedFolder`].
+pub struct RootAddition {
+    /// If a stored entry has this name, the added folder gets a number.
+    pub name: &'static [u8],
+    /// Whether a root that shows this stored folder gets one.
+    pub applies_to: fn(&Folder) -> bool,
+    /// Makes the folder for a root.
+    pub open: fn(&Node) -> Arc<dyn AddedFolder>,
+}
+
+impl Node {
+    /// The entry `name` of this folder.
+    pub fn lookup(&self, name: &[u8]) -> Result<Option<Self>> {
+        Ok(self.backing_of(name)?.map(|backing| self.child(name, backing)))
+    }
+
+    fn backing_of(&self, name: &[u8]) -> Result<Option<Backing>> {
+        if let Backing::Added(added) = self.backing() {
+            return added.lookup(name);
+        }
+        let folder = self.folder()?;
+        if let Some((added_name, addition)) = self.addition_to(&folder)
+            && added_name == name
+        {
+            return Ok(Some(Backing::Added((addition.open)(self))));
+        }
+        if let Some(&DirEntry { inode, kind, .. }) = folder.listing.find(name) {
+            if kind == Kind::Directory {
+                self.check_descent(&folder.container, inode)?;
+            }
+            return Ok(Some(Backing::Stored { container: folder.container, inode, kind }));
+        }
+        match DerivedNames::of(&folder).lookup(name)? {
+            Some(derived) => Ok(Some(Backing::Derived(derived))),
+            // The name may be in the part of a damaged folder that cannot be read.
+            None => folder.listing.damage.clone().map_or(Ok(None), Err),
+        }
+    }
+
+    /// The folder that this node has besides those in `folder`, and its name.
+    fn addition_to(&self, folder: &Folder) -> Option<(Vec<u8>, &'static RootAddition)> {
+        let addition = self.0.addition.filter(|addition| (addition.applies_to)(folder))?;
+        let mut names = std::iter::once(addition.name.to_vec()).chain(numbered(addition.name));
+        Some((names.find(|name| folder.listing.find(name).is_none())?, addition))
+    }
+
+    /// Refuses a folder that contains itself, or lies too deep.
+    fn check_descent(&self, container: &Container, inode: u64) -> Result<()> {
+        let stored_ancestors = || self.ancestors().take_while(|node| node.is_stored());
+        let is_cycle = inode == container.files.root()
+            || stored_ancestors().any(|node| node.number() == container.number(inode));
+        ensure!(!is_cycle, Damaged, "folder inode {inode} contains itself");
+        let depth = stored_ancestors().count();
+        limits::check("the depth of folders", depth as u64, MAX_FOLDER_DEPTH as u64)
+    }
+
+    /// The names that a listing of this folder shows. Their inode numbers mean nothing.
+    pub fn entries(&self) -> Result<Arc<Listing>> {
+        let listings = &self.tree().listings;
+        let key = || ListingKey::WithDerived(self.number());
+        if let Backing::Added(added) = self.backing() {
+            return listings
+                .get(key(), || Ok(Arc::new(Listing { entries: added.entries()?, damage: None })));
+        }
+        let folder = self.folder()?;
+        match folder.container.role().lists_derived() {
+            true => listings.get(key(), || self.list_with_derived(&folder)),
+            false => Ok(folder.listing),
+        }
+    }
+
+    fn list_with_derived(&self, folder: &Folder) -> Result<Arc<Listing>> {
+        let mut entries = Vec::new();
+        if let Some((name, _)) = self.addition_to(folder) {
+            entries.push(DirEntry { name: name.into(), inode: 0, kind: Kind::Directory });
+        }
+        entries.extend(DerivedNames::of(folder).list()?);
+        entries.extend_from_slice(&folder.listing.entries);
+        entries.sort_by(|a, b| a.name.cmp(&b.name));
+        entries.dedup_by(|a, b| a.name == b.name);
+        Ok(Arc::new(Listing { entries, damage: folder.listing.damage.clone() }))
+    }
+}

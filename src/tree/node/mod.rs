@@ -1,0 +1,210 @@
+//! A file, folder or link in the tree. Making one opens nothing; using it does.
+
+mod lookup;
+mod metadata;
+mod path;
+
+use std::sync::Arc;
+
+pub use lookup::{AddedFolder, RootAddition};
+pub use metadata::Metadata;
+
+use super::{
+    derived::{Derivation, Derived},
+    layers::{ADDED_FOLDER, Container, Folder, Layer, Location, TreeState},
+};
+use crate::{
+    error::Result,
+    format::files::{Checksum, Kind},
+    limits::MAX_LINK,
+    source::Src,
+};
+
+#[derive(Clone)]
+pub struct Node(Arc<NodeData>);
+
+struct NodeData {
+    name: Box<[u8]>,
+    parent: Option<Node>,
+    backing: Backing,
+    /// The folder that the root has besides its stored and derived names.
+    addition: Option<&'static RootAddition>,
+}
+
+/// What a node stands for.
+pub enum Backing {
+    Stored {
+        container: Arc<Container>,
+        inode: u64,
+        kind: Kind,
+    },
+    Derived(Derived),
+    /// The folder `by-name/`.
+    Added(Arc<dyn AddedFolder>),
+    /// A link in that folder. No two have the same `index`.
+    Link {
+        target: Node,
+        index: u64,
+    },
+}
+
+impl Node {
+    pub(super) fn root(backing: Backing, addition: Option<&'static RootAddition>) -> Self {
+        Self(Arc::new(NodeData { name: Box::default(), parent: None, backing, addition }))
+    }
+
+    fn child(&self, name: &[u8], backing: Backing) -> Self {
+        let parent = Some(self.clone());
+        Self(Arc::new(NodeData { name: name.into(), parent, backing, addition: None }))
+    }
+
+    fn backing(&self) -> &Backing {
+        &self.0.backing
+    }
+
+    pub(super) fn location(&self) -> &Location {
+        match self.backing() {
+            Backing::Stored { container, .. } => &container.location,
+            Backing::Derived(derived) => &derived.layer.location,
+            Backing::Added(_) | Backing::Link { .. } => {
+                self.parent().expect("the root is a container").location()
+            }
+        }
+    }
+
+    pub fn tree(&self) -> &TreeState {
+        &self.location().tree
+    }
+
+    pub fn name(&self) -> &[u8] {
+        &self.0.name
+    }
+
+    pub fn parent(&self) -> Option<&Self> {
+        self.0.parent.as_ref()
+    }
+
+    /// This node, its parent and so on up to the root.
+    pub fn ancestors(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |node| node.parent())
+    }
+
+    /// The inode number that users see. Only hard links share one.
+    pub fn number(&self) -> u64 {
+        match self.backing() {
+            Backing::Stored { container, inode, .. } => container.number(*inode),
+            Backing::Derived(derived) => derived.layer.first_number() + derived.derivation as u64,
+            Backing::Added(_) => ADDED_FOLDER,
+            Backing::Link { index, .. } => ADDED_FOLDER + 1 + index,
+        }
+    }
+
+    pub fn kind(&self) -> Kind {
+        match self.backing() {
+            Backing::Stored { kind, .. } => *kind,
+            Backing::Derived(derived) => derived.kind(),
+            Backing::Added(_) => Kind::Directory,
+            Backing::Link { .. } => Kind::Symlink,
+        }
+    }
+
+    /// Whether a container holds this node, as opposed to fwmount adding it.
+    pub fn is_stored(&self) -> bool {
+        matches!(self.backing(), Backing::Stored { .. })
+    }
+
+    pub fn is_by_name(&self) -> bool {
+        matches!(self.backing(), Backing::Added(_))
+    }
+
+    /// The bytes of a file.
+    pub fn source(&self) -> Result<Src> {
+        match self.backing() {
+            Backing::Stored { container, inode, kind: Kind::File } => container.data(*inode),
+            _ => Ok(self.layer()?.source.clone()),
+        }
+    }
+
+    /// The layer that has the bytes of a file.
+    pub fn layer(&self) -> Result<Arc<Layer>> {
+        match self.backing() {
+            Backing::Stored { inode, kind: Kind::File, .. } => {
+                self.parent().unwrap_or(self).folder()?.layer(self.name(), *inode)
+            }
+            Backing::Derived(Derived { layer, derivation: Derivation::Raw }) => layer.raw(),
+            Backing::Derived(Derived { layer, derivation: Derivation::Decompressed }) => {
+                Ok(layer.inner_ready()?.unwrap_or(layer.clone()))
+            }
+            _ if self.kind() == Kind::Directory => bail!(InvalidInput, "it is a folder"),
+            _ => bail!(InvalidInput, "it is not a regular file"),
+        }
+    }
+
+    /// For `X.raw` and `X.d`, the outermost layer of `X`.
+    pub fn derived_from(&self) -> Option<&Arc<Layer>> {
+        match self.backing() {
+            Backing::Derived(Derived {
+                layer,
+                derivation: Derivation::Raw | Derivation::Contents,
+            }) => Some(layer),
+            _ => None,
+        }
+    }
+
+    /// What the container declares that a stored file adds up to.
+    pub fn checksum(&self) -> Option<&Checksum> {
+        match self.backing() {
+            Backing::Stored { container, inode, .. } => container.files.checksum(*inode),
+            _ => None,
+        }
+    }
+
+    /// The stored file that this node is derived from, if its container declares a checksum for it.
+    pub fn checksummed_origin(&self) -> Option<Self> {
+        let Backing::Derived(derived) = self.backing() else { return None };
+        let location = &derived.layer.location;
+        let folder = location.folder().ok()?;
+        folder.container.files.checksum(location.inode)?;
+        let entry = folder.listing.entries.iter().find(|entry| entry.inode == location.inode)?;
+        self.parent()?.lookup(&entry.name).ok()?
+    }
+
+    pub fn link_target(&self) -> Result<Vec<u8>> {
+        match self.backing() {
+            Backing::Stored { container, inode, kind: Kind::Symlink } => {
+                let target = container.files.data(*inode)?.read_all("a link's target", MAX_LINK)?;
+                ensure!(
+                    !target.is_empty() && !target.contains(&0),
+                    Damaged,
+                    "the link's target is empty or has a NUL"
+                );
+                Ok(target)
+            }
+            Backing::Link { target, .. } => Ok([b"../", &target.path()[..]].concat()),
+            _ => bail!(InvalidInput, "it is not a symbolic link"),
+        }
+    }
+
+    /// The stored folder that this node shows.
+    pub fn folder(&self) -> Result<Folder> {
+        match self.backing() {
+            Backing::Stored { container, inode, kind: Kind::Directory } => {
+                Folder::open(container.clone(), *inode)
+            }
+            Backing::Derived(Derived { layer, derivation: Derivation::Contents }) => {
+                Folder::root_of(layer.container()?)
+            }
+            _ => bail!(InvalidInput, "it is not a folder"),
+        }
+    }
+}
+
+impl Drop for NodeData {
+    /// Frees a long chain of parents in a loop, where recursion could overflow the stack.
+    fn drop(&mut self) {
+        let mut next = self.parent.take();
+        while let Some(mut parent) = next.and_then(|node| Arc::into_inner(node.0)) {
+            next = parent.parent.take();
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! Opens the inputs, and decides what the root is.
+
+mod base;
+mod examine;
+
+use std::{
+    collections::{HashMap, HashSet},
+    path::PathBuf,
+    sync::Arc,
+};
+
+use base::BaseBuild;
+pub use examine::{Validation, check_recognised};
+
+use super::{
+    derived::Derived,
+    inputs::{Input, Inputs, NamedInput},
+    layers::{Container, Location, TreeState},
+    node::{Backing, Node},
+    options::Options,
+    partitions::{BY_NAME, PartitionSearch},
+};
+use crate::{
+    codec::Decoding,
+    error::{Context, Result},
+    format::{
+        Env,
+        files::{DirEntry, FileSystem, Kind, Times},
+        registry,
+    },
+    source::{Src, url},
+};
+
+pub struct Tree {
+    pub root: Node,
+    /// The inputs as a folder. That is the root too, unless a lone archive opens there.
+    pub inputs: Node,
+    /// The input, if there is just one file.
+    pub lone_input: Option<Node>,
+    /// The total size of the inputs.
+    pub input_bytes: u64,
+    /// The device and inode number of each input file, those of the bases included.
+    pub input_files: HashSet<(u64, u64)>,
+}
+
+impl Tree {
+    pub fn open(paths: &[PathBuf], options: &Options, validation: Validation) -> Result<Self> {
+        Opener::with_bases(options)?.open(paths, options, validation)
+    }
+
+    /// A tree for one input that is neither a local file nor a URL.
+    pub fn from_source(name: &str, source: Src, options: &Options) -> Result<Self> {
+        let mut inputs = Inputs::new();
+        inputs.add_named(Input::from_source(name, source), name.into())?;
+        let opener = Opener::with_bases(options)?;
+        opener.build(inputs, options, Validation::Full, opener.env(options))
+    }
+
+    /// The folder of what the input holds. That is not the root for a lone input that is
+    /// compressed, or is a file system.
+    pub fn contents(&self) -> Result<Node> {
+        let Some(layer) = self.lone_input.as_ref().map(Node::layer).transpose()? else {
+            return Ok(self.root.clone());
+        };
+        Ok(match layer.container_role()? {
+            Some(_) => Node::root(Backing::Derived(Derived::contents_of(layer)), None),
+            None => self.root.clone(),
+        })
+    }
+
+    /// Logs what will not read or may mislead, as far as the files at the root show it.
+    pub fn warn_of_trouble(&self) {
+        let is_lone_image = self.lone_input.is_some() && self.root.is_stored();
+        if let Ok(folder) = self.root.folder() {
+            examine::warn_of_trouble(&folder, is_lone_image);
+        }
+    }
+}
+
+/// Opens trees that share one cache, each on top of the builds opened so far.
+struct Opener {
+    decoding: Arc<Decoding>,
+    base: Option<Arc<BaseBuild>>,
+}
+
+impl Opener {
+    /// Opens the bases of `options`, oldest first.
+    fn with_bases(options: &Options) -> Result<Self> {
+        let mut opener = Self { decoding: Decoding::new(options.cache_size), base: None };
+        for input in &options.bases {
+            let paths = std::slice::from_ref(input);
+            let tree =
+                opener.open(paths, &options.for_base(), Validation::DamageOnly).at(|| "--base")?;
+            opener.base = Some(Arc::new(BaseBuild {
+                label: url::shown(input),
+                partitions: PartitionSearch::new(&tree.inputs),
+                earlier: opener.base.take(),
+                input_files: tree.input_files,
+            }));
+        }
+        Ok(opener)
+    }
+
+    fn env(&self, options: &Options) -> Arc<Env> {
+        Arc::new(Env {
+            decoding: self.decoding.clone(),
+            formats: registry::FORMATS,
+            base: self.base.clone().map(|base| base as _),
+            hole_fill: options.hole_fill,
+            assume_complete: options.assume_complete,
+            salvage: options.salvage,
+            slot: options.slot as u32,
+            name_encoding: options.name_encoding,
+        })
+    }
+
+    fn open(&self, paths: &[PathBuf], options: &Options, validation: Validation) -> Result<Tree> {
+        ensure!(!paths.is_empty(), InvalidInput, "there is no input");
+        let env = self.env(options);
+        self.build(Inputs::gather(paths, options, &env)?, options, validation, env)
+    }
+
+    fn build(
+        &self,
+        inputs: Inputs,
+        options: &Options,
+        validation: Validation,
+        env: Arc<Env>,
+    ) -> Result<Tree> {
+        let mut input_files = inputs.identities.clone();
+        input_files.extend(self.base.iter().flat_map(|base| &base.input_files));
+        let input_bytes = inputs.total_size;
+        let is_lone = inputs.file_count == 1 && !options.join;
+        let times = Times::all(inputs.newest);
+        let named = inputs.named.clone();
+        let files = inputs.finish()?;
+        let named = with_entries(named, &*files)?;
+
+        let names = named.iter().map(|(entry, _)| entry.name.to_vec()).collect();
+        let location = Location::of_inputs(TreeState::new(env, options, names), times);
+        let container = Container::new(files, None, location)?;
+        let top =
+            Backing::Stored { inode: container.files.root(), container, kind: Kind::Directory };
+        let inputs = Node::root(top, Some(&BY_NAME));
+        let folder = inputs.folder()?;
+
+        let mut tree =
+            Tree { root: inputs.clone(), inputs, lone_input: None, input_bytes, input_files };
+        if let [(entry, _)] = &named[..]
+            && is_lone
+        {
+            tree.lone_input = tree.inputs.lookup(&entry.name)?;
+            if let Some(layer) = folder.container.open_at_root(entry)? {
+                tree.root =
+                    Node::root(Backing::Derived(Derived::contents_of(layer)), Some(&BY_NAME));
+            }
+        }
+        examine::validate(&folder, &named, validation)?;
+        Ok(tree)
+    }
+}
+
+/// Pairs each named input with its entry in the top folder of `files`, where its name may have
+/// been changed to avoid a clash.
+fn with_entries(
+    named: Vec<NamedInput>,
+    files: &dyn FileSystem,
+) -> Result<Vec<(DirEntry, NamedInput)>> {
+    let listing = files.list(files.root())?;
+    let entries: HashMap<_, _> = listing.entries.iter().map(|entry| (entry.inode, entry)).collect();
+    let pair = |input: NamedInput| Some((DirEntry::clone(entries.get(&input.inode)?), input));
+    Ok(named.into_iter().filter_map(pair).collect())
+}
