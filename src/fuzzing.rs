@@ -2,20 +2,18 @@
 
 use crate::{
     format::files::Kind,
+    jobs::{
+        info,
+        verify::{VerifyOptions, verify},
+        walk::Walk,
+    },
     source::{Memory, holes, trace},
-    tree::{Options, Tree, info, verify, walk::Walk},
+    tree::{Options, Tree},
 };
 
 /// Bounds that keep one run short. They cut the walk, not the work that one step may do.
 const NODES: usize = 60;
 const VERIFIED_BYTES: u64 = 1 << 20;
-
-struct Quiet;
-
-impl verify::Progress for Quiet {
-    fn found(&self, _: u64) {}
-    fn done(&self, _: u64) {}
-}
 
 /// Opens `bytes` with `magic` put at `offset`, so that every run reaches the parser meant.
 pub fn file(bytes: &[u8], offset: usize, magic: &[u8]) {
@@ -34,29 +32,26 @@ pub fn file(bytes: &[u8], offset: usize, magic: &[u8]) {
 }
 
 fn exercise(tree: &Tree) {
-    let (mut walk, mut bytes, mut buffer) = (Walk::new(&tree.root, true), 0_u64, [0; 9000]);
+    let mut walk = Walk::new(&tree.root, true);
+    let mut bytes = 0_u64;
+    let mut buffer = [0; 9000];
     for _ in 0..NODES {
         let Some(visit) = walk.next() else {
-            let _ = info::describe(tree, None);
+            let _ = info::of_inputs(tree);
             if bytes < VERIFIED_BYTES {
-                let _ = verify::verify(
-                    tree,
-                    verify::Settings { key: None, takes_fingerprints: true },
-                    &Quiet,
-                );
+                let _ = verify(tree, &VerifyOptions::default(), &());
             }
             return;
         };
         let Ok(node) = visit.node else { continue };
-        let (size, _, _) = (
-            node.metadata().map_or(u64::MAX >> 1, |metadata| metadata.size),
-            node.xattrs(),
-            node.link_target(),
-        );
+        let size = node.metadata().map_or(u64::MAX >> 1, |metadata| metadata.size);
+        let _ = node.xattrs();
+        let _ = node.link_target();
         if let (Kind::File, Ok(source)) = (node.kind(), node.source()) {
             bytes = bytes.saturating_add(size);
             for offset in [0, size / 2, size.saturating_sub(5000)] {
-                let _ = (source.read_at(offset, &mut buffer), holes::run_at(&*source, offset, 1));
+                let _ = source.read_at(offset, &mut buffer);
+                holes::run_at(&*source, offset, 1);
             }
             let _ =
                 source.len().map(|len| trace::Tracer::default().trace(source.clone(), len / 2, 1));

@@ -34,4 +34,25 @@ pub use api::{File, Firmware, Node, ReadAt};
 pub use cli::main as __main;
 pub use error::{Error, ErrorKind, Result};
 pub use format::files::Kind;
+pub use jobs::{Progress, partitions::Partition};
 pub use tree::{Metadata, Options, Slot};
+
+/// The options and the result of [`Firmware::extract`].
+pub mod extract {
+    pub use crate::jobs::extract::{ExtractOptions, Extraction};
+}
+
+/// The result of [`Firmware::info`] and [`Node::info`].
+pub mod info {
+    pub use crate::jobs::info::{Info, LayerInfo, LostRange, RenamedEntry, Subject};
+}
+
+/// The result of [`Node::map`].
+pub mod map {
+    pub use crate::jobs::map::{LayerOffset, MappedRange, RangeKind, Ranges};
+}
+
+/// The options and the result of [`Firmware::verify`].
+pub mod verify {
+    pub use crate::jobs::verify::{Finding, Fingerprint, Status, Verification, VerifyOptions};
+}

@@ -11,10 +11,10 @@ use clap::{Args, Parser, Subcommand, ValueHint};
 
 use super::{cat, extract, generate::Artefact, info, ls, map, mount, unmount, verify};
 use crate::{
+    Firmware, Options, Slot,
     error::{Context, Result},
     format::registry::SPLITTER,
     source::url,
-    tree::{Options, Slot, Tree, Validation},
 };
 
 /// Mount Android firmware as ordinary, read-only files
@@ -174,7 +174,7 @@ impl Input {
         operands: &'a [OsString],
         paths: RangeInclusive<usize>,
         options: &Options,
-    ) -> Result<(Tree, &'a [OsString])> {
+    ) -> Result<(Firmware, &'a [OsString])> {
         let urls = operands.iter().take_while(|operand| url::as_url(Path::new(operand)).is_some());
         let (urls, rest) =
             operands.split_at(urls.count().min(operands.len().saturating_sub(*paths.start())));
@@ -184,7 +184,7 @@ impl Input {
         }
         let named = std::iter::once(self.input.clone()).chain(urls.iter().map(PathBuf::from));
         let inputs: Vec<_> = named.chain(self.further.iter().cloned()).collect();
-        Ok((Tree::open(&inputs, options, Validation::Full)?, rest))
+        Ok((Firmware::open(inputs, options)?, rest))
     }
 }
 

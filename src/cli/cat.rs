@@ -4,17 +4,17 @@ use std::{
     ffi::OsString,
     fs::File,
     io::{self, Write},
-    os::{fd::AsFd, unix::ffi::OsStrExt},
+    os::fd::AsFd,
 };
 
 use clap::Args;
 
 use super::{Outcome, args::Input, output::written};
 use crate::{
+    Options,
     error::{Context, Result},
     jobs::read::{Stretch, read_through},
     source::holes,
-    tree::Options,
 };
 
 #[derive(Args)]
@@ -28,8 +28,8 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
-    let (tree, paths) = arguments.input.open(&arguments.operands, 1..=1, options)?;
-    let node = tree.root.resolve(paths[0].as_bytes(), true)?;
+    let (firmware, paths) = arguments.input.open(&arguments.operands, 1..=1, options)?;
+    let node = firmware.find(&paths[0])?.0;
     // Not through `Stdout`, which would search every megabyte for line ends.
     let mut out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
     let copied = read_through(&node, |stretch| match stretch {

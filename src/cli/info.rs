@@ -1,11 +1,11 @@
 //! `fwmount info [--json] INPUT [PATH]`
 
-use std::{ffi::OsString, os::unix::ffi::OsStrExt};
+use std::ffi::OsString;
 
 use clap::Args;
 
 use super::{Outcome, args::Input, output, render::render};
-use crate::{error::Result, jobs::info, tree::Options};
+use crate::{Options, error::Result};
 
 #[derive(Args)]
 pub struct Arguments {
@@ -22,10 +22,10 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
-    let (tree, paths) = arguments.input.open(&arguments.operands, 0..=1, options)?;
+    let (firmware, paths) = arguments.input.open(&arguments.operands, 0..=1, options)?;
     let info = match paths.first() {
-        Some(path) => info::of_node(&tree.root.resolve(path.as_bytes(), true)?)?,
-        None => info::of_inputs(&tree)?,
+        Some(path) => firmware.find(path)?.info()?,
+        None => firmware.info()?,
     };
     match arguments.json {
         true => output::print_json(&info)?,

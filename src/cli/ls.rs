@@ -7,19 +7,17 @@ use std::{
 };
 
 use clap::Args;
-use serde_json::{Map, Value, json};
 
 use super::{
     Outcome,
     args::Input,
-    output::{escape, escape_json, written},
+    output::{escape, json_line, written},
 };
 use crate::{
+    Kind, Metadata, Options,
     error::Result,
-    format::files::Kind,
-    jobs::walk::{Walk, join},
-    source::{hex, until_nul},
-    tree::{Metadata, Node, Options},
+    jobs::list::{EntryInfo, Listed, list, modified, selinux_label},
+    tree::Node,
 };
 
 #[derive(Args)]
@@ -48,24 +46,25 @@ pub struct Arguments {
     json: bool,
 }
 
-/// The letter that `ls -l` has for a type, and its name in JSON.
-fn type_names(kind: Kind) -> (char, &'static str) {
+fn type_letter(kind: Kind) -> char {
     match kind {
-        Kind::File => ('-', "file"),
-        Kind::Directory => ('d', "directory"),
-        Kind::Symlink => ('l', "symlink"),
-        Kind::CharDevice => ('c', "char-device"),
-        Kind::BlockDevice => ('b', "block-device"),
-        Kind::Fifo => ('p', "fifo"),
-        Kind::Socket => ('s', "socket"),
+        Kind::File => '-',
+        Kind::Directory => 'd',
+        Kind::Symlink => 'l',
+        Kind::CharDevice => 'c',
+        Kind::BlockDevice => 'b',
+        Kind::Fifo => 'p',
+        Kind::Socket => 's',
     }
 }
 
+/// The mode as `ls -l` writes it, such as `-rwsr-xr-x`.
 fn mode_text(metadata: &Metadata) -> String {
-    let mut text = String::from(type_names(metadata.kind).0);
-    for (shift, special, letters) in
-        [(6, 0o4000, ['S', 's']), (3, 0o2000, ['S', 's']), (0, 0o1000, ['T', 't'])]
-    {
+    // For the user, the group and the others: where their bits are, the special bit that shares
+    // their last letter, and that letter without and with the right to execute.
+    let classes = [(6, 0o4000, ['S', 's']), (3, 0o2000, ['S', 's']), (0, 0o1000, ['T', 't'])];
+    let mut text = String::from(type_letter(metadata.kind));
+    for (shift, special, letters) in classes {
         let bit = |mask: u16| usize::from(metadata.permissions >> shift & mask != 0);
         let execute = if metadata.permissions & special != 0 { letters } else { ['-', 'x'] };
         text.extend([['-', 'r'][bit(4)], ['-', 'w'][bit(2)], execute[bit(1)]]);
@@ -73,134 +72,88 @@ fn mode_text(metadata: &Metadata) -> String {
     text
 }
 
-fn timestamp(metadata: &Metadata) -> jiff::Timestamp {
-    jiff::Timestamp::try_from(metadata.modified).unwrap_or_default()
+/// The columns of `ls -l` before the name.
+fn long_columns(metadata: &Metadata) -> String {
+    let Metadata { links, uid, gid, device: (major, minor), .. } = metadata;
+    let size = match metadata.kind {
+        Kind::CharDevice | Kind::BlockDevice => format!("{major}, {minor}"),
+        _ => metadata.size.to_string(),
+    };
+    let time = modified(metadata).strftime("%Y-%m-%d %H:%M");
+    format!("{} {links:>3} {uid:>5} {gid:>5} {size:>11} {time} ", mode_text(metadata))
 }
 
-fn selinux_label(xattrs: &[(Vec<u8>, Vec<u8>)]) -> Option<&[u8]> {
-    xattrs.iter().find(|(name, _)| name == b"security.selinux").map(|(_, value)| until_nul(value))
+struct Printer<'a, W> {
+    arguments: &'a Arguments,
+    out: W,
+    is_terminal: bool,
+    has_printed: bool,
+    outcome: Outcome,
 }
 
-/// JSON has no place for bytes that are not UTF-8, so those also come as `KEY_hex`.
-fn set_text(entry: &mut Value, key: &str, bytes: &[u8]) {
-    entry[key] = String::from_utf8_lossy(bytes).into();
-    if str::from_utf8(bytes).is_err() {
-        entry[format!("{key}_hex")] = hex(bytes).into();
-    }
-}
-
-fn describe(node: &Node, path: &[u8]) -> Result<Value> {
-    let (metadata, xattrs, mut entry) = (node.metadata()?, node.xattrs()?, json!({}));
-    set_text(&mut entry, "name", node.name());
-    set_text(&mut entry, "path", path);
-    crate::format::extend(
-        &mut entry,
-        json!({
-            "type": type_names(metadata.kind).1,
-            "size": metadata.size,
-            "mode": format!("{:04o}", metadata.permissions),
-            "uid": metadata.uid,
-            "gid": metadata.gid,
-            "links": metadata.links,
-            // As a number it would be rounded by readers that use doubles.
-            "inode": metadata.inode.to_string(),
-            "mtime": timestamp(&metadata).as_second(),
-            "stored": node.is_stored(),
-            "selinux": selinux_label(&xattrs).map(String::from_utf8_lossy),
-        }),
-    );
-    match metadata.kind {
-        Kind::Symlink => set_text(&mut entry, "target", &node.link_target()?),
-        Kind::CharDevice | Kind::BlockDevice => {
-            entry["device"] = json!({ "major": metadata.device.0, "minor": metadata.device.1 })
-        }
-        _ => {}
-    }
-    entry["xattrs_hex"] = Map::from_iter(
-        xattrs
-            .iter()
-            .map(|(name, value)| (String::from_utf8_lossy(name).into(), hex(value).into())),
-    )
-    .into();
-    Ok(entry)
-}
-
-impl Arguments {
+impl<W: Write> Printer<'_, W> {
     fn line(&self, node: &Node, name: &[u8]) -> Result<Vec<u8>> {
         let mut line = Vec::new();
-        if self.long {
-            let metadata = node.metadata()?;
-            let size = match metadata.kind {
-                Kind::CharDevice | Kind::BlockDevice => {
-                    format!("{}, {}", metadata.device.0, metadata.device.1)
-                }
-                _ => metadata.size.to_string(),
-            };
-            let (Metadata { links, uid, gid, .. }, time) =
-                (metadata, timestamp(&metadata).strftime("%Y-%m-%d %H:%M"));
-            write!(
-                line,
-                "{} {links:>3} {uid:>5} {gid:>5} {size:>11} {time} ",
-                mode_text(&metadata)
-            )?;
+        if self.arguments.long {
+            line.extend(long_columns(&node.metadata()?).as_bytes());
         }
-        if self.context {
+        if self.arguments.context {
             write!(line, "{:<36} ", escape(selinux_label(&node.xattrs()?).unwrap_or(b"?")))?;
         }
         line.extend(name);
-        if self.long && node.kind() == Kind::Symlink {
+        if self.arguments.long && node.kind() == Kind::Symlink {
             line.extend([b" -> ", &node.link_target()?[..]].concat());
         }
+        if self.is_terminal {
+            line = escape(&line).into_owned().into_bytes();
+        }
+        line.push(b'\n');
         Ok(line)
+    }
+
+    fn json_item(&self, node: &Node, path: &[u8]) -> Result<Vec<u8>> {
+        let before = if self.has_printed { "," } else { "[" };
+        Ok(format!("{before}\n  {}", json_line(&EntryInfo::new(node, path)?)?).into_bytes())
+    }
+
+    /// An entry that cannot be described is logged, and the listing goes on.
+    fn print(&mut self, entry: Listed) -> Result<()> {
+        let text = entry.node.and_then(|node| match self.arguments.json {
+            true => self.json_item(&node, entry.path),
+            false => self.line(&node, entry.name),
+        });
+        match text {
+            Ok(text) => {
+                self.has_printed = true;
+                written(self.out.write_all(&text))
+            }
+            Err(error) => {
+                self.outcome = Outcome::Failed;
+                written(self.out.flush())?;
+                log::error!("{}: {error}", String::from_utf8_lossy(entry.path));
+                Ok(())
+            }
+        }
+    }
+
+    fn finish(mut self) -> Result<Outcome> {
+        if self.arguments.json {
+            written(self.out.write_all(if self.has_printed { b"\n]\n" } else { b"[]\n" }))?;
+        }
+        written(self.out.flush()).map(|()| self.outcome)
     }
 }
 
 pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
-    let (tree, paths) = arguments.input.open(&arguments.operands, 0..=1, options)?;
+    let (firmware, paths) = arguments.input.open(&arguments.operands, 0..=1, options)?;
     let path = paths.first().map_or(&[][..], |path| path.as_bytes());
-    let named = tree.root.resolve(path, false)?;
-    let folder = tree.root.resolve(path, true).ok().filter(|node| node.kind() == Kind::Directory);
-    let (is_terminal, mut out) = (io::stdout().is_terminal(), BufWriter::new(io::stdout().lock()));
-    let (mut outcome, mut count) = (Outcome::Done, 0);
-    let mut show = |node: Result<Node>, name: &[u8], full_path: &[u8]| {
-        let text = node.and_then(|node| match arguments.json {
-            true => Ok(format!(
-                "{}\n  {}",
-                if count == 0 { "[" } else { "," },
-                escape_json(&describe(&node, full_path)?.to_string())
-            )
-            .into_bytes()),
-            false if is_terminal => {
-                Ok(format!("{}\n", escape(&arguments.line(&node, name)?)).into_bytes())
-            }
-            false => Ok([arguments.line(&node, name)?, b"\n".into()].concat()),
-        });
-        match text {
-            Ok(text) => {
-                count += 1;
-                written(out.write_all(&text))
-            }
-            Err(error) => {
-                outcome = Outcome::Failed;
-                written(out.flush())
-                    .map(|()| log::error!("{}: {error}", String::from_utf8_lossy(full_path)))
-            }
-        }
+    let mut printer = Printer {
+        arguments,
+        out: BufWriter::new(io::stdout().lock()),
+        is_terminal: io::stdout().is_terminal(),
+        has_printed: false,
+        outcome: Outcome::Done,
     };
-    match folder {
-        None => show(Ok(named), path, path)?,
-        Some(folder) => {
-            let mut walk = Walk::new(&folder, true);
-            while let Some(visit) = walk.next() {
-                if let (Ok(node), true) = (&visit.node, arguments.recursive) {
-                    walk.enter(node, visit.path.clone());
-                }
-                show(visit.node, &visit.path, &join(path, &visit.path))?;
-            }
-        }
-    }
-    if arguments.json {
-        written(out.write_all(if count == 0 { b"[]\n" } else { b"\n]\n" }))?;
-    }
-    written(out.flush()).map(|()| outcome)
+    list(&firmware.root().0, path, arguments.recursive, |entry| printer.print(entry))?;
+    printer.finish()
 }

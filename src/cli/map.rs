@@ -4,25 +4,20 @@ use std::{
     collections::HashSet,
     ffi::OsString,
     io::{self, BufWriter, Write},
-    os::unix::ffi::OsStrExt,
 };
 
 use clap::Args;
-use serde_json::{Value, json};
 
 use super::{
     Outcome,
     args::Input,
-    output::{escape, escape_json, written},
+    output::{escape, json_line, written},
 };
 use crate::{
+    Options,
     error::{Context, Result},
-    format::extend,
-    source::{
-        Src, hex,
-        trace::{Place, Traced, Tracer},
-    },
-    tree::Options,
+    map::{MappedRange, RangeKind, Ranges},
+    source::hex,
 };
 
 #[derive(Args)]
@@ -51,52 +46,22 @@ struct Printer<'a, W> {
     shown: HashSet<usize>,
 }
 
-/// The fields of a range, without the lists of a unit's own ranges.
-fn describe(offset: u64, run: &Traced) -> Value {
-    let mut range = json!({ "offset": offset, "length": run.len });
-    extend(
-        &mut range,
-        match &run.place {
-            Place::Input(input, offset) => {
-                json!({ "kind": "data", "input": input, "input_offset": offset })
-            }
-            Place::Generated => json!({ "kind": "generated" }),
-            Place::Fill(pattern) => json!({ "kind": "fill", "pattern": hex(pattern) }),
-            Place::Hole(byte) => json!({ "kind": "hole", "pattern": hex(&[*byte]) }),
-            Place::Missing(cause) => json!({ "kind": "missing", "cause": cause.to_string() }),
-            Place::Encoded { unit, id, offset, len } => json!({
-                "kind": "encoded",
-                "codec": unit.codec,
-                "unit": id,
-                "unit_offset": offset,
-                "unit_size": len,
-            }),
-        },
-    );
-    range["layers"] = run
-        .layers
-        .iter()
-        .map(|(layer, offset)| json!({ "layer": layer, "offset": offset }))
-        .collect();
-    range
-}
-
-fn row(offset: u64, run: &Traced, depth: usize, role: &str) -> String {
-    let place = match &run.place {
-        Place::Input(input, offset) => format!("data {input} at {offset}"),
-        Place::Generated => "generated".into(),
-        Place::Fill(pattern) => format!("fill {}", hex(pattern)),
-        Place::Hole(byte) => format!("hole {byte:02x}"),
-        Place::Missing(cause) => format!("missing {cause}"),
-        Place::Encoded { unit, id, offset, len } => {
-            format!("encoded at {offset} of {} unit #{id} of {len} bytes", unit.codec)
+fn row(range: &MappedRange, depth: usize, role: &str) -> String {
+    let place = match &range.kind {
+        RangeKind::Data { input, input_offset } => format!("data {input} at {input_offset}"),
+        RangeKind::Generated => "generated".into(),
+        RangeKind::Fill { pattern } => format!("fill {}", hex(pattern)),
+        RangeKind::Hole { pattern } => format!("hole {}", hex(pattern)),
+        RangeKind::Missing { cause } => format!("missing {cause}"),
+        RangeKind::Encoded { codec, unit, unit_offset, unit_size } => {
+            format!("encoded at {unit_offset} of {codec} unit #{unit} of {unit_size} bytes")
         }
     };
-    let layers: Vec<_> = run.layers.iter().map(|(layer, _)| layer.as_str()).collect();
+    let layers: Vec<_> = range.layers.iter().map(|layer| layer.layer.as_str()).collect();
     let through =
         if layers.is_empty() { String::new() } else { format!(" (through {})", layers.join(", ")) };
     let indent = "  ".repeat(depth);
-    format!("{offset:>13} {:>13}  {indent}{role}{place}{through}", run.len)
+    format!("{:>13} {:>13}  {indent}{role}{place}{through}", range.offset, range.length)
 }
 
 impl<W: Write> Printer<'_, W> {
@@ -104,77 +69,69 @@ impl<W: Write> Printer<'_, W> {
         written(self.out.write_all(text.as_bytes()))
     }
 
-    /// What the unit of `run` is made from, unless that has been written and need not be repeated.
-    fn parts(&mut self, run: Traced) -> Vec<(&'static str, Option<Src>)> {
+    /// What the unit of `range` is made from, unless that has been written and need not be repeated.
+    fn parts(&mut self, range: &MappedRange) -> Result<Vec<(&'static str, Option<Ranges>)>> {
         let repeats = self.arguments.json && !self.arguments.compact;
-        match run.place {
-            Place::Encoded { unit, id, .. } if repeats || self.shown.insert(id) => {
-                vec![("stored", unit.stored), ("base", unit.base)]
+        Ok(match range.kind {
+            RangeKind::Encoded { unit, .. } if repeats || self.shown.insert(unit) => {
+                vec![("stored", range.stored()?), ("base", range.base()?)]
             }
             _ => Vec::new(),
-        }
+        })
     }
 
     /// One row for each range, and below it, indented, those of what its unit is made from.
-    fn write_rows(
-        &mut self,
-        tracer: &mut Tracer,
-        source: &Src,
-        depth: usize,
-        role: &str,
-    ) -> Result<()> {
-        tracer.for_each_run(source, |tracer, offset, run| {
-            self.write(&format!("{}\n", escape(row(offset, &run, depth, role).as_bytes())))?;
-            for (role, part) in self.parts(run) {
+    fn write_rows(&mut self, ranges: Ranges, depth: usize, role: &str) -> Result<()> {
+        for range in ranges {
+            let range = range?;
+            self.write(&format!("{}\n", escape(row(&range, depth, role).as_bytes())))?;
+            for (role, part) in self.parts(&range)? {
                 if let Some(part) = part {
-                    self.write_rows(tracer, &part, depth + 1, &format!("{role}: "))?;
+                    self.write_rows(part, depth + 1, &format!("{role}: "))?;
                 }
             }
-            Ok(())
-        })
+        }
+        Ok(())
     }
 
     /// The items of a JSON array of ranges, each after `indent`.
-    fn write_items(&mut self, tracer: &mut Tracer, source: &Src, indent: &str) -> Result<()> {
-        tracer.for_each_run(source, |tracer, offset, run| {
-            let object = describe(offset, &run).to_string();
-            let unclosed = escape_json(&object[..object.len() - 1]);
-            self.write(&format!("{}{indent}{unclosed}", if offset == 0 { "" } else { "," }))?;
-            for (role, part) in self.parts(run) {
+    fn write_items(&mut self, ranges: Ranges, indent: &str) -> Result<()> {
+        for range in ranges {
+            let range = range?;
+            let separator = if range.offset == 0 { "" } else { "," };
+            let object = json_line(&range)?;
+            // The object stays open for the lists of its unit's ranges.
+            self.write(&format!("{separator}{indent}{}", &object[..object.len() - 1]))?;
+            for (role, part) in self.parts(&range)? {
                 self.write(&format!(",\"{role}\":["))?;
-                part.map_or(Ok(()), |part| self.write_items(tracer, &part, ""))?;
+                part.map_or(Ok(()), |part| self.write_items(part, ""))?;
                 self.write("]")?;
             }
-            self.write("}")
-        })
+            self.write("}")?;
+        }
+        Ok(())
     }
 
-    fn write_map(&mut self, path: &str, source: &Src) -> Result<()> {
-        let size = source.len()?;
-        let tracer = &mut Tracer::default();
+    fn write_map(&mut self, path: &str, ranges: Ranges) -> Result<()> {
         if self.arguments.json {
-            let path = json!(path).to_string();
-            self.write(&format!(
-                "{{\"path\": {}, \"size\": {size}, \"ranges\": [",
-                escape_json(&path)
-            ))?;
-            self.write_items(tracer, source, "\n  ")?;
+            let path = json_line(&path)?;
+            self.write(&format!("{{\"path\": {path}, \"size\": {}, \"ranges\": [", ranges.size()))?;
+            self.write_items(ranges, "\n  ")?;
             self.write("\n]}\n")?;
         } else {
             self.write(&format!("{:>13} {:>13}  WHERE\n", "OFFSET", "LENGTH"))?;
-            self.write_rows(tracer, source, 0, "")?;
+            self.write_rows(ranges, 0, "")?;
         }
         written(self.out.flush())
     }
 }
 
 pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
-    let (tree, paths) = arguments.input.open(&arguments.operands, 1..=1, options)?;
-    let node = tree.root.resolve(paths[0].as_bytes(), true)?;
+    let (firmware, paths) = arguments.input.open(&arguments.operands, 1..=1, options)?;
+    let node = firmware.find(&paths[0])?;
+    let path = node.path().display().to_string();
     let out = BufWriter::new(io::stdout().lock());
     let mut printer = Printer { out, arguments, shown: HashSet::new() };
-    node.source()
-        .and_then(|source| printer.write_map(&node.label(), &source))
-        .at(|| node.label())?;
+    printer.write_map(&path, node.map()?).at(|| &path)?;
     Ok(Outcome::Done)
 }

@@ -52,7 +52,7 @@ fn is_unsafe(c: char) -> bool {
 }
 
 /// `json` with escapes for the unsafe characters that JSON itself lets stand in a string.
-pub fn escape_json(json: &str) -> Cow<'_, str> {
+fn escape_json(json: &str) -> Cow<'_, str> {
     let needs_escape = |c: char| c > ' ' && is_unsafe(c);
     if !json.contains(needs_escape) {
         return json.into();

@@ -7,23 +7,22 @@ use std::{
     time::Duration,
 };
 
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 
 use super::output::escape;
-use crate::{error::Error, jobs::Progress};
+use crate::{Progress, error::Error};
 
 /// The bar on the screen, which messages must not be written through.
 static SHOWN: Mutex<Option<indicatif::WeakProgressBar>> = Mutex::new(None);
 
-/// A bar over bytes whose total grows as work is found. It disappears when dropped.
-pub fn bytes() -> ProgressBar {
+/// A bar over bytes whose total grows as work is found.
+fn bytes() -> ProgressBar {
     let style = ProgressStyle::with_template(
         "{bar:30} {bytes}/{total_bytes}, {binary_bytes_per_sec} {wide_msg}",
     );
     let bar =
         ProgressBar::new(0).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
-    let bar = bar.with_finish(ProgressFinish::AndClear);
     *SHOWN.lock() = Some(bar.downgrade());
     bar
 }

@@ -16,10 +16,10 @@ use super::{
     progress::Bar,
 };
 use crate::{
+    Firmware, Options,
     error::{Context, Result},
-    jobs::verify::{Finding, Status, Verification, VerifyOptions, verify},
     limits::MIB,
-    tree::{Options, Tree, Validation},
+    verify::{Finding, Status, Verification, VerifyOptions},
 };
 
 const NOTHING_CHECKED: &str =
@@ -92,8 +92,8 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     if let Some(path) = &arguments.cert {
         checking = with_certificate(checking, path).at(|| path.display())?;
     }
-    let tree = Tree::open(&arguments.inputs, options, Validation::Off)?;
-    let report = verify(&tree, &checking, &Bar::ticking(Duration::from_millis(200)))?;
+    let firmware = Firmware::open_unexamined(&arguments.inputs, options)?;
+    let report = firmware.verify(&checking, &Bar::ticking(Duration::from_millis(200)))?;
     // A reader that stops early must not turn a failure into success.
     output::set_status_on_closed_pipe(u8::from(!report.ok));
     match arguments.json {

@@ -1,6 +1,9 @@
 //! What is done with a tree. Each job returns a typed result, and prints nothing.
 
+pub mod extract;
 pub mod info;
+pub mod list;
+pub mod map;
 pub mod partitions;
 mod progress;
 pub mod read;

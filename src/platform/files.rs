@@ -1,4 +1,5 @@
-//! Opens inputs without leaving a trace, and finds them again after they have moved.
+//! Files and folders: opening inputs without leaving a trace, finding them again after they have
+//! moved, and writing without a race.
 
 use std::{
     ffi::OsStr,
@@ -11,7 +12,10 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use rustix::fs::{self, CWD, Dir, FileType, Mode, OFlags, ResolveFlags};
+use rustix::{
+    fs::{self, CWD, Dir, FileType, Mode, OFlags, RenameFlags, ResolveFlags},
+    io::Errno,
+};
 
 /// A folder that stays the same one when it is renamed.
 pub struct Anchor(OwnedFd);
@@ -59,4 +63,21 @@ impl Anchor {
 /// How many files this process may have open.
 pub fn most_open_files() -> u64 {
     rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap_or(u64::MAX)
+}
+
+/// Opens the folder `name` only to reach what is in it, which takes no right to list it. A link
+/// is not followed.
+pub fn pass_through_folder(parent: OwnedFd, name: &[u8]) -> io::Result<OwnedFd> {
+    let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    Ok(fs::openat(parent, name, flags, Mode::empty())?)
+}
+
+/// Renames an entry of `folder`, if it is certain that this replaces nothing. Returns whether it
+/// did. Not every file system can tell.
+pub fn rename_if_free(folder: &OwnedFd, old: &str, new: &[u8]) -> io::Result<bool> {
+    match fs::renameat_with(folder, old, folder, new, RenameFlags::NOREPLACE) {
+        Ok(()) => Ok(true),
+        Err(Errno::EXIST | Errno::INVAL | Errno::NOSYS) => Ok(false),
+        Err(error) => Err(error.into()),
+    }
 }

@@ -99,7 +99,8 @@ impl Tracer {
 
     /// The run at `offset`, of at most `len` bytes.
     pub fn trace(&mut self, mut source: Src, mut offset: u64, mut len: u64) -> Result<Traced> {
-        let (mut layers, mut probed) = (Vec::new(), false);
+        let mut layers = Vec::new();
+        let mut probed = false;
         let place = loop {
             let span = match source.span_at(offset) {
                 Ok(Some(span)) => span,

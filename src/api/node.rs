@@ -1,60 +1,27 @@
-//! The library's interface: open an input, walk its nodes, read.
+//! The entries of the tree, and reading them.
 
 use std::{
     ffi::{OsStr, OsString},
     fmt, io,
     os::unix::ffi::{OsStrExt, OsStringExt},
-    path::{Path, PathBuf},
-    sync::Arc,
+    path::PathBuf,
 };
 
 use crate::{
     error::{Context, Result},
     format::files::Kind,
-    source::{Holes, Origin, Source, Span, Src, clamp, rest},
-    tree::{self, Metadata, Options, Tree, Validation},
+    jobs::{
+        info::{self, Info},
+        map::Ranges,
+    },
+    source::{Src, clamp},
+    tree::{self, Metadata},
 };
 
-/// An opened package or image. It and its nodes can be used from many threads at once.
-pub struct Firmware(Tree);
-
-impl Firmware {
-    /// Opens `inputs` as the `fwmount` program would mount them.
-    ///
-    /// Fails if an input is missing, empty, unrecognised or damaged. Damage in a nested container
-    /// shows only when that is used.
-    pub fn open(
-        inputs: impl IntoIterator<Item = impl AsRef<Path>>,
-        options: &Options,
-    ) -> Result<Self> {
-        let paths: Vec<_> = inputs.into_iter().map(|path| path.as_ref().to_path_buf()).collect();
-        Tree::open(&paths, options, Validation::Full).map(Self)
-    }
-
-    /// Opens bytes from anywhere, as if they were a file called `name`.
-    pub fn from_reader(
-        name: &str,
-        reader: impl ReadAt + 'static,
-        options: &Options,
-    ) -> Result<Self> {
-        let source = Arc::new(Foreign { name: name.into(), len: reader.size(), reader });
-        Tree::from_source(name, source, options).map(Self)
-    }
-
-    /// The top folder.
-    pub fn root(&self) -> Node {
-        Node(self.0.root.clone())
-    }
-
-    /// The node at `path`. Symbolic links are followed, and never lead out of the tree.
-    pub fn find(&self, path: impl AsRef<Path>) -> Result<Node> {
-        self.0.root.resolve(path.as_ref().as_os_str().as_bytes(), true).map(Node)
-    }
-}
-
-/// A file, folder, link or device node in a [`Firmware`]. It stays usable after that is dropped.
+/// A file, folder, link or device node in a [`Firmware`](crate::Firmware). It stays usable after
+/// that is dropped.
 #[derive(Clone)]
-pub struct Node(tree::Node);
+pub struct Node(pub(crate) tree::Node);
 
 impl Node {
     fn here<T>(&self, outcome: Result<T>) -> Result<T> {
@@ -74,6 +41,19 @@ impl Node {
     /// The type, which is known without reading anything.
     pub fn kind(&self) -> Kind {
         self.0.kind()
+    }
+
+    /// Whether the input holds this entry under this name. Otherwise fwmount derives it, as it
+    /// does `X.raw`, `X.d` and `by-name/`.
+    ///
+    /// ```no_run
+    /// # let firmware = fwmount::Firmware::open(["ota.zip"], &Default::default())?;
+    /// assert!(firmware.find("payload.bin")?.is_stored());
+    /// assert!(!firmware.find("payload.bin.d")?.is_stored());
+    /// # Ok::<(), fwmount::Error>(())
+    /// ```
+    pub fn is_stored(&self) -> bool {
+        self.0.is_stored()
     }
 
     /// The size, owner, mode and times. For a stream that does not record its size, this decodes it.
@@ -110,6 +90,30 @@ impl Node {
             .into_iter()
             .map(|(name, value)| (OsString::from_vec(name), value))
             .collect())
+    }
+
+    /// Describes this entry, as `fwmount info INPUT PATH` does. See
+    /// [`Firmware::info`](crate::Firmware::info) for an example.
+    pub fn info(&self) -> Result<Info> {
+        info::of_node(&self.0)
+    }
+
+    /// Where each range of this file lies in the input, as `fwmount map` lists it.
+    ///
+    /// ```no_run
+    /// use fwmount::map::RangeKind;
+    ///
+    /// # let firmware = fwmount::Firmware::open(["system.img"], &Default::default())?;
+    /// for range in firmware.find("by-name/system/build.prop")?.map()? {
+    ///     let range = range?;
+    ///     if let RangeKind::Data { input, input_offset, .. } = &range.kind {
+    ///         println!("{} bytes are at {input_offset} in {input}", range.length);
+    ///     }
+    /// }
+    /// # Ok::<(), fwmount::Error>(())
+    /// ```
+    pub fn map(&self) -> Result<Ranges> {
+        self.here(self.0.source().and_then(Ranges::of))
     }
 
     /// Opens a regular file for reading.
@@ -157,12 +161,6 @@ impl io::Seek for File {
     }
 }
 
-impl fmt::Debug for Firmware {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Firmware").finish_non_exhaustive()
-    }
-}
-
 impl fmt::Debug for Node {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Node").field(&self.path()).finish()
@@ -172,63 +170,5 @@ impl fmt::Debug for Node {
 impl fmt::Debug for File {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("File").field(&self.node.path()).finish()
-    }
-}
-
-/// Bytes that can be read at any offset and never change, for [`Firmware::from_reader`].
-pub trait ReadAt: Send + Sync {
-    /// The length in bytes.
-    fn size(&self) -> u64;
-
-    /// Fills all of `buffer` from `offset`. The range asked for lies within the length.
-    fn read_exact_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
-}
-
-impl ReadAt for Vec<u8> {
-    fn size(&self) -> u64 {
-        self.len() as u64
-    }
-
-    fn read_exact_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        let mut rest =
-            usize::try_from(offset).ok().and_then(|offset| self.get(offset..)).unwrap_or_default();
-        io::Read::read_exact(&mut rest, buffer)
-    }
-}
-
-/// A [`ReadAt`] as an input.
-struct Foreign<R> {
-    name: String,
-    len: u64,
-    reader: R,
-}
-
-impl<R: ReadAt> Source for Foreign<R> {
-    fn layer(&self) -> &str {
-        &self.name
-    }
-
-    fn known_len(&self) -> Option<u64> {
-        Some(self.len)
-    }
-
-    fn span_at(&self, offset: u64) -> Result<Option<Span>> {
-        Ok(rest(self.len, offset, || Origin::Input))
-    }
-
-    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        let count = clamp(self.len, offset, buffer.len());
-        if count > 0 {
-            self.reader.read_exact_at(offset, &mut buffer[..count])?;
-        }
-        Ok(count)
-    }
-
-    fn slow_seek(&self) -> bool {
-        false
-    }
-
-    fn holes(&self) -> Holes {
-        Holes::None
     }
 }

@@ -18,15 +18,11 @@ use std::{
 
 use parking_lot::Mutex;
 use rustix::{
-    fs::{self, AtFlags, FileType, Gid, Mode, OFlags, RenameFlags, Timespec, Timestamps, Uid},
+    fs::{self, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid},
     io::Errno,
 };
-use signal_hook::{
-    consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ},
-    iterator::Signals,
-};
 
-use crate::{error::Result, format::files::Kind, tree::Metadata};
+use crate::{error::Result, format::files::Kind, platform::files, tree::Metadata};
 
 /// The temporary names in use, which a signal must not leave behind.
 static UNFINISHED: Mutex<BTreeMap<String, Arc<Folder>>> = Mutex::new(BTreeMap::new());
@@ -60,21 +56,15 @@ struct Unfinished<'a> {
     name: String,
 }
 
-/// Makes SIGINT, SIGTERM and SIGHUP remove unfinished files before they end the process, and
-/// makes a file-size limit an ordinary write error.
-pub fn clean_up_on_signals() -> io::Result<()> {
-    let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGXFSZ])?;
-    std::thread::Builder::new().name("signals".into()).spawn(move || {
-        if let Some(signal) = signals.forever().find(|&signal| signal != SIGXFSZ) {
-            // The lock stays held, so no new file is begun.
-            let unfinished = UNFINISHED.lock();
-            unfinished
-                .iter()
-                .for_each(|(name, folder)| _ = fs::unlinkat(&folder.fd, name, AtFlags::empty()));
-            let _ = signal_hook::low_level::emulate_default_handler(signal);
-        }
-    })?;
-    Ok(())
+/// Removes the files that are being written, for a process that is about to end. No extraction can
+/// begin another afterwards.
+pub fn abandon_unfinished_files() {
+    let unfinished = UNFINISHED.lock();
+    for (name, folder) in &*unfinished {
+        let _ = fs::unlinkat(&folder.fd, name, AtFlags::empty());
+    }
+    // The lock stays held.
+    std::mem::forget(unfinished);
 }
 
 fn timespec(time: SystemTime) -> Timespec {
@@ -244,10 +234,7 @@ impl Folder {
     pub fn hard_link(self: &Arc<Self>, name: &[u8], top: &Self, first: &[u8]) -> Result<()> {
         let mut steps = first.split(|&byte| byte == b'/');
         let first_name = steps.next_back().unwrap_or_default();
-        let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        let folder = steps.try_fold(top.fd.try_clone()?, |folder, step| {
-            fs::openat(folder, step, flags, Mode::empty())
-        })?;
+        let folder = steps.try_fold(top.fd.try_clone()?, files::pass_through_folder)?;
         let link = |name: &str| fs::linkat(&folder, first_name, &self.fd, name, AtFlags::empty());
         self.begin(name, link)?.0.finish(name)
     }
@@ -262,13 +249,10 @@ impl Drop for Folder {
 impl Unfinished<'_> {
     fn finish(self, name: &[u8]) -> Result<()> {
         let fd = &self.folder.fd;
-        match fs::renameat_with(fd, &self.name, fd, name, RenameFlags::NOREPLACE) {
-            // Not every file system has the flag.
-            Err(Errno::EXIST | Errno::INVAL | Errno::NOSYS) => {
-                self.folder.check_replaceable(name)?
-            }
-            other => return Ok(other?),
+        if files::rename_if_free(fd, &self.name, name)? {
+            return Ok(());
         }
+        self.folder.check_replaceable(name)?;
         Ok(fs::renameat(fd, &self.name, fd, name)?)
     }
 }

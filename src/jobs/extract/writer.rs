@@ -2,24 +2,27 @@
 
 use std::{
     collections::{HashMap, HashSet, hash_map::Entry},
+    ffi::OsStr,
     fs::File,
-    os::unix::fs::FileExt,
+    os::unix::{ffi::OsStrExt, fs::FileExt},
+    path::Path,
     sync::{
         Arc, OnceLock,
-        atomic::{AtomicBool, Ordering::Relaxed},
         mpsc::{self, SyncSender},
     },
 };
 
-use indicatif::ProgressBar;
 use parking_lot::Mutex;
 
-use super::target::{Attributes, Folder};
+use super::{
+    select::Item,
+    target::{Attributes, Folder},
+};
 use crate::{
-    cli::{Outcome, output::escape, progress},
-    error::{Context, Result, catch_panic},
+    error::{Context, Error, Result, catch_panic},
     format::files::Kind,
     jobs::{
+        Progress,
         read::{Stretch, read_through},
         walk::{Walk, join},
     },
@@ -31,6 +34,16 @@ use crate::{
 const BLOCK: usize = 4096;
 /// How far the walk runs ahead of the copying. Each waiting file keeps its folder open.
 const QUEUE: usize = 256;
+
+/// What an extraction has written.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Extraction {
+    /// The number of files, folders, links and pipes that were made.
+    pub written: u64,
+    /// The number of device nodes and sockets, which are never made.
+    pub skipped: u64,
+}
 
 /// An entry to make.
 struct Job {
@@ -63,65 +76,80 @@ impl Job {
 }
 
 /// What the walk and the workers share.
-struct Progress {
-    bar: ProgressBar,
-    failed: AtomicBool,
-    target: Arc<Folder>,
+struct Writer<'a> {
+    target: &'a Folder,
+    progress: &'a dyn Progress,
+    tally: Mutex<Tally>,
 }
 
+#[derive(Default)]
+struct Tally {
+    done: Extraction,
+    failures: u64,
+    first_failure: Option<Error>,
+}
+
+/// Walks the items, makes their folders, and queues all else.
 struct Planner<'a> {
-    progress: &'a Progress,
+    writer: &'a Writer<'a>,
     queue: SyncSender<Job>,
     first_links: HashMap<u64, Arc<FirstLink>>,
     /// The files that several items name, as `system_a.img` and `system.img` do.
     named_twice: HashSet<u64>,
-    skipped: u64,
 }
 
-/// Writes each node into `target` under its name, or a folder's contents if the name is empty.
-pub fn write(target: &Arc<Folder>, items: Vec<(Vec<u8>, Result<Node>)>) -> Outcome {
-    let progress =
-        Progress { bar: progress::bytes(), failed: AtomicBool::new(false), target: target.clone() };
+/// Writes `items` into `target`. An entry that fails does not stop the others, but fails the whole.
+pub fn write(
+    target: &Arc<Folder>,
+    items: Vec<Item>,
+    progress: &dyn Progress,
+) -> Result<Extraction> {
+    let writer = Writer { target, progress, tally: Mutex::default() };
     let (queue, jobs) = mpsc::sync_channel::<Job>(QUEUE);
     let jobs = Mutex::new(jobs);
-    let skipped = std::thread::scope(|scope| {
+    std::thread::scope(|scope| {
         for _ in 0..cores() {
             scope.spawn(|| {
                 while let Ok(job) = { jobs.lock().recv() } {
-                    let made = progress.report(&job.path, catch_panic(|| progress.make(&job)));
-                    if let Link::First(first) = job.link {
-                        first.is_made.get_or_init(|| made.is_some());
-                    }
+                    writer.run(job);
                 }
             });
         }
         let mut named = HashSet::new();
-        let files = items.iter().filter_map(|(_, node)| node.as_ref().ok().map(Node::number));
-        let mut planner = Planner {
-            named_twice: files.filter(|&number| !named.insert(number)).collect(),
-            progress: &progress,
-            queue,
-            first_links: HashMap::new(),
-            skipped: 0,
-        };
-        items.into_iter().for_each(|(name, node)| planner.add_item(target, name, node));
-        planner.skipped
+        let files = items.iter().filter_map(|item| item.node.as_ref().ok().map(Node::number));
+        let named_twice = files.filter(|&number| !named.insert(number)).collect();
+        let mut planner =
+            Planner { writer: &writer, queue, first_links: HashMap::new(), named_twice };
+        items.into_iter().for_each(|item| planner.add_item(target, item));
     });
-    if skipped > 0 {
-        log::warn!("{skipped} device nodes and sockets were not made; `fwmount ls -l` shows them");
+    let Tally { done, failures, first_failure } = writer.tally.into_inner();
+    if done.skipped > 0 {
+        log::warn!(
+            "{} device nodes and sockets were not made; `fwmount ls -l` shows them",
+            done.skipped
+        );
     }
-    if progress.failed.into_inner() { Outcome::Failed } else { Outcome::Done }
+    match first_failure {
+        Some(first) if failures > 1 => Err(first.hint(format!("{} more failed", failures - 1))),
+        Some(only) => Err(only),
+        None => Ok(done),
+    }
+}
+
+fn shown(path: &[u8]) -> &Path {
+    Path::new(OsStr::from_bytes(if path.is_empty() { b"." } else { path }))
 }
 
 impl Planner<'_> {
-    fn add_item(&mut self, target: &Arc<Folder>, name: Vec<u8>, node: Result<Node>) {
+    fn add_item(&mut self, target: &Arc<Folder>, Item { name, node }: Item) {
         let top = if name.is_empty() {
             Some(target.clone())
         } else {
             self.add(target, &name, node.clone())
         };
         let (Some(top), Ok(node)) = (top, node) else { return };
-        let (mut walk, mut folders) = (Walk::new(&node, false), vec![top]);
+        let mut walk = Walk::new(&node, false);
+        let mut folders = vec![top];
         while let Some(visit) = walk.next() {
             folders.truncate(visit.depth + 1);
             let made =
@@ -151,14 +179,20 @@ impl Planner<'_> {
                 link: Link::Only,
             };
             match attributes.metadata.kind {
-                Kind::Directory => return folder.folder(job.name(), attributes).map(Some),
+                Kind::Directory => {
+                    let made = folder.folder(job.name(), attributes)?;
+                    self.writer.tally.lock().done.written += 1;
+                    return Ok(Some(made));
+                }
                 // A node from untrusted firmware would open this machine's devices to its mode.
-                Kind::CharDevice | Kind::BlockDevice | Kind::Socket => self.skipped += 1,
+                Kind::CharDevice | Kind::BlockDevice | Kind::Socket => {
+                    self.writer.tally.lock().done.skipped += 1
+                }
                 _ => self.queue(job),
             }
             Ok(None)
         });
-        self.progress.report(path, outcome).flatten()
+        self.writer.note_failure(path, outcome).flatten()
     }
 
     fn queue(&mut self, mut job: Job) {
@@ -173,23 +207,30 @@ impl Planner<'_> {
             };
         }
         if metadata.kind == Kind::File && !matches!(job.link, Link::Further(_)) {
-            self.progress.bar.inc_length(metadata.size);
+            self.writer.progress.found(metadata.size);
         }
         self.queue.send(job).expect("the workers outlive the planner");
     }
 }
 
-impl Progress {
+impl Writer<'_> {
     /// A failure costs only its own entry.
-    fn report<T>(&self, path: &[u8], outcome: Result<T>) -> Option<T> {
-        let complain = |error: &_| {
-            self.failed.store(true, Relaxed);
-            log::error!(
-                "{}: {error}",
-                String::from_utf8_lossy(if path.is_empty() { b"." } else { path })
-            );
+    fn note_failure<T>(&self, path: &[u8], outcome: Result<T>) -> Option<T> {
+        let note = |error: &Error| {
+            self.progress.failed(shown(path), error);
+            let mut tally = self.tally.lock();
+            tally.failures += 1;
+            tally.first_failure.get_or_insert_with(|| error.at(shown(path).display()));
         };
-        outcome.inspect_err(complain).ok()
+        outcome.inspect_err(note).ok()
+    }
+
+    fn run(&self, job: Job) {
+        let is_made = self.note_failure(&job.path, catch_panic(|| self.make(&job))).is_some();
+        self.tally.lock().done.written += u64::from(is_made);
+        if let Link::First(first) = job.link {
+            first.is_made.get_or_init(|| is_made);
+        }
     }
 
     fn make(&self, job: &Job) -> Result<()> {
@@ -198,7 +239,7 @@ impl Progress {
         // hard links, a copy is the next best thing.
         if let Link::Further(first) = &job.link
             && *first.is_made.wait()
-            && folder.hard_link(job.name(), &self.target, &first.path).is_ok()
+            && folder.hard_link(job.name(), self.target, &first.path).is_ok()
         {
             return Ok(());
         }
@@ -206,7 +247,7 @@ impl Progress {
             Kind::Symlink => folder.symlink(job.name(), attributes, &node.link_target()?)?,
             Kind::Fifo => folder.fifo(job.name(), attributes)?,
             _ => {
-                self.bar.set_message(escape(&job.path).into_owned());
+                self.progress.writing(shown(&job.path));
                 folder.file(job.name(), attributes, |file| self.copy(node, file))?;
             }
         }
@@ -223,7 +264,7 @@ impl Progress {
                 Stretch::Zeros(len) => len,
             };
             offset += len;
-            self.bar.inc(len);
+            self.progress.done(len);
             Ok(())
         })?;
         file.set_len(offset).at(|| "cannot write")

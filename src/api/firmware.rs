@@ -1,0 +1,158 @@
+//! An opened input, and the jobs that are done on all of it.
+
+use std::{fmt, os::unix::ffi::OsStrExt, path::Path, sync::Arc};
+
+use super::{
+    node::Node,
+    reader::{ReadAt, ReaderSource},
+};
+use crate::{
+    error::Result,
+    jobs::{
+        Progress,
+        extract::{self, ExtractOptions, Extraction},
+        info::{self, Info},
+        partitions::{self, Partition},
+        verify::{self, Verification, VerifyOptions},
+    },
+    tree::{Options, Tree, Validation},
+};
+
+/// An opened package or image. It and its nodes can be used from many threads at once.
+pub struct Firmware(pub(crate) Tree);
+
+impl Firmware {
+    /// Opens `inputs` as the `fwmount` program would mount them.
+    ///
+    /// Fails if an input is missing, empty, unrecognised or damaged. Damage in a nested container
+    /// shows only when that is used.
+    pub fn open(
+        inputs: impl IntoIterator<Item = impl AsRef<Path>>,
+        options: &Options,
+    ) -> Result<Self> {
+        Self::open_with(inputs, options, Validation::Full)
+    }
+
+    /// Opens `inputs` even if they are damaged, so that [`Firmware::verify`] can report all that is
+    /// wrong with them. Whatever is damaged still fails when it is used.
+    pub fn open_unexamined(
+        inputs: impl IntoIterator<Item = impl AsRef<Path>>,
+        options: &Options,
+    ) -> Result<Self> {
+        Self::open_with(inputs, options, Validation::Off)
+    }
+
+    fn open_with(
+        inputs: impl IntoIterator<Item = impl AsRef<Path>>,
+        options: &Options,
+        validation: Validation,
+    ) -> Result<Self> {
+        let paths: Vec<_> = inputs.into_iter().map(|path| path.as_ref().to_path_buf()).collect();
+        Tree::open(&paths, options, validation).map(Self)
+    }
+
+    /// Opens bytes from anywhere, as if they were a file called `name`.
+    pub fn from_reader(
+        name: &str,
+        reader: impl ReadAt + 'static,
+        options: &Options,
+    ) -> Result<Self> {
+        Tree::from_source(name, Arc::new(ReaderSource::new(name, reader)), options).map(Self)
+    }
+
+    /// The top folder.
+    pub fn root(&self) -> Node {
+        Node(self.0.root.clone())
+    }
+
+    /// The node at `path`. Symbolic links are followed, and never lead out of the tree.
+    pub fn find(&self, path: impl AsRef<Path>) -> Result<Node> {
+        self.0.root.resolve(path.as_ref().as_os_str().as_bytes(), true).map(Node)
+    }
+
+    /// The partitions that `by-name/` lists. Fails if damage may hide some; those that can be found
+    /// are then still in `by-name/`.
+    ///
+    /// ```no_run
+    /// # let firmware = fwmount::Firmware::open(["ota.zip"], &Default::default())?;
+    /// for partition in firmware.partitions()? {
+    ///     let image = firmware.find(format!("by-name/{}.img", partition.name))?;
+    ///     println!("{} has {} bytes", partition.name, image.metadata()?.size);
+    /// }
+    /// # Ok::<(), fwmount::Error>(())
+    /// ```
+    pub fn partitions(&self) -> Result<Vec<Partition>> {
+        let found = self.0.root.partitions()?;
+        found.failure.clone().map_or_else(|| Ok(partitions::list(&found)), Err)
+    }
+
+    /// Describes the input layer by layer, as `fwmount info` does.
+    ///
+    /// ```no_run
+    /// use fwmount::info::Subject;
+    ///
+    /// # let firmware = fwmount::Firmware::open(["super.img.lz4"], &Default::default())?;
+    /// if let Subject::File { layers, .. } = firmware.info()?.subject {
+    ///     let formats: Vec<_> = layers.iter().map(|layer| layer.format).collect();
+    ///     assert_eq!(formats, ["lz4", "sparse", "super"]);
+    /// }
+    /// # Ok::<(), fwmount::Error>(())
+    /// ```
+    pub fn info(&self) -> Result<Info> {
+        info::of_inputs(&self.0)
+    }
+
+    /// Checks every checksum, hash and signature, as `fwmount verify` does. A check that fails is
+    /// part of the result, not an error.
+    ///
+    /// ```no_run
+    /// use fwmount::{Firmware, Options, Progress, verify::{Status, VerifyOptions}};
+    ///
+    /// struct Dots;
+    ///
+    /// impl Progress for Dots {
+    ///     fn done(&self, _bytes: u64) {
+    ///         eprint!(".");
+    ///     }
+    /// }
+    ///
+    /// let firmware = Firmware::open_unexamined(["ota.zip"], &Options::default())?;
+    /// let report = firmware.verify(&VerifyOptions::default(), &Dots)?;
+    /// for finding in report.checks.iter().filter(|finding| finding.status == Status::Failed) {
+    ///     println!("{}: {}", finding.path, finding.detail);
+    /// }
+    /// # Ok::<(), fwmount::Error>(())
+    /// ```
+    pub fn verify(&self, options: &VerifyOptions, progress: &dyn Progress) -> Result<Verification> {
+        verify::verify(&self.0, options, progress)
+    }
+
+    /// Copies partitions, files or folders into `folder`, as `fwmount extract` does.
+    ///
+    /// A file gets its name only once it is whole. If any entry fails, the others are still
+    /// written, [`Progress::failed`] hears of each, and the first is the error.
+    ///
+    /// ```no_run
+    /// use fwmount::extract::ExtractOptions;
+    ///
+    /// # let firmware = fwmount::Firmware::open(["ota.zip"], &Default::default())?;
+    /// let wanted = ExtractOptions::default().path("by-name/boot.img").path("by-name/vendor/etc");
+    /// let extraction = firmware.extract("out", &wanted, &())?;
+    /// println!("{} entries written", extraction.written);
+    /// # Ok::<(), fwmount::Error>(())
+    /// ```
+    pub fn extract(
+        &self,
+        folder: impl AsRef<Path>,
+        options: &ExtractOptions,
+        progress: &dyn Progress,
+    ) -> Result<Extraction> {
+        extract::extract(&self.0, folder.as_ref(), options, progress)
+    }
+}
+
+impl fmt::Debug for Firmware {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Firmware").finish_non_exhaustive()
+    }
+}

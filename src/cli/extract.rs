@@ -1,0 +1,71 @@
+//! `fwmount extract INPUT [PATH...] [-C DIR]`
+
+use std::{
+    ffi::OsString,
+    io,
+    path::{Path, PathBuf},
+};
+
+use clap::{Args, ValueHint};
+use signal_hook::{
+    consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ},
+    iterator::Signals,
+};
+
+use super::{Outcome, args::Input, progress::Bar};
+use crate::{
+    Options, error::Result, extract::ExtractOptions, jobs::extract::abandon_unfinished_files,
+    source::url,
+};
+
+#[derive(Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    input: Input,
+
+    /// Files or folders in the tree, each written under its last name, as cp -r does
+    ///
+    /// With none, each partition is written as NAME.img, or the stored entries if there are no
+    /// partitions.
+    #[arg(value_name = "PATH")]
+    operands: Vec<OsString>,
+
+    /// The folder to write into, made if need be
+    #[arg(short = 'C', long, value_name = "DIR", default_value = ".", value_hint = ValueHint::DirPath)]
+    directory: PathBuf,
+
+    /// Replace files that exist
+    #[arg(long)]
+    force: bool,
+}
+
+/// Makes SIGINT, SIGTERM and SIGHUP remove unfinished files before they end the process, and
+/// makes a file-size limit an ordinary write error.
+fn clean_up_on_signals() -> io::Result<()> {
+    let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGXFSZ])?;
+    std::thread::Builder::new().name("signals".into()).spawn(move || {
+        if let Some(signal) = signals.forever().find(|&signal| signal != SIGXFSZ) {
+            abandon_unfinished_files();
+            let _ = signal_hook::low_level::emulate_default_handler(signal);
+        }
+    })?;
+    Ok(())
+}
+
+pub fn run(arguments: &Arguments, options: &Options, has_cache_size: bool) -> Result<Outcome> {
+    let has_paths =
+        arguments.operands.iter().any(|operand| url::as_url(Path::new(operand)).is_none());
+    let options = match has_paths || has_cache_size {
+        true => options.clone(),
+        false => options.clone().cache_size(ExtractOptions::cache_size_for_partitions()),
+    };
+    let (firmware, paths) = arguments.input.open(&arguments.operands, 0..=usize::MAX, &options)?;
+    let wanted = paths.iter().fold(ExtractOptions::default(), ExtractOptions::path);
+    clean_up_on_signals()?;
+    let bar = Bar::new();
+    match firmware.extract(&arguments.directory, &wanted.force(arguments.force), &bar) {
+        Ok(_) => Ok(Outcome::Done),
+        Err(_) if bar.has_logged_failure() => Ok(Outcome::Failed),
+        Err(error) => Err(error),
+    }
+}

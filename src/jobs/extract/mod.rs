@@ -1,0 +1,65 @@
+//! Copies partitions, files or folders out of a tree.
+
+mod select;
+mod target;
+mod writer;
+
+use std::{
+    os::unix::ffi::OsStrExt,
+    path::{Path, PathBuf},
+};
+
+pub use target::abandon_unfinished_files;
+use target::{Folder, Policy};
+pub use writer::Extraction;
+
+use super::Progress;
+use crate::{
+    error::{Context, Result},
+    limits::MIB,
+    source::cores,
+    tree::Tree,
+};
+
+/// What an extraction writes, and what it may replace.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct ExtractOptions {
+    paths: Vec<PathBuf>,
+    force: bool,
+}
+
+impl ExtractOptions {
+    /// Adds a file or folder of the tree, to be written under its last name, as `cp -r` does.
+    ///
+    /// With none, each partition is written as `NAME.img`, or the stored entries if there are no
+    /// partitions.
+    pub fn path(mut self, path: impl Into<PathBuf>) -> Self {
+        self.paths.push(path.into());
+        self
+    }
+
+    /// Sets whether files that exist are replaced. Inputs never are.
+    pub fn force(self, force: bool) -> Self {
+        Self { force, ..self }
+    }
+
+    /// The best cache for writing whole partitions, which are read once and in order. One that just
+    /// holds what is decoded ahead reuses its buffers sooner, which is faster as well as smaller.
+    pub(crate) fn cache_size_for_partitions() -> u64 {
+        cores() as u64 * 24 * MIB
+    }
+}
+
+pub fn extract(
+    tree: &Tree,
+    folder: &Path,
+    options: &ExtractOptions,
+    progress: &dyn Progress,
+) -> Result<Extraction> {
+    let paths: Vec<_> = options.paths.iter().map(|path| path.as_os_str().as_bytes()).collect();
+    let items = select::items(tree, &paths)?;
+    let policy = Policy { force: options.force, protected: tree.input_files.clone() };
+    let target = Folder::root(folder, policy).at(|| folder.display())?;
+    writer::write(&target, items, progress)
+}
