@@ -21,7 +21,8 @@ pub enum Artefact {
 }
 
 pub fn run(artefact: Artefact) -> Result<Outcome> {
-    let (mut command, mut text) = (Cli::command(), Vec::new());
+    let mut command = Cli::command();
+    let mut text = Vec::new();
     let shell = match artefact {
         Artefact::Man => None,
         Artefact::Bash => Some(Shell::Bash),
@@ -39,7 +40,8 @@ pub fn run(artefact: Artefact) -> Result<Outcome> {
 /// One page for all commands, where clap_mangen alone would make one each.
 fn man_page(mut command: Command, page: &mut Vec<u8>) -> io::Result<()> {
     command.build();
-    let (mut synopsis, mut commands) = (Roff::new(), Roff::new());
+    let mut synopsis = Roff::new();
+    let mut commands = Roff::new();
     synopsis
         .control("SH", ["SYNOPSIS"])
         .text([bold("fwmount"), roman(" [OPTIONS] INPUT... [MOUNTPOINT]")]);

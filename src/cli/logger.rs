@@ -2,7 +2,6 @@
 
 use std::{
     collections::HashMap,
-    ffi::CString,
     fs::File,
     io::Write,
     path::Path,
@@ -19,6 +18,7 @@ use parking_lot::Mutex;
 use super::{output::escape, progress};
 use crate::{
     error::{Context, Result},
+    platform::syslog,
     source::url,
 };
 
@@ -57,7 +57,8 @@ fn is_flood(message: &str) -> bool {
     let mut recent = RECENT.lock();
     let Some((since, counts)) = &mut *recent else { return false };
     if since.elapsed() > PERIOD || counts.len() > 1000 {
-        (*since, *counts) = (Instant::now(), HashMap::new());
+        *since = Instant::now();
+        *counts = HashMap::new();
     }
     let subject: Vec<_> = message
         .splitn(3, ": ")
@@ -67,16 +68,6 @@ fn is_flood(message: &str) -> bool {
     let count = counts.entry(subject.concat()).or_default();
     *count += 1;
     *count > BURST
-}
-
-fn syslog(level: Level, message: &str) {
-    let Ok(message) = CString::new(message) else { return };
-    let priority = if level == Level::Error { libc::LOG_ERR } else { libc::LOG_WARNING };
-    // SAFETY: all strings are NUL-terminated, the identity is static, and the format takes one.
-    unsafe {
-        libc::openlog(c"fwmount".as_ptr(), libc::LOG_PID, libc::LOG_USER);
-        libc::syslog(priority, c"%s".as_ptr(), message.as_ptr());
-    }
 }
 
 impl Log for Logger {
@@ -100,7 +91,7 @@ impl Log for Logger {
                 _ = std::io::stderr().write_all(format!("fwmount: {message}\n").as_bytes())
             });
         } else if FILE.get().is_none() {
-            syslog(record.level(), &message);
+            syslog::write(record.level(), &message);
         }
     }
 

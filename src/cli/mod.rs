@@ -20,9 +20,8 @@ use std::{ffi::OsString, process::ExitCode};
 
 use args::{Cli, Command};
 use clap::{CommandFactory, Parser};
-use rustix::process::{Resource, getrlimit, setrlimit};
 
-use crate::{error::Result, source::url};
+use crate::{error::Result, platform::process, source::url};
 
 /// How a command ended, when it has already said what went wrong.
 #[derive(PartialEq, Eq)]
@@ -35,7 +34,7 @@ enum Outcome {
 pub fn main() -> ExitCode {
     let cli = parse(std::env::args_os().collect());
     logger::install();
-    prepare_process();
+    process::prepare();
     match run(cli) {
         Ok(Outcome::Done) => ExitCode::SUCCESS,
         Ok(Outcome::Failed) => ExitCode::FAILURE,
@@ -91,22 +90,5 @@ fn run(cli: Cli) -> Result<Outcome> {
         Some(Command::Map(arguments)) => map::run(arguments, options),
         Some(Command::Verify(arguments)) => verify::run(arguments, options),
         Some(Command::Info(arguments)) => info::run(arguments, options),
-    }
-}
-
-fn prepare_process() {
-    // A folder given as input keeps a descriptor for each file that has been read.
-    let mut files = getrlimit(Resource::Nofile);
-    files.current = files.maximum;
-    let _ = setrlimit(Resource::Nofile, files);
-    // Memory that one thread's arena frees is of no use to another, so with an arena for each
-    // thread the process would outgrow the cache budget.
-    #[cfg(target_env = "gnu")]
-    // SAFETY: `mallopt` takes any values, and no other thread runs yet.
-    unsafe {
-        libc::mallopt(libc::M_ARENA_MAX, 1);
-        // Left to itself, malloc comes to take even 32 MiB from the heap, and cannot give it back.
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 5 << 20);
-        libc::mallopt(libc::M_TRIM_THRESHOLD, 10 << 20);
     }
 }

@@ -1,7 +1,6 @@
 //! `fwmount INPUT... [MOUNTPOINT]`
 
 use std::{
-    ffi::OsStr,
     fs,
     io::IsTerminal,
     os::unix::{ffi::OsStrExt, fs::FileTypeExt},
@@ -16,7 +15,8 @@ use crate::{
     error::{Error, Result},
     fuse::{
         daemon,
-        mount::{Mount, Settings, check_mount_point},
+        mount::{Mount, Settings},
+        mount_point,
     },
     source::url,
     tree::{Options, Tree, Validation},
@@ -104,34 +104,10 @@ fn is_file(path: &Path) -> bool {
         || fs::metadata(path).is_ok_and(|stat| stat.is_file() || stat.file_type().is_block_device())
 }
 
-/// `ota` for `downloads/ota.zip`, or `ota~1` if that is taken.
-fn default_mount_point(input: &Path) -> PathBuf {
-    let input = url::as_url(input)
-        .map_or(input.into(), |url| PathBuf::from(OsStr::from_bytes(&url::file_name(url))));
-    let absolute = fs::canonicalize(&input).unwrap_or_default();
-    let mut name =
-        Path::new(input.file_name().or(absolute.file_name()).unwrap_or("firmware".as_ref()));
-    // Suffixes go, but the dots of a version or build number stay.
-    let is_suffix = |suffix: &OsStr| {
-        suffix.len() <= 4 && suffix.as_bytes().first().is_some_and(u8::is_ascii_alphabetic)
-    };
-    while let (Some(stem), true) = (name.file_stem(), name.extension().is_some_and(is_suffix)) {
-        name = Path::new(stem);
-    }
-    let numbered = (1..).map(|number| {
-        let mut name = name.as_os_str().to_owned();
-        name.push(format!("~{number}"));
-        PathBuf::from(name)
-    });
-    let is_free = |path: &PathBuf| {
-        fs::symlink_metadata(path).is_err_and(|error| error.raw_os_error() != Some(libc::ENOTCONN))
-    };
-    std::iter::once(name.to_path_buf()).chain(numbered).find(is_free).unwrap_or_default()
-}
-
 /// Adds a guess at what was mistyped, if the first input is not a file.
 fn with_hint(error: Error, inputs: &[PathBuf], has_mount_point: bool) -> Error {
-    let (first, name) = (&inputs[0], inputs[0].as_os_str().as_bytes());
+    let first = &inputs[0];
+    let name = first.as_os_str().as_bytes();
     let is_word = !first.exists() && name.len() > 1 && name.iter().all(u8::is_ascii_lowercase);
     let is_swapped = !has_mount_point && inputs.len() == 2 && !is_file(first);
     match (is_swapped, is_word) {
@@ -146,7 +122,7 @@ fn with_hint(error: Error, inputs: &[PathBuf], has_mount_point: bool) -> Error {
 
 pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     let (inputs, mount_point) = arguments.inputs_and_mount_point();
-    mount_point.map(check_mount_point).transpose()?;
+    mount_point.map(mount_point::check).transpose()?;
     if let Some(path) = &arguments.log_file {
         let log = fs::canonicalize(path).ok();
         let is_input =
@@ -164,7 +140,7 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
         .map_err(|error| with_hint(error, inputs, mount_point.is_some()))?;
     tree.warn_of_trouble();
     let mount_point =
-        mount_point.map_or_else(|| default_mount_point(&inputs[0]), Path::to_path_buf);
+        mount_point.map_or_else(|| mount_point::default_for(&inputs[0]), Path::to_path_buf);
     let mount = Mount::new(&tree, &mount_point, arguments.settings(&inputs[0]))?;
 
     let place = mount.path().as_os_str().as_bytes();

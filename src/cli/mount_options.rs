@@ -60,7 +60,8 @@ pub fn kernel_options(options: &[String]) -> Vec<MountOption> {
 
 /// fwmount's own options among `options`, as the flags that they stand for.
 pub fn as_flags(options: &[String]) -> Result<Vec<OsString>, String> {
-    let (command, mut flags) = (Cli::command(), Vec::new());
+    let command = Cli::command();
+    let mut flags = Vec::new();
     for option in options {
         let key = key(option);
         if IGNORED.contains(&key) || key.starts_with("x-") || for_kernel(option).is_some() {

@@ -278,7 +278,8 @@ impl Filesystem for Adaptor {
         reply: ReplyLseek,
     ) {
         let found = self.answer(ino, |node| {
-            let (source, wants_hole) = (node.source()?, whence == libc::SEEK_HOLE);
+            let source = node.source()?;
+            let wants_hole = whence == libc::SEEK_HOLE;
             let len = source.len()?;
             let Some(offset) = u64::try_from(offset).ok().filter(|&offset| offset < len) else {
                 return Ok(None);

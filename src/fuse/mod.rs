@@ -4,4 +4,5 @@ mod adaptor;
 pub mod daemon;
 mod inodes;
 pub mod mount;
+pub mod mount_point;
 pub mod unmount;

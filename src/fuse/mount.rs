@@ -1,10 +1,6 @@
-//! Makes the mount point, mounts, serves, and cleans up.
+//! Mounts, serves, and cleans up.
 
-use std::{
-    fs, io,
-    path::{Path, PathBuf},
-    process,
-};
+use std::{path::Path, process};
 
 use fuser::{Config, MountOption, Session, SessionACL};
 use signal_hook::{
@@ -12,11 +8,11 @@ use signal_hook::{
     iterator::Signals,
 };
 
-use super::{adaptor::Adaptor, unmount};
+use super::{adaptor::Adaptor, mount_point::MountPoint};
 use crate::{
-    error::{Context, Error, Result},
+    error::Result,
     limits::MIB,
-    platform::mounts,
+    platform::{fusermount, mounts},
     source::cores,
     tree::Tree,
 };
@@ -35,67 +31,6 @@ pub struct Settings {
     pub options: Vec<MountOption>,
     /// Read every file past the page cache.
     pub direct_io: bool,
-}
-
-/// Refuses a mount point that cannot be used. One that does not exist yet is fine.
-pub fn check_mount_point(path: &Path) -> Result<()> {
-    let shown = path.display();
-    let quoted = format!("'{}'", shown.to_string().replace('\'', r"'\''"));
-    if unmount::is_fwmount(path) {
-        let listed = fs::read_dir(path).and_then(|mut names| names.next().transpose());
-        let state = match listed.err().and_then(|error| error.raw_os_error()) {
-            None => "in use",
-            Some(libc::EACCES) => bail!(
-                InvalidInput,
-                "{shown}: the mount point is in use by another user; name another folder"
-            ),
-            Some(_) => "stale",
-        };
-        bail!(
-            InvalidInput,
-            "{shown}: the mount point is {state}; run `fwmount unmount {quoted}` first"
-        );
-    }
-    match fs::read_dir(path).map(|mut names| names.next().is_none()) {
-        Ok(true) => Ok(()),
-        Ok(false) => bail!(
-            InvalidInput,
-            "{shown}: the mount point is not empty; name an empty or new folder last"
-        ),
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        Err(error) if error.raw_os_error() == Some(libc::ENOTCONN) => {
-            bail!(
-                InvalidInput,
-                "{shown}: the mount point is stale; run `fusermount3 -u {quoted}` first"
-            )
-        }
-        Err(error) => Err(error).at(|| format!("{shown}: cannot be the mount point")),
-    }
-}
-
-/// The folder that is mounted on. If fwmount made it, it goes away again.
-#[derive(Clone)]
-struct MountPoint {
-    path: PathBuf,
-    made: bool,
-}
-
-impl MountPoint {
-    fn new(path: &Path) -> Result<Self> {
-        let made = match fs::create_dir(path) {
-            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => false,
-            other => other
-                .map(|()| true)
-                .at(|| format!("{}: cannot make the mount point", path.display()))?,
-        };
-        Ok(Self { path: fs::canonicalize(path).at(|| path.display())?, made })
-    }
-
-    fn clean_up(&self) {
-        if self.made {
-            let _ = fs::remove_dir(&self.path);
-        }
-    }
 }
 
 /// A mount that the kernel has accepted. Requests wait until [`Mount::serve`].
@@ -134,7 +69,8 @@ impl Mount {
             }
             Err(error) => {
                 point.clean_up();
-                Err(with_cure(&error).at(format!("cannot mount on {}", path.display())))
+                Err(fusermount::explain_failure(&error)
+                    .at(format!("cannot mount on {}", path.display())))
             }
         }
     }
@@ -152,7 +88,7 @@ impl Mount {
             signals.forever().next();
             // After a lazy unmount by the user, the path may hold somebody else's mount.
             if mounts::topmost(&on_signal.path) == own
-                && let Err(error) = unmount::detach(&on_signal.path, true)
+                && let Err(error) = fusermount::unmount(&on_signal.path, true)
             {
                 log::error!("{}: {error}", on_signal.path.display());
             }
@@ -162,47 +98,5 @@ impl Mount {
         let outcome = session.run();
         point.clean_up();
         Ok(outcome?)
-    }
-}
-
-fn with_cure(error: &io::Error) -> Error {
-    const WITHOUT: &str = "the other fwmount commands work without FUSE";
-    let text = error.to_string();
-    let text = text.trim();
-    match fs::File::options().read(true).write(true).open("/dev/fuse").map_err(|error| error.kind())
-    {
-        Err(io::ErrorKind::PermissionDenied) => error!(
-            Io,
-            "no permission to open /dev/fuse; have root run `chmod 666 /dev/fuse`, or start the \
-             container with `--device /dev/fuse` ({WITHOUT})"
-        ),
-        Err(_) => error!(
-            Io,
-            "/dev/fuse is missing; have root run `modprobe fuse`, or start the container with \
-             `--device /dev/fuse` ({WITHOUT})"
-        ),
-        Ok(_) if text.contains("user_allow_other") => {
-            error!(
-                Io,
-                "--allow-root and --allow-other need the line `user_allow_other` in \
-                 /etc/fuse.conf; have root add it"
-            )
-        }
-        Ok(_) if text.contains("helper") || text.contains("spawning") => {
-            error!(
-                Io,
-                "fusermount3 is missing; install it, on Debian with `sudo apt install fuse3` \
-                 ({WITHOUT})"
-            )
-        }
-        Ok(_) if text.contains("not permitted") => {
-            error!(
-                Io,
-                "{text}; fusermount3 must be setuid root, and a container needs `--cap-add \
-                 SYS_ADMIN` ({WITHOUT})"
-            )
-        }
-        Ok(_) if text.contains("write access") => error!(Io, "{text}; choose a folder of your own"),
-        Ok(_) => error!(Io, "{text}"),
     }
 }

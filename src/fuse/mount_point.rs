@@ -1,0 +1,102 @@
+//! Names, checks, makes and removes the folder that is mounted on.
+
+use std::{
+    ffi::OsStr,
+    fs, io,
+    os::unix::ffi::OsStrExt,
+    path::{Path, PathBuf},
+};
+
+use super::unmount;
+use crate::{
+    error::{Context, Result},
+    source::url,
+};
+
+/// `ota` for `downloads/ota.zip`, or `ota~1` if that is taken.
+pub fn default_for(input: &Path) -> PathBuf {
+    let input = url::as_url(input)
+        .map_or(input.into(), |url| PathBuf::from(OsStr::from_bytes(&url::file_name(url))));
+    let absolute = fs::canonicalize(&input).unwrap_or_default();
+    let mut name =
+        Path::new(input.file_name().or(absolute.file_name()).unwrap_or("firmware".as_ref()));
+    // Suffixes go, but the dots of a version or build number stay.
+    let is_suffix = |suffix: &OsStr| {
+        suffix.len() <= 4 && suffix.as_bytes().first().is_some_and(u8::is_ascii_alphabetic)
+    };
+    while let Some(stem) = name.file_stem()
+        && name.extension().is_some_and(is_suffix)
+    {
+        name = Path::new(stem);
+    }
+    let numbered = (1..).map(|number| {
+        let mut name = name.as_os_str().to_owned();
+        name.push(format!("~{number}"));
+        PathBuf::from(name)
+    });
+    let is_free = |path: &PathBuf| {
+        fs::symlink_metadata(path).is_err_and(|error| error.raw_os_error() != Some(libc::ENOTCONN))
+    };
+    std::iter::once(name.to_path_buf()).chain(numbered).find(is_free).unwrap_or_default()
+}
+
+/// Refuses a mount point that cannot be used. One that does not exist yet is fine.
+pub fn check(path: &Path) -> Result<()> {
+    let shown = path.display();
+    let quoted = format!("'{}'", shown.to_string().replace('\'', r"'\''"));
+    if unmount::is_fwmount(path) {
+        let listed = fs::read_dir(path).and_then(|mut names| names.next().transpose());
+        let state = match listed.err().and_then(|error| error.raw_os_error()) {
+            None => "in use",
+            Some(libc::EACCES) => bail!(
+                InvalidInput,
+                "{shown}: the mount point is in use by another user; name another folder"
+            ),
+            Some(_) => "stale",
+        };
+        bail!(
+            InvalidInput,
+            "{shown}: the mount point is {state}; run `fwmount unmount {quoted}` first"
+        );
+    }
+    match fs::read_dir(path).map(|mut names| names.next().is_none()) {
+        Ok(true) => Ok(()),
+        Ok(false) => bail!(
+            InvalidInput,
+            "{shown}: the mount point is not empty; name an empty or new folder last"
+        ),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        Err(error) if error.raw_os_error() == Some(libc::ENOTCONN) => {
+            bail!(
+                InvalidInput,
+                "{shown}: the mount point is stale; run `fusermount3 -u {quoted}` first"
+            )
+        }
+        Err(error) => Err(error).at(|| format!("{shown}: cannot be the mount point")),
+    }
+}
+
+/// The folder that is mounted on. If fwmount made it, it goes away again.
+#[derive(Clone)]
+pub struct MountPoint {
+    pub path: PathBuf,
+    made: bool,
+}
+
+impl MountPoint {
+    pub fn new(path: &Path) -> Result<Self> {
+        let made = match fs::create_dir(path) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => false,
+            other => other
+                .map(|()| true)
+                .at(|| format!("{}: cannot make the mount point", path.display()))?,
+        };
+        Ok(Self { path: fs::canonicalize(path).at(|| path.display())?, made })
+    }
+
+    pub fn clean_up(&self) {
+        if self.made {
+            let _ = fs::remove_dir(&self.path);
+        }
+    }
+}
