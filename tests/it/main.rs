@@ -20,6 +20,7 @@ mod hostile;
 mod http;
 mod incremental;
 mod layers;
+mod library;
 mod life_cycle;
 mod limits;
 mod manual;
