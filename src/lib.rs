@@ -11,6 +11,10 @@
 //! firmware.find("by-name/system/build.prop")?.open()?.read_to_string(&mut text)?;
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! The commands are methods too: [`Firmware::partitions`], [`Firmware::info`],
+//! [`Firmware::verify`], [`Firmware::extract`] and [`Node::map`]. Their reports implement
+//! `serde::Serialize`, and give the JSON that the commands print.
 
 #[macro_use]
 mod error;
