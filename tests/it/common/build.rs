@@ -20,7 +20,8 @@ pub enum Chunk {
 
 /// A sparse image whose headers are `extra` bytes longer than usual.
 pub fn sparse_with(block_size: u32, extra: u32, chunks: &[Chunk]) -> Vec<u8> {
-    let (mut body, mut total) = (Vec::new(), 0);
+    let mut body = Vec::new();
+    let mut total = 0;
     for chunk in chunks {
         let (kind, blocks, data) = match chunk {
             Chunk::Raw(data) => (0xcac1, data.len() as u32 / block_size, data.clone()),
@@ -67,7 +68,8 @@ pub fn expand(block_size: u32, chunks: &[Chunk], hole_fill: u8) -> Vec<u8> {
 
 /// `image` cut into `count` sparse pieces, as fastboot sends it.
 pub fn pieces(image: &[u8], count: usize) -> Vec<Vec<u8>> {
-    let (share, blocks) = (image.len() / count / 4096, image.len() / 4096);
+    let share = image.len() / count / 4096;
+    let blocks = image.len() / 4096;
     let piece = |(index, data): (usize, &[u8])| {
         let after = blocks - index * share - data.len() / 4096;
         let chunks = [
@@ -97,7 +99,8 @@ pub fn dtb(model: &str) -> Vec<u8> {
 pub fn dt_table(version: u32, entries: &[(Vec<u8>, u32)]) -> Vec<u8> {
     let entry_size = if version == 2 { 64 } else { 32 };
     let start = 32 + entry_size * entries.len();
-    let (mut table, mut blobs) = (Vec::new(), Vec::new());
+    let mut table = Vec::new();
+    let mut blobs = Vec::new();
     for (index, (blob, word)) in (0..).zip(entries) {
         let offset =
             blobs.windows(blob.len()).position(|other| other == blob).unwrap_or_else(|| {
@@ -132,9 +135,11 @@ pub const DEFLATED: u16 = 8;
 
 /// A zip of `(name, method, contents)`, marked as made on DOS.
 pub fn zip<N: AsRef<[u8]>>(members: &[(N, u16, &[u8])]) -> Vec<u8> {
-    let (mut body, mut directory) = (Vec::new(), Vec::new());
+    let mut body = Vec::new();
+    let mut directory = Vec::new();
     for (name, method, data) in members {
-        let (name, method) = (name.as_ref(), u32::from(*method));
+        let name = name.as_ref();
+        let method = u32::from(*method);
         let stored = match method {
             8 => {
                 let gzip = filter("gzip -1n", data);

@@ -83,3 +83,19 @@ pub fn super_of(partitions: &[(&str, &[u8])]) -> Vec<u8> {
     let table = lp::slot(&rows.collect::<Vec<_>>(), &["super"]);
     lp::image([&table, &table], &data)
 }
+
+/// Runs `veritysetup format ARGUMENTS`, and returns the root hash in hexadecimal.
+pub fn verity_root(scratch: &Scratch, arguments: &str) -> String {
+    let format = format!("veritysetup format --no-superblock {arguments}");
+    scratch.sh(&format!("{format} | awk '/^Root/ {{ print $3 }}'"))
+}
+
+/// Packs the folder `tree` into the F2FS `a.img`, with `options` for mkfs.f2fs, and returns it.
+pub fn pack_f2fs(scratch: &Scratch, options: &str) -> Vec<u8> {
+    scratch.sh(&format!(
+        "truncate -s 64M a.img
+         mkfs.f2fs -q {options} a.img
+         sload.f2fs -f tree a.img || [ $? = 1 ]"
+    ));
+    scratch.read("a.img")
+}

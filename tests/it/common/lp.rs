@@ -9,7 +9,7 @@ pub const SLOT_SIZE: usize = 4096;
 /// Offset in bytes, length in bytes and block device. With no offset, it reads as zeros.
 pub type Extent = (Option<usize>, usize, u32);
 
-fn name(text: &str) -> Vec<u8> {
+fn name_field(text: &str) -> Vec<u8> {
     [text.as_bytes(), &[0; 36][text.len()..]].concat()
 }
 
@@ -19,13 +19,13 @@ fn sealed(mut record: Vec<u8>, at: usize) -> Vec<u8> {
     record
 }
 
-fn padded(mut bytes: Vec<u8>) -> Vec<u8> {
+fn whole_block(mut bytes: Vec<u8>) -> Vec<u8> {
     bytes.resize(4096, 0);
     bytes
 }
 
 pub fn geometry() -> Vec<u8> {
-    padded(sealed(
+    whole_block(sealed(
         [le32(&[0x616c_4467, 52]), vec![0; 32], le32(&[SLOT_SIZE as u32, 2, 4096])].concat(),
         8,
     ))
@@ -38,10 +38,12 @@ pub fn slot(partitions: &[(&str, u32, &[Extent])], devices: &[&str]) -> Vec<u8> 
 
 /// The same, with the size of each block device.
 pub fn slot_on(partitions: &[(&str, u32, &[Extent])], devices: &[(&str, usize)]) -> Vec<u8> {
-    let (mut entries, mut extents) = (Vec::new(), Vec::new());
+    let mut entries = Vec::new();
+    let mut extents = Vec::new();
     for (text, attributes, own) in partitions {
         entries.push(
-            [name(text), le32(&[*attributes, extents.len() as u32, own.len() as u32, 0])].concat(),
+            [name_field(text), le32(&[*attributes, extents.len() as u32, own.len() as u32, 0])]
+                .concat(),
         );
         let encode = |&(offset, len, device): &Extent| {
             le32(&[
@@ -55,14 +57,16 @@ pub fn slot_on(partitions: &[(&str, u32, &[Extent])], devices: &[(&str, usize)])
         };
         extents.extend(own.iter().map(encode));
     }
-    let groups = vec![[name("default"), vec![0; 12]].concat()];
+    let groups = vec![[name_field("default"), vec![0; 12]].concat()];
     let devices = devices
         .iter()
         .map(|&(text, size)| {
-            [le32(&[DATA as u32 / 512, 0, 0, 0, size as u32, 0]), name(text), vec![0; 4]].concat()
+            [le32(&[DATA as u32 / 512, 0, 0, 0, size as u32, 0]), name_field(text), vec![0; 4]]
+                .concat()
         })
         .collect();
-    let (mut descriptors, mut tables) = (Vec::new(), Vec::new());
+    let mut descriptors = Vec::new();
+    let mut tables = Vec::new();
     for (rows, size) in [(entries, 52), (extents, 24), (groups, 48), (devices, 64)] {
         descriptors.extend(le32(&[tables.len() as u32, rows.len() as u32, size]));
         tables.extend(rows.concat());
@@ -74,7 +78,7 @@ pub fn slot_on(partitions: &[(&str, u32, &[Extent])], devices: &[(&str, usize)])
         sha256(&tables),
         descriptors,
     ];
-    padded([sealed(header.concat(), 12), tables].concat())
+    whole_block([sealed(header.concat(), 12), tables].concat())
 }
 
 /// A super image with `data` at [`DATA`].

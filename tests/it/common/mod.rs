@@ -1,10 +1,17 @@
 //! What the tests share: a scratch folder to run commands in, and builders of inputs.
 
+pub mod avb;
+pub mod boot_images;
+pub mod bootloader;
 pub mod build;
 pub mod images;
 pub mod lp;
+pub mod namespace;
 pub mod payload;
 mod scratch;
+#[cfg(feature = "http")]
+pub mod servers;
+pub mod signing;
 pub mod trees;
 
 use std::{
@@ -16,6 +23,9 @@ use fwmount::{Firmware, Options, ReadAt};
 pub use scratch::*;
 
 pub const MIB: usize = 1 << 20;
+
+/// Runs fwmount with 1 GiB of address space. The time-out only turns a hang into a failure.
+pub const CAPPED: &str = "ulimit -v 1048576; timeout 100 fwmount";
 
 /// SplitMix64, so that every run sees the same data.
 pub struct Rng(pub u64);
@@ -41,7 +51,8 @@ pub fn noise(seed: u64, len: usize) -> Vec<u8> {
 
 /// Bytes that compress about threefold, with runs of zeros, and no two places alike.
 pub fn mixed(seed: u64, len: usize) -> Vec<u8> {
-    let (mut rng, mut bytes) = (Rng(seed), noise(seed, 64));
+    let mut rng = Rng(seed);
+    let mut bytes = noise(seed, 64);
     while bytes.len() < len {
         match rng.below(3000) {
             0 => bytes.resize(bytes.len() + rng.below(20_000), 0),
@@ -59,6 +70,28 @@ pub fn mixed(seed: u64, len: usize) -> Vec<u8> {
 pub fn flipped(mut bytes: Vec<u8>, at: usize) -> Vec<u8> {
     bytes[at] ^= 0x40;
     bytes
+}
+
+/// `bytes` with `value` written over them at `at`.
+pub fn patched(mut bytes: Vec<u8>, at: usize, value: &[u8]) -> Vec<u8> {
+    bytes[at..][..value.len()].copy_from_slice(value);
+    bytes
+}
+
+/// `bytes` with zeros up to the next multiple of `unit`.
+pub fn padded(mut bytes: Vec<u8>, unit: usize) -> Vec<u8> {
+    bytes.resize(bytes.len().next_multiple_of(unit), 0);
+    bytes
+}
+
+pub fn from_hex(text: &str) -> Vec<u8> {
+    let byte = |pair| u8::from_str_radix(str::from_utf8(pair).unwrap(), 16).unwrap();
+    text.trim().as_bytes().chunks(2).map(byte).collect()
+}
+
+/// `text` with one space between its words.
+pub fn single_spaced(text: &str) -> String {
+    text.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
 pub fn position(haystack: &[u8], needle: &[u8]) -> usize {
@@ -82,7 +115,12 @@ pub fn assert_has(text: &str, parts: &[&str]) {
 }
 
 pub fn open(name: &str, bytes: Vec<u8>) -> Firmware {
-    Firmware::from_reader(name, bytes, &Options::default()).unwrap()
+    open_with(name, bytes, &Options::default())
+}
+
+#[track_caller]
+pub fn open_with(name: &str, bytes: Vec<u8>, options: &Options) -> Firmware {
+    Firmware::from_reader(name, bytes, options).unwrap()
 }
 
 pub fn try_read(firmware: &Firmware, path: &str) -> Result<Vec<u8>, String> {
@@ -144,17 +182,66 @@ impl ReadAt for Watched {
 
 /// A scratch folder in which `fw` is the output of `tests/make-firmware`, made once for all tests.
 pub fn with_firmware() -> Scratch {
-    static FOLDER: std::sync::LazyLock<String> = std::sync::LazyLock::new(|| {
-        let (folder, project) =
-            (concat!(env!("CARGO_TARGET_TMPDIR"), "/firmware"), env!("CARGO_MANIFEST_DIR"));
-        // The lock is for test runners that give each test a process of its own.
-        Scratch::new().sh(&format!(
-            "exec 9>{folder}.lock; flock 9; script={project}/tests/make-firmware
-             if ! cmp -s $script {folder}/made-by; then rm -rf {folder}; $script {folder} --mib 24; cp $script {folder}/made-by; fi"
-        ));
-        folder.into()
-    });
+    static FOLDER: std::sync::LazyLock<&str> = std::sync::LazyLock::new(make_firmware);
     let scratch = Scratch::new();
-    std::os::unix::fs::symlink(&*FOLDER, scratch.path("fw")).unwrap();
+    std::os::unix::fs::symlink(*FOLDER, scratch.path("fw")).unwrap();
     scratch
+}
+
+/// Runs `tests/make-firmware` unless its output is current, and returns the folder with the output.
+fn make_firmware() -> &'static str {
+    let folder = concat!(env!("CARGO_TARGET_TMPDIR"), "/firmware");
+    let maker = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/make-firmware");
+    // The lock is for test runners that give each test a process of its own.
+    Scratch::new().sh(&format!(
+        "exec 9>{folder}.lock
+         flock 9
+         if ! cmp -s {maker} {folder}/made-by; then
+             rm -rf {folder}
+             {maker} {folder} --mib 24
+             cp {maker} {folder}/made-by
+         fi"
+    ));
+    folder
+}
+
+/// Compares `reads` random ranges of `path` with `model`, on each of `threads` threads.
+pub fn assert_random_reads(
+    firmware: &Firmware,
+    path: &str,
+    model: &[u8],
+    threads: u64,
+    reads: usize,
+) {
+    std::thread::scope(|scope| {
+        for seed in 0..threads {
+            scope.spawn(move || {
+                let file = firmware.find(path).unwrap().open().unwrap();
+                let mut rng = Rng(seed);
+                for _ in 0..reads {
+                    let longest = 1 << rng.below(19);
+                    let offset = rng.below(model.len() + 9);
+                    let mut buffer = vec![0xaa; rng.below(longest)];
+                    let count = file.read_at(offset as u64, &mut buffer).unwrap();
+                    let end = (offset + buffer.len()).min(model.len());
+                    assert_same(&buffer[..count], &model[offset.min(end)..end]);
+                }
+            });
+        }
+    });
+    assert_eq!(firmware.find(path).unwrap().metadata().unwrap().size, model.len() as u64);
+}
+
+/// Asserts that `check` passes on `bytes`, and fails when the byte at any of `offsets` is flipped.
+#[track_caller]
+pub fn assert_catches_flips(check: &str, bytes: &[u8], offsets: &[usize]) {
+    let scratch = Scratch::with("a.img", bytes);
+    scratch.assert_status("a.img", check, "passed");
+    scratch.sh("fwmount verify a.img");
+    for &offset in offsets {
+        let mut bad = bytes.to_vec();
+        bad[offset] ^= 1;
+        scratch.write("a.img", bad);
+        scratch.assert_status("a.img", check, "failed");
+    }
 }

@@ -28,11 +28,17 @@ pub fn extent(field: u64, (start, blocks): (u64, u64)) -> Vec<u8> {
     message(field, &[number(1, start), number(2, blocks)].concat())
 }
 
-/// Operation types.
+// These are the types of operation.
 pub const REPLACE: u64 = 0;
 pub const REPLACE_BZ: u64 = 1;
+pub const SOURCE_COPY: u64 = 4;
+pub const SOURCE_BSDIFF: u64 = 5;
 pub const ZERO: u64 = 6;
+pub const DISCARD: u64 = 7;
 pub const REPLACE_XZ: u64 = 8;
+pub const PUFFDIFF: u64 = 9;
+pub const BROTLI_BSDIFF: u64 = 10;
+pub const ZUCCHINI: u64 = 11;
 pub const REPLACE_ZSTD: u64 = 14;
 
 #[derive(Clone)]
@@ -79,6 +85,11 @@ pub fn part(name: &str, image: &[u8], ops: Vec<Op>) -> Part {
     Part { name: name.into(), ops, fields: image_info(7, image) }
 }
 
+/// A partition that `ops` make of `old`.
+pub fn delta(name: &str, old: &[u8], new: &[u8], ops: Vec<Op>) -> Part {
+    Part { name: name.into(), ops, fields: [image_info(6, old), image_info(7, new)].concat() }
+}
+
 /// A partition written whole, in zstd operations of `size` bytes.
 pub fn full(name: &str, image: &[u8], size: usize) -> Part {
     let compress = |(index, data): (usize, &[u8])| {
@@ -93,7 +104,8 @@ pub fn full(name: &str, image: &[u8], size: usize) -> Part {
 
 /// The manifest and the blobs.
 pub fn encode(parts: &[Part]) -> (Vec<u8>, Vec<u8>) {
-    let (mut manifest, mut blobs) = (number(3, 4096), Vec::new());
+    let mut manifest = number(3, 4096);
+    let mut blobs = Vec::new();
     for part in parts {
         let mut body = [message(1, part.name.as_bytes()), part.fields.clone()].concat();
         for op in &part.ops {

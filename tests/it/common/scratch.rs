@@ -153,6 +153,37 @@ impl Scratch {
             .map(|point| point.replace("\\040", " "));
         points.filter(|point| Path::new(point).starts_with(self.0.path())).collect()
     }
+
+    /// Mounts `arguments` on `m` for the time of a script that must succeed. Returns its output.
+    #[track_caller]
+    pub fn while_mounted(&self, arguments: &str, script: &str) -> String {
+        self.sh(&format!("fwmount {arguments} m"));
+        let output = self.sh(script);
+        self.sh("fwmount unmount m");
+        output
+    }
+
+    /// The id of the process that serves `mount`.
+    pub fn server(&self, mount: &str) -> u32 {
+        self.sh(&format!("getfattr --only-values -n user.fwmount.pid {mount}")).parse().unwrap()
+    }
+
+    /// A figure from the status of the process that serves `mount`, in bytes.
+    pub fn server_memory(&self, mount: &str, key: &str) -> usize {
+        self.server_figure(mount, "status", key) << 10
+    }
+
+    /// The number after `key` in `/proc/PID/FILE`, for the process that serves `mount`.
+    pub fn server_figure(&self, mount: &str, file: &str, key: &str) -> usize {
+        let pid = self.server(mount);
+        let figure = self.sh(&format!("awk '/^{key}:/ {{ print $2 }}' /proc/{pid}/{file}"));
+        figure.trim().parse().unwrap()
+    }
+
+    /// A listing of the files that the process which serves `mount` has open.
+    pub fn server_files(&self, mount: &str) -> String {
+        self.sh(&format!("ls -l /proc/{}/fd", self.server(mount)))
+    }
 }
 
 impl Drop for Scratch {
@@ -172,6 +203,11 @@ pub fn wait_until(mut condition: impl FnMut() -> bool) {
     }
 }
 
+#[track_caller]
+pub fn wait_for_exit(pid: u32) {
+    wait_until(|| fs::read_link(format!("/proc/{pid}/exe")).is_err());
+}
+
 /// What a shell command makes of `input`.
 #[track_caller]
 pub fn filter(command: &str, input: &[u8]) -> Vec<u8> {
@@ -188,17 +224,4 @@ pub fn filter(command: &str, input: &[u8]) -> Vec<u8> {
     });
     assert!(output.status.success(), "{command}");
     output.stdout
-}
-
-impl Scratch {
-    pub fn server(&self, mount: &str) -> u32 {
-        self.sh(&format!("getfattr --only-values -n user.fwmount.pid {mount}")).parse().unwrap()
-    }
-
-    /// A figure from the status of the process that serves `mount`, in bytes.
-    pub fn server_memory(&self, mount: &str, key: &str) -> usize {
-        let kib =
-            self.sh(&format!("awk '/^{key}:/ {{ print $2 }}' /proc/{}/status", self.server(mount)));
-        kib.trim().parse::<usize>().unwrap() << 10
-    }
 }

@@ -17,7 +17,8 @@ use super::{MIB, Rng, mixed, noise};
 /// Fills `root` with files of awkward sizes, holes, links, odd names, owners and attributes.
 /// `special` adds what sload.f2fs cannot pack: devices, pipes, attributes and wide user ids.
 pub fn random_tree(root: &Path, seed: u64, special: bool) {
-    let (mut rng, mut folders) = (Rng(seed), vec![root.to_path_buf()]);
+    let mut rng = Rng(seed);
+    let mut folders = vec![root.to_path_buf()];
     fs::create_dir_all(root.join("many")).unwrap();
     for index in 0..400 {
         fs::write(
@@ -76,23 +77,41 @@ pub fn random_tree(root: &Path, seed: u64, special: bool) {
                 .unwrap();
         }
         if special && path.is_file() && rng.below(2) == 0 {
-            let set = |name, value: &[u8]| {
-                rustix::fs::setxattr(&path, name, value, XattrFlags::empty()).unwrap()
-            };
-            set("security.selinux", format!("u:object_r:type{}:s0\0", rng.below(3)).as_bytes());
-            set(
-                "security.capability",
-                &[1, 0, 0, 2, 0xc0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0],
-            );
-            set("user.note", &noise(index, rng.below(500)));
+            set_attributes(&path, index, &mut rng);
         }
     }
+}
+
+/// Gives the file an SELinux label, capabilities, and a note that is the noise of `seed`.
+fn set_attributes(path: &Path, seed: u64, rng: &mut Rng) {
+    let set =
+        |name, value: &[u8]| rustix::fs::setxattr(path, name, value, XattrFlags::empty()).unwrap();
+    set("security.selinux", format!("u:object_r:type{}:s0\0", rng.below(3)).as_bytes());
+    set("security.capability", &[1, 0, 0, 2, 0xc0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]);
+    set("user.note", &noise(seed, rng.below(500)));
+}
+
+/// The extended attributes of `path` as ` name=value`, in the order of their names.
+fn attributes(path: &Path) -> String {
+    let mut buffer = vec![0; 4096];
+    let len = rustix::fs::llistxattr(path, &mut buffer[..]).unwrap();
+    let names = buffer[..len].split(|&byte| byte == 0).filter(|name| !name.is_empty());
+    let mut names: Vec<_> = names.map(<[u8]>::to_vec).collect();
+    names.sort();
+    let mut text = String::new();
+    for name in names {
+        let len = rustix::fs::lgetxattr(path, &name, &mut buffer[..]).unwrap();
+        text += &format!(" {}={}", name.escape_ascii(), buffer[..len].escape_ascii());
+    }
+    text
 }
 
 /// One line for each entry under `root`, with all that `stat`, `read` and `getxattr` tell.
 /// Without `exact`, what only a file system image itself can fix is left out.
 pub fn listing(root: &Path, exact: bool) -> Vec<String> {
-    let (mut lines, mut pending, mut inodes) = (Vec::new(), vec![root.join("")], Vec::new());
+    let mut lines = Vec::new();
+    let mut pending = vec![root.join("")];
+    let mut inodes = Vec::new();
     while let Some(path) = pending.pop() {
         let stat = fs::symlink_metadata(&path).unwrap();
         let mut line = format!(
@@ -126,18 +145,7 @@ pub fn listing(root: &Path, exact: bool) -> Vec<String> {
         }
         line += &format!(" {:?}", fs::read_link(&path).ok());
         if exact {
-            let mut buffer = vec![0; 4096];
-            let len = rustix::fs::llistxattr(&path, &mut buffer[..]).unwrap();
-            let mut names: Vec<_> = buffer[..len]
-                .split(|&byte| byte == 0)
-                .filter(|name| !name.is_empty())
-                .map(<[u8]>::to_vec)
-                .collect();
-            names.sort();
-            for name in names {
-                let len = rustix::fs::lgetxattr(&path, &name, &mut buffer[..]).unwrap();
-                line += &format!(" {}={}", name.escape_ascii(), buffer[..len].escape_ascii());
-            }
+            line += &attributes(&path);
             line += &format!(
                 " links {} time {}.{} {}",
                 stat.nlink(),
@@ -153,7 +161,8 @@ pub fn listing(root: &Path, exact: bool) -> Vec<String> {
 
 #[track_caller]
 pub fn assert_same_tree(found: &Path, expected: &Path, exact: bool, what: &str) {
-    let (found, expected) = (listing(found, exact), listing(expected, exact));
+    let found = listing(found, exact);
+    let expected = listing(expected, exact);
     for (found, expected) in found.iter().zip(&expected) {
         assert_eq!(found, expected, "{what}");
     }
