@@ -1,6 +1,6 @@
 //! Boot images, lists of device trees and vendors' signing headers.
 
-use crate::common::{build::*, *};
+use crate::common::{boot_images::*, build::*, *};
 
 #[test]
 fn every_header_version_matches_unpack_bootimg() {
@@ -15,13 +15,21 @@ fn every_header_version_matches_unpack_bootimg() {
         ("--header_version 2 --dtb dtb", "cmdline dtb dtb.d kernel ramdisk"),
         ("--header_version 3", "cmdline kernel ramdisk"),
     ] {
-        let listed = scratch.sh(&format!(
-            "mkbootimg {options} --kernel kernel --ramdisk ramdisk --cmdline '{cmdline}' --os_version 12.1.0 --os_patch_level 2022-03-05 -o boot.img
-             rm -rf out; unpack_bootimg --boot_img boot.img --out out >/dev/null; fwmount boot.img m >/dev/null
-             for file in out/*; do if [ -s $file ]; then cmp $file m/${{file#out/}}; fi; done
-             (cd m; echo *); cp m/cmdline cmdline; fwmount unmount m"
+        scratch.sh(&format!(
+            "mkbootimg {options} --kernel kernel --ramdisk ramdisk --cmdline '{cmdline}' \
+                 --os_version 12.1.0 --os_patch_level 2022-03-05 -o boot.img
+             rm -rf out
+             unpack_bootimg --boot_img boot.img --out out
+             fwmount boot.img m
+             for file in out/*; do
+                 if [ -s $file ]; then
+                     cmp $file m/${{file#out/}}
+                 fi
+             done"
         ));
-        assert_eq!((listed.trim(), scratch.text("cmdline")), (files, cmdline.clone()));
+        assert_eq!(single_spaced(&scratch.sh("ls m")), files);
+        assert_eq!(scratch.text("m/cmdline"), cmdline);
+        scratch.sh("fwmount unmount m");
         assert_has(
             &scratch.sh("fwmount info boot.img"),
             &["os version: 12.1.0", "os patch level: 2022-03"],
@@ -29,46 +37,17 @@ fn every_header_version_matches_unpack_bootimg() {
     }
 }
 
-fn pages(page: usize, sections: &[&[u8]]) -> Vec<u8> {
-    sections
-        .iter()
-        .flat_map(|section| {
-            [section, &vec![0; section.len().next_multiple_of(page) - section.len()][..]].concat()
-        })
-        .collect()
-}
-
-pub fn boot_v4(ramdisk: &[u8], signature: &[u8]) -> Vec<u8> {
-    let header = [
-        &b"ANDROID!"[..],
-        &le32(&[0, ramdisk.len() as u32, 0, 1584, 0, 0, 0, 0, 4]),
-        &[0; 1536],
-        &le32(&[signature.len() as u32]),
-    ];
-    pages(4096, &[&header.concat(), ramdisk, signature])
-}
-
 #[test]
 fn init_boot_has_no_kernel() {
     let firmware = open("init_boot.img", boot_v4(b"ramdisk", b"signature"));
     assert_eq!(names(&firmware, ""), ["boot_signature", "ramdisk"]);
     assert_eq!(read(&firmware, "boot_signature"), b"signature");
-    Scratch::with("boot.img", &boot_v4(b"ramdisk", b"")[..4100])
-        .refused("fwmount boot.img m", &["ramdisk", "truncated"]);
 }
 
-pub fn vendor_boot(version: u32) -> Vec<u8> {
-    let tree = dtb("A");
-    let mut cmdline = b"quiet".to_vec();
-    cmdline.resize(2048 + 4 + 16 + 4, 0);
-    let header = [
-        &b"VNDRBOOT"[..],
-        &le32(&[version, 2048, 0, 0, 11]),
-        &cmdline,
-        &le32(&[tree.len() as u32, 0, 0, 216, 2, 108, 4]),
-    ];
-    let table = [le32(&[5, 0, 1]), vec![0; 96], le32(&[6, 5, 3]), vec![0; 96]].concat();
-    pages(2048, &[&header.concat(), b"firstsecond", &tree, &table, b"a=b\n"])
+#[test]
+fn a_truncated_ramdisk_is_refused() {
+    Scratch::with("boot.img", &boot_v4(b"ramdisk", b"")[..4100])
+        .refused("fwmount boot.img m", &["ramdisk", "truncated"]);
 }
 
 #[test]
@@ -86,44 +65,41 @@ fn vendor_boot_with_a_header_of_two_pages() {
     }
 }
 
-/// A table whose entries have `words` words before the offset and the size, and `extra` after.
-pub fn qcdt(version: u32, words: usize, extra: usize) -> Vec<u8> {
-    let entry = |offset| [vec![7; words], vec![offset, 2048], vec![9; extra]].concat();
-    let table =
-        [&b"QCDT"[..], &le32(&[vec![version, 3], entry(2048), entry(4096), entry(2048)].concat())]
-            .concat();
-    pages(2048, &[&table, &dtb("A"), &dtb("B")])
+/// A letter for each device tree in `image`: its model if it is `dtb("A")` or `dtb("B")`.
+fn models(image: Vec<u8>) -> String {
+    let firmware = open("dt.img", image);
+    let model = |name: String| {
+        let tree = read(&firmware, &name);
+        ["A", "B"].into_iter().find(|model| tree == dtb(model)).unwrap_or("?")
+    };
+    names(&firmware, "").into_iter().filter(|name| name.ends_with(".dtb")).map(model).collect()
 }
 
 #[test]
-fn qcdt_goes_by_its_table_and_other_tables_by_search() {
-    let models = |image: Vec<u8>| {
-        let firmware = open("dt.img", image);
-        let trees = names(&firmware, "").into_iter().filter(|name| name.ends_with(".dtb"));
-        trees
-            .map(|name| {
-                if read(&firmware, &name) == dtb("A") {
-                    'A'
-                } else if read(&firmware, &name) == dtb("B") {
-                    'B'
-                } else {
-                    '?'
-                }
-            })
-            .collect::<String>()
-    };
+fn qcdt_goes_by_its_table() {
     for (version, words) in [(1, 3), (2, 4), (3, 8)] {
         assert_eq!(models(qcdt(version, words, 0)), "ABA");
     }
+}
+
+#[test]
+fn other_tables_are_searched_for_trees() {
     assert_eq!(models(qcdt(3, 8, 8)), "AB");
     assert_eq!(models(qcdt(0x103, 8, 8)), "AB");
     for magic in [b"DTBH", b"SPRD"] {
         assert_eq!(models([magic, &qcdt(2, 5, 1)[4..]].concat()), "AB");
     }
-    assert_eq!(
-        models([&dtb("B")[..], &[0; 3], &[0xd0, 0x0d, 0xfe, 0xed, 1], &dtb("A")].concat()),
-        "BA"
-    );
+}
+
+#[test]
+fn a_stray_magic_between_trees_is_passed_over() {
+    let stray = [0, 0, 0, 0xd0, 0x0d, 0xfe, 0xed, 1];
+    assert_eq!(models([&dtb("B")[..], &stray, &dtb("A")].concat()), "BA");
+}
+
+fn with_motorola_header(data: &[u8]) -> Vec<u8> {
+    let header = [b"MOTO", &[0; 20][..], &le32(&[4096])].concat();
+    [&padded(header, 4096), data].concat()
 }
 
 #[test]
@@ -141,21 +117,21 @@ fn qualcomm_keeps_the_dt_size_in_the_version_field() {
 fn signing_headers_come_off_outside_and_inside_the_sparse_layer() {
     let data = noise(1, 16384);
     let image = sparse(&[Chunk::Raw(data.clone())]);
-    let moto = |data: &[u8]| {
-        pages(4096, &[&[b"MOTO", &[0; 20][..], &le32(&[4096])].concat()])
-            .into_iter()
-            .chain(data.to_vec())
-            .collect::<Vec<_>>()
-    };
+
     for signed in [
         [b"SSSS", &[0; 56][..], &le32(&[data.len() as u32]), &data, b"signature"].concat(),
         [b"BFBF", &[0; 0x403c][..], &image].concat(),
-        moto(&image),
-        sparse(&[Chunk::Raw(moto(&data))]),
+        with_motorola_header(&image),
+        sparse(&[Chunk::Raw(with_motorola_header(&data))]),
     ] {
         assert_same(&read(&open("a.img", signed), "a.img.raw"), &data);
     }
-    let parts = pieces(&moto(&data), 2);
+}
+
+#[test]
+fn a_signing_header_comes_off_a_set() {
+    let data = noise(1, 16384);
+    let parts = pieces(&with_motorola_header(&data), 2);
     let members: Vec<_> = parts
         .iter()
         .enumerate()
@@ -164,17 +140,15 @@ fn signing_headers_come_off_outside_and_inside_the_sparse_layer() {
     assert_same(&read(&open("a.zip", zip(&members)), "by-name/a.img"), &data);
 }
 
-/// Built by hand, because Debian's mkbootimg fails on `--recovery_dtbo`.
+/// The header is written here, because Debian's mkbootimg fails on `--recovery_dtbo`.
 #[test]
 fn recovery_dtbo_comes_before_dtb() {
     let mut header = [&b"ANDROID!"[..], &le32(&[6, 0, 0, 0, 0, 0, 0, 2048, 2])].concat();
     header.resize(1632, 0);
     header.extend(le32(&[4, 4096, 0, 1660, 3]));
     let firmware = open("recovery.img", pages(2048, &[&header, b"kernel", b"dtbo", b"dtb"]));
-    assert_eq!(
-        (read(&firmware, "recovery_dtbo"), read(&firmware, "dtb")),
-        (b"dtbo".into(), b"dtb".into())
-    );
+    assert_eq!(read(&firmware, "recovery_dtbo"), b"dtbo");
+    assert_eq!(read(&firmware, "dtb"), b"dtb");
 }
 
 #[test]

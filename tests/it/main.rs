@@ -5,6 +5,7 @@
 mod common;
 
 mod block_ota;
+mod bombs;
 mod boot;
 mod changing_inputs;
 mod commands;
@@ -23,6 +24,7 @@ mod layers;
 mod library;
 mod life_cycle;
 mod limits;
+mod load;
 mod manual;
 mod memory;
 mod packages;
@@ -37,5 +39,6 @@ mod sparse;
 mod super_image;
 mod tar;
 mod tree_rules;
+mod verified_boot;
 mod verify;
 mod zip;

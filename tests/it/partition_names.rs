@@ -1,9 +1,6 @@
 //! Partitions have the names that people expect, and keep those that they had.
 
-use crate::{
-    boot::boot_v4,
-    common::{images::*, payload::*, *},
-};
+use crate::common::{boot_images::boot_v4, images::*, payload::*, *};
 
 #[test]
 fn dumps_are_named_without_their_suffix() {
@@ -16,10 +13,8 @@ fn dumps_are_named_without_their_suffix() {
         let scratch = Scratch::with(&format!("in/{boot}"), boot_v4(b"ramdisk", b""));
         scratch.write(&format!("in/{persist}"), labelled("text"));
         assert_eq!(scratch.ls("in by-name"), "boot boot.img persist persist.img");
-        assert_eq!(
-            scratch.sh("fwmount extract in -C out; echo out/*"),
-            "out/boot.img out/persist.img\n"
-        );
+        scratch.sh("fwmount extract in -C out");
+        assert_eq!(scratch.sh("echo out/*"), "out/boot.img out/persist.img\n");
     }
 }
 
@@ -59,7 +54,8 @@ fn where_both_slots_have_data_the_plain_name_means_the_chosen_one() {
     ] {
         assert_eq!(scratch.cat(&format!("{arguments} super.img by-name/{name}/build.prop")), slot);
     }
-    scratch.sh("fwmount extract super.img -C out; test out/system.img -ef out/system_a.img");
+    scratch.sh("fwmount extract super.img -C out
+                test out/system.img -ef out/system_a.img");
 }
 
 #[test]
@@ -91,7 +87,8 @@ fn a_retrofit_super_in_a_payload_gives_the_plain_names_to_its_partitions() {
 #[test]
 fn a_tar_called_dtbo_img_is_not_the_partition() {
     let scratch = Scratch::with("dtbo.img", b"the table");
-    scratch.sh("mkdir in; tar cJf in/dtbo.img.xz dtbo.img");
+    scratch.sh("mkdir in
+                tar cJf in/dtbo.img.xz dtbo.img");
     assert_eq!(scratch.ls("in by-name"), "dtbo.img");
     assert_eq!(scratch.cat("in by-name/dtbo.img"), b"the table");
     assert_eq!(scratch.cat("in by-name/dtbo~1.img"), b"the table");

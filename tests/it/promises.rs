@@ -4,14 +4,12 @@ use std::ops::Range;
 
 use fwmount::Firmware;
 
-use crate::{
-    common::{
-        build::{Chunk::*, *},
-        images::*,
-        payload::*,
-        *,
-    },
-    verify::{hash_descriptor, vbmeta},
+use crate::common::{
+    avb::*,
+    build::{Chunk::*, *},
+    images::*,
+    payload::*,
+    *,
 };
 
 #[test]
@@ -26,7 +24,10 @@ fn an_input_is_opened_read_only() {
 #[test]
 fn an_input_of_another_user_opens_though_its_access_time_cannot_be_kept() {
     let scratch = Scratch::with("a.zip", zip(&[("a", STORED, b"text")]));
-    scratch.sh(&format!("chmod 644 a.zip; install {BINARY} program"));
+    scratch.sh(&format!(
+        "chmod 644 a.zip
+         install {BINARY} program"
+    ));
     let as_nobody = "setpriv --reuid 65534 --regid 65534 --clear-groups";
     assert_eq!(scratch.sh(&format!("{as_nobody} ./program cat a.zip a")), "text");
 }
@@ -43,7 +44,8 @@ fn the_log_names_the_path_the_layer_the_offset_and_the_cause() {
 #[test]
 fn what_has_no_time_of_its_own_has_that_of_the_input() {
     let scratch = Scratch::with("super.img", lp::simple("odm", &noise(1, BLOCK)));
-    scratch.sh("touch -d @1000 super.img; fwmount super.img m");
+    scratch.sh("touch -d @1000 super.img
+                fwmount super.img m");
     let times = scratch.sh(r"find m -printf '%As\n%Ts\n%Cs\n' | sort -u");
     assert_eq!(times, "1000\n");
 }
@@ -342,14 +344,16 @@ fn a_compressed_partition_passes_as_decoded() {
 fn a_page_that_is_partly_lost_gives_eio_as_a_whole() {
     let image = sparse(&[Raw(noise(1, 2 * BLOCK))]);
     let scratch = Scratch::with("a.img", &image[..image.len() - 100]);
-    scratch.sh("fwmount --salvage a.img m; dd if=m/a.img.raw bs=1 count=1 skip=4095");
+    scratch.sh("fwmount --salvage a.img m
+                dd if=m/a.img.raw bs=1 count=1 skip=4095");
     scratch.refused("dd if=m/a.img.raw bs=1 count=1 skip=4096", &["Input/output error"]);
 }
 
 #[test]
 fn a_salvaged_tar_has_the_members_on_both_sides_of_a_bad_header() {
     let scratch = Scratch::new();
-    scratch.sh("touch a b c; tar cf whole.tar a b c");
+    scratch.sh("touch a b c
+                tar cf whole.tar a b c");
     scratch.write("a.tar", flipped(scratch.read("whole.tar"), 512));
     assert_eq!(scratch.ls("--salvage a.tar"), "a by-name c");
 }
@@ -359,7 +363,10 @@ fn the_container_in_a_truncated_stream_reads_as_far_as_the_stream_decodes() {
     let scratch = Scratch::with("first", noise(1, 300_000));
     scratch.write("second", noise(2, MIB));
     for command in ["gzip -1", "xz -0", "zstd -q", "lz4 -q -B4", "bzip2 -1"] {
-        scratch.sh(&format!("tar c first second | {command} > packed; truncate -s 800K packed"));
+        scratch.sh(&format!(
+            "tar c first second | {command} > packed
+             truncate -s 800K packed"
+        ));
         scratch.sh("fwmount cat --salvage packed packed.d/first | cmp - first");
         scratch.refused("fwmount cat --salvage packed packed.d/second > /dev/null", &["truncated"]);
     }
