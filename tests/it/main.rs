@@ -34,6 +34,7 @@ mod payload;
 mod promises;
 mod ramdisk;
 mod random_reads;
+mod salvage;
 mod sets;
 mod sparse;
 mod super_image;
