@@ -1,26 +1,33 @@
 //! Mount points, the daemon, signals, exit codes and ordinary users.
 
-use crate::common::{build::*, *};
+use crate::common::{build::*, namespace::*, *};
 
-fn package() -> Scratch {
+fn with_package() -> Scratch {
     Scratch::with("ota.zip", zip(&[("a", STORED, b"text")]))
 }
 
 #[test]
 fn the_mount_is_read_only_nosuid_nodev_and_typed() {
-    let scratch = package();
-    let row = scratch
-        .sh("fwmount -o rw,dev,suid ota.zip m >/dev/null; findmnt -no FSTYPE,VFS-OPTIONS,SOURCE m");
+    let scratch = with_package();
+    scratch.sh("fwmount -o rw,dev,suid ota.zip m");
+    let row = scratch.sh("findmnt -no FSTYPE,VFS-OPTIONS,SOURCE m");
     assert_has(&row, &["fuse.fwmount ro,nosuid,nodev", "/ota.zip"]);
     assert_has(&scratch.run("echo x > m/a").err, &["Read-only file system"]);
 }
 
 #[test]
 fn a_mount_point_that_fwmount_made_goes_away_and_no_other_does() {
-    let scratch = package();
+    let scratch = with_package();
     assert_eq!(scratch.sh("fwmount ota.zip").trim(), scratch.path("ota").to_str().unwrap());
-    scratch.sh("fwmount ota.zip; cmp ota/a 'ota~1/a'; mkdir mine; fwmount ota.zip mine; fwmount ota.zip new
-                fwmount unmount ota; fwmount unmount 'ota~1/'; fwmount unmount mine; umount new");
+    scratch.sh("fwmount ota.zip
+                cmp ota/a 'ota~1/a'
+                mkdir mine
+                fwmount ota.zip mine
+                fwmount ota.zip new
+                fwmount unmount ota
+                fwmount unmount 'ota~1/'
+                fwmount unmount mine
+                umount new");
     wait_until(|| scratch.sh("ls") == "mine\nota.zip\n");
     assert!(scratch.mounts().is_empty());
 }
@@ -28,7 +35,7 @@ fn a_mount_point_that_fwmount_made_goes_away_and_no_other_does() {
 #[test]
 fn signals_unmount_cleanly_even_when_busy() {
     for signal in ["INT", "TERM"] {
-        let scratch = package();
+        let scratch = with_package();
         let mut child = scratch.command("exec fwmount -f ota.zip m >/dev/null").spawn().unwrap();
         wait_until(|| scratch.path("m/a").exists());
         let _busy = std::fs::File::open(scratch.path("m/a")).unwrap();
@@ -39,8 +46,8 @@ fn signals_unmount_cleanly_even_when_busy() {
 }
 
 #[test]
-fn mistakes_get_a_message_that_says_what_to_do() {
-    let scratch = package();
+fn a_wrong_input_or_mount_point_gets_a_message_that_says_what_to_do() {
+    let scratch = with_package();
     scratch.write("full/file", "");
     scratch.refused("fwmount absent.zip m", &["absent.zip: No such file"]);
     scratch.refused("fwmount ota.zip full", &["full: the mount point is not empty"]);
@@ -50,13 +57,33 @@ fn mistakes_get_a_message_that_says_what_to_do() {
     scratch.refused("fwmount unmount full", &["nothing mounted there"]);
     scratch.refused("fwmount --log-file ota.zip ota.zip m", &["never written to"]);
     scratch.refused("fwmount <(cat ota.zip) m", &["pipe"]);
+}
+
+#[test]
+fn a_mount_point_in_use_is_neither_mounted_on_nor_unmounted() {
+    let scratch = with_package();
     scratch.sh("fwmount ota.zip 'é m'");
     scratch.refused("fwmount ota.zip 'é m'", &["in use", "fwmount unmount"]);
-    scratch.refused("exec 3<'é m/a'; fwmount unmount 'é m'", &["busy", "--lazy"]);
+    scratch.refused(
+        "exec 3<'é m/a'
+         fwmount unmount 'é m'",
+        &["busy", "--lazy"],
+    );
+}
+
+#[test]
+fn the_mount_of_a_killed_server_is_called_stale_and_unmounts() {
+    let scratch = with_package();
+    scratch.sh("fwmount ota.zip 'é m'");
     scratch.sh(&format!("kill -KILL {}", scratch.server("'é m'")));
     wait_until(|| scratch.run("getfattr -n user.fwmount.pid 'é m'").status != 0);
     scratch.refused("fwmount ota.zip 'é m'", &["stale", "fwmount unmount"]);
     scratch.sh("fwmount unmount 'é m'");
+}
+
+#[test]
+fn a_usage_error_exits_with_2() {
+    let scratch = with_package();
     for usage in [
         "",
         "--hole-fill 256 ota.zip",
@@ -69,39 +96,29 @@ fn mistakes_get_a_message_that_says_what_to_do() {
     }
 }
 
-/// Runs `script` as root in a mount namespace of its own, in which /dev/fuse has the given mode
-/// and /etc/fuse.conf the given text. `user` there runs a command as nobody.
-pub fn in_namespace(scratch: &Scratch, mode: &str, conf: &str, script: &str) -> Ran {
-    scratch.write("fuse.conf", conf);
-    scratch.write("script", format!(
-        "mkdir -p dev home; chown nobody home; mount -t tmpfs tmpfs dev; mknod -m {mode} dev/fuse c 10 229
-         mount --bind dev/fuse /dev/fuse; mount --bind fuse.conf /etc/fuse.conf
-         cp {BINARY} dev/; PATH=$PWD/dev:$PATH; cd home
-         user() {{ setpriv --reuid nobody --regid nogroup --clear-groups \"$@\"; }}
-         trap 'for m in k m; do umount -l $m 2>/dev/null || true; done' EXIT
-         {script}"
-    ));
-    scratch.run("unshare -m bash -euo pipefail script")
-}
-
 #[test]
 fn an_ordinary_user_mounts_through_fusermount3() {
-    let script = "user fwmount ../ota.zip m >/dev/null; user cat m/a; user stat -c ' %U' m/a; findmnt -no FSTYPE m
-                  cat m/a 2>/dev/null || echo closed to root; user fwmount unmount m; ls";
-    let ran = in_namespace(&package(), "666", "", script);
-    assert_eq!(
-        (ran.status, &*ran.out),
-        (0, "text nobody\nfuse.fwmount\nclosed to root\n"),
-        "{}",
-        ran.err
-    );
+    let script = "user fwmount ../ota.zip m >/dev/null
+                  user cat m/a
+                  user stat -c ' %U' m/a
+                  findmnt -no FSTYPE m
+                  cat m/a 2>/dev/null || echo closed to root
+                  user fwmount unmount m
+                  ls";
+    let ran = in_namespace(&with_package(), "666", "", script);
+    assert_eq!(ran.status, 0, "{}", ran.err);
+    assert_eq!(ran.out, "text nobody\nfuse.fwmount\nclosed to root\n", "{}", ran.err);
 }
 
 #[test]
 fn root_loop_mounts_out_of_a_users_mount_with_allow_root() {
     let scratch = Scratch::with("tree/file", "inside");
-    scratch.sh("mke2fs -q -t ext4 -d tree raw 4M; img2simg raw a.img");
-    let script = "user fwmount --allow-root ../a.img m >/dev/null; mkdir k; mount -o ro,loop m/a.img.raw k; cat k/file";
+    scratch.sh("mke2fs -q -t ext4 -d tree raw 4M
+                img2simg raw a.img");
+    let script = "user fwmount --allow-root ../a.img m >/dev/null
+                  mkdir k
+                  mount -o ro,loop m/a.img.raw k
+                  cat k/file";
     assert_has(
         &in_namespace(&scratch, "666", "", script).err,
         &["user_allow_other", "/etc/fuse.conf"],
@@ -117,7 +134,7 @@ fn missing_fuse_gets_the_cure() {
         ("666", "mount -t tmpfs tmpfs /dev; mknod -m 666 /dev/null c 1 3", "modprobe fuse"),
         ("666", "mount --bind /dev/null $(realpath /bin/fusermount3)", "apt install fuse3"),
     ] {
-        let scratch = package();
+        let scratch = with_package();
         let ran = in_namespace(&scratch, mode, "", &format!("{before}\nuser fwmount ../ota.zip m"));
         assert_eq!(ran.status, 1);
         assert_has(&ran.err, &[cure]);

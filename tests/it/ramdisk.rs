@@ -91,3 +91,39 @@ fn a_kernel_may_be_followed_by_other_data() {
         }
     }
 }
+
+#[test]
+fn ramdisks_concatenate_replace_and_keep_hard_links() {
+    let scratch = Scratch::with("one/init", "old");
+    scratch.write("two/init", "new");
+    scratch.write("two/etc/a", "linked");
+    scratch.sh("ln two/etc/a two/etc/b
+                ln -s /etc/a one/link
+                mknod one/null c 1 3
+                chown 1000:2000 two/init
+                chmod 750 two/init
+                for name in one two; do
+                    (cd $name && find . | cpio --quiet -o -H newc) > $name.cpio
+                done");
+    for pack in [
+        "cat one.cpio two.cpio",
+        "gzip -c one.cpio two.cpio",
+        "lz4 -lc one.cpio; gzip -c two.cpio",
+        "cat one.cpio; xz -c two.cpio",
+        "gzip -c one.cpio; cat two.cpio",
+    ] {
+        scratch.sh(&format!("({pack}) > ramdisk"));
+        scratch.sh("mkbootimg --header_version 3 --kernel one/init --ramdisk ramdisk -o boot.img");
+        let shown = scratch.while_mounted(
+            "boot.img",
+            "cd m/ramdisk.d
+             cat init etc/a
+             test etc/a -ef etc/b
+             stat -c ' %a %u:%g' init
+             stat -c '%t,%T' null
+             echo *",
+        );
+        assert_eq!(shown, "newlinked 750 1000:2000\n1,3\netc init link null\n", "{pack}");
+        assert_eq!(scratch.cat("boot.img ramdisk.d/link"), b"linked", "{pack}");
+    }
+}
