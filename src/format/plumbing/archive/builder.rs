@@ -1,65 +1,24 @@
-//! Turns a flat list of paths into a [`FileSystem`], for every format that stores such a list.
+//! Places the entries of an archive in folders, under names that are safe and distinct.
 
 use std::{
     collections::{BTreeMap, HashMap},
     sync::Arc,
 };
 
-use super::{
-    files::{Checksum, DirEntry, FileSystem, Kind, Listing, Stat, Xattr},
-    names,
-};
+use super::{Archive, Body, Entry, Members, NameBudget, ROOT};
 use crate::{
     error::Result,
-    limits::{
-        self, MAX_ENTRIES, MAX_LINK, MAX_LINKS_FOLLOWED, MAX_NAME_BYTES, NAME_BYTES,
-        NAME_BYTES_PER_MEMBER,
+    format::{
+        files::{DirEntry, Kind, Listing, Stat},
+        names,
     },
-    source::{Memory, Src, holes},
+    limits::{self, MAX_ENTRIES, MAX_LINK, MAX_LINKS_FOLLOWED},
 };
 
 /// Deeper paths are flattened, since one short name could otherwise ask for thousands of folders.
 const DEEPEST: usize = 256;
-const ROOT: u32 = 0;
 /// What a folder counts for in the [`NameBudget`], as one short path can imply hundreds.
 const FOLDER_BYTES: usize = 256;
-
-pub struct Entry {
-    pub stat: Stat,
-    pub body: Body,
-    pub xattrs: Vec<Xattr>,
-    pub checksum: Option<Checksum>,
-}
-
-pub enum Body {
-    None,
-    /// These bytes. They also give the size.
-    Source(Src),
-    /// A number for [`Members::open`], which saves a source for each of many members.
-    Member(u32),
-}
-
-/// Opens the members of an archive on demand.
-pub trait Members: Send + Sync {
-    fn open(&self, index: u32) -> Result<Src>;
-}
-
-impl Entry {
-    pub fn new(stat: Stat, body: Body) -> Self {
-        Self { stat, body, xattrs: Vec::new(), checksum: None }
-    }
-
-    /// A file with nothing but contents.
-    pub fn file(source: Src) -> Self {
-        Self::new(Stat::plain(Kind::File, 0), Body::Source(source))
-    }
-
-    /// Adds the attribute `user.fwmount.NAME`.
-    pub fn with(mut self, name: &str, value: impl ToString) -> Self {
-        self.xattrs.push((format!("user.fwmount.{name}").into(), value.to_string().into()));
-        self
-    }
-}
 
 /// Which of two entries with one path keeps it. A folder always does; the loser gets `~1`.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -77,26 +36,12 @@ struct Folder {
     children: BTreeMap<Box<[u8]>, u32>,
 }
 
-/// Bounds the names of an archive as a whole. Each may be long, but they cannot all be.
-#[derive(Default)]
-pub struct NameBudget {
-    members: u64,
-    bytes: u64,
-}
-
-impl NameBudget {
-    /// Counts a member with a name of `bytes`.
-    pub fn add_member(&mut self, bytes: usize) -> Result<()> {
-        self.members += 1;
-        self.spend(bytes)
-    }
-
-    /// Counts further `bytes` that are held for a member.
-    pub fn spend(&mut self, bytes: usize) -> Result<()> {
-        self.bytes += bytes as u64;
-        let limit = (NAME_BYTES + self.members * NAME_BYTES_PER_MEMBER).min(MAX_NAME_BYTES);
-        limits::check("the size of the archive's names", self.bytes, limit)
-    }
+/// An entry that lost a clash. It gets a numbered name once all the other names are known.
+struct Loser {
+    folder: u32,
+    wanted_name: Vec<u8>,
+    number: u32,
+    stored_path: Vec<u8>,
 }
 
 pub struct Builder {
@@ -106,11 +51,11 @@ pub struct Builder {
     folders: HashMap<u32, Folder>,
     /// Entries with unsafe paths. They are placed last, so that they displace no proper name.
     postponed: Vec<(Vec<u8>, u32)>,
-    /// Folder, wanted name, entry and stored path of those that lost a clash.
-    losers: Vec<(u32, Vec<u8>, u32, Vec<u8>)>,
-    renamed: Vec<(Vec<u8>, Vec<u8>)>,
-    /// The latest of those, by its stored path.
+    /// The latest postponed entry with each stored path, unless it is a folder.
     postponed_paths: HashMap<Vec<u8>, u32>,
+    losers: Vec<Loser>,
+    /// The path as shown and the path as stored, for each entry where they differ.
+    renamed: Vec<(Vec<u8>, Vec<u8>)>,
     names: u64,
 }
 
@@ -243,6 +188,7 @@ impl Builder {
             folder = self.enter(folder, part)?;
         }
         let Some(name) = name else {
+            // The entry describes a folder that now exists, so it replaces the one made for it.
             self.entries.swap(folder as usize, number as usize);
             return Ok(());
         };
@@ -251,7 +197,12 @@ impl Builder {
         if holder.is_some_and(|holder| {
             clash == Clash::FirstWins || self.folders.get(&holder).is_some_and(stays)
         }) {
-            self.losers.push((folder, name, number, path.to_vec()));
+            self.losers.push(Loser {
+                folder,
+                wanted_name: name,
+                number,
+                stored_path: path.to_vec(),
+            });
             return Ok(());
         }
         if !safe {
@@ -283,21 +234,22 @@ impl Builder {
         if let Some(loser) =
             parent.children.insert(name.clone().into(), number).filter(|_| keep_loser)
         {
-            let path = self.path_of(folder, &name);
-            self.losers.push((folder, name, loser, path));
+            let stored_path = self.path_of(folder, &name);
+            self.losers.push(Loser { folder, wanted_name: name, number: loser, stored_path });
         }
     }
 
-    /// `members` opens every [`Body::Member`].
+    /// Gives the remaining entries their names, and counts the links. `members` opens every
+    /// [`Body::Member`].
     pub fn finish(mut self, members: Option<Arc<dyn Members>>) -> Result<Arc<Archive>> {
         for (path, number) in std::mem::take(&mut self.postponed) {
             self.place(&path, number, false, Clash::FirstWins)?;
         }
         let mut numberings: HashMap<u32, names::Numbering> = HashMap::new();
-        for (folder, name, number, stored) in std::mem::take(&mut self.losers) {
+        for Loser { folder, wanted_name, number, stored_path } in std::mem::take(&mut self.losers) {
             let taken = |name: &[u8]| self.folders[&folder].children.contains_key(name);
-            let name = numberings.entry(folder).or_default().free_name(&name, taken);
-            self.renamed.push((self.path_of(folder, &name), stored));
+            let name = numberings.entry(folder).or_default().free_name(&wanted_name, taken);
+            self.renamed.push((self.path_of(folder, &name), stored_path));
             self.folder(folder).children.insert(name.into(), number);
         }
         let Self { mut entries, folders, renamed, .. } = self;
@@ -307,6 +259,7 @@ impl Builder {
         let below_root = folders.iter().filter(|(number, _)| **number != ROOT);
         let parents = below_root.map(|(&number, folder)| (number, folder.parent)).collect();
         for (number, folder) in folders {
+            // A folder is linked by its name, by its own `.` and by the `..` of each folder in it.
             entries[number as usize].stat.links += 2;
             let children = folder.children.into_iter().map(|(name, child)| {
                 let kind = entries[child as usize].stat.kind;
@@ -323,15 +276,6 @@ impl Builder {
     }
 }
 
-/// A finished [`Builder`].
-pub struct Archive {
-    entries: Vec<Entry>,
-    listings: HashMap<u64, Arc<Listing>>,
-    parents: HashMap<u32, u32>,
-    members: Option<Arc<dyn Members>>,
-    renamed: Vec<(Vec<u8>, Vec<u8>)>,
-}
-
 impl Archive {
     /// A single folder of `entries`.
     pub fn of(entries: impl IntoIterator<Item = (String, Entry)>) -> Result<Arc<Self>> {
@@ -344,52 +288,5 @@ impl Archive {
             builder.add(safe, entry)?;
         }
         builder.finish(None)
-    }
-}
-
-impl FileSystem for Archive {
-    fn root(&self) -> u64 {
-        ROOT.into()
-    }
-
-    fn stat(&self, inode: u64) -> Result<Stat> {
-        let Entry { mut stat, ref body, .. } = self.entries[inode as usize];
-        if let Body::Source(source) = body {
-            stat.size = source.len()?;
-            stat.allocated = holes::data_bytes(&**source, stat.size);
-        }
-        Ok(stat)
-    }
-
-    fn stat_is_slow(&self, inode: u64) -> bool {
-        matches!(&self.entries[inode as usize].body, Body::Source(source) if source.known_len().is_none())
-    }
-
-    fn list(&self, inode: u64) -> Result<Arc<Listing>> {
-        self.listings.get(&inode).cloned().ok_or_else(|| error!(InvalidInput, "not a folder"))
-    }
-
-    fn parent(&self, inode: u64) -> Option<u64> {
-        self.parents.get(&(inode as u32)).map(|&parent| parent.into())
-    }
-
-    fn data(&self, inode: u64) -> Result<Src> {
-        match (&self.entries[inode as usize].body, &self.members) {
-            (Body::Source(source), _) => Ok(source.clone()),
-            (Body::Member(index), Some(members)) => members.open(*index),
-            _ => Ok(Memory::source([])),
-        }
-    }
-
-    fn xattrs(&self, inode: u64) -> Result<Vec<Xattr>> {
-        Ok(self.entries[inode as usize].xattrs.clone())
-    }
-
-    fn checksum(&self, inode: u64) -> Option<&Checksum> {
-        self.entries[inode as usize].checksum.as_ref()
-    }
-
-    fn renamed(&self) -> &[(Vec<u8>, Vec<u8>)] {
-        &self.renamed
     }
 }
