@@ -32,7 +32,7 @@ pub fn check(id: [u8; 32], sections: Vec<Src>) -> Check {
 }
 
 fn digest(algorithm: Algorithm, sections: &[Src], dt_counts: bool) -> Result<Vec<u8>> {
-    /// After the kernel, the ramdisk and the second stage.
+    /// The index of the `dt` section, which follows the kernel, the ramdisk and the second stage.
     const DT: usize = 3;
     let mut hasher = algorithm.hasher();
     for (index, section) in sections.iter().enumerate() {

@@ -5,7 +5,7 @@ mod sections;
 pub mod vendor;
 
 use sections::{Sections, address};
-use serde_json::{Value, json};
+use serde::Serialize;
 use zerocopy::{
     FromBytes,
     little_endian::{U32, U64},
@@ -13,11 +13,12 @@ use zerocopy::{
 
 use crate::{
     error::{Context, Result},
-    format::{Opened, Request, extend},
+    format::{Opened, Request},
     source::{Fields, hex, text, until_nul},
 };
 
-/// Versions 0 to 2. The fields after `extra_cmdline` exist from version 1 and 2 on.
+/// The header of versions 0 to 2. Version 1 adds the three fields after `extra_cmdline`, and
+/// version 2 the last two.
 #[derive(FromBytes)]
 #[repr(C)]
 struct RawOld {
@@ -43,7 +44,7 @@ struct RawOld {
     dtb_addr: U64,
 }
 
-/// Versions 3 and 4.
+/// The header of versions 3 and 4. Only version 4 has `signature_size`.
 #[derive(FromBytes)]
 #[repr(C)]
 struct RawNew {
@@ -60,6 +61,30 @@ struct RawNew {
 
 /// Above this, the version field holds the size of Qualcomm's `dt` section.
 const LAST_VERSION: u32 = 8;
+/// From version 3 on, the header does not state the page size, which is always this.
+const FIXED_PAGE_SIZE: u32 = 4096;
+
+/// What the report says of every header, and all that it says of one of version 3 or 4.
+#[derive(Serialize)]
+struct Versions {
+    header_version: u32,
+    os_version: Option<String>,
+    os_patch_level: Option<String>,
+}
+
+/// What the report says of a header of version 0 to 2.
+#[derive(Serialize)]
+struct OldInfo {
+    #[serde(flatten)]
+    versions: Versions,
+    board: String,
+    id: String,
+    kernel_address: String,
+    ramdisk_address: String,
+    second_address: String,
+    tags_address: String,
+    dtb_address: Option<String>,
+}
 
 pub fn probe(head: &[u8]) -> bool {
     head.starts_with(b"ANDROID!")
@@ -67,26 +92,40 @@ pub fn probe(head: &[u8]) -> bool {
 
 pub fn open(request: &Request) -> Result<Opened> {
     let header = request.source.read_vec(0, size_of::<RawOld>() as u64).at(|| "boot header")?;
-    match header.le32(40)? {
+    // Both layouts have the version in the same place.
+    let old: RawOld = header.record(0)?;
+    match old.header_version.get() {
         3 | 4 => open_new(request, &header.record(0)?),
         version @ 5..=LAST_VERSION => {
             bail!(Unsupported, "the boot header has version {version}, not 0 to 4")
         }
-        _ => open_old(request, &header.record(0)?),
+        _ => open_old(request, &old),
     }
 }
 
-fn versions(header_version: u32, os: u32) -> Value {
-    json!({
-        "header_version": header_version,
-        "os_version": (os >> 11 != 0).then(|| format!("{}.{}.{}", os >> 25, os >> 18 & 127, os >> 11 & 127)),
-        "os_patch_level": (os & 0x7ff != 0).then(|| format!("{}-{:02}", 2000 + (os >> 4 & 127), os & 15)),
-    })
+impl Versions {
+    /// From its top bit down, `os_version` packs the three numbers of the release, the year since
+    /// 2000 and the month. The month has four bits, and the others have seven each.
+    fn new(header_version: u32, os_version: u32) -> Self {
+        const NUMBER_MASK: u32 = 0x7f;
+        const MONTH_MASK: u32 = 0xf;
+        let [major, minor, patch, year] =
+            [25, 18, 11, 4].map(|shift| os_version >> shift & NUMBER_MASK);
+        let month = os_version & MONTH_MASK;
+        Self {
+            header_version,
+            os_version: ([major, minor, patch] != [0; 3])
+                .then(|| format!("{major}.{minor}.{patch}")),
+            os_patch_level: (year != 0 || month != 0)
+                .then(|| format!("{}-{month:02}", 2000 + year)),
+        }
+    }
 }
 
 fn open_old(request: &Request, raw: &RawOld) -> Result<Opened> {
     let field = raw.header_version.get();
-    let (version, dt_size) = if field > LAST_VERSION { (0, field) } else { (field, 0) };
+    let version = if field > LAST_VERSION { 0 } else { field };
+    let dt_size = if field > LAST_VERSION { field } else { 0 };
     let mut sections =
         Sections::new(request, "boot", raw.page_size.get(), size_of::<RawOld>() as u64)?;
     sections.next("kernel", raw.kernel_size.get())?;
@@ -94,7 +133,9 @@ fn open_old(request: &Request, raw: &RawOld) -> Result<Opened> {
     sections.next("second", raw.second_size.get())?;
     sections.next("dt", dt_size)?;
     if version >= 1 {
-        let (size, stated) = (raw.recovery_dtbo_size.get(), raw.recovery_dtbo_offset.get());
+        let size = raw.recovery_dtbo_size.get();
+        let stated = raw.recovery_dtbo_offset.get();
+        // This is the only section whose offset the header states, though it may leave it at 0.
         let counted = sections.skip(size);
         sections.add("recovery_dtbo", if stated == 0 { counted } else { stated }, size)?;
     }
@@ -102,29 +143,26 @@ fn open_old(request: &Request, raw: &RawOld) -> Result<Opened> {
         sections.next("dtb", raw.dtb_size.get())?;
     }
     sections.id = Some(raw.id);
-    let mut info = versions(version, raw.os_version.get());
-    extend(
-        &mut info,
-        json!({
-            "board": text(&raw.name),
-            "id": hex(&raw.id),
-            "kernel_address": address(raw.kernel_addr.get()),
-            "ramdisk_address": address(raw.ramdisk_addr.get()),
-            "second_address": address(raw.second_addr.get()),
-            "tags_address": address(raw.tags_addr.get()),
-            "dtb_address": (version == 2).then(|| address(raw.dtb_addr.get())),
-        }),
-    );
+    let info = OldInfo {
+        versions: Versions::new(version, raw.os_version.get()),
+        board: text(&raw.name),
+        id: hex(&raw.id),
+        kernel_address: address(raw.kernel_addr.get()),
+        ramdisk_address: address(raw.ramdisk_addr.get()),
+        second_address: address(raw.second_addr.get()),
+        tags_address: address(raw.tags_addr.get()),
+        dtb_address: (version == 2).then(|| address(raw.dtb_addr.get())),
+    };
     sections.finish(&[until_nul(&raw.cmdline), until_nul(&raw.extra_cmdline)].concat(), info)
 }
 
 fn open_new(request: &Request, raw: &RawNew) -> Result<Opened> {
-    let mut sections = Sections::new(request, "boot", 4096, size_of::<RawNew>() as u64)?;
+    let mut sections = Sections::new(request, "boot", FIXED_PAGE_SIZE, size_of::<RawNew>() as u64)?;
     sections.next("kernel", raw.kernel_size.get())?;
     sections.next("ramdisk", raw.ramdisk_size.get())?;
     if raw.header_version == 4 {
         sections.next("boot_signature", raw.signature_size.get())?;
     }
-    sections
-        .finish(until_nul(&raw.cmdline), versions(raw.header_version.get(), raw.os_version.get()))
+    let info = Versions::new(raw.header_version.get(), raw.os_version.get());
+    sections.finish(until_nul(&raw.cmdline), info)
 }

@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use serde_json::{Value, json};
+use serde::Serialize;
 
 use crate::{
     error::{Context, Result},
     format::{
-        Opened, Report, Request,
+        Details, Opened, Report, Request,
         archive::{Archive, Entry},
         check::{Check, Verifier},
+        details,
     },
     source::{Memory, Slicing, Src},
 };
@@ -20,21 +21,38 @@ pub struct Sections<'a> {
     page_size: u64,
     position: u64,
     entries: Vec<(String, Entry)>,
-    rows: Vec<Value>,
+    rows: Vec<SectionInfo>,
     /// Every section in order, the empty ones included.
     all: Vec<Src>,
-    /// The header's hash over those, if it has one.
+    /// The header's hash over all the sections, if it has one.
     pub id: Option<[u8; 32]>,
 }
 
+/// The report of an image. `H` is the part that depends on the kind of header.
+#[derive(Serialize)]
+struct Info<H> {
+    #[serde(flatten)]
+    header: H,
+    page_size: u64,
+    cmdline: String,
+    sections: Vec<SectionInfo>,
+}
+
+#[derive(Serialize)]
+struct SectionInfo {
+    name: String,
+    offset: u64,
+    size: u32,
+}
+
 struct BootReport {
-    info: Value,
+    info: Details,
     sections: Vec<Src>,
     id: Option<[u8; 32]>,
 }
 
 impl Report for BootReport {
-    fn info(&self) -> Result<Value> {
+    fn info(&self) -> Result<Details> {
         Ok(self.info.clone())
     }
 
@@ -81,6 +99,7 @@ impl<'a> Sections<'a> {
         self.add(name, offset, size)
     }
 
+    /// Makes the section at `offset` a file, unless it is empty.
     pub fn add(&mut self, name: &str, offset: u64, size: u32) -> Result<()> {
         let section = self.request.source.slice(self.layer, offset, size.into());
         self.all.push(section.clone());
@@ -92,19 +111,22 @@ impl<'a> Sections<'a> {
                     .at(|| format!("{} section {name}", self.layer))?;
             }
             self.entries.push((name.into(), Entry::file(section)));
-            self.rows.push(json!({ "name": name, "offset": offset, "size": size }));
+            self.rows.push(SectionInfo { name: name.into(), offset, size });
         }
         Ok(())
     }
 
-    /// Adds the command line, and completes the header's `info`.
-    pub fn finish(mut self, cmdline: &[u8], mut info: Value) -> Result<Opened> {
+    /// Adds the command line, and makes the report, which starts with the fields of `header`.
+    pub fn finish(mut self, cmdline: &[u8], header: impl Serialize) -> Result<Opened> {
         if !cmdline.is_empty() {
             self.entries.push(("cmdline".into(), Entry::file(Memory::source(cmdline))));
         }
-        info["page_size"] = self.page_size.into();
-        info["cmdline"] = String::from_utf8_lossy(cmdline).into();
-        info["sections"] = self.rows.into();
+        let info = details(&Info {
+            header,
+            page_size: self.page_size,
+            cmdline: String::from_utf8_lossy(cmdline).into(),
+            sections: self.rows,
+        })?;
         let report = BootReport { info, sections: self.all, id: self.id };
         Ok(Opened::files(Archive::of(self.entries)?, Arc::new(report)))
     }

@@ -1,6 +1,6 @@
 //! vendor_boot and vendor_kernel_boot images, with header versions 3 and 4.
 
-use serde_json::{Value, json};
+use serde::Serialize;
 use zerocopy::{
     FromBytes,
     little_endian::{U32, U64},
@@ -36,6 +36,7 @@ struct RawHeader {
     bootconfig_size: U32,
 }
 
+/// An entry of the table that cuts the ramdisk section of version 4 into several ramdisks.
 #[derive(FromBytes)]
 #[repr(C)]
 struct RawFragment {
@@ -46,13 +47,35 @@ struct RawFragment {
     _board_id: [U32; 16],
 }
 
+/// The names of the values of `ramdisk_type`.
+const PURPOSES: [&str; 4] = ["none", "platform", "recovery", "dlkm"];
+
+#[derive(Serialize)]
+struct Info {
+    header_version: u32,
+    board: String,
+    kernel_address: String,
+    ramdisk_address: String,
+    tags_address: String,
+    dtb_address: String,
+    ramdisks: Vec<FragmentInfo>,
+}
+
+#[derive(Serialize)]
+struct FragmentInfo {
+    name: String,
+    label: String,
+    purpose: &'static str,
+}
+
 pub fn probe(head: &[u8]) -> bool {
     head.starts_with(b"VNDRBOOT")
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
     let raw: RawHeader = request.source.read_record(0).at(|| "vendor_boot header")?;
-    let (version, ramdisk_size) = (raw.header_version.get(), raw.vendor_ramdisk_size.get());
+    let version = raw.header_version.get();
+    let ramdisk_size = raw.vendor_ramdisk_size.get();
     ensure!(
         matches!(version, 3 | 4),
         Unsupported,
@@ -65,7 +88,7 @@ pub fn open(request: &Request) -> Result<Opened> {
     let mut fragments = Vec::new();
     if version == 4 {
         let table = sections.skip(raw.table_size.get());
-        match add_fragments(request, &raw, (ramdisks, table), &mut sections) {
+        match add_fragments(request, &raw, ramdisks, table, &mut sections) {
             Err(error) if request.env.salvage && error.is_lasting() => {
                 log::warn!("{error}; the ramdisks are shown as one")
             }
@@ -76,34 +99,37 @@ pub fn open(request: &Request) -> Result<Opened> {
     if fragments.is_empty() {
         sections.add("vendor_ramdisk", ramdisks, ramdisk_size)?;
     }
-    let info = json!({
-        "header_version": version,
-        "board": text(&raw.name),
-        "kernel_address": address(raw.kernel_addr.get()),
-        "ramdisk_address": address(raw.ramdisk_addr.get()),
-        "tags_address": address(raw.tags_addr.get()),
-        "dtb_address": address(raw.dtb_addr.get()),
-        "ramdisks": fragments,
-    });
+    let info = Info {
+        header_version: version,
+        board: text(&raw.name),
+        kernel_address: address(raw.kernel_addr.get()),
+        ramdisk_address: address(raw.ramdisk_addr.get()),
+        tags_address: address(raw.tags_addr.get()),
+        dtb_address: address(raw.dtb_addr.get()),
+        ramdisks: fragments,
+    };
     sections.finish(until_nul(&raw.cmdline), info)
 }
 
+/// Makes a file of each ramdisk in the table. `ramdisks` and `table` are the offsets of the two
+/// sections.
 fn add_fragments(
     request: &Request,
     raw: &RawHeader,
-    (ramdisks, table): (u64, u64),
+    ramdisks: u64,
+    table: u64,
     sections: &mut Sections,
-) -> Result<Vec<Value>> {
-    let (count, entry_size) =
-        (u64::from(raw.table_entry_num.get()), u64::from(raw.table_entry_size.get()));
+) -> Result<Vec<FragmentInfo>> {
+    let count = u64::from(raw.table_entry_num.get());
+    let entry_size = u64::from(raw.table_entry_size.get());
     limits::check("the number of vendor ramdisks", count, MAX_PARTITIONS)?;
     let add = |index: u64| {
         let fits = entry_size >= size_of::<RawFragment>() as u64
             && (index + 1) * entry_size <= raw.table_size.get().into();
         ensure!(fits, Damaged, "it does not fit the table");
         let fragment: RawFragment = request.source.read_record(table + index * entry_size)?;
-        let (offset, size) =
-            (u64::from(fragment.ramdisk_offset.get()), fragment.ramdisk_size.get());
+        let offset = u64::from(fragment.ramdisk_offset.get());
+        let size = fragment.ramdisk_size.get();
         ensure!(
             offset + u64::from(size) <= raw.vendor_ramdisk_size.get().into(),
             Damaged,
@@ -111,13 +137,8 @@ fn add_fragments(
         );
         let name = format!("vendor_ramdisk{index:02}");
         sections.add(&name, ramdisks + offset, size)?;
-        let purpose =
-            ["none", "platform", "recovery", "dlkm"].get(fragment.ramdisk_type.get() as usize);
-        Ok(json!({
-            "name": name,
-            "label": text(&fragment.ramdisk_name),
-            "purpose": purpose.unwrap_or(&"unknown"),
-        }))
+        let purpose = PURPOSES.get(fragment.ramdisk_type.get() as usize).unwrap_or(&"unknown");
+        Ok(FragmentInfo { name, label: text(&fragment.ramdisk_name), purpose })
     };
     (0..count)
         .map(add)
