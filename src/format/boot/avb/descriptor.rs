@@ -1,12 +1,95 @@
 //! The descriptors in a vbmeta blob.
 
-use serde_json::{Value, json};
+use zerocopy::{
+    FromBytes,
+    big_endian::{U32, U64},
+};
 
 use crate::{
-    codec::digest::sha256,
-    error::Result,
-    source::{Fields, hex, text},
+    error::{Context, Result},
+    source::{Fields, text},
 };
+
+const TAG_PROPERTY: u64 = 0;
+const TAG_HASHTREE: u64 = 1;
+const TAG_HASH: u64 = 2;
+const TAG_KERNEL_CMDLINE: u64 = 3;
+const TAG_CHAIN_PARTITION: u64 = 4;
+
+/// The start of every descriptor.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawDescriptor {
+    tag: U64,
+    num_bytes_following: U64,
+}
+
+/// The key and the value follow this record, each with a NUL that its length does not count.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawProperty {
+    _parent: RawDescriptor,
+    key_num_bytes: U64,
+    value_num_bytes: U64,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawHashtree {
+    _parent: RawDescriptor,
+    _dm_verity_version: U32,
+    image_size: U64,
+    tree_offset: U64,
+    tree_size: U64,
+    data_block_size: U32,
+    hash_block_size: U32,
+    fec_num_roots: U32,
+    _fec_offset: U64,
+    _fec_size: U64,
+    digest: RawDigest,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawHash {
+    _parent: RawDescriptor,
+    image_size: U64,
+    digest: RawDigest,
+}
+
+/// The last fields of both a hash and a hash-tree descriptor. The partition's name, the salt and
+/// the digest follow them.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawDigest {
+    hash_algorithm: [u8; 32],
+    partition_name_len: U32,
+    salt_len: U32,
+    digest_len: U32,
+    _flags: U32,
+    _reserved: [u8; 60],
+}
+
+/// The text follows this record.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawKernelCmdline {
+    _parent: RawDescriptor,
+    _flags: U32,
+    kernel_cmdline_length: U32,
+}
+
+/// The partition's name and the public key follow this record.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawChainPartition {
+    _parent: RawDescriptor,
+    _rollback_index_location: U32,
+    partition_name_len: U32,
+    public_key_len: U32,
+    _flags: U32,
+    _reserved: [u8; 60],
+}
 
 pub enum Descriptor {
     Property { key: String, value: String },
@@ -22,10 +105,10 @@ pub struct Digest {
     pub image_size: u64,
     pub algorithm: String,
     pub salt: Vec<u8>,
-    /// Of the whole image, or the root of the tree. Empty if the device keeps it.
+    /// The digest of the whole image, or the root of the tree. It is empty if the device keeps it.
     pub digest: Vec<u8>,
     pub tree: Option<Tree>,
-    /// The descriptor as stored, to know it when it comes again.
+    /// The descriptor as stored, by which a copy of it in another vbmeta is recognised.
     pub raw: Vec<u8>,
 }
 
@@ -34,105 +117,102 @@ pub struct Tree {
     pub size: u64,
     pub data_block: u32,
     pub hash_block: u32,
-    fec_roots: u32,
+    pub fec_roots: u32,
 }
 
-/// The variable fields that start at `start`, whose `N` lengths are at `lengths`.
-fn variable<const N: usize>(raw: &[u8], lengths: usize, mut start: usize) -> Result<[&[u8]; N]> {
+/// The fields of the given `lengths` that follow each other from `start` on.
+fn variable<const N: usize>(raw: &[u8], mut start: usize, lengths: [U32; N]) -> Result<[&[u8]; N]> {
     let mut fields = [&[][..]; N];
-    for (index, field) in fields.iter_mut().enumerate() {
-        *field = raw.range(start, raw.be32(lengths + 4 * index)? as usize)?;
+    for (field, len) in fields.iter_mut().zip(lengths) {
+        *field = raw.range(start, len.get() as usize)?;
         start += field.len();
     }
     Ok(fields)
 }
 
-impl Descriptor {
-    /// `raw` starts with the tag and the length.
-    pub fn parse(raw: &[u8]) -> Result<Self> {
-        let digest = |image_size: usize, algorithm: usize, fixed: usize, tree| {
-            let [partition, salt, digest] = variable(raw, algorithm + 32, fixed)?;
-            let (image_size, algorithm) = (raw.be64(image_size)?, text(raw.range(algorithm, 32)?));
-            Ok(Self::Digest(Digest {
-                partition: text(partition),
-                image_size,
-                algorithm,
-                salt: salt.into(),
-                digest: digest.into(),
-                tree,
-                raw: raw.into(),
-            }))
-        };
-        match raw.be64(0)? {
-            0 => {
-                let key = raw.range(32, raw.be64(16)? as usize)?;
-                let value = raw.range(33 + key.len(), raw.be64(24)? as usize)?;
-                Ok(Self::Property { key: text(key), value: String::from_utf8_lossy(value).into() })
-            }
-            1 => {
-                let tree = Tree {
-                    offset: raw.be64(28)?,
-                    size: raw.be64(36)?,
-                    data_block: raw.be32(44)?,
-                    hash_block: raw.be32(48)?,
-                    fec_roots: raw.be32(52)?,
-                };
-                digest(20, 72, 180, Some(tree))
-            }
-            2 => digest(16, 24, 132, None),
-            3 => Ok(Self::CommandLine(text(variable::<1>(raw, 20, 24)?[0]))),
-            4 => variable(raw, 20, 92).map(|[partition, key]| Self::Chain {
-                partition: text(partition),
-                key: key.into(),
-            }),
-            tag => Ok(Self::Unknown(tag)),
-        }
+/// Parses the descriptors that follow each other in `list`.
+pub fn parse_all(list: &[u8]) -> Result<Vec<Descriptor>> {
+    let parse_at = |position: usize| {
+        let header: RawDescriptor = list.record(position)?;
+        let len =
+            (header.num_bytes_following.get() as usize).saturating_add(size_of::<RawDescriptor>());
+        Result::Ok((Descriptor::parse(header.tag.get(), list.range(position, len)?)?, len))
+    };
+    let mut descriptors = Vec::new();
+    let mut position = 0;
+    while position < list.len() {
+        let (descriptor, len) =
+            parse_at(position).at(|| format!("descriptor {}", descriptors.len()))?;
+        descriptors.push(descriptor);
+        position += len;
     }
+    Ok(descriptors)
+}
 
-    pub fn info(&self) -> Value {
-        match self {
-            Self::Property { key, value } => {
-                json!({ "type": "property", "key": key, "value": value })
+impl Descriptor {
+    /// `raw` is the whole descriptor, from its tag on.
+    fn parse(tag: u64, raw: &[u8]) -> Result<Self> {
+        Ok(match tag {
+            TAG_PROPERTY => {
+                let fixed: RawProperty = raw.record(0)?;
+                let start = size_of::<RawProperty>();
+                let key = raw.range(start, fixed.key_num_bytes.get() as usize)?;
+                let value =
+                    raw.range(start + key.len() + 1, fixed.value_num_bytes.get() as usize)?;
+                Self::Property { key: text(key), value: String::from_utf8_lossy(value).into() }
             }
-            Self::CommandLine(text) => json!({ "type": "kernel-cmdline", "cmdline": text }),
-            Self::Chain { partition, key } => {
-                let mut info = json!({ "type": "chain", "partition": partition });
-                crate::format::extend(&mut info, key_digests(key));
-                info
+            TAG_HASHTREE => {
+                let fixed: RawHashtree = raw.record(0)?;
+                let tree = Tree {
+                    offset: fixed.tree_offset.get(),
+                    size: fixed.tree_size.get(),
+                    data_block: fixed.data_block_size.get(),
+                    hash_block: fixed.hash_block_size.get(),
+                    fec_roots: fixed.fec_num_roots.get(),
+                };
+                let digest =
+                    Digest::parse(raw, size_of::<RawHashtree>(), fixed.image_size, &fixed.digest)?;
+                Self::Digest(Digest { tree: Some(tree), ..digest })
             }
-            Self::Unknown(tag) => json!({ "type": "unknown", "tag": tag }),
-            Self::Digest(Digest {
-                partition, image_size, algorithm, salt, digest, tree, ..
-            }) => {
-                let kind = if tree.is_some() { "hashtree" } else { "hash" };
-                let mut info = json!({
-                    "type": kind,
-                    "partition": partition,
-                    "image_size": image_size,
-                    "algorithm": algorithm,
-                    "salt": hex(salt),
-                    "digest": hex(digest),
-                });
-                if let Some(tree) = tree {
-                    let more = json!({
-                        "tree_offset": tree.offset,
-                        "tree_size": tree.size,
-                        "block_size": tree.data_block,
-                        "fec_roots": tree.fec_roots,
-                    });
-                    crate::format::extend(&mut info, more);
-                }
-                info
+            TAG_HASH => {
+                let fixed: RawHash = raw.record(0)?;
+                Self::Digest(Digest::parse(
+                    raw,
+                    size_of::<RawHash>(),
+                    fixed.image_size,
+                    &fixed.digest,
+                )?)
             }
-        }
+            TAG_KERNEL_CMDLINE => {
+                let fixed: RawKernelCmdline = raw.record(0)?;
+                let [cmdline] =
+                    variable(raw, size_of::<RawKernelCmdline>(), [fixed.kernel_cmdline_length])?;
+                Self::CommandLine(text(cmdline))
+            }
+            TAG_CHAIN_PARTITION => {
+                let fixed: RawChainPartition = raw.record(0)?;
+                let lengths = [fixed.partition_name_len, fixed.public_key_len];
+                let [partition, key] = variable(raw, size_of::<RawChainPartition>(), lengths)?;
+                Self::Chain { partition: text(partition), key: key.into() }
+            }
+            _ => Self::Unknown(tag),
+        })
     }
 }
 
-/// avbtool shows a key by its SHA-1, and a device's boot screen by its SHA-256.
-pub fn key_digests(key: &[u8]) -> Value {
-    let sha1 = <sha1::Sha1 as sha1::Digest>::digest(key);
-    json!({
-        "key_sha1": (!key.is_empty()).then(|| hex(&sha1)),
-        "key_sha256": (!key.is_empty()).then(|| hex(&sha256(key))),
-    })
+impl Digest {
+    /// `raw` is the whole descriptor, and its fields of variable length begin at `start`.
+    fn parse(raw: &[u8], start: usize, image_size: U64, fixed: &RawDigest) -> Result<Self> {
+        let lengths = [fixed.partition_name_len, fixed.salt_len, fixed.digest_len];
+        let [partition, salt, digest] = variable(raw, start, lengths)?;
+        Ok(Self {
+            partition: text(partition),
+            image_size: image_size.get(),
+            algorithm: text(&fixed.hash_algorithm),
+            salt: salt.into(),
+            digest: digest.into(),
+            tree: None,
+            raw: raw.into(),
+        })
+    }
 }

@@ -1,12 +1,12 @@
 //! Android Verified Boot 2: a vbmeta blob, at the start of a file or located by a footer.
 
 mod descriptor;
+mod report;
 pub mod verify;
 
 use std::sync::Arc;
 
-use descriptor::{Descriptor, key_digests};
-use serde_json::{Value, json};
+use descriptor::Descriptor;
 use zerocopy::{
     FromBytes,
     big_endian::{U32, U64},
@@ -14,13 +14,14 @@ use zerocopy::{
 
 use crate::{
     error::{Context, Result},
-    format::{Content, Details, Opened, Request, extend},
+    format::{Content, Details, Opened, Request},
     limits::{self, MIB},
-    source::{Fields, Src, text},
+    source::{Fields, Src},
 };
 
-const HEADER_SIZE: usize = 256;
-const FOOTER_SIZE: u64 = 64;
+const HEADER_SIZE: usize = size_of::<RawHeader>();
+const FOOTER_SIZE: usize = size_of::<RawFooter>();
+/// The names of the values of `algorithm_type`.
 const ALGORITHMS: [&str; 9] = [
     "NONE",
     "SHA256_RSA2048",
@@ -33,24 +34,54 @@ const ALGORITHMS: [&str; 9] = [
     "MLDSA87",
 ];
 
-/// Each pair is an offset and a size, in the authentication or the auxiliary block.
+/// The last bytes of a partition that carries its own vbmeta.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawFooter {
+    magic: [u8; 4],
+    version_major: U32,
+    _version_minor: U32,
+    original_image_size: U64,
+    vbmeta_offset: U64,
+    _vbmeta_size: U64,
+    _reserved: [u8; 28],
+}
+
+/// Two blocks follow the header. The authentication block holds the hash and the signature, and
+/// the auxiliary block holds the key and the descriptors.
 #[derive(FromBytes)]
 #[repr(C)]
 struct RawHeader {
     magic: [u8; 4],
-    required_version: [U32; 2],
+    required_version_major: U32,
+    required_version_minor: U32,
     authentication_size: U64,
     auxiliary_size: U64,
     algorithm_type: U32,
-    hash: [U64; 2],
-    signature: [U64; 2],
-    public_key: [U64; 2],
-    _public_key_metadata: [U64; 2],
-    descriptors: [U64; 2],
+    hash: RawRange,
+    signature: RawRange,
+    public_key: RawRange,
+    _public_key_metadata: RawRange,
+    descriptors: RawRange,
     rollback_index: U64,
     flags: U32,
     rollback_index_location: U32,
     release_string: [u8; 48],
+    _reserved: [u8; 80],
+}
+
+/// A part of the authentication or the auxiliary block.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawRange {
+    offset: U64,
+    size: U64,
+}
+
+impl RawRange {
+    fn of<'a>(&self, block: &'a [u8]) -> Result<&'a [u8]> {
+        block.range(self.offset.get() as usize, self.size.get() as usize)
+    }
 }
 
 pub struct Vbmeta {
@@ -62,7 +93,7 @@ pub struct Vbmeta {
     key: Vec<u8>,
     descriptors: Vec<Descriptor>,
     offset: u64,
-    /// From the footer, if there is one: the size of the image before it was signed.
+    /// The size of the image before it was signed, which only a footer gives.
     original_size: Option<u64>,
 }
 
@@ -73,13 +104,13 @@ pub fn probe(head: &[u8]) -> bool {
 pub fn open(request: &Request) -> Result<Opened> {
     Ok(Opened {
         content: Content::Nothing,
-        report: Arc::new(Vbmeta::read(request.source, 0)?.info()),
+        report: Arc::new(report::describe(&Vbmeta::read(request.source, 0)?)?),
     })
 }
 
 /// Describes the vbmeta that the footer of `image` points to.
 pub fn describe_footer(image: &Src) -> Result<Option<Details>> {
-    Ok(Vbmeta::from_footer(image)?.map(|vbmeta| vbmeta.info()))
+    Vbmeta::from_footer(image)?.as_ref().map(report::describe).transpose()
 }
 
 impl Vbmeta {
@@ -92,20 +123,20 @@ impl Vbmeta {
     }
 
     pub fn from_footer(image: &Src) -> Result<Option<Self>> {
-        let Some(at) = image.len()?.checked_sub(FOOTER_SIZE) else { return Ok(None) };
-        let footer = image.read_vec(at, FOOTER_SIZE)?;
-        if !footer.starts_with(b"AVBf") {
+        let Some(at) = image.len()?.checked_sub(FOOTER_SIZE as u64) else { return Ok(None) };
+        let footer: RawFooter = image.read_record(at)?;
+        if footer.magic != *b"AVBf" {
             return Ok(None);
         }
-        let version = footer.be32(4)?;
+        let version = footer.version_major.get();
         ensure!(
             version == 1,
             Unsupported,
             "the AVB footer at byte {at:#x} has major version {version}, not 1"
         );
         Ok(Some(Self {
-            original_size: Some(footer.be64(12)?),
-            ..Self::read(image, footer.be64(20)?)?
+            original_size: Some(footer.original_image_size.get()),
+            ..Self::read(image, footer.vbmeta_offset.get())?
         }))
     }
 
@@ -118,36 +149,22 @@ impl Vbmeta {
         let header: RawHeader = raw.record(0)?;
         ensure!(header.magic == *b"AVB0", Damaged, "it has no magic");
         ensure!(
-            header.required_version[0] == 1,
+            header.required_version_major == 1,
             Damaged,
             "it has major version {}, not 1",
-            header.required_version[0]
+            header.required_version_major
         );
         let size = header.authentication_size.get().saturating_add(header.auxiliary_size.get());
         limits::check("its size", size, MIB)?;
         let blocks = image.read_vec(offset + HEADER_SIZE as u64, size)?;
         let (authentication, auxiliary) =
             blocks.split_at(header.authentication_size.get() as usize);
-        let part = |block: &[u8], [offset, size]: [U64; 2]| {
-            block.range(offset.get() as usize, size.get() as usize).map(<[u8]>::to_vec)
-        };
-
-        let (list, mut descriptors, mut position) =
-            (part(auxiliary, header.descriptors)?, Vec::new(), 0);
-        while position < list.len() {
-            let read =
-                || list.range(position, (list.be64(position + 8)? as usize).saturating_add(16));
-            let (len, descriptor) = read()
-                .and_then(|raw| Ok((raw.len(), Descriptor::parse(raw)?)))
-                .at(|| format!("descriptor {}", descriptors.len()))?;
-            descriptors.push(descriptor);
-            position += len;
-        }
+        let descriptors = descriptor::parse_all(header.descriptors.of(auxiliary)?)?;
         Ok(Self {
             signed: [&raw, auxiliary].concat(),
-            hash: part(authentication, header.hash)?,
-            signature: part(authentication, header.signature)?,
-            key: part(auxiliary, header.public_key)?,
+            hash: header.hash.of(authentication)?.to_vec(),
+            signature: header.signature.of(authentication)?.to_vec(),
+            key: header.public_key.of(auxiliary)?.to_vec(),
             header,
             descriptors,
             offset,
@@ -157,22 +174,5 @@ impl Vbmeta {
 
     fn algorithm(&self) -> &'static str {
         ALGORITHMS.get(self.header.algorithm_type.get() as usize).unwrap_or(&"unknown")
-    }
-
-    pub fn info(&self) -> Value {
-        let header = &self.header;
-        let mut info = json!({
-            "vbmeta_offset": self.offset,
-            "original_size": self.original_size,
-            "required_version": format!("{}.{}", header.required_version[0], header.required_version[1]),
-            "release": text(&header.release_string),
-            "algorithm": self.algorithm(),
-            "rollback_index": header.rollback_index.get(),
-            "rollback_index_location": header.rollback_index_location.get(),
-            "flags": header.flags.get(),
-        });
-        extend(&mut info, key_digests(&self.key));
-        info["descriptors"] = self.descriptors.iter().map(Descriptor::info).collect();
-        info
     }
 }

@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use zerocopy::{FromBytes, big_endian::U32};
+
 use super::{
-    Vbmeta,
+    FOOTER_SIZE, Vbmeta,
     descriptor::{Descriptor, Digest, Tree},
 };
 use crate::{
@@ -22,6 +24,14 @@ use crate::{
 };
 
 const ABSENT: &str = "the partition is not among the inputs";
+
+/// The start of an RSA public key. The modulus follows it.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawKeyHeader {
+    key_num_bits: U32,
+    _n0inv: U32,
+}
 
 /// The checks of the vbmeta that `holder` is or has in its footer.
 pub fn checks(holder: &PartitionImage, verifier: &Verifier) -> Vec<Check> {
@@ -65,7 +75,8 @@ fn checks_of(vbmeta: Vbmeta, holder: &PartitionImage, verifier: &Verifier) -> Ve
                 let holds_here = |&other: &usize| {
                     matches!(judge(other, Ok(own_image.clone())), Verdict::Passed(_))
                 };
-                // Of several digests that may be the footer's own, it is the one that holds.
+                // If several digests may be the image's own, the one that matches it is taken to
+                // be.
                 if may_be_own && !is_own && (holds_here(&index) || !rivals.iter().any(holds_here)) {
                     return Ok(judge(index, Ok(own_image.clone())));
                 }
@@ -83,10 +94,12 @@ fn checks_of(vbmeta: Vbmeta, holder: &PartitionImage, verifier: &Verifier) -> Ve
     checks
 }
 
-/// The places of the descriptors that may be of the image whose footer leads to `vbmeta`. One of
-/// them is, whatever the file has come to be called: the one with its name, or else with its size.
+/// The indexes of the descriptors that may describe the image whose footer leads to `vbmeta`.
+///
+/// One of them does, even if the file has been renamed. Those with the image's name are preferred,
+/// then those with its size, and failing both, any may be the one.
 fn own_digests(vbmeta: &Vbmeta, own_name: &str) -> Vec<usize> {
-    /// Each that may be the image's own is hashed against it.
+    /// The image is hashed once for each candidate, so their number is bounded.
     const MOST: usize = 8;
     let Some(original_size) = vbmeta.original_size else { return Vec::new() };
     let digests_with = |wanted: &dyn Fn(&Digest) -> bool| {
@@ -133,24 +146,27 @@ fn signature(vbmeta: &Vbmeta) -> Result<Verdict> {
         hex(&digest),
         hex(&vbmeta.hash)
     );
-    // The key is its size in bits, a constant for Montgomery multiplication, and the modulus.
-    let modulus = vbmeta
-        .key
-        .be32(0)
-        .and_then(|bits| vbmeta.key.range(8, bits as usize / 8))
-        .at(|| "the public key")?;
+    let modulus = modulus(&vbmeta.key).at(|| "the public key")?;
     let is_valid =
         PublicKey::from_modulus(modulus)?.verifies(algorithm, &digest, &vbmeta.signature);
     ensure!(is_valid, Damaged, "the signature does not match the vbmeta and its key");
-    let (algorithm, key) = (vbmeta.algorithm(), hex(&sha256(&vbmeta.key)));
+    let algorithm = vbmeta.algorithm();
+    let key = hex(&sha256(&vbmeta.key));
     Ok(Verdict::Passed(format!(
         "{algorithm} with the enclosed key (SHA-256 {key}), which shows integrity, not origin"
     )))
 }
 
+fn modulus(key: &[u8]) -> Result<&[u8]> {
+    let header: RawKeyHeader = key.record(0)?;
+    key.range(size_of::<RawKeyHeader>(), header.key_num_bits.get() as usize / 8)
+}
+
+/// Checks that the vbmeta of `image` is signed with `key`, as a chain descriptor demands.
 fn chain(image: &Src, key: &[u8]) -> Result<Verdict> {
     let Some(vbmeta) = Vbmeta::find(image)? else {
-        if image.read_up_to(image.len()?.saturating_sub(64), 64)? == [0; 64] {
+        let footer = image.len()?.saturating_sub(FOOTER_SIZE as u64);
+        if image.read_up_to(footer, FOOTER_SIZE)? == [0; FOOTER_SIZE] {
             return Verdict::not_checked(
                 "the partition ends in zeros, not in a footer, as when it is dumped from a \
                  larger space",
@@ -182,7 +198,8 @@ fn contents(image: &Src, descriptor: &Digest) -> Result<Verdict> {
             &descriptor.digest,
         )),
         Some(tree) => {
-            let (data_block, hash_block) = (tree.data_block.into(), tree.hash_block.into());
+            let data_block = tree.data_block.into();
+            let hash_block = tree.hash_block.into();
             hash_tree(
                 image,
                 &HashTree {
