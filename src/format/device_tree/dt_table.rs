@@ -2,10 +2,11 @@
 
 use std::{
     collections::{HashMap, hash_map},
+    mem::offset_of,
     sync::Arc,
 };
 
-use serde_json::{Map, Value, json};
+use serde::Serialize;
 use zerocopy::{FromBytes, big_endian::U32};
 
 use super::fdt;
@@ -13,9 +14,10 @@ use crate::{
     codec::{Codec, Expected, Stream},
     error::{Context, Result},
     format::{
-        Env, Opened, Report, Request,
+        Details, Env, Opened, Report, Request,
         archive::{Archive, Entry},
         check::{Check, Verifier},
+        details,
         image::compressed::Compressed,
     },
     limits::{self, MAX_DEVICE_TREES, MAX_TABLE},
@@ -24,18 +26,62 @@ use crate::{
 
 const MAGIC: [u8; 4] = 0xd7b7_ab1e_u32.to_be_bytes();
 const ACPI_MAGIC: [u8; 4] = *b"ACPI";
+/// The size of an entry in versions 0 and 1, and in version 2.
+const SHORT_ENTRY: u32 = 32;
+const LONG_ENTRY: u32 = 64;
+/// The bits of an entry's flags that say how its blob is compressed.
+const COMPRESSION_MASK: u32 = 0xf;
+const UNCOMPRESSED: u32 = 0;
+/// This stands in for those bits in a table whose flags cannot be trusted.
+const UNKNOWN_COMPRESSION: u32 = u32::MAX;
 
 #[derive(FromBytes)]
 #[repr(C)]
 struct RawHeader {
     magic: [u8; 4],
     total_size: U32,
-    _header_size: U32,
+    header_size: U32,
     dt_entry_size: U32,
     dt_entry_count: U32,
     dt_entries_offset: U32,
     page_size: U32,
     version: U32,
+}
+
+/// The start of an entry. Custom words follow it, and from version 1 on the flags precede those.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawEntry {
+    dt_size: U32,
+    dt_offset: U32,
+    id: U32,
+    rev: U32,
+}
+
+#[derive(Serialize)]
+struct Info<'a> {
+    #[serde(rename = "type")]
+    kind: &'static str,
+    version: u32,
+    page_size: u32,
+    total_size: u32,
+    entries: Vec<EntryInfo<'a>>,
+}
+
+#[derive(Serialize)]
+struct EntryInfo<'a> {
+    name: &'a str,
+    offset: u32,
+    stored_size: u32,
+    size: Option<u64>,
+    compression: Option<&'static str>,
+    id: u32,
+    rev: u32,
+    flags: Option<u32>,
+    custom: &'a [u32],
+    /// An ACPI table has none.
+    #[serde(flatten)]
+    identity: Option<fdt::Identity>,
 }
 
 struct Table {
@@ -57,27 +103,32 @@ struct Row {
 }
 
 pub fn probe(head: &[u8]) -> bool {
-    // Text can start with "ACPI" too.
-    head.starts_with(&MAGIC) || (head.starts_with(&ACPI_MAGIC) && head.has(8, &[0, 0, 0, 32]))
+    // Text can start with "ACPI" too, so there the size of the header must be right as well.
+    let header_size = (size_of::<RawHeader>() as u32).to_be_bytes();
+    head.starts_with(&MAGIC)
+        || (head.starts_with(&ACPI_MAGIC)
+            && head.has(offset_of!(RawHeader, header_size), &header_size))
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
-    let (source, env) = (request.source, request.env);
+    let source = request.source;
+    let env = request.env;
     let header: RawHeader = source.read_record(0).at(|| "DT table header")?;
-    let (count, entry_size) =
-        (u64::from(header.dt_entry_count.get()), u64::from(header.dt_entry_size.get()));
+    let count = u64::from(header.dt_entry_count.get());
+    let entry_size = u64::from(header.dt_entry_size.get());
     ensure!(
-        entry_size >= 32,
+        entry_size >= SHORT_ENTRY.into(),
         Damaged,
-        "the DT table gives entries of {entry_size} bytes, under 32"
+        "the DT table gives entries of {entry_size} bytes, under {SHORT_ENTRY}"
     );
     limits::check("the number of DT table entries", count, MAX_DEVICE_TREES)?;
 
-    let (mut rows, mut blobs) = (Vec::new(), HashMap::new());
+    let mut rows = Vec::new();
+    let mut blobs = HashMap::new();
     for index in 0..count {
         let position = u64::from(header.dt_entries_offset.get()) + index * entry_size;
         let row = source
-            .read_vec(position, entry_size.min(64))
+            .read_vec(position, entry_size.min(LONG_ENTRY.into()))
             .and_then(|entry| read_row(&header, &entry, index, source, env, &mut blobs));
         rows.push(row.at(|| format!("DT table entry {index} at byte {position:#x}"))?);
     }
@@ -96,16 +147,27 @@ fn read_row(
     env: &Env,
     blobs: &mut Blobs,
 ) -> Result<Row> {
-    let words: Vec<u32> =
-        (0..entry.len() / 4).map(|word| entry.be32(4 * word)).collect::<Result<_>>()?;
-    let (stored_size, offset, version) = (words[0], words[1], header.version.get());
-    let flags = (version > 0).then_some(words[4]);
+    let raw: RawEntry = entry.record(0)?;
+    let (words, _) = entry.tail(size_of::<RawEntry>())?.as_chunks();
+    let stored_size = raw.dt_size.get();
+    let offset = raw.dt_offset.get();
+    let version = header.version.get();
+    let flags = (version > 0).then(|| u32::from_be_bytes(words[0]));
+    let custom = match version {
+        0 => &words[..4],
+        1 => &words[1..4],
+        _ => &words[1..],
+    };
     if !env.salvage {
         source.require(offset.into(), stored_size.into())?;
     }
     // In an unfamiliar layout the flags may be something else, so there the bytes decide.
-    let familiar = matches!((version, header.dt_entry_size.get()), (0, _) | (1, 32) | (2, 64));
-    let compression = if familiar { flags.unwrap_or(0) & 0xf } else { u32::MAX };
+    let familiar = matches!(
+        (version, header.dt_entry_size.get()),
+        (0, _) | (1, SHORT_ENTRY) | (2, LONG_ENTRY)
+    );
+    let compression =
+        if familiar { flags.unwrap_or(0) & COMPRESSION_MASK } else { UNKNOWN_COMPRESSION };
     let key = (offset, stored_size, compression);
     if let hash_map::Entry::Vacant(slot) = blobs.entry(key) {
         let stored = source.slice("dt-table", offset.into(), stored_size.into());
@@ -119,21 +181,41 @@ fn read_row(
     }
     let (codec, data) = blobs[&key].clone();
     let name = format!("{index:02}.{}", if header.magic == ACPI_MAGIC { "aml" } else { "dtb" });
-    let custom =
-        words[if version > 0 { 5 } else { 4 }..if version < 2 { 8 } else { words.len() }].to_vec();
-    Ok(Row { name, offset, stored_size, id: words[2], rev: words[3], flags, custom, codec, data })
+    let custom = custom.iter().copied().map(u32::from_be_bytes).collect();
+    Ok(Row {
+        name,
+        offset,
+        stored_size,
+        id: raw.id.get(),
+        rev: raw.rev.get(),
+        flags,
+        custom,
+        codec,
+        data,
+    })
+}
+
+/// Whether `head` starts with a zlib header, which has no magic. Its first byte names deflate with
+/// a window of at most 32 KiB, and its two bytes together are a multiple of 31.
+fn is_zlib(head: &[u8]) -> bool {
+    const METHOD_MASK: u8 = 0x0f;
+    const DEFLATE: u8 = 8;
+    const WINDOW_TOO_LARGE: u8 = 0x80;
+    let [cmf, flg, ..] = *head else { return false };
+    cmf & METHOD_MASK == DEFLATE
+        && cmf & WINDOW_TOO_LARGE == 0
+        && u16::from_be_bytes([cmf, flg]).is_multiple_of(31)
 }
 
 fn decode(stored: &Src, compression: u32, env: &Env) -> Result<(Option<Codec>, Src)> {
-    if compression == 0 {
+    if compression == UNCOMPRESSED {
         return Ok((None, stored.clone()));
     }
     let head = stored.read_up_to(0, 16)?;
-    let is_zlib = head.len() >= 2
-        && head[0] & 0x8f == 8
-        && u16::from_be_bytes([head[0], head[1]]).is_multiple_of(31);
-    // Like the reference tool, go by the data: writers confuse the values for zlib and gzip.
-    match Codec::detect(&head).or(is_zlib.then_some(Codec::Zlib)) {
+    // The data decides, as in the reference tool, since writers confuse the values for zlib and
+    // gzip.
+    match Codec::detect(&head).or(is_zlib(&head).then_some(Codec::Zlib)) {
+        // The magic of the legacy LZ4 format starts with this byte, and that of a frame does not.
         Some(Codec::Lz4) if head[0] == 2 => {
             Ok((Some(Codec::Lz4), Codec::Lz4.open(stored, &env.decoding, false)?))
         }
@@ -141,7 +223,9 @@ fn decode(stored: &Src, compression: u32, env: &Env) -> Result<(Option<Codec>, S
             let expected = Expected { at_most: Some(MAX_TABLE), ..Expected::default() };
             Ok((Some(codec), Stream::open(codec, stored, expected, &env.decoding)))
         }
-        None if compression == u32::MAX || fdt::probe(&head) => Ok((None, stored.clone())),
+        None if compression == UNKNOWN_COMPRESSION || fdt::probe(&head) => {
+            Ok((None, stored.clone()))
+        }
         None => bail!(Unsupported, "the entry has compression {compression}, but no known header"),
     }
 }
@@ -170,32 +254,26 @@ impl Report for Table {
         self.rows.iter().filter_map(check).collect()
     }
 
-    fn info(&self) -> Result<Value> {
+    fn info(&self) -> Result<Details> {
         let is_acpi = self.header.magic == ACPI_MAGIC;
-        let entries = self.rows.iter().map(|row| {
-            let mut entry = json!({
-                "name": row.name,
-                "offset": row.offset,
-                "stored_size": row.stored_size,
-                "size": row.data.len().ok(),
-                "compression": row.codec.map(Codec::name),
-                "id": row.id,
-                "rev": row.rev,
-                "flags": row.flags,
-                "custom": row.custom,
-            });
-            crate::format::extend(
-                &mut entry,
-                if is_acpi { Map::new() } else { fdt::identity(&row.data) },
-            );
-            entry
+        let entries = self.rows.iter().map(|row| EntryInfo {
+            name: &row.name,
+            offset: row.offset,
+            stored_size: row.stored_size,
+            size: row.data.len().ok(),
+            compression: row.codec.map(Codec::name),
+            id: row.id,
+            rev: row.rev,
+            flags: row.flags,
+            custom: &row.custom,
+            identity: (!is_acpi).then(|| fdt::identity(&row.data)),
         });
-        Ok(json!({
-            "type": if is_acpi { "acpi" } else { "dtb" },
-            "version": self.header.version.get(),
-            "page_size": self.header.page_size.get(),
-            "total_size": self.header.total_size.get(),
-            "entries": entries.collect::<Vec<_>>(),
-        }))
+        details(&Info {
+            kind: if is_acpi { "acpi" } else { "dtb" },
+            version: self.header.version.get(),
+            page_size: self.header.page_size.get(),
+            total_size: self.header.total_size.get(),
+            entries: entries.collect(),
+        })
     }
 }

@@ -2,48 +2,87 @@
 
 use std::sync::Arc;
 
-use serde_json::{Value, json};
+use serde::{Serialize, Serializer};
+use zerocopy::{FromBytes, little_endian::U32};
 
 use super::fdt;
 use crate::{
     error::{Context, ErrorKind, Result},
     format::{
-        Opened, Report, Request,
+        Details, Opened, Report, Request,
         archive::{Archive, Entry},
-        extend,
+        details,
     },
     limits::{self, MAX_DEVICE_TREES},
-    source::{Fields, Slicing, Src, Window},
+    source::{Slicing, Src, Window},
 };
 
 /// One tree, and what its table says of it.
 pub struct Tree {
     pub offset: u64,
     pub size: u64,
-    /// Attribute names and values.
+    /// The numbers by which a bootloader picks the tree, each with its name.
     pub ids: Vec<(&'static str, u32)>,
 }
 
 struct List {
-    info: Value,
+    /// What the table in front of the trees says of itself, if it is understood.
+    table: Option<Details>,
     trees: Vec<(String, Tree, Src)>,
 }
 
-/// Samsung's and Spreadtrum's tables start with a magic and a small version.
+#[derive(Serialize)]
+struct Info<'a> {
+    #[serde(flatten)]
+    table: Option<&'a Details>,
+    entries: Vec<TreeInfo<'a>>,
+}
+
+#[derive(Serialize)]
+struct TreeInfo<'a> {
+    name: &'a str,
+    offset: u64,
+    size: u64,
+    #[serde(flatten, serialize_with = "as_fields")]
+    ids: &'a [(&'static str, u32)],
+    #[serde(flatten)]
+    identity: fdt::Identity,
+}
+
+fn as_fields<S: Serializer>(
+    ids: &[(&str, u32)],
+    serializer: S,
+) -> std::result::Result<S::Ok, S::Error> {
+    serializer.collect_map(ids.iter().copied())
+}
+
+/// The start of Samsung's and of Spreadtrum's table.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawVendorHeader {
+    magic: [u8; 4],
+    version: U32,
+}
+
+/// Text can start with these magics too, but does not go on with a small version.
 pub fn probe_vendor_table(head: &[u8]) -> bool {
-    (head.starts_with(b"DTBH") || head.starts_with(b"SPRD")) && head.has(5, &[0; 3])
+    RawVendorHeader::read_from_prefix(head).is_ok_and(|(header, _)| {
+        matches!(&header.magic, b"DTBH" | b"SPRD") && header.version.get() <= u8::MAX.into()
+    })
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
-    finish(request, scan(request)?, json!({}))
+    finish(request, scan(request)?, None)
 }
 
 /// Finds every valid tree. The search resumes after each, since a property may hold the magic.
 ///
 /// A last tree that is cut short is in the list too, so that reading it fails.
 pub fn scan(request: &Request) -> Result<Vec<Tree>> {
-    let (source, mut window) = (request.source, Window::new(request.source));
-    let (mut trees, mut position) = (Vec::new(), 0);
+    let source = request.source;
+    let mut window = Window::new(request.source);
+    let mut trees = Vec::new();
+    let mut position = 0;
     while let Some(offset) = window.find(position, &fdt::MAGIC).or_else(|error| {
         if request.env.salvage && error.is_lasting() { Ok(None) } else { Err(error) }
     })? {
@@ -75,8 +114,8 @@ pub fn scan(request: &Request) -> Result<Vec<Tree>> {
     Ok(trees)
 }
 
-/// Presents `trees` by index.
-pub fn finish(request: &Request, trees: Vec<Tree>, info: Value) -> Result<Opened> {
+/// Presents `trees` as files that are named by their index.
+pub fn finish(request: &Request, trees: Vec<Tree>, table: Option<Details>) -> Result<Opened> {
     let named = |(index, tree): (usize, Tree)| {
         let data = request.source.slice("dtb-list", tree.offset, tree.size);
         (format!("{index:02}.dtb"), tree, data)
@@ -87,20 +126,19 @@ pub fn finish(request: &Request, trees: Vec<Tree>, info: Value) -> Result<Opened
             |entry: Entry, (key, value): &(&str, u32)| entry.with(key, format!("{value:#010x}"));
         (name.clone(), tree.ids.iter().fold(Entry::file(data.clone()), with_id))
     });
-    Ok(Opened::files(Archive::of(entries)?, Arc::new(List { info, trees })))
+    Ok(Opened::files(Archive::of(entries)?, Arc::new(List { table, trees })))
 }
 
 impl Report for List {
-    fn info(&self) -> Result<Value> {
-        let describe = |(name, tree, data): &(String, Tree, Src)| {
-            let mut entry = json!({ "name": name, "offset": tree.offset, "size": tree.size });
-            tree.ids.iter().for_each(|&(key, value)| entry[key] = value.into());
-            extend(&mut entry, fdt::identity(data));
-            entry
-        };
-        let mut info = self.info.clone();
-        info["entries"] = self.trees.iter().map(describe).collect();
-        Ok(info)
+    fn info(&self) -> Result<Details> {
+        let entries = self.trees.iter().map(|(name, tree, data)| TreeInfo {
+            name,
+            offset: tree.offset,
+            size: tree.size,
+            ids: &tree.ids,
+            identity: fdt::identity(data),
+        });
+        details(&Info { table: self.table.as_ref(), entries: entries.collect() })
     }
 
     fn damage(&self) -> Option<String> {

@@ -2,15 +2,15 @@
 //!
 //! An inode number is the offset of the token, so nothing is held for a tree but its strings.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
-use serde_json::{Map, Value, json};
+use serde::Serialize;
 use zerocopy::{FromBytes, big_endian::U32};
 
 use crate::{
     error::{Context, Result},
     format::{
-        Opened, Request,
+        Opened, Request, details,
         files::{DirEntry, FileSystem, Kind, Listing, Stat},
     },
     limits::{self, MAX_TABLE},
@@ -22,6 +22,13 @@ pub const HEADER_SIZE: usize = size_of::<RawHeader>();
 /// The depth at which Linux gives up. Listing a node walks all below it, so depth costs time.
 const DEEPEST: u32 = 64;
 const LONGEST_NAME: usize = 1024;
+
+/// Every token starts with one of the tags below, and at a multiple of this size.
+const TAG_SIZE: u64 = 4;
+const FDT_BEGIN_NODE: u32 = 1;
+const FDT_END_NODE: u32 = 2;
+const FDT_PROP: u32 = 3;
+const FDT_NOP: u32 = 4;
 
 #[derive(FromBytes)]
 #[repr(C)]
@@ -38,18 +45,42 @@ struct RawHeader {
     size_dt_struct: U32,
 }
 
+/// What lies between the tag of a property and its value.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawProperty {
+    len: U32,
+    nameoff: U32,
+}
+
+#[derive(Serialize)]
+struct Info {
+    version: u32,
+    #[serde(flatten)]
+    identity: Identity,
+}
+
+/// The root's `model` and `compatible`, or the error that hides them.
+#[derive(Serialize)]
+#[serde(untagged)]
+pub enum Identity {
+    Known { model: Option<String>, compatible: Vec<String> },
+    Unreadable { error: String },
+}
+
 pub struct Header {
     pub size: u64,
     version: u32,
-    structure: (u64, u64),
-    strings: (u64, u64),
+    structure: Range<u64>,
+    strings: Range<u64>,
 }
 
 impl Header {
     pub fn parse(head: &[u8]) -> Result<Self> {
         ensure!(head.len() >= HEADER_SIZE, Truncated, "the device tree header is truncated");
         let raw: RawHeader = head.record(0)?;
-        let (size, version) = (u64::from(raw.totalsize.get()), raw.version.get());
+        let size = u64::from(raw.totalsize.get());
+        let version = raw.version.get();
         ensure!(raw.magic == MAGIC, Damaged, "there is no device tree magic");
         ensure!(
             matches!(version, 16 | 17),
@@ -58,19 +89,21 @@ impl Header {
         );
         limits::check("the size of a device tree", size, MAX_TABLE)?;
         let start = u64::from(raw.off_dt_struct.get());
+        // Version 16 does not state the size of the structure block.
         let len = if version == 17 {
             raw.size_dt_struct.get().into()
         } else {
             size.saturating_sub(start)
         };
-        let strings = (raw.off_dt_strings.get().into(), raw.size_dt_strings.get().into());
-        let inside = |(start, len): (u64, u64)| start + len <= size;
+        let structure = start..start + len;
+        let strings_start = u64::from(raw.off_dt_strings.get());
+        let strings = strings_start..strings_start + u64::from(raw.size_dt_strings.get());
         ensure!(
-            size >= HEADER_SIZE as u64 && inside((start, len)) && inside(strings),
+            size >= HEADER_SIZE as u64 && structure.end <= size && strings.end <= size,
             Damaged,
             "the blocks of the device tree lie outside its {size} bytes"
         );
-        Ok(Self { size, version, structure: (start, len), strings })
+        Ok(Self { size, version, structure, strings })
     }
 }
 
@@ -80,16 +113,18 @@ pub fn probe(head: &[u8]) -> bool {
 
 pub fn open(request: &Request) -> Result<Opened> {
     let tree = DeviceTree::new(request.source)?;
-    let mut info = Map::from_iter([("version".into(), tree.version.into())]);
-    info.extend(identity(request.source));
-    Ok(Opened::files(Arc::new(tree), Arc::new(Value::from(info))))
+    let info = details(&Info { version: tree.version, identity: identity(request.source) })?;
+    Ok(Opened::files(Arc::new(tree), Arc::new(info)))
 }
 
-/// The root's `model` and `compatible`, or the `error` that hides them.
-pub fn identity(source: &Src) -> Map<String, Value> {
+/// Reads which board the tree in `source` is for.
+pub fn identity(source: &Src) -> Identity {
     let read = || {
         let tree = DeviceTree::new(source)?;
-        let (mut tokens, mut model, mut compatible) = (tree.tokens(tree.root), None, Vec::new());
+        let mut tokens = tree.tokens(tree.root);
+        let mut model = None;
+        let mut compatible = Vec::new();
+        // The first token opens the root, whose properties come before its children.
         tokens.next()?;
         while let (at, Token::Property(name)) = tokens.next()? {
             if &*name == b"model" {
@@ -100,12 +135,9 @@ pub fn identity(source: &Src) -> Map<String, Value> {
                     value.split(|&byte| byte == 0).filter(|s| !s.is_empty()).map(text).collect();
             }
         }
-        Result::Ok([("model".into(), json!(model)), ("compatible".into(), json!(compatible))])
+        Result::Ok(Identity::Known { model, compatible })
     };
-    read().map_or_else(
-        |error| Map::from_iter([("error".into(), error.to_string().into())]),
-        Map::from_iter,
-    )
+    read().unwrap_or_else(|error| Identity::Unreadable { error: error.to_string() })
 }
 
 struct DeviceTree {
@@ -139,36 +171,43 @@ impl Tokens<'_> {
     }
 
     fn read(&mut self) -> Result<Option<Token>> {
-        let body = self.position + 4;
-        let (token, len) = match self.window.get(self.position, 4)?.be32(0)? {
-            1 => {
+        let body = self.position + TAG_SIZE;
+        let (token, len) = match self.window.get(self.position, TAG_SIZE as usize)?.be32(0)? {
+            FDT_BEGIN_NODE => {
                 let name = until_nul(self.window.up_to(body, LONGEST_NAME)?);
                 ensure!(name.len() < LONGEST_NAME, Damaged, "the node's name has no end");
                 (Some(Token::Begin(name.into())), name.len() as u64 + 1)
             }
-            2 => (Some(Token::End), 0),
-            3 => {
-                let header = self.window.get(body, 8)?;
-                let name = self.tree.strings.tail(header.be32(4)? as usize)?;
+            FDT_END_NODE => (Some(Token::End), 0),
+            FDT_PROP => {
+                let raw: RawProperty =
+                    self.window.get(body, size_of::<RawProperty>())?.record(0)?;
+                let name = self.tree.strings.tail(raw.nameoff.get() as usize)?;
                 let name = until_nul(&name[..name.len().min(LONGEST_NAME)]);
-                (Some(Token::Property(name.into())), 8 + u64::from(header.be32(0)?))
+                let len = size_of::<RawProperty>() as u64 + u64::from(raw.len.get());
+                (Some(Token::Property(name.into())), len)
             }
-            4 => (None, 0),
+            FDT_NOP => (None, 0),
             other => bail!(Damaged, "its value {other:#x} is not allowed here"),
         };
-        self.position = (body + len).next_multiple_of(4);
+        self.position = (body + len).next_multiple_of(TAG_SIZE);
         Ok(token)
     }
 }
 
 impl DeviceTree {
     fn new(source: &Src) -> Result<Self> {
-        let header = Header::parse(&source.read_up_to(0, HEADER_SIZE)?)?;
-        source.require(0, header.size).at(|| "device tree")?;
+        let Header { size, version, structure, strings } =
+            Header::parse(&source.read_up_to(0, HEADER_SIZE)?)?;
+        source.require(0, size).at(|| "device tree")?;
         let mut tree = Self {
-            version: header.version,
-            structure: source.slice("device-tree", header.structure.0, header.structure.1),
-            strings: source.read_vec(header.strings.0, header.strings.1)?,
+            version,
+            structure: source.slice(
+                "device-tree",
+                structure.start,
+                structure.end - structure.start,
+            ),
+            strings: source.read_vec(strings.start, strings.end - strings.start)?,
             root: 0,
         };
         match tree.tokens(0).next()? {
@@ -189,15 +228,18 @@ impl FileSystem for DeviceTree {
     }
 
     fn stat(&self, inode: u64) -> Result<Stat> {
-        let token: [u8; 8] = self.structure.read_record(inode)?;
-        Ok(match token.be32(0)? {
-            3 => Stat::plain(Kind::File, token.be32(4)?.into()),
+        // In a property, the word after the tag is the length of the value.
+        let [tag, len]: [U32; 2] = self.structure.read_record(inode)?;
+        Ok(match tag.get() {
+            FDT_PROP => Stat::plain(Kind::File, len.get().into()),
             _ => Stat::plain(Kind::Directory, 0),
         })
     }
 
     fn list(&self, inode: u64) -> Result<Arc<Listing>> {
-        let (mut tokens, mut entries, mut depth) = (self.tokens(inode), Vec::new(), 0_u32);
+        let mut tokens = self.tokens(inode);
+        let mut entries = Vec::new();
+        let mut depth = 0_u32;
         loop {
             let (inode, token) = tokens.next()?;
             let (name, kind, step) = match token {
@@ -219,6 +261,7 @@ impl FileSystem for DeviceTree {
     }
 
     fn data(&self, inode: u64) -> Result<Src> {
-        Ok(self.structure.slice("device-tree", inode + 12, self.stat(inode)?.size))
+        let value = inode + TAG_SIZE + size_of::<RawProperty>() as u64;
+        Ok(self.structure.slice("device-tree", value, self.stat(inode)?.size))
     }
 }

@@ -1,6 +1,9 @@
 //! Qualcomm's table of device trees.
 
-use serde_json::json;
+use std::mem::offset_of;
+
+use serde::Serialize;
+use zerocopy::{FromBytes, little_endian::U32};
 
 use super::{
     dtb_list::{self, Tree},
@@ -8,7 +11,7 @@ use super::{
 };
 use crate::{
     error::{Context, Result},
-    format::{Opened, Request},
+    format::{Opened, Request, details},
     limits::{self, MAX_DEVICE_TREES, MAX_TABLE},
     source::Fields,
 };
@@ -20,30 +23,61 @@ const IDS: [&[&str]; 3] = [
     &["platform_id", "variant_id", "subtype_id", "soc_rev", "pmic0", "pmic1", "pmic2", "pmic3"],
 ];
 
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawHeader {
+    _magic: [u8; 4],
+    version: U32,
+    num_entries: U32,
+}
+
+/// The end of an entry, after its [`IDS`].
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawLocation {
+    offset: U32,
+    size: U32,
+}
+
+#[derive(Serialize)]
+struct Info {
+    version: u32,
+    /// Whether the table led to the trees, so that they did not have to be searched for.
+    by_table: bool,
+}
+
+/// Text can start with the magic too, but does not go on with a small version.
 pub fn probe(head: &[u8]) -> bool {
-    head.starts_with(b"QCDT") && head.has(6, &[0; 2])
+    head.starts_with(b"QCDT")
+        && head.le32(offset_of!(RawHeader, version)).is_ok_and(|version| version <= u16::MAX.into())
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
-    let header = request.source.read_vec(0, 12).at(|| "QCDT header")?;
-    let (version, count) = (header.le32(4)?, header.le32(8)?);
+    let header: RawHeader = request.source.read_record(0).at(|| "QCDT header")?;
+    let version = header.version.get();
+    let count = header.num_entries.get();
     limits::check("the number of QCDT entries", count.into(), MAX_DEVICE_TREES)?;
     let listed = match IDS.get(version.wrapping_sub(1) as usize) {
         Some(ids) => read_table(request, ids, count.into())?,
         None => None,
     };
-    let info = json!({ "version": version, "by_table": listed.is_some() });
-    dtb_list::finish(request, listed.map_or_else(|| dtb_list::scan(request), Ok)?, info)
+    let info = details(&Info { version, by_table: listed.is_some() })?;
+    dtb_list::finish(request, listed.map_or_else(|| dtb_list::scan(request), Ok)?, Some(info))
 }
 
-/// `None` if the entries do not lead to trees, because a vendor has changed their size.
+/// Returns `None` if the entries do not lead to trees, as when a vendor has changed their size.
 fn read_table(request: &Request, ids: &[&'static str], count: u64) -> Result<Option<Vec<Tree>>> {
-    let (source, entry_size, mut trees) = (request.source, 4 * (ids.len() as u64 + 2), Vec::new());
+    let source = request.source;
+    let ids_size = size_of::<U32>() * ids.len();
+    let entry_size = (ids_size + size_of::<RawLocation>()) as u64;
+    let mut trees = Vec::new();
     for index in 0..count {
         let place = || format!("QCDT entry {index}");
-        let entry = source.read_vec(12 + index * entry_size, entry_size).at(place)?;
-        let (offset, padded) =
-            (u64::from(entry.le32(4 * ids.len())?), u64::from(entry.le32(4 * ids.len() + 4)?));
+        let position = size_of::<RawHeader>() as u64 + index * entry_size;
+        let entry = source.read_vec(position, entry_size).at(place)?;
+        let location: RawLocation = entry.record(ids_size)?;
+        let offset = u64::from(location.offset.get());
+        let padded = u64::from(location.size.get());
         let plausible =
             offset.is_multiple_of(512) && (fdt::HEADER_SIZE as u64..MAX_TABLE).contains(&padded);
         let size = match source
@@ -59,8 +93,8 @@ fn read_table(request: &Request, ids: &[&'static str], count: u64) -> Result<Opt
         if !request.env.salvage {
             source.require(offset, size).at(place)?;
         }
-        let ids = ids.iter().enumerate().map(|(word, &name)| Ok((name, entry.le32(4 * word)?)));
-        trees.push(Tree { offset, size, ids: ids.collect::<Result<_>>()? });
+        let words = entry.as_chunks().0.iter().copied().map(u32::from_le_bytes);
+        trees.push(Tree { offset, size, ids: ids.iter().copied().zip(words).collect() });
     }
     Ok(Some(trees))
 }
