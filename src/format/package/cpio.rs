@@ -2,21 +2,64 @@
 
 use std::{collections::HashMap, sync::Arc};
 
-use serde_json::{Value, json};
+use serde::Serialize;
+use zerocopy::FromBytes;
 
 use crate::{
     codec::Codec,
     error::{Context, Result},
     format::{
-        Env, Opened, Report, Request,
+        Details, Env, Opened, Report, Request,
         archive::{Body, Builder, Clash, Entry},
+        details,
         files::{Kind, Stat, Times, time},
     },
     limits::{self, MAX_LINK, MAX_NESTING, MAX_PARTITIONS},
-    source::{Slicing, Src, Window, until_nul},
+    source::{Fields, Slicing, Src, Window, until_nul},
 };
 
-const HEADER: usize = 110;
+const HEADER: usize = size_of::<RawHeader>();
+const PERMISSION_BITS: u16 = 0o7777;
+
+/// The name and then the data follow a header. Each is padded to a multiple of four bytes from the
+/// start of the archive.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawHeader {
+    _c_magic: [u8; 6],
+    c_ino: Hex,
+    c_mode: Hex,
+    c_uid: Hex,
+    c_gid: Hex,
+    c_nlink: Hex,
+    c_mtime: Hex,
+    c_filesize: Hex,
+    c_devmajor: Hex,
+    c_devminor: Hex,
+    c_rdevmajor: Hex,
+    c_rdevminor: Hex,
+    c_namesize: Hex,
+    _c_check: Hex,
+}
+
+/// A number in eight hexadecimal digits.
+#[derive(FromBytes)]
+#[repr(C)]
+struct Hex([u8; 8]);
+
+impl Hex {
+    fn get(&self) -> u32 {
+        self.0
+            .iter()
+            .fold(0, |value, &digit| value << 4 | char::from(digit).to_digit(16).unwrap_or(0))
+    }
+}
+
+#[derive(Serialize)]
+struct Info {
+    archives: u64,
+    entries: u64,
+}
 
 #[derive(Default)]
 struct Summary {
@@ -40,7 +83,8 @@ pub fn probe(head: &[u8]) -> bool {
         && head.get(..HEADER).is_some_and(|header| header.iter().all(u8::is_ascii_hexdigit))
 }
 
-/// With one wrong byte it is still a header, and a damaged one.
+/// A magic with one wrong byte still counts, so that the damage is reported rather than taken for
+/// the end of the ramdisk.
 fn resembles_header(head: &[u8]) -> bool {
     head.iter().zip(b"07070").filter(|(found, magic)| found == magic).count() >= 4
 }
@@ -77,7 +121,8 @@ impl Unpacker<'_> {
             depth.into(),
             (4 * MAX_NESTING).into(),
         )?;
-        let (mut window, mut position) = (Window::new(&source), 0);
+        let mut window = Window::new(&source);
+        let mut position = 0;
         while let Some(start) = window.skip_zeros(position)? {
             let head = window.up_to(start, HEADER)?;
             if resembles_header(head) {
@@ -128,25 +173,9 @@ impl Unpacker<'_> {
     ) -> Result<bool> {
         let header = window.get(*position, HEADER)?;
         ensure!(probe(header), Damaged, "it has no valid header");
-        let field = |index: usize| {
-            header[6 + 8 * index..][..8]
-                .iter()
-                .fold(0, |value, &digit| value << 4 | char::from(digit).to_digit(16).unwrap_or(0))
-        };
-        let [
-            inode,
-            mode,
-            uid,
-            gid,
-            links,
-            modified,
-            size,
-            major,
-            minor,
-            node_major,
-            node_minor,
-            name_len,
-        ] = std::array::from_fn(field);
+        let raw: RawHeader = header.record(0)?;
+        let name_len = raw.c_namesize.get();
+        let size = raw.c_filesize.get();
         limits::check("the length of its name", name_len.into(), MAX_LINK + 1)?;
         let name = until_nul(window.get(*position + HEADER as u64, name_len as usize)?).to_vec();
         let aligned = |offset: u64| start + (offset - start).next_multiple_of(4);
@@ -161,11 +190,14 @@ impl Unpacker<'_> {
             window.get(data_offset + u64::from(last_byte), 1)?;
         }
         let name = self.builder.resolve_folders(&name)?;
+        let mode = raw.c_mode.get();
         let kind = Kind::from_mode(mode)?;
         let data = || Body::Source(source.slice("cpio", data_offset, size.into()));
-        let may_be_linked = links > 1 && !matches!(kind, Kind::Directory | Kind::Symlink);
+        let may_be_linked =
+            raw.c_nlink.get() > 1 && !matches!(kind, Kind::Directory | Kind::Symlink);
         self.summary.entries += 1;
-        let earlier = self.links.get(&[major, minor, inode]).copied();
+        let identity = [raw.c_devmajor.get(), raw.c_devminor.get(), raw.c_ino.get()];
+        let earlier = self.links.get(&identity).copied();
         if let Some(number) =
             earlier.filter(|&number| may_be_linked && self.builder.entry(number).stat.kind == kind)
         {
@@ -176,24 +208,24 @@ impl Unpacker<'_> {
             return self.builder.link(&name, number).map(|()| true);
         }
         let stat = Stat {
-            permissions: mode as u16 & 0o7777,
-            owner: Some((uid, gid)),
-            device: (node_major, node_minor),
-            times: Some(Times::all(time(modified.into(), 0))),
+            permissions: mode as u16 & PERMISSION_BITS,
+            owner: Some((raw.c_uid.get(), raw.c_gid.get())),
+            device: (raw.c_rdevmajor.get(), raw.c_rdevminor.get()),
+            times: Some(Times::all(time(raw.c_mtime.get().into(), 0))),
             ..Stat::plain(kind, 0)
         };
         let body = if matches!(kind, Kind::File | Kind::Symlink) { data() } else { Body::None };
         let number = self.builder.add(&name, Entry::new(stat, body))?;
         if may_be_linked {
-            self.links.insert([major, minor, inode], number);
+            self.links.insert(identity, number);
         }
         Ok(true)
     }
 }
 
 impl Report for Summary {
-    fn info(&self) -> Result<Value> {
-        Ok(json!({ "archives": self.archives, "entries": self.entries }))
+    fn info(&self) -> Result<Details> {
+        details(&Info { archives: self.archives, entries: self.entries })
     }
 
     fn damage(&self) -> Option<String> {
