@@ -1,6 +1,6 @@
 //! One 512-byte tar header, and the records that extend it.
 
-use std::time::SystemTime;
+use std::{mem::offset_of, time::SystemTime};
 
 use zerocopy::FromBytes;
 
@@ -12,8 +12,27 @@ use crate::{
 };
 
 pub const BLOCK: u64 = 512;
-/// Far above `PATH_MAX`. Longer ones could only be meant to take memory.
+/// This is far above `PATH_MAX`, so a longer name could only be meant to use up memory.
 pub const LONGEST_NAME: u64 = MIB;
+
+/// The values of [`RawHeader::typeflag`]. Any other stands for a regular file.
+pub mod typeflag {
+    pub const HARD_LINK: u8 = b'1';
+    pub const SYMLINK: u8 = b'2';
+    pub const CHAR_DEVICE: u8 = b'3';
+    pub const BLOCK_DEVICE: u8 = b'4';
+    pub const DIRECTORY: u8 = b'5';
+    pub const FIFO: u8 = b'6';
+    pub const PAX_GLOBAL: u8 = b'g';
+    pub const PAX_EXTENDED: u8 = b'x';
+    pub const SOLARIS_EXTENDED: u8 = b'X';
+    pub const GNU_DUMP_DIRECTORY: u8 = b'D';
+    pub const GNU_LONG_LINK: u8 = b'K';
+    pub const GNU_LONG_NAME: u8 = b'L';
+    pub const GNU_MULTI_VOLUME: u8 = b'M';
+    pub const GNU_SPARSE: u8 = b'S';
+    pub const GNU_VOLUME_LABEL: u8 = b'V';
+}
 
 pub fn check_ranges(count: u64) -> Result<()> {
     limits::check("the number of sparse ranges", count, MAX_TAR_RANGES)
@@ -24,17 +43,52 @@ pub fn check_ranges(count: u64) -> Result<()> {
 pub struct RawHeader {
     name: [u8; 100],
     pub mode: [u8; 8],
-    _owner: [u8; 16],
+    _uid: [u8; 8],
+    _gid: [u8; 8],
     pub size: [u8; 12],
     pub mtime: [u8; 12],
-    _chksum: [u8; 8],
+    chksum: [u8; 8],
     pub typeflag: u8,
     pub linkname: [u8; 100],
     magic: [u8; 6],
-    _version_and_owner_names: [u8; 66],
+    _version: [u8; 2],
+    _uname: [u8; 32],
+    _gname: [u8; 32],
     pub devmajor: [u8; 8],
     pub devminor: [u8; 8],
     prefix: [u8; 155],
+    _padding: [u8; 12],
+}
+
+/// The header of an old GNU sparse member, which has the start of its map in the place of `prefix`.
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct RawOldGnuHeader {
+    _common: [u8; offset_of!(RawHeader, prefix)],
+    _atime: [u8; 12],
+    _ctime: [u8; 12],
+    _offset: [u8; 12],
+    _longnames: [u8; 4],
+    _unused: u8,
+    pub sparse: [RawSparse; 4],
+    pub isextended: u8,
+    pub realsize: [u8; 12],
+}
+
+/// A further block of that map. One follows for as long as `isextended` is set.
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct RawSparseHeader {
+    pub sparse: [RawSparse; 21],
+    pub isextended: u8,
+}
+
+/// A range of a sparse member that is stored. An unused entry starts with a NUL.
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct RawSparse {
+    pub offset: [u8; 12],
+    pub numbytes: [u8; 12],
 }
 
 impl RawHeader {
@@ -49,7 +103,8 @@ impl RawHeader {
     }
 }
 
-/// An octal field, or a binary one if its top bit is set.
+/// The value of a numeric field. It is in octal digits, unless the top bit is set: then the other
+/// bits are a big-endian number in two's complement.
 pub fn number(field: &[u8]) -> Result<i64> {
     let value = match field {
         [first @ 0x80..=0xff, rest @ ..] => {
@@ -84,17 +139,27 @@ pub fn decimal(text: &[u8]) -> Result<u64> {
     })
 }
 
-/// Whether `block` starts with a header whose checksum is right. Old tars summed signed bytes.
+/// Whether `block` has the magic of a ustar or a GNU header. The oldest tars have none.
+pub fn has_magic(block: &[u8]) -> bool {
+    block.has(offset_of!(RawHeader, magic), b"ustar")
+}
+
+/// Whether `block` starts with a header whose checksum is right.
+///
+/// The checksum is the sum of all bytes, with spaces in the place of its own field, and is always
+/// in octal. Old tars summed signed bytes.
 pub fn is_header(block: &[u8]) -> bool {
-    let Ok(block) = block.range(0, BLOCK as usize) else { return false };
-    let bytes = || block[..148].iter().chain(&[b' '; 8]).chain(&block[156..]);
+    let Ok(raw) = block.record::<RawHeader>(0) else { return false };
+    let before = &block[..offset_of!(RawHeader, chksum)];
+    let after = &block[offset_of!(RawHeader, typeflag)..size_of::<RawHeader>()];
+    let bytes = || before.iter().chain(&[b' '; 8]).chain(after);
     let sums = [
         bytes().map(|&byte| i64::from(byte)).sum(),
         bytes().map(|&byte| i64::from(byte as i8)).sum(),
     ];
-    block[148] < 0x80
-        && number(&block[148..156]).is_ok_and(|declared| sums.contains(&declared) || !CHECKSUMS)
-        && length(&block[124..136]).is_ok()
+    raw.chksum[0].is_ascii()
+        && number(&raw.chksum).is_ok_and(|declared| sums.contains(&declared) || !CHECKSUMS)
+        && length(&raw.size).is_ok()
 }
 
 /// What GNU long names and pax records say of the next member.
@@ -107,8 +172,9 @@ pub struct Overrides {
     pub modified: Option<SystemTime>,
     pub sparse_name: Option<Vec<u8>>,
     pub sparse_size: Option<u64>,
-    /// Offsets and lengths by turns.
+    /// The offset and then the length of each stored range.
     pub sparse_map: Vec<u64>,
+    /// Whether the map stands in front of the data instead, as in GNU's sparse format 1.0.
     pub map_is_in_data: bool,
 }
 

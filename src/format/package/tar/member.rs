@@ -1,7 +1,8 @@
 //! Reads one member of a tar: its headers, and the map of its data.
 
 use super::header::{
-    BLOCK, LONGEST_NAME, Overrides, RawHeader, check_ranges, decimal, is_header, length, number,
+    BLOCK, LONGEST_NAME, Overrides, RawHeader, RawOldGnuHeader, RawSparse, RawSparseHeader,
+    check_ranges, decimal, is_header, length, number, typeflag,
 };
 use crate::{
     error::Result,
@@ -23,8 +24,9 @@ pub struct Member {
     pub link_to: Option<Vec<u8>>,
     pub data_offset: u64,
     pub stored_size: u64,
-    /// The length of a symbolic link's target, and the number of ranges of a sparse member.
+    /// The length of a symbolic link's target.
     pub target_len: usize,
+    /// The number of ranges of a sparse member.
     pub ranges: u64,
 }
 
@@ -47,14 +49,22 @@ pub fn read(tar: &Src, window: &mut Window, mut position: u64) -> Result<Member>
                 .and_then(|()| tar.read_vec(position, size))
         };
         match raw.typeflag {
-            b'L' => overrides.path = Some(until_nul(&body(LONGEST_NAME)?).to_vec()),
-            b'K' => overrides.link = Some(until_nul(&body(LONGEST_NAME)?).to_vec()),
-            b'x' | b'X' => overrides.read_pax(&body(MAX_TABLE / 4)?)?,
+            typeflag::GNU_LONG_NAME => {
+                overrides.path = Some(until_nul(&body(LONGEST_NAME)?).to_vec())
+            }
+            typeflag::GNU_LONG_LINK => {
+                overrides.link = Some(until_nul(&body(LONGEST_NAME)?).to_vec())
+            }
+            typeflag::PAX_EXTENDED | typeflag::SOLARIS_EXTENDED => {
+                overrides.read_pax(&body(MAX_TABLE / 4)?)?
+            }
             // A global header or volume label says nothing that the tree shows.
-            b'g' | b'V' => {}
-            b'M' => bail!(Unsupported, "it continues a file from another volume"),
-            b'S' => {
-                position = read_old_map(window, &block, position, &mut overrides)?;
+            typeflag::PAX_GLOBAL | typeflag::GNU_VOLUME_LABEL => {}
+            typeflag::GNU_MULTI_VOLUME => {
+                bail!(Unsupported, "it continues a file from another volume")
+            }
+            typeflag::GNU_SPARSE => {
+                position = read_old_map(window, &block.record(0)?, position, &mut overrides)?;
                 return finish(tar, window, &raw, overrides, position);
             }
             _ => return finish(tar, window, &raw, overrides, position),
@@ -74,17 +84,20 @@ fn finish(
     let link = overrides.link.take().unwrap_or_else(|| until_nul(&raw.linkname).to_vec());
     let size = overrides.size.map_or_else(|| length(&raw.size), Ok)?;
     let kind = match raw.typeflag {
-        b'2' => Kind::Symlink,
-        b'3' => Kind::CharDevice,
-        b'4' => Kind::BlockDevice,
-        b'5' | b'D' => Kind::Directory,
-        b'6' => Kind::Fifo,
+        typeflag::SYMLINK => Kind::Symlink,
+        typeflag::CHAR_DEVICE => Kind::CharDevice,
+        typeflag::BLOCK_DEVICE => Kind::BlockDevice,
+        typeflag::DIRECTORY | typeflag::GNU_DUMP_DIRECTORY => Kind::Directory,
+        typeflag::FIFO => Kind::Fifo,
         _ if path.ends_with(b"/") && size == 0 => Kind::Directory,
         _ => Kind::File,
     };
     let stored_size = match raw.typeflag {
-        b'1' if size > 0 && link_carries_data(window, &overrides, data_offset)? => size,
-        b'1'..=b'6' => 0,
+        typeflag::HARD_LINK if size > 0 && link_carries_data(window, &overrides, data_offset)? => {
+            size
+        }
+        // Links, devices, folders and pipes have no data, whatever size their headers state.
+        typeflag::HARD_LINK..=typeflag::FIFO => 0,
         _ => size,
     };
     let mut stat = Stat::plain(kind, 0).readable_with(number(&raw.mode)? as u16);
@@ -110,7 +123,7 @@ fn finish(
         entry: Entry::new(stat, body),
         target_len: if kind == Kind::Symlink { link.len() } else { 0 },
         ranges,
-        link_to: (raw.typeflag == b'1').then_some(link),
+        link_to: (raw.typeflag == typeflag::HARD_LINK).then_some(link),
         data_offset,
         stored_size,
     })
@@ -127,24 +140,28 @@ fn link_carries_data(window: &mut Window, overrides: &Overrides, data_offset: u6
 /// where the data starts.
 fn read_old_map(
     window: &mut Window,
-    header: &[u8],
+    header: &RawOldGnuHeader,
     mut position: u64,
     overrides: &mut Overrides,
 ) -> Result<u64> {
-    overrides.sparse_size = Some(length(&header[483..495])?);
-    let (mut fields, mut more) = (header[386..482].to_vec(), header[482]);
-    loop {
-        for pair in fields.chunks(24).take_while(|pair| pair[0] != 0) {
-            overrides.sparse_map.extend([length(&pair[..12])?, length(&pair[12..])?]);
-        }
-        if more == 0 {
-            return Ok(position);
-        }
+    overrides.sparse_size = Some(length(&header.realsize)?);
+    add_ranges(&header.sparse, &mut overrides.sparse_map)?;
+    let mut is_extended = header.isextended != 0;
+    while is_extended {
         check_ranges(overrides.sparse_map.len() as u64 / 2)?;
-        let block = window.get(position, BLOCK as usize)?;
-        (fields, more) = (block[..504].to_vec(), block[504]);
+        let extension: RawSparseHeader = window.get(position, BLOCK as usize)?.record(0)?;
+        add_ranges(&extension.sparse, &mut overrides.sparse_map)?;
+        is_extended = extension.isextended != 0;
         position += BLOCK;
     }
+    Ok(position)
+}
+
+fn add_ranges(ranges: &[RawSparse], map: &mut Vec<u64>) -> Result<()> {
+    for range in ranges.iter().take_while(|range| range.offset[0] != 0) {
+        map.extend([length(&range.offset)?, length(&range.numbytes)?]);
+    }
+    Ok(())
 }
 
 /// The contents of a sparse member whose data lies at `stored`.
@@ -155,8 +172,11 @@ fn expand(
     stored: std::ops::Range<u64>,
     size: u64,
 ) -> Result<Extents> {
-    let (mut map, mut position) = (overrides.sparse_map, stored.start);
+    let mut map = overrides.sparse_map;
+    let mut position = stored.start;
     if overrides.map_is_in_data {
+        // The map is a count and then the offsets and lengths, each in decimal on a line of its
+        // own.
         let mut line = || {
             let bytes = window.up_to(position, 24)?;
             let len = memchr::memchr(b'\n', bytes)

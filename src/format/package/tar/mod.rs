@@ -3,38 +3,52 @@
 mod header;
 mod member;
 
-use std::sync::Arc;
+use std::{borrow::Cow, sync::Arc};
 
-use header::{BLOCK, is_header};
+use header::{BLOCK, has_magic, is_header};
 use md5::{Digest, Md5};
-use serde_json::{Value, json};
+use serde::Serialize;
 
 use crate::{
     error::{Context, ErrorKind, Result},
     format::{
-        Opened, Report, Request,
+        Details, Opened, Report, Request,
         archive::{Builder, Clash, Entry},
         check::{Check, Verdict, Verifier},
+        details,
         files::Kind,
     },
     limits::MIB,
-    source::{ExtentMap, Fields, Slicing, Src, Window, holes::all_zeros, unhex},
+    source::{ExtentMap, Slicing, Src, Window, holes::all_zeros, unhex},
 };
 
 /// A tar is padded to a whole record: 10 KiB by default, and 1 MiB for some tape drives.
 const LONGEST_PADDING: u64 = 2 * MIB;
 
-/// Each is reported, so salvage ends after this many.
+/// Each damaged place gets a warning of its own, so salvage ends after this many.
 const MOST_DAMAGED_PLACES: usize = 10_000;
 
 struct Tar {
     source: Src,
     /// The path, data offset and stored size of each member.
     members: Vec<(Vec<u8>, u64, u64)>,
-    /// Of all the sparse members.
+    /// The number of ranges in all the sparse members together.
     ranges: u64,
     warnings: Vec<String>,
     damage: Option<String>,
+}
+
+#[derive(Serialize)]
+struct Info<'a> {
+    md5: Option<String>,
+    members: Vec<MemberInfo<'a>>,
+}
+
+#[derive(Serialize)]
+struct MemberInfo<'a> {
+    name: Cow<'a, str>,
+    data_offset: u64,
+    stored_size: u64,
 }
 
 pub fn probe(head: &[u8]) -> bool {
@@ -49,8 +63,9 @@ pub fn open(request: &Request) -> Result<Opened> {
         warnings: Vec::new(),
         damage: None,
     };
-    let (mut builder, mut window, mut position) =
-        (Builder::new(Clash::LastWins), Window::new(request.source), 0);
+    let mut builder = Builder::new(Clash::LastWins);
+    let mut window = Window::new(request.source);
+    let mut position = 0;
     loop {
         let step = tar.add_member(&mut builder, &mut window, position, request.env.salvage);
         match step.at(|| format!("tar header at byte {position:#x}")) {
@@ -74,11 +89,12 @@ pub fn open(request: &Request) -> Result<Opened> {
     Ok(Opened::files(builder.finish(None)?, Arc::new(tar)))
 }
 
+/// Where salvage can go on after the damaged header at `position`.
 fn next_header(window: &mut Window, mut position: u64) -> Option<u64> {
     loop {
         position += BLOCK;
         let block = window.get(position, BLOCK as usize).ok()?;
-        if block.has(257, b"ustar") && is_header(block) {
+        if has_magic(block) && is_header(block) {
             return Some(position);
         }
     }
@@ -147,8 +163,8 @@ impl Tar {
             return Ok(None);
         }
         let member = member::read(&self.source, window, position)?;
-        let (end, name) =
-            (member.end(), || String::from_utf8_lossy(&member.path[..member.path.len().min(200)]));
+        let end = member.end();
+        let name = || String::from_utf8_lossy(&member.path[..member.path.len().min(200)]);
         builder.name_budget.spend(member.target_len)?;
         self.ranges += member.ranges;
         header::check_ranges(self.ranges)?;
@@ -188,16 +204,14 @@ impl Tar {
 }
 
 impl Report for Tar {
-    fn info(&self) -> Result<Value> {
-        let describe = |(path, offset, size): &(Vec<u8>, u64, u64)| {
-            json!({
-                "name": String::from_utf8_lossy(path),
-                "data_offset": offset,
-                "stored_size": size,
-            })
-        };
+    fn info(&self) -> Result<Details> {
+        let members = self.members.iter().map(|(path, offset, size)| MemberInfo {
+            name: String::from_utf8_lossy(path),
+            data_offset: *offset,
+            stored_size: *size,
+        });
         let md5 = self.md5().ok().flatten().map(|(_, digest)| digest);
-        Ok(json!({ "md5": md5, "members": self.members.iter().map(describe).collect::<Vec<_>>() }))
+        details(&Info { md5, members: members.collect() })
     }
 
     fn damage(&self) -> Option<String> {
