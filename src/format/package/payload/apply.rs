@@ -108,7 +108,8 @@ impl Operations {
             );
             return Ok(blocks);
         }
-        let (found, room) = (operation.data_len, operation.len());
+        let found = operation.data_len;
+        let room = operation.len();
         ensure!(found <= room, Damaged, "it has {found} bytes of data for {room} bytes of blocks");
         let mut extents = Extents::over(&self.payload);
         extents.push(found, Piece::raw(self.blob_offset(operation)))?;
@@ -151,7 +152,8 @@ impl Operations {
 
 fn compare(operation: &Operation, digest: impl FnOnce() -> Result<Vec<u8>>) -> Result<()> {
     if !operation.data_hash.is_empty() && CHECKSUMS {
-        let (found, declared) = (digest()?, operation.data_hash);
+        let found = digest()?;
+        let declared = operation.data_hash;
         ensure!(
             found == declared,
             Damaged,
@@ -179,7 +181,8 @@ impl Decode for Operations {
         Ok(Unit { codec, stored: Some(self.blob(&operation)), base: base.transpose()? })
     }
 
-    /// The blob and a dictionary, or for a patch its source. PUFFDIFF about doubles both sides.
+    /// An operation holds its blob, its source and up to the size of its output as a dictionary.
+    /// PUFFDIFF also holds both sides in puffed form, which is about twice as large.
     fn working_memory(&self, index: u64) -> Result<u64> {
         let operation = self.get(index as u32)?;
         let source = operation.source.iter().fold(0, |sum, extent| extent.len.saturating_add(sum));

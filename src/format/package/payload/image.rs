@@ -14,19 +14,21 @@ use crate::{
     source::{Cache, Canvas, ExtentMap, Extents, Piece, Slicing, Src, Units},
 };
 
-/// What the reference generator gives each operation of a full payload.
+/// The reference generator has each operation of a full payload write this many bytes.
 const TYPICAL_OPERATION: u64 = 2 * MIB;
 
-/// Reads nothing but the manifest.
+/// Builds the image of a partition. This reads nothing but the manifest.
 pub fn build(operations: &Arc<Operations>) -> Result<Src> {
-    let (partition, size) = (operations.partition(), operations.partition().new.size);
+    let partition = operations.partition();
+    let size = operations.partition().new.size;
     if partition.needs_base()
         && operations.env.base.is_none()
         && let Err(cause) = operations.old.image(partition)
     {
         return ExtentMap::missing("payload", size, cause);
     }
-    let (mut canvas, mut extents) = (Canvas::default(), Extents::default());
+    let mut canvas = Canvas::default();
+    let mut extents = Extents::default();
     for index in 0..partition.operation_count() {
         let operation = operations.get(index)?;
         let mut piece = match operation.kind.action() {
@@ -69,15 +71,16 @@ pub fn build(operations: &Arc<Operations>) -> Result<Src> {
     )
 }
 
-/// Adds the hash tree, and then the error correction that covers it, where no operation writes them.
+/// Adds the hash tree, and then the error correction that covers it, where no operation writes
+/// them.
 fn add_verity(image: Src, verity: &Verity, block_size: u64, cache: &Arc<Cache>) -> Result<Src> {
     let covered = |image: &Src, extent: Extent| {
         let start = extent.start.ok_or_else(|| error!(Damaged, "the verity data covers a hole"))?;
         image.require(start, extent.len).map(|()| image.slice("payload", start, extent.len))
     };
     let image = replace(&image, verity.tree, || {
-        let (data, algorithm) =
-            (covered(&image, verity.tree_data)?, Algorithm::named(&verity.algorithm)?);
+        let data = covered(&image, verity.tree_data)?;
+        let algorithm = Algorithm::named(&verity.algorithm)?;
         let tree = HashTree {
             data,
             algorithm,
@@ -100,7 +103,8 @@ fn add_verity(image: Src, verity: &Verity, block_size: u64, cache: &Arc<Cache>) 
 /// `image` with `extent` taken from `computed`. If that cannot be set up, only the extent is lost.
 fn replace(image: &Src, extent: Extent, computed: impl FnOnce() -> Result<Src>) -> Result<Src> {
     let Extent { start: Some(start), len: len @ 1.. } = extent else { return Ok(image.clone()) };
-    let (mut extents, size) = (Extents::over(image), image.len()?);
+    let mut extents = Extents::over(image);
+    let size = image.len()?;
     let piece = match computed() {
         Ok(source) => extents.add_source(source, 0),
         Err(cause) => extents.add_cause(cause),

@@ -1,8 +1,13 @@
 //! The header and manifest of a payload. Operations stay encoded until they are needed.
+//!
+//! The manifest is a protobuf message, whose field numbers are those of `update_metadata.proto`.
 
-use std::{collections::BTreeMap, ops::Range};
+use std::{collections::BTreeMap, mem::offset_of, ops::Range};
 
-use super::operation::{Action, Extent, Operation, Type};
+use super::{
+    header::RawHeader,
+    operation::{Action, Extent, Operation, Type},
+};
 use crate::{
     codec::protobuf::{
         Field::{Bytes, Number},
@@ -10,19 +15,19 @@ use crate::{
     },
     error::{Context, Result},
     limits::{self, MAX_ENTRIES, MAX_PARTITIONS, MAX_TABLE},
-    source::{Fields, Src, text},
+    source::{Src, text},
 };
 
 #[derive(Default)]
 pub struct Manifest {
     bytes: Vec<u8>,
     pub major_version: u64,
-    /// Of the header and the manifest.
+    /// The size of the header and the manifest together.
     pub metadata_size: u64,
     pub metadata_signature_size: u64,
     pub block_size: u64,
     pub minor_version: u64,
-    /// Offset among the blobs, and size.
+    /// The offset among the blobs, and the size, of the signatures over the whole payload.
     pub signatures: Option<(u64, u64)>,
     pub partial_update: bool,
     pub max_timestamp: Option<i64>,
@@ -33,7 +38,7 @@ pub struct Manifest {
 #[derive(Clone, Default)]
 pub struct Image {
     pub size: u64,
-    /// SHA-256, or empty.
+    /// The SHA-256 of the image. It is empty if the manifest gives none.
     pub hash: Vec<u8>,
 }
 
@@ -69,7 +74,7 @@ impl Partition {
         self.operations.len() as u32
     }
 
-    /// Decided by the operations, as an incremental payload can hold whole partitions too.
+    /// The operations decide this, as an incremental payload can hold whole partitions too.
     pub fn needs_base(&self) -> bool {
         self.types.keys().any(|kind| kind.needs_base())
     }
@@ -99,11 +104,12 @@ fn parse_image(message: &[u8]) -> Result<Image> {
 
 impl Manifest {
     pub fn read(source: &Src) -> Result<Self> {
-        let header = source.read_vec(0, 24).at(|| "payload header")?;
-        let (major_version, size) = (header.be64(4)?, header.be64(12)?);
+        let header: RawHeader = source.read_record(0).at(|| "payload header")?;
+        let major_version = header.file_format_version.get();
+        let size = header.manifest_size.get();
         let (start, signature_size) = match major_version {
-            1 => (20, 0),
-            2 => (24, header.be32(20)?),
+            1 => (offset_of!(RawHeader, metadata_signature_size) as u64, 0),
+            2 => (size_of::<RawHeader>() as u64, header.metadata_signature_size.get()),
             _ => bail!(Unsupported, "the payload has major version {major_version}, not 1 or 2"),
         };
         limits::check("the size of the payload manifest", size, MAX_TABLE)?;
@@ -131,12 +137,14 @@ impl Manifest {
     }
 
     fn parse(&mut self, bytes: &[u8]) -> Result<()> {
-        let (mut signatures, mut messages) = ((0, 0), Vec::new());
+        let mut signatures_offset = 0;
+        let mut signatures_size = 0;
+        let mut messages = Vec::new();
         for field in fields(bytes) {
             match field? {
                 (3, Number(value)) => self.block_size = value,
-                (4, Number(value)) => signatures.0 = value,
-                (5, Number(value)) => signatures.1 = value,
+                (4, Number(value)) => signatures_offset = value,
+                (5, Number(value)) => signatures_size = value,
                 (12, Number(value)) => self.minor_version = value,
                 (13, Bytes(message)) => messages.push(message),
                 (14, Number(value)) => self.max_timestamp = Some(value as i64),
@@ -147,7 +155,7 @@ impl Manifest {
             limits::check("the number of partitions", messages.len() as u64, MAX_PARTITIONS)?;
         }
         ensure!(self.block_size > 0, Damaged, "the block size is 0");
-        self.signatures = (signatures.1 > 0).then_some(signatures);
+        self.signatures = (signatures_size > 0).then_some((signatures_offset, signatures_size));
         let mut operations = 0;
         if self.major_version == 1 {
             // The manifest itself holds the two partitions, each under field numbers of its own.
@@ -167,6 +175,8 @@ impl Manifest {
         Ok(())
     }
 
+    /// Parses the two images and the operations in `message`, which have the given field numbers.
+    /// `whole` is the manifest, and `count` is the number of operations in all partitions so far.
     fn parse_partition(
         &self,
         whole: &[u8],
@@ -174,7 +184,8 @@ impl Manifest {
         [old, new, operation]: [u64; 3],
         count: &mut u64,
     ) -> Result<Partition> {
-        let (mut partition, mut written) = (Partition::default(), 0);
+        let mut partition = Partition::default();
+        let mut written = 0;
         for field in fields(message) {
             match field? {
                 (number, Bytes(image)) if number == old => partition.old = parse_image(image)?,
@@ -188,7 +199,8 @@ impl Manifest {
                     let start = (encoded.as_ptr().addr() - whole.as_ptr().addr()) as u32;
                     partition.operations.push(start..start + encoded.len() as u32);
                     let (count, bytes) = partition.types.entry(operation.kind).or_default();
-                    (*count, *bytes) = (*count + 1, bytes.saturating_add(operation.len()));
+                    *count += 1;
+                    *bytes = bytes.saturating_add(operation.len());
                     limits::check(
                         "the number of operation types",
                         partition.types.len() as u64,
@@ -211,8 +223,8 @@ impl Manifest {
     }
 
     fn parse_details(&self, message: &[u8], partition: &mut Partition) -> Result<()> {
-        let (verity, extent) =
-            (&mut partition.verity, |message| Extent::parse(message, self.block_size));
+        let verity = &mut partition.verity;
+        let extent = |message| Extent::parse(message, self.block_size);
         for field in fields(message) {
             match field? {
                 (1, Bytes(name)) => partition.name = String::from_utf8_lossy(name).into(),

@@ -1,6 +1,7 @@
 //! `payload.bin`, the body of an A/B update.
 
 mod apply;
+pub(super) mod header;
 mod image;
 mod manifest;
 mod old;
@@ -12,15 +13,15 @@ use std::sync::Arc;
 use apply::Operations;
 use manifest::{Manifest, Partition};
 use old::Old;
-use serde_json::{Value, json};
+use serde::Serialize;
 
 use crate::{
     error::{Context, Result},
     format::{
-        Opened, Report, Request,
+        Details, Opened, Report, Request,
         archive::{Archive, Entry},
         check::{Check, Verifier},
-        decode_text,
+        decode_text, details,
         files::Checksum,
     },
     limits::MIB,
@@ -31,8 +32,38 @@ struct Payload {
     source: Src,
     manifest: Arc<Manifest>,
     expected_build: Option<Arc<str>>,
-    /// In the manifest's order.
+    /// The operations and the image of each partition, in the manifest's order.
     partitions: Vec<(Arc<Operations>, Src)>,
+}
+
+#[derive(Serialize)]
+struct Info<'a> {
+    major_version: u64,
+    minor_version: u64,
+    block_size: u64,
+    metadata_size: u64,
+    data_offset: u64,
+    signed: bool,
+    incremental: bool,
+    expected_build: Option<&'a str>,
+    partial_update: bool,
+    max_timestamp: Option<i64>,
+    security_patch_level: Option<&'a str>,
+    partitions: Vec<PartitionInfo<'a>>,
+}
+
+#[derive(Serialize)]
+struct PartitionInfo<'a> {
+    name: &'a str,
+    size: u64,
+    needs_base: bool,
+    unsupported_bytes: u64,
+    operations: u32,
+    operation_types: Vec<String>,
+    version: Option<&'a str>,
+    sha256: Option<String>,
+    base_size: Option<u64>,
+    base_sha256: Option<String>,
 }
 
 /// What a payload is called in an OTA package.
@@ -43,7 +74,8 @@ pub fn probe(head: &[u8]) -> bool {
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
-    let (source, env) = (request.source, request.env);
+    let source = request.source;
+    let env = request.env;
     let manifest = Arc::new(Manifest::read(source)?);
     let expected_build = manifest
         .partitions
@@ -51,7 +83,8 @@ pub fn open(request: &Request) -> Result<Opened> {
         .any(Partition::needs_base)
         .then(|| expected_build(request))
         .flatten();
-    let (mut entries, mut partitions) = (Vec::new(), Vec::new());
+    let mut entries = Vec::new();
+    let mut partitions = Vec::new();
     for (index, partition) in manifest.partitions.iter().enumerate() {
         if !env.salvage {
             source
@@ -93,42 +126,42 @@ fn expected_build(request: &Request) -> Option<Arc<str>> {
     super::ota_metadata::earlier_build(&decode_text(&metadata)).map(Arc::from)
 }
 
-fn describe(partition: &Partition) -> Value {
+fn describe(partition: &Partition) -> PartitionInfo<'_> {
     let digest = |hash: &[u8]| (!hash.is_empty()).then(|| hex(hash));
     let types: Vec<_> =
         partition.types.iter().map(|(kind, (count, _))| format!("{kind}:{count}")).collect();
     let needs_base = partition.needs_base();
-    json!({
-        "name": partition.name,
-        "size": partition.new.size,
-        "needs_base": needs_base,
-        "unsupported_bytes": partition.unsupported().1,
-        "operations": partition.operation_count(),
-        "operation_types": types,
-        "version": partition.version,
-        "sha256": digest(&partition.new.hash),
-        "base_size": needs_base.then_some(partition.old.size),
-        "base_sha256": digest(&partition.old.hash).filter(|_| needs_base),
-    })
+    PartitionInfo {
+        name: &partition.name,
+        size: partition.new.size,
+        needs_base,
+        unsupported_bytes: partition.unsupported().1,
+        operations: partition.operation_count(),
+        operation_types: types,
+        version: partition.version.as_deref(),
+        sha256: digest(&partition.new.hash),
+        base_size: needs_base.then_some(partition.old.size),
+        base_sha256: digest(&partition.old.hash).filter(|_| needs_base),
+    }
 }
 
 impl Report for Payload {
-    fn info(&self) -> Result<Value> {
+    fn info(&self) -> Result<Details> {
         let manifest = &self.manifest;
-        Ok(json!({
-            "major_version": manifest.major_version,
-            "minor_version": manifest.minor_version,
-            "block_size": manifest.block_size,
-            "metadata_size": manifest.metadata_size,
-            "data_offset": manifest.data_start(),
-            "signed": manifest.signatures.is_some(),
-            "incremental": manifest.partitions.iter().any(Partition::needs_base),
-            "expected_build": self.expected_build.as_deref(),
-            "partial_update": manifest.partial_update,
-            "max_timestamp": manifest.max_timestamp,
-            "security_patch_level": manifest.security_patch_level,
-            "partitions": manifest.partitions.iter().map(describe).collect::<Vec<_>>(),
-        }))
+        details(&Info {
+            major_version: manifest.major_version,
+            minor_version: manifest.minor_version,
+            block_size: manifest.block_size,
+            metadata_size: manifest.metadata_size,
+            data_offset: manifest.data_start(),
+            signed: manifest.signatures.is_some(),
+            incremental: manifest.partitions.iter().any(Partition::needs_base),
+            expected_build: self.expected_build.as_deref(),
+            partial_update: manifest.partial_update,
+            max_timestamp: manifest.max_timestamp,
+            security_patch_level: manifest.security_patch_level.as_deref(),
+            partitions: manifest.partitions.iter().map(describe).collect(),
+        })
     }
 
     fn checks(self: Arc<Self>, verifier: &Verifier) -> Vec<Check> {
@@ -140,7 +173,8 @@ impl Report for Payload {
     }
 
     fn warnings(&self) -> Vec<String> {
-        let (partitions, mut warnings) = (&self.manifest.partitions, Vec::new());
+        let partitions = &self.manifest.partitions;
+        let mut warnings = Vec::new();
         let deltas: Vec<_> = self
             .partitions
             .iter()
@@ -167,7 +201,8 @@ impl Report for Payload {
         for partition in partitions {
             let (types, bytes) = partition.unsupported();
             if !types.is_empty() {
-                let (name, size) = (&partition.name, partition.new.size);
+                let name = &partition.name;
+                let size = partition.new.size;
                 let share = 100.0 * bytes as f64 / size.max(1) as f64;
                 warnings.push(format!(
                     "{bytes} of the {size} bytes of {name} ({share:.1}%) give EIO, as they need \

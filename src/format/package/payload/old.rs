@@ -50,7 +50,8 @@ impl Old {
     /// Finds the image, without reading it.
     pub fn image(&self, partition: &Partition) -> Result<&(Src, String)> {
         self.image.get(|| {
-            let (name, expected) = (&partition.name, self.expected(partition));
+            let name = &partition.name;
+            let expected = self.expected(partition);
             let Some(base) = &self.base else {
                 bail!(
                     NeedsBase,

@@ -11,23 +11,24 @@ use crate::{
     error::Result,
 };
 
-/// The names of the operation types, by number.
-const NAMES: [&str; 15] = [
-    "REPLACE",
-    "REPLACE_BZ",
-    "MOVE",
-    "BSDIFF",
-    "SOURCE_COPY",
-    "SOURCE_BSDIFF",
-    "ZERO",
-    "DISCARD",
-    "REPLACE_XZ",
-    "PUFFDIFF",
-    "BROTLI_BSDIFF",
-    "ZUCCHINI",
-    "LZ4DIFF_BSDIFF",
-    "LZ4DIFF_PUFFDIFF",
-    "REPLACE_ZSTD",
+/// The name of each operation type, what it does and whether it reads the earlier build. The index
+/// is the number of the type.
+const TYPES: [(&str, Action, bool); 15] = [
+    ("REPLACE", Action::Replace, false),
+    ("REPLACE_BZ", Action::Decompress(Codec::Bzip2), false),
+    ("MOVE", Action::Unsupported, true),
+    ("BSDIFF", Action::Unsupported, true),
+    ("SOURCE_COPY", Action::Copy, true),
+    ("SOURCE_BSDIFF", Action::Patch, true),
+    ("ZERO", Action::Zero, false),
+    ("DISCARD", Action::Zero, false),
+    ("REPLACE_XZ", Action::Decompress(Codec::Xz), false),
+    ("PUFFDIFF", Action::Patch, true),
+    ("BROTLI_BSDIFF", Action::Patch, true),
+    ("ZUCCHINI", Action::Unsupported, true),
+    ("LZ4DIFF_BSDIFF", Action::Unsupported, true),
+    ("LZ4DIFF_PUFFDIFF", Action::Unsupported, true),
+    ("REPLACE_ZSTD", Action::Decompress(Codec::Zstd), false),
 ];
 
 /// What an operation does to produce its blocks.
@@ -46,25 +47,20 @@ pub enum Action {
 pub struct Type(u64);
 
 impl Type {
+    fn row(self) -> Option<(&'static str, Action, bool)> {
+        TYPES.get(usize::try_from(self.0).ok()?).copied()
+    }
+
     pub fn action(self) -> Action {
-        match self.0 {
-            0 => Action::Replace,
-            1 => Action::Decompress(Codec::Bzip2),
-            8 => Action::Decompress(Codec::Xz),
-            14 => Action::Decompress(Codec::Zstd),
-            6 | 7 => Action::Zero,
-            4 => Action::Copy,
-            5 | 9 | 10 => Action::Patch,
-            _ => Action::Unsupported,
-        }
+        self.row().map_or(Action::Unsupported, |(_, action, _)| action)
     }
 
     pub fn needs_base(self) -> bool {
-        matches!(self.0, 2..=5 | 9..=13)
+        self.row().is_some_and(|(_, _, needs_base)| needs_base)
     }
 
     pub fn name(self) -> Option<&'static str> {
-        NAMES.get(usize::try_from(self.0).ok()?).copied()
+        self.row().map(|(name, _, _)| name)
     }
 }
 
@@ -80,14 +76,15 @@ impl std::fmt::Display for Type {
 /// A run of blocks, in bytes.
 #[derive(Clone, Copy, Default)]
 pub struct Extent {
-    /// `None` for a hole: nothing is read from it, and output to it is dropped.
+    /// This is `None` for a hole: nothing is read from it, and output to it is dropped.
     pub start: Option<u64>,
     pub len: u64,
 }
 
 impl Extent {
     pub fn parse(message: &[u8], block_size: u64) -> Result<Self> {
-        let (mut start, mut blocks) = (0, 0);
+        let mut start = 0;
+        let mut blocks = 0;
         for field in fields(message) {
             match field? {
                 (1, Number(value)) => start = value,
@@ -115,7 +112,7 @@ impl Extent {
 #[derive(Default)]
 pub struct Operation<'a> {
     pub kind: Type,
-    /// From the start of the blobs.
+    /// The offset of its blob, counted from the start of the blobs.
     pub data_offset: u64,
     pub data_len: u64,
     pub source: Vec<Extent>,
@@ -126,7 +123,8 @@ pub struct Operation<'a> {
 
 impl<'a> Operation<'a> {
     pub fn parse(message: &'a [u8], block_size: u64) -> Result<Self> {
-        let (mut operation, mut kind) = (Self::default(), None);
+        let mut operation = Self::default();
+        let mut kind = None;
         for field in fields(message) {
             match field? {
                 (1, Number(value)) => kind = Some(Type(value)),

@@ -20,9 +20,11 @@ use crate::{
 pub fn checks(payload: &Payload, verifier: &Verifier) -> Vec<Check> {
     let mut checks = Vec::new();
     for (operations, image) in &payload.partitions {
-        let (partition, verifier, image) =
-            (operations.partition(), verifier.clone(), image.clone());
-        let (operations, declared) = (operations.clone(), partition.new.hash.clone());
+        let partition = operations.partition();
+        let verifier = verifier.clone();
+        let image = image.clone();
+        let operations = operations.clone();
+        let declared = partition.new.hash.clone();
         checks.push(Check::new(
             "payload-operations",
             &partition.name,
@@ -39,9 +41,12 @@ pub fn checks(payload: &Payload, verifier: &Verifier) -> Vec<Check> {
             },
         ));
     }
-    let (manifest, part) =
-        (&payload.manifest, |offset, len| payload.source.slice("payload", offset, len));
-    let (metadata, start) = (part(0, manifest.metadata_size), manifest.data_start());
+    let manifest = &payload.manifest;
+    let part = |offset, len| payload.source.slice("payload", offset, len);
+    let metadata = part(0, manifest.metadata_size);
+    let start = manifest.data_start();
+    // The payload's signature covers the metadata and the blobs, but not the signature between
+    // them.
     let (blobs_len, size) = manifest.signatures.unwrap_or_default();
     for (subject, covered, signatures) in [
         (
@@ -64,7 +69,8 @@ pub fn checks(payload: &Payload, verifier: &Verifier) -> Vec<Check> {
 }
 
 fn blobs(operations: &Arc<Operations>) -> Result<Verdict> {
-    let (mut hashed, mut unhashed) = (0, 0);
+    let mut hashed = 0;
+    let mut unhashed = 0;
     for index in 0..operations.partition().operation_count() {
         let operation = operations.get(index)?;
         operations.check_blob(&operation).at(|| operations.place(index, &operation))?;
@@ -92,7 +98,9 @@ fn signature(covered: Vec<Src>, message: &Src, verifier: &Verifier) -> Result<Ve
     let mut signatures = Vec::new();
     for field in fields(&message) {
         let (1, Bytes(signature)) = field? else { continue };
-        let (mut data, mut len) = (&[][..], usize::MAX);
+        // A signature may be padded to a fixed size, and then states its real length.
+        let mut data = &[][..];
+        let mut len = usize::MAX;
         for field in fields(signature) {
             match field? {
                 (2, Bytes(bytes)) => data = bytes,
