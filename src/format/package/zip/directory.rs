@@ -3,12 +3,14 @@
 //! This is not left to a zip crate because firmware needs more than they give: telling a zip's
 //! own end record from that of a zip stored inside it, and prefixes together with zip64.
 
-use zerocopy::{
-    FromBytes,
-    little_endian::{U16, U32, U64},
+use super::{
+    member::Member,
+    records::{
+        END_MAGIC, END64_MAGIC, ENTRY_MAGIC, LOCAL_MAGIC, LOCATOR_MAGIC, RawEnd, RawEnd64,
+        RawEntry, RawLocator,
+    },
+    wrapped,
 };
-
-use super::{LOCAL_MAGIC, member::Member, wrapped};
 use crate::{
     error::{Context, Result},
     format::{Env, archive::NameBudget},
@@ -16,73 +18,16 @@ use crate::{
     source::{Fields, Src, Window},
 };
 
-pub const END_MAGIC: &[u8] = b"PK\x05\x06";
-const ENTRY_MAGIC: &[u8] = b"PK\x01\x02";
 const END_SIZE: usize = size_of::<RawEnd>();
-const LOCATOR_SIZE: u64 = 20;
-
-#[derive(FromBytes)]
-#[repr(C)]
-struct RawEnd {
-    _signature: U32,
-    disk: U16,
-    _directory_disk: U16,
-    _disk_entries: U16,
-    entries: U16,
-    directory_size: U32,
-    directory_offset: U32,
-    comment_length: U16,
-}
-
-#[derive(FromBytes)]
-#[repr(C)]
-struct RawEnd64 {
-    signature: [u8; 4],
-    _record_size: U64,
-    _versions: U32,
-    disk: U32,
-    _directory_disk: U32,
-    _disk_entries: U64,
-    entries: U64,
-    directory_size: U64,
-    directory_offset: U64,
-}
-
-#[derive(FromBytes)]
-#[repr(C)]
-struct RawEntry {
-    signature: [u8; 4],
-    made_by: [u8; 2],
-    _version_needed: U16,
-    common: RawCommon,
-    comment_length: U16,
-    _disk: U16,
-    _internal_attributes: U16,
-    external_attributes: U32,
-    local_offset: U32,
-}
-
-/// The fields that a central entry and a local header share.
-#[derive(FromBytes)]
-#[repr(C)]
-pub struct RawCommon {
-    pub flags: U16,
-    pub method: U16,
-    pub time: U16,
-    pub date: U16,
-    pub crc32: U32,
-    pub stored_size: U32,
-    pub size: U32,
-    pub name_length: U16,
-    pub extra_length: U16,
-}
+/// How far from the end of the file an end record with the longest comment starts.
+const FARTHEST_END: u64 = u16::MAX as u64 + END_SIZE as u64;
 
 /// What the end record says, with offsets that count from the start of the file.
 pub struct End {
     pub offset: u64,
     pub comment: Vec<u8>,
     pub zip64: bool,
-    /// Bytes in front of the zip that its own offsets do not count.
+    /// The number of bytes in front of the zip that its own offsets do not count.
     pub prefix: u64,
     pub directory: u64,
     /// Whether the zip is past 4 GiB without zip64, so that its offsets have lost their high bits.
@@ -102,10 +47,9 @@ impl End {
 pub fn find_end(source: &Src) -> Result<End> {
     let len = source.len()?;
     let mut refusal = None;
-    // A comment is rarely longer than a signature, so a short look comes first.
-    for (reach, exact) in
-        [(4096, true), (0xffff + END_SIZE as u64, true), (0xffff + END_SIZE as u64, false)]
-    {
+    // A comment is rarely longer than a signature, so a short look comes first. A record whose
+    // comment ends exactly with the file is preferred to one that other bytes follow.
+    for (reach, exact) in [(4096, true), (FARTHEST_END, true), (FARTHEST_END, false)] {
         let start = len.saturating_sub(reach);
         let tail = source.read_vec(start, len - start)?;
         for at in memchr::memmem::rfind_iter(&tail, END_MAGIC) {
@@ -131,7 +75,7 @@ pub fn find_end(source: &Src) -> Result<End> {
     }))
 }
 
-/// `None` if the record belongs to a zip that is stored inside this one.
+/// Returns `None` if the record belongs to a zip that is stored inside this one.
 fn read_end(source: &Src, offset: u64, raw: &RawEnd, comment: &[u8]) -> Result<Option<End>> {
     let end64 = read_end64(source, offset)?;
     let (position, disk, entries, size, stated) = match &end64 {
@@ -156,6 +100,8 @@ fn read_end(source: &Src, offset: u64, raw: &RawEnd, comment: &[u8]) -> Result<O
         "the zip is split over several files (join them with `zip -s 0`)"
     );
     let starts_at = |at: u64| Result::Ok(size == 0 || source.read_up_to(at, 4)? == ENTRY_MAGIC);
+    // The directory ends where the end record starts. If it lies later than the record states, the
+    // zip has a prefix that its offsets do not count.
     let directory = match position.checked_sub(size).filter(|&at| at >= stated) {
         Some(at) if starts_at(at)? => at,
         Some(_) if starts_at(stated)? => stated,
@@ -183,16 +129,19 @@ fn read_end(source: &Src, offset: u64, raw: &RawEnd, comment: &[u8]) -> Result<O
     }))
 }
 
+/// The zip64 record that belongs to the end record at `end`, and its offset.
 fn read_end64(source: &Src, end: u64) -> Result<Option<(u64, RawEnd64)>> {
-    let Some(at) = end.checked_sub(LOCATOR_SIZE) else { return Ok(None) };
-    let locator = source.read_vec(at, LOCATOR_SIZE)?;
-    if !locator.starts_with(b"PK\x06\x07") {
+    let Some(at) = end.checked_sub(size_of::<RawLocator>() as u64) else { return Ok(None) };
+    let locator: RawLocator = source.read_record(at)?;
+    if locator.signature != LOCATOR_MAGIC {
         return Ok(None);
     }
     // A prefix shifts the stated offset, so also look right before the locator.
-    for position in [at.saturating_sub(size_of::<RawEnd64>() as u64), locator.le64(8)?.min(at)] {
+    for position in
+        [at.saturating_sub(size_of::<RawEnd64>() as u64), locator.end64_offset.get().min(at)]
+    {
         let record = source.read_up_to(position, size_of::<RawEnd64>())?.record::<RawEnd64>(0);
-        if let Some(raw) = record.ok().filter(|raw| raw.signature == *b"PK\x06\x06") {
+        if let Some(raw) = record.ok().filter(|raw| raw.signature == END64_MAGIC) {
             return Ok(Some((position, raw)));
         }
     }
@@ -202,19 +151,22 @@ fn read_end64(source: &Src, end: u64) -> Result<Option<(u64, RawEnd64)>> {
 /// The members, in the order of the directory.
 pub fn read_members(source: &Src, end: &End, env: &Env) -> Result<Vec<Member>> {
     limits::check("the number of zip members", end.entries, MAX_ENTRIES)?;
-    let (mut window, mut members, mut position) = (Window::new(source), Vec::new(), end.directory);
+    let mut window = Window::new(source);
+    let mut members = Vec::new();
+    let mut position = end.directory;
     let mut name_budget = NameBudget::default();
     while position < end.directory + end.directory_size {
-        let (index, start) = (members.len(), position);
+        let index = members.len();
+        let start = position;
         let mut read = || {
             let raw: RawEntry = window.get(position, size_of::<RawEntry>())?.record(0)?;
             ensure!(raw.signature == ENTRY_MAGIC, Damaged, "it has no signature");
-            let (name_len, extra_len) =
-                (usize::from(raw.common.name_length), usize::from(raw.common.extra_length));
+            let name_len = usize::from(raw.common.name_length);
+            let extra_len = usize::from(raw.common.extra_length);
             position += size_of::<RawEntry>() as u64;
             let (name, extra) = window.get(position, name_len + extra_len)?.split_at(name_len);
             position += (name_len + extra_len) as u64 + u64::from(raw.comment_length.get());
-            let origin = (raw.made_by[1], raw.external_attributes.get());
+            let origin = (raw.host_system, raw.external_attributes.get());
             let mut member = Member::new(
                 &raw.common,
                 name,
@@ -230,10 +182,13 @@ pub fn read_members(source: &Src, end: &End, env: &Env) -> Result<Vec<Member>> {
         members.push(read().at(|| format!("zip directory entry {index} at byte {start:#x}"))?);
         limits::check("the number of zip members", members.len() as u64, MAX_ENTRIES)?;
     }
-    // Writers without zip64 let the count wrap around.
-    let (found, declared) = (members.len() as u64, end.entries);
+    // Writers without zip64 let the count wrap around, or stop at the largest that fits.
+    const COUNT_MASK: u64 = u16::MAX as u64;
+    let found = members.len() as u64;
+    let declared = end.entries;
     ensure!(
-        found == declared || (!end.zip64 && (found & 0xffff == declared || declared == 0xffff)),
+        found == declared
+            || (!end.zip64 && (found & COUNT_MASK == declared || declared == COUNT_MASK)),
         Damaged,
         "the zip directory at byte {:#x} has {found} entries, not the declared {declared}",
         end.directory

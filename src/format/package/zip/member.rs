@@ -1,8 +1,11 @@
 //! One member of a zip: its metadata, and its bytes.
 
-use std::time::SystemTime;
+use std::{mem::offset_of, time::SystemTime};
 
-use super::{LOCAL_MAGIC, directory::RawCommon};
+use super::{
+    extra,
+    records::{Flags, LOCAL_MAGIC, LOCAL_SIZE, RawCommon, RawLocal, method},
+};
 use crate::{
     codec::{Codec, Expected, Stream},
     error::{Context, Result},
@@ -11,27 +14,25 @@ use crate::{
         files::{Kind, Stat, Times, time},
     },
     limits,
-    source::{ExtentMap, Fields, Memory, Slicing, Src},
+    source::{ExtentMap, Memory, Slicing, Src},
 };
 
-pub const LOCAL_SIZE: u64 = 30;
-const ENCRYPTED: u16 = 1;
-const UTF8_NAME: u16 = 1 << 11;
-/// Values of the high byte of "version made by".
+/// The host systems on which a backslash separates folders.
 const DOS_HOSTS: [u8; 4] = [0, 10, 11, 14];
+/// The host systems that keep a Unix mode in the upper half of the external attributes.
 const UNIX_HOSTS: [u8; 2] = [3, 19];
-/// Seconds from 1601, where NTFS times start, to 1970.
-const NTFS_EPOCH: i64 = 11_644_473_600;
+const ACCESS_BITS: u32 = 0o777;
+const PERMISSION_BITS: u16 = 0o7777;
 
 pub struct Member {
     pub name: Box<[u8]>,
-    /// Of the name as stored, to compare with the local header's.
+    /// The CRC of the name as stored, to compare with the local header's.
     name_crc: u32,
-    pub flags: u16,
+    pub flags: Flags,
     pub method: u16,
     pub crc32: u32,
     pub size: u64,
-    /// False if `size` has lost its high bits, so that only decoding tells it.
+    /// This is false if `size` has lost its high bits, so that only decoding tells it.
     pub size_is_known: bool,
     pub stored_size: u64,
     pub header_offset: u64,
@@ -44,17 +45,6 @@ pub struct Member {
     modified: Option<SystemTime>,
 }
 
-/// The body of the extra field `id`. An area may end in padding or half a record.
-pub fn extra_field(mut extra: &[u8], id: u16) -> Option<&[u8]> {
-    loop {
-        let body = extra.range(4, extra.le16(2).ok()?.into()).ok()?;
-        if extra.le16(0).ok()? == id {
-            return Some(body);
-        }
-        extra = &extra[4 + body.len()..];
-    }
-}
-
 fn decode_name(
     raw: &RawCommon,
     name: &[u8],
@@ -62,16 +52,16 @@ fn decode_name(
     host: u8,
     encoding: NameEncoding,
 ) -> Vec<u8> {
-    let unicode = extra_field(extra, 0x7075).filter(|body| {
-        body.len() > 5 && body[0] == 1 && body.has(1, &crc32fast::hash(name).to_le_bytes())
-    });
-    let mut name = match unicode {
-        Some(body) => body[5..].to_vec(),
+    let mut name = match extra::unicode_name(extra, name) {
+        Some(unicode) => unicode.to_vec(),
         // Android writes UTF-8 without saying so.
-        None if raw.flags.get() & UTF8_NAME != 0 || str::from_utf8(name).is_ok() => name.to_vec(),
+        None if raw.flags().contains(Flags::UTF8_NAME) || str::from_utf8(name).is_ok() => {
+            name.to_vec()
+        }
         None => encoding.decode(name).into(),
     };
-    // Only after decoding: in Shift JIS this byte is also the second half of some characters.
+    // This must follow the decoding, since in Shift JIS the byte of a backslash is also the second
+    // half of some characters.
     if DOS_HOSTS.contains(&host) {
         name.iter_mut().filter(|byte| **byte == b'\\').for_each(|byte| *byte = b'/');
     }
@@ -79,34 +69,28 @@ fn decode_name(
 }
 
 /// The DOS time has no zone. It is taken as UTC, so that every mount shows the same.
-fn modified(raw: &RawCommon, extra: &[u8]) -> Option<SystemTime> {
-    let unix =
-        extra_field(extra, 0x5455).filter(|body| body.first().is_some_and(|flags| flags & 1 != 0));
-    if let Some(seconds) = unix.and_then(|body| body.le32(1).ok()) {
-        return Some(time(seconds.into(), 0));
-    }
-    let ntfs =
-        extra_field(extra, 0x000a).and_then(|body| extra_field(body.get(4..)?, 1)?.le64(0).ok());
-    if let Some(ticks) = ntfs.filter(|&ticks| ticks > 0) {
-        return Some(time(
-            (ticks / 10_000_000) as i64 - NTFS_EPOCH,
-            (ticks % 10_000_000) as u32 * 100,
-        ));
-    }
-    let (date, clock) = (raw.date.get(), raw.time.get());
-    let day = jiff::civil::Date::new(
-        1980 + (date >> 9) as i16,
-        (date >> 5 & 15) as i8,
-        (date & 31) as i8,
-    )
-    .ok()?;
-    let seconds =
-        i64::from(clock >> 11) * 3600 + i64::from(clock >> 5 & 63) * 60 + i64::from(clock & 31) * 2;
-    Some(time(day.duration_since(jiff::civil::date(1970, 1, 1)).as_secs() + seconds, 0))
+///
+/// From the top bit down, the date packs the year since 1980, the month and the day, and the time
+/// packs the hour, the minute and half the second.
+fn dos_time(raw: &RawCommon) -> Option<SystemTime> {
+    const MONTH_MASK: u16 = 0xf;
+    const DAY_MASK: u16 = 0x1f;
+    const MINUTE_MASK: u16 = 0x3f;
+    const HALF_SECOND_MASK: u16 = 0x1f;
+    let date = raw.date.get();
+    let year = 1980 + (date >> 9) as i16;
+    let month = (date >> 5 & MONTH_MASK) as i8;
+    let day = jiff::civil::Date::new(year, month, (date & DAY_MASK) as i8).ok()?;
+    let midnight = day.duration_since(jiff::civil::date(1970, 1, 1)).as_secs();
+    let clock = raw.time.get();
+    let hour = i64::from(clock >> 11);
+    let minute = i64::from(clock >> 5 & MINUTE_MASK);
+    let second = i64::from(clock & HALF_SECOND_MASK) * 2;
+    Some(time(midnight + hour * 3600 + minute * 60 + second, 0))
 }
 
 impl Member {
-    /// `origin` is the host system and the external attributes.
+    /// `host` and `attributes` are the host system and the external attributes of a central entry.
     pub fn new(
         raw: &RawCommon,
         name: &[u8],
@@ -115,25 +99,15 @@ impl Member {
         header_offset: u32,
         encoding: NameEncoding,
     ) -> Result<Self> {
-        let narrow = [raw.size.get(), raw.stored_size.get(), header_offset];
-        let mut wide = narrow.map(u64::from);
-        if let Some(body) = extra_field(extra, 1) {
-            // Some writers store all three values whether or not they overflow.
-            let (has_all, mut at) = (body.len() >= 24, 0);
-            for (value, narrow) in wide.iter_mut().zip(narrow) {
-                if narrow == u32::MAX {
-                    *value = body.le64(at).at(|| "zip64 field")?;
-                }
-                at += if has_all || narrow == u32::MAX { 8 } else { 0 };
-            }
-        }
+        let wide = extra::widen(extra, [raw.size.get(), raw.stored_size.get(), header_offset])?;
         limits::check("a size or offset", wide.into_iter().fold(0, u64::max), i64::MAX as u64 / 2)?;
+        let [size, stored_size, header_offset] = wide;
         let name_crc = crc32fast::hash(name);
         let name = decode_name(raw, name, extra, host, encoding);
         let mode = if UNIX_HOSTS.contains(&host) { attributes >> 16 } else { 0 };
         let kind = match Kind::from_mode(mode) {
-            _ if name.ends_with(b"/") && wide[0] == 0 => Kind::Directory,
-            Ok(Kind::Directory) if wide[0] == 0 => Kind::Directory,
+            _ if name.ends_with(b"/") && size == 0 => Kind::Directory,
+            Ok(Kind::Directory) if size == 0 => Kind::Directory,
             Ok(Kind::Symlink) => Kind::Symlink,
             // `zip -` marks what it read from a pipe as a pipe.
             _ => Kind::File,
@@ -141,18 +115,18 @@ impl Member {
         Ok(Self {
             name: name.into(),
             name_crc,
-            flags: raw.flags.get(),
+            flags: raw.flags(),
             method: raw.method.get(),
             crc32: raw.crc32.get(),
-            size: wide[0],
+            size,
             size_is_known: true,
-            stored_size: wide[1],
-            header_offset: wide[2],
+            stored_size,
+            header_offset,
             bound: u64::MAX,
             complete: true,
             kind,
-            permissions: (mode & 0o777 != 0).then_some(mode as u16 & 0o7777),
-            modified: modified(raw, extra),
+            permissions: (mode & ACCESS_BITS != 0).then_some(mode as u16 & PERMISSION_BITS),
+            modified: extra::modified(extra).or_else(|| dos_time(raw)),
         })
     }
 
@@ -163,27 +137,32 @@ impl Member {
     }
 
     pub fn is_encrypted(&self) -> bool {
-        self.flags & ENCRYPTED != 0
+        self.flags.contains(Flags::ENCRYPTED)
+    }
+
+    /// Whether the data is not compressed.
+    pub fn is_stored(&self) -> bool {
+        self.method == method::STORED
     }
 
     pub fn method_name(&self) -> String {
         match (self.method, self.codec()) {
             (_, Some(codec)) => codec.name().into(),
-            (0, _) => "stored".into(),
-            (9, _) => "deflate64".into(),
-            (98, _) => "ppmd".into(),
-            (99, _) => "aes".into(),
+            (method::STORED, _) => "stored".into(),
+            (method::DEFLATE64, _) => "deflate64".into(),
+            (method::PPMD, _) => "ppmd".into(),
+            (method::AES, _) => "aes".into(),
             (other, _) => other.to_string(),
         }
     }
 
     pub fn codec(&self) -> Option<Codec> {
         match self.method {
-            8 => Some(Codec::Deflate),
-            12 => Some(Codec::Bzip2),
-            14 => Some(Codec::Lzma),
-            20 | 93 => Some(Codec::Zstd),
-            95 => Some(Codec::Xz),
+            method::DEFLATE => Some(Codec::Deflate),
+            method::BZIP2 => Some(Codec::Bzip2),
+            method::LZMA => Some(Codec::Lzma),
+            method::ZSTD | method::DEPRECATED_ZSTD => Some(Codec::Zstd),
+            method::XZ => Some(Codec::Xz),
             _ => None,
         }
     }
@@ -191,21 +170,22 @@ impl Member {
     /// Where the data starts. Only the local header tells, as its extra area has its own length.
     pub fn data_offset(&self, zip: &Src) -> Result<u64> {
         let at = self.header_offset;
-        let header = zip.read_vec(at, LOCAL_SIZE).at(|| "zip local header")?;
-        ensure!(
-            header.starts_with(LOCAL_MAGIC),
-            Damaged,
-            "there is no zip local header at byte {at:#x}"
-        );
-        Ok(at + LOCAL_SIZE + u64::from(header.le16(26)?) + u64::from(header.le16(28)?))
+        let RawLocal { signature, common, .. } = zip.read_record(at).at(|| "zip local header")?;
+        ensure!(signature == LOCAL_MAGIC, Damaged, "there is no zip local header at byte {at:#x}");
+        Ok(at
+            + LOCAL_SIZE
+            + u64::from(common.name_length.get())
+            + u64::from(common.extra_length.get()))
     }
 
-    /// Fails if the local header tells another story than the directory.
+    /// Fails if the local header disagrees with the directory.
     pub fn check_local_header(&self, zip: &Src) -> Result<()> {
-        let raw: RawCommon = zip.read_record(self.header_offset + 6)?;
+        let raw: RawCommon =
+            zip.read_record(self.header_offset + offset_of!(RawLocal, common) as u64)?;
         let name = zip.read_vec(self.header_offset + LOCAL_SIZE, raw.name_length.get().into())?;
-        let agrees = (crc32fast::hash(&name), raw.method.get(), raw.flags.get() & ENCRYPTED)
-            == (self.name_crc, self.method, self.flags & ENCRYPTED);
+        let agrees = crc32fast::hash(&name) == self.name_crc
+            && raw.method == self.method
+            && raw.flags().contains(Flags::ENCRYPTED) == self.is_encrypted();
         ensure!(
             agrees,
             Damaged,
@@ -217,7 +197,9 @@ impl Member {
     pub fn open(&self, zip: &Src, env: &Env) -> Result<Src> {
         let at = self.header_offset;
         ensure!(!self.is_encrypted(), Unsupported, "the zip member at byte {at:#x} is encrypted");
-        let (offset, size, stored_size) = (self.data_offset(zip)?, self.size, self.stored_size);
+        let offset = self.data_offset(zip)?;
+        let size = self.size;
+        let stored_size = self.stored_size;
         ensure!(
             offset + stored_size <= self.bound,
             Damaged,
@@ -225,7 +207,7 @@ impl Member {
             self.bound
         );
         let stored = zip.slice("zip", offset, stored_size);
-        if self.method == 0 || (size, stored_size) == (0, 0) {
+        if self.is_stored() || (size, stored_size) == (0, 0) {
             ensure!(
                 size == stored_size,
                 Damaged,
@@ -251,12 +233,15 @@ impl Member {
     }
 }
 
-/// Zip has a version and a length before the LZMA properties, and no size after them.
+/// Gives LZMA data the header of an `.lzma` file, which is the properties and then the size. A zip
+/// has a version and a length before the properties, and no size after them.
 fn with_lzma_header(stored: &Src, size: u64) -> Result<Src> {
+    const PROPERTIES_OFFSET: u64 = 4;
+    const PROPERTIES_SIZE: u64 = 5;
     let parts = [
-        stored.slice("zip", 4, 5),
+        stored.slice("zip", PROPERTIES_OFFSET, PROPERTIES_SIZE),
         Memory::source(size.to_le_bytes()),
-        stored.slice_from("zip", 9),
+        stored.slice_from("zip", PROPERTIES_OFFSET + PROPERTIES_SIZE),
     ];
     ExtentMap::concat("zip", parts)
 }

@@ -1,25 +1,29 @@
 //! Zip archives: OTA and factory packages, APEX and APK files.
 
 mod directory;
+mod extra;
 mod member;
 mod ota;
+mod records;
 mod salvage;
 mod verify;
 mod wrapped;
 
-use std::{collections::HashMap, sync::Arc};
+use std::{borrow::Cow, collections::HashMap, sync::Arc};
 
 use directory::End;
 use member::Member;
 use parking_lot::Mutex;
-use serde_json::{Value, json};
+use records::{END_MAGIC, LOCAL_MAGIC};
+use serde::Serialize;
 
 use crate::{
     error::{Error, ErrorKind, Result},
     format::{
-        Clues, Env, Opened, Report, Request,
+        Clues, Details, Env, Opened, Report, Request,
         archive::{Body, Builder, Clash, Entry, Members},
         check::{Check, Signer, Verifier},
+        details,
         files::Checksum,
         foreign,
     },
@@ -27,23 +31,42 @@ use crate::{
     source::{Src, text},
 };
 
-const LOCAL_MAGIC: &[u8] = b"PK\x03\x04";
-
 struct Zip {
     source: Src,
     env: Arc<Env>,
     members: Vec<Member>,
-    /// `None` if the members were salvaged without it.
+    /// The end record, or `None` if the members were salvaged without it.
     end: Option<End>,
-    /// Why they had to be.
+    /// Why the members had to be salvaged.
     damage: Option<Error>,
     /// The large compressed members, which keep their checkpoints from one use to the next.
     streams: Mutex<HashMap<u32, Src>>,
 }
 
+#[derive(Serialize)]
+struct Info<'a> {
+    zip64: Option<bool>,
+    prefix_size: Option<u64>,
+    comment: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ota: Option<ota::Info>,
+    members: Vec<MemberInfo<'a>>,
+}
+
+#[derive(Serialize)]
+struct MemberInfo<'a> {
+    name: Cow<'a, str>,
+    data_offset: Option<u64>,
+    size: u64,
+    stored_size: u64,
+    method: String,
+    crc32: String,
+    encrypted: bool,
+}
+
 pub fn probe(head: &[u8]) -> bool {
     // A zip that was written to be split, but fitted one file, starts with a marker.
-    let starts = [LOCAL_MAGIC, directory::END_MAGIC, b"PK\x07\x08PK\x03\x04", b"PK00PK\x03\x04"];
+    let starts = [LOCAL_MAGIC, END_MAGIC, b"PK\x07\x08PK\x03\x04", b"PK00PK\x03\x04"];
     starts.iter().any(|start| head.starts_with(start))
 }
 
@@ -64,7 +87,8 @@ pub fn probe_tail(source: &Src, head: &[u8], clues: &Clues) -> bool {
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
-    let (source, env) = (request.source.clone(), request.env.clone());
+    let source = request.source.clone();
+    let env = request.env.clone();
     let listed = directory::find_end(&source)
         .and_then(|end| Ok((directory::read_members(&source, &end, &env)?, end)));
     let (members, end, damage) = match listed {
@@ -79,7 +103,7 @@ pub fn open(request: &Request) -> Result<Opened> {
     let mut builder = Builder::new(Clash::FirstWins);
     for (index, member) in (0..).zip(&members) {
         let checksum =
-            (member.method == 0 && member.complete).then_some(Checksum::Crc32(member.crc32));
+            (member.is_stored() && member.complete).then_some(Checksum::Crc32(member.crc32));
         let body = match member.size_is_known {
             true => Body::Member(index),
             false => Body::Source(member.open(&source, &env)?),
@@ -103,7 +127,7 @@ impl Members for Zip {
         }
         let member = &self.members[index as usize];
         let source = member.open(&self.source, &self.env)?;
-        if member.method == 0 || member.size <= MIB {
+        if member.is_stored() || member.size <= MIB {
             return Ok(source);
         }
         Ok(self.streams.lock().entry(index).or_insert(source).clone())
@@ -111,28 +135,23 @@ impl Members for Zip {
 }
 
 impl Report for Zip {
-    fn info(&self) -> Result<Value> {
-        let mut info = json!({
-            "zip64": self.end.as_ref().map(|end| end.zip64),
-            "prefix_size": self.end.as_ref().map(|end| end.prefix),
-            "comment": self.end.as_ref().map(|end| text(&end.comment)),
+    fn info(&self) -> Result<Details> {
+        let members = self.members.iter().map(|member| MemberInfo {
+            name: String::from_utf8_lossy(&member.name),
+            data_offset: member.data_offset(&self.source).ok(),
+            size: member.size,
+            stored_size: member.stored_size,
+            method: member.method_name(),
+            crc32: format!("{:08x}", member.crc32),
+            encrypted: member.is_encrypted(),
         });
-        if let Some(ota) = ota::info(self).transpose() {
-            info["ota"] = ota.unwrap_or_else(|error| json!({ "error": error.to_string() }));
-        }
-        let describe = |member: &Member| {
-            json!({
-                "name": String::from_utf8_lossy(&member.name),
-                "data_offset": member.data_offset(&self.source).ok(),
-                "size": member.size,
-                "stored_size": member.stored_size,
-                "method": member.method_name(),
-                "crc32": format!("{:08x}", member.crc32),
-                "encrypted": member.is_encrypted(),
-            })
-        };
-        info["members"] = self.members.iter().map(describe).collect();
-        Ok(info)
+        details(&Info {
+            zip64: self.end.as_ref().map(|end| end.zip64),
+            prefix_size: self.end.as_ref().map(|end| end.prefix),
+            comment: self.end.as_ref().map(|end| text(&end.comment)),
+            ota: ota::info(self),
+            members: members.collect(),
+        })
     }
 
     fn warnings(&self) -> Vec<String> {

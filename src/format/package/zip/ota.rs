@@ -1,18 +1,62 @@
 //! What an OTA package says about itself in `payload_properties.txt` and its metadata file.
 
-use serde_json::{Map, Value, json};
+use serde::{Serialize, Serializer};
 
-use super::Zip;
+use super::{Zip, member::Member};
 use crate::{
     error::Result,
+    format::package::payload::header::RawHeader,
     limits::{self, MIB},
-    source::Fields,
 };
 
 pub const METADATA: &str = "META-INF/com/android/metadata";
-pub const PROPERTY_FILE_KEYS: [&str; 2] = ["ota-property-files", "ota-streaming-property-files"];
+const PROPERTY_FILES: &str = "ota-property-files";
+const STREAMING_PROPERTY_FILES: &str = "ota-streaming-property-files";
+/// The keys in the metadata that tell a client where members lie, so that it can fetch only those.
+pub const PROPERTY_FILE_KEYS: [&str; 2] = [PROPERTY_FILES, STREAMING_PROPERTY_FILES];
 
 pub type Properties = Vec<(String, String)>;
+
+/// The `ota` part of a zip's report.
+#[derive(Serialize)]
+#[serde(untagged)]
+pub enum Info {
+    Known {
+        #[serde(skip_serializing_if = "Option::is_none")]
+        payload: Option<PayloadInfo>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        ota_property_files: Option<Agreement>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        ota_streaming_property_files: Option<Agreement>,
+        #[serde(serialize_with = "as_object")]
+        metadata: Properties,
+    },
+    Unreadable {
+        error: String,
+    },
+}
+
+#[derive(Serialize)]
+pub struct PayloadInfo {
+    offset: u64,
+    size: u64,
+    streamable: bool,
+    headers: Vec<String>,
+}
+
+/// Whether a list of property files gives the real offsets and sizes.
+#[derive(Serialize)]
+pub struct Agreement {
+    agrees: bool,
+    problems: Vec<String>,
+}
+
+fn as_object<S: Serializer>(
+    properties: &Properties,
+    serializer: S,
+) -> std::result::Result<S::Ok, S::Error> {
+    serializer.collect_map(properties.iter().map(|(key, value)| (key, value)))
+}
 
 pub fn value<'a>(properties: &'a Properties, key: &str) -> Option<&'a str> {
     properties.iter().find(|pair| pair.0 == key).map(|pair| pair.1.as_str())
@@ -45,11 +89,11 @@ pub fn disagreements(zip: &Zip, items: &str) -> Result<Vec<String>> {
 }
 
 fn real_range(zip: &Zip, name: &str) -> Result<Option<(u64, u64)>> {
-    // This one is no member, but the head of the payload.
+    // This name stands for no member, but for all of the payload that precedes its blobs.
     let is_head = name == "payload_metadata.bin";
     let member = zip.find(if is_head { "payload.bin" } else { name });
     let member = member.or_else(|| zip.find(&format!("META-INF/com/android/{name}")));
-    let Some(member) = member.filter(|member| member.method == 0 || !name.starts_with("payload"))
+    let Some(member) = member.filter(|member| member.is_stored() || !name.starts_with("payload"))
     else {
         return Ok(None);
     };
@@ -57,35 +101,42 @@ fn real_range(zip: &Zip, name: &str) -> Result<Option<(u64, u64)>> {
     if !is_head {
         return Ok(Some((offset, member.size)));
     }
-    let header = zip.source.read_vec(offset, 24)?;
-    Ok(Some((offset, header.be64(12)?.saturating_add(24 + u64::from(header.be32(20)?)))))
+    let header: RawHeader = zip.source.read_record(offset)?;
+    let signature_size = header.metadata_signature_size.get().into();
+    Ok(Some((offset, header.metadata_size().saturating_add(signature_size))))
 }
 
-/// The `ota` part of `info`, for a zip that is an update.
-pub fn info(zip: &Zip) -> Result<Option<Value>> {
-    let (metadata, payload) = (properties(zip, METADATA)?, zip.find("payload.bin"));
+/// Describes a zip that is an update. Any other zip gives `None`.
+pub fn info(zip: &Zip) -> Option<Info> {
+    read_info(zip).unwrap_or_else(|error| Some(Info::Unreadable { error: error.to_string() }))
+}
+
+fn read_info(zip: &Zip) -> Result<Option<Info>> {
+    let metadata = properties(zip, METADATA)?;
+    let payload = zip.find("payload.bin");
     if metadata.is_none() && payload.is_none() {
         return Ok(None);
     }
-    let (metadata, mut info) = (metadata.unwrap_or_default(), json!({}));
-    if let Some(payload) = payload {
-        let headers = properties(zip, "payload_properties.txt")?.unwrap_or_default();
-        info["payload"] = json!({
-            "offset": payload.data_offset(&zip.source)?,
-            "size": payload.size,
-            // update_engine_client reads the payload in place, so it must not be compressed.
-            "streamable": payload.method == 0 && !payload.is_encrypted(),
-            "headers": headers.iter().map(|(key, value)| format!("{key}={value}")).collect::<Vec<_>>(),
-        });
-    }
-    for key in PROPERTY_FILE_KEYS {
-        if let Some(items) = value(&metadata, key) {
-            let problems = disagreements(zip, items)?;
-            info[key.replace('-', "_")] =
-                json!({ "agrees": problems.is_empty(), "problems": problems });
-        }
-    }
-    info["metadata"] =
-        Map::from_iter(metadata.into_iter().map(|(key, value)| (key, value.into()))).into();
-    Ok(Some(info))
+    let metadata = metadata.unwrap_or_default();
+    let agreement = |key| {
+        let problems = value(&metadata, key).map(|items| disagreements(zip, items)).transpose()?;
+        Result::Ok(problems.map(|problems| Agreement { agrees: problems.is_empty(), problems }))
+    };
+    Ok(Some(Info::Known {
+        payload: payload.map(|payload| payload_info(zip, payload)).transpose()?,
+        ota_property_files: agreement(PROPERTY_FILES)?,
+        ota_streaming_property_files: agreement(STREAMING_PROPERTY_FILES)?,
+        metadata,
+    }))
+}
+
+fn payload_info(zip: &Zip, payload: &Member) -> Result<PayloadInfo> {
+    let headers = properties(zip, "payload_properties.txt")?.unwrap_or_default();
+    Ok(PayloadInfo {
+        offset: payload.data_offset(&zip.source)?,
+        size: payload.size,
+        // update_engine_client reads the payload in place, so it must not be compressed.
+        streamable: payload.is_stored() && !payload.is_encrypted(),
+        headers: headers.iter().map(|(key, value)| format!("{key}={value}")).collect(),
+    })
 }

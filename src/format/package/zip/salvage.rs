@@ -1,9 +1,8 @@
 //! Recovers the members of a zip that has lost its central directory, from their local headers.
 
 use super::{
-    LOCAL_MAGIC,
-    directory::RawCommon,
-    member::{LOCAL_SIZE, Member},
+    member::Member,
+    records::{DESCRIPTOR_MAGIC, Flags, LOCAL_MAGIC, LOCAL_SIZE, RawDescriptor, RawLocal},
 };
 use crate::{
     codec::measure,
@@ -13,11 +12,14 @@ use crate::{
     source::{Fields, Slicing, Src, Window},
 };
 
-const HAS_DESCRIPTOR: u16 = 1 << 3;
-const DESCRIPTOR_MAGIC: &[u8] = b"PK\x07\x08";
+/// Only the central directory names the host system, so a salvaged member gets one that is
+/// unassigned.
+const UNKNOWN_HOST: u8 = u8::MAX;
 
 pub fn scan(source: &Src, env: &Env) -> Result<Vec<Member>> {
-    let (mut window, mut members, mut position) = (Window::new(source), Vec::new(), 0);
+    let mut window = Window::new(source);
+    let mut members = Vec::new();
+    let mut position = 0;
     let mut name_budget = NameBudget::default();
     loop {
         // Going on after each member's data keeps the members of a zip inside it out of the list.
@@ -40,14 +42,15 @@ pub fn scan(source: &Src, env: &Env) -> Result<Vec<Member>> {
 
 /// The member whose local header is at `at`, and where its data ends.
 fn read_member(source: &Src, window: &mut Window, at: u64, env: &Env) -> Result<(Member, u64)> {
-    let raw: RawCommon = window.get(at, LOCAL_SIZE as usize)?.record(6)?;
-    let (name_len, extra_len) = (usize::from(raw.name_length), usize::from(raw.extra_length));
+    let RawLocal { common: raw, .. } = window.get(at, LOCAL_SIZE as usize)?.record(0)?;
+    let name_len = usize::from(raw.name_length);
+    let extra_len = usize::from(raw.extra_length);
     ensure!((1..4096).contains(&name_len) && raw.method < 100, Damaged, "it is no local header");
     let (name, extra) = window.get(at + LOCAL_SIZE, name_len + extra_len)?.split_at(name_len);
-    let mut member = Member::new(&raw, name, extra, (u8::MAX, 0), 0, env.name_encoding)?;
+    let mut member = Member::new(&raw, name, extra, (UNKNOWN_HOST, 0), 0, env.name_encoding)?;
     member.header_offset = at;
     let start = at + LOCAL_SIZE + (name_len + extra_len) as u64;
-    if member.flags & HAS_DESCRIPTOR != 0 {
+    if member.flags.contains(Flags::HAS_DESCRIPTOR) {
         find_end(&mut member, source, window, start)?;
     }
     let end = start + member.stored_size;
@@ -68,12 +71,13 @@ fn find_end(member: &mut Member, source: &Src, window: &mut Window, start: u64) 
         },
     };
     let descriptor = window.up_to(start + stored_size, 8).unwrap_or_default();
-    let crc = descriptor
-        .le32(if descriptor.starts_with(DESCRIPTOR_MAGIC) { 4 } else { 0 })
-        .ok()
-        .filter(|_| ended);
-    (member.crc32, member.complete) = (crc.unwrap_or(0), crc.is_some());
-    (member.stored_size, member.size) = (stored_size + u64::from(!ended), size + u64::from(!ended));
+    // The CRC is the first field of a descriptor, whose signature is optional.
+    let fields = descriptor.strip_prefix(DESCRIPTOR_MAGIC).unwrap_or(descriptor);
+    let crc = fields.le32(0).ok().filter(|_| ended);
+    member.crc32 = crc.unwrap_or(0);
+    member.complete = crc.is_some();
+    member.stored_size = stored_size + u64::from(!ended);
+    member.size = size + u64::from(!ended);
     Ok(())
 }
 
@@ -81,7 +85,8 @@ fn find_end(member: &mut Member, source: &Src, window: &mut Window, start: u64) 
 fn find_descriptor(window: &mut Window, start: u64) -> Result<Option<u64>> {
     let mut position = start;
     while let Some(at) = window.find(position, DESCRIPTOR_MAGIC)? {
-        if window.up_to(at, 12)?.le32(8).is_ok_and(|low| low == (at - start) as u32) {
+        let descriptor = window.up_to(at, size_of::<RawDescriptor>())?.record::<RawDescriptor>(0);
+        if descriptor.is_ok_and(|raw| raw.stored_size == (at - start) as u32) {
             return Ok(Some(at - start));
         }
         position = at + 1;

@@ -1,12 +1,14 @@
 //! The checks of a zip: member CRCs, and for an OTA its properties and whole-file signature.
 
-use std::sync::Arc;
+use std::{mem::offset_of, sync::Arc};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
+use zerocopy::{FromBytes, little_endian::U16};
 
 use super::{
     Zip,
     ota::{self, METADATA, PROPERTY_FILE_KEYS},
+    records::{END_MAGIC, RawEnd},
 };
 use crate::{
     codec::{
@@ -19,13 +21,27 @@ use crate::{
         archive::Members,
         check::{Check, Signer, Verdict, Verifier},
         files::Kind,
+        package::payload::header::RawHeader,
     },
     limits::MIB,
     source::{Fields, Slicing},
 };
 
-/// Each payload of an OTA, by the folder that it is in.
+/// The folders in which an OTA may have a payload.
 const PAYLOAD_FOLDERS: [&str; 2] = ["", "secondary/"];
+
+const FOOTER_SIZE: usize = size_of::<RawFooter>();
+const FOOTER_MARKER: [u8; 2] = [0xff, 0xff];
+
+/// The last bytes of a signed zip's comment. A PKCS #7 signature precedes them.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawFooter {
+    /// How far before the end of the comment the signature starts.
+    signature_start: U16,
+    marker: [u8; 2],
+    comment_size: U16,
+}
 
 type Work = Box<dyn FnOnce(&Zip) -> Result<Verdict> + Send>;
 
@@ -85,7 +101,8 @@ pub fn checks(zip: &Arc<Zip>, verifier: &Verifier) -> Vec<Check> {
 }
 
 fn crc(zip: &Zip, index: u32) -> Result<Verdict> {
-    let (member, mut hasher) = (&zip.members[index as usize], crc32fast::Hasher::new());
+    let member = &zip.members[index as usize];
+    let mut hasher = crc32fast::Hasher::new();
     member.check_local_header(&zip.source)?;
     let source = zip.open(index)?;
     source.scan(|bytes| {
@@ -107,15 +124,13 @@ fn property_files(zip: &Zip, key: &str) -> Result<Verdict> {
 }
 
 fn payload_properties(zip: &Zip, folder: &str) -> Result<Verdict> {
-    let (properties, payload) = (
-        ota::properties(zip, &format!("{folder}payload_properties.txt"))?,
-        zip.find(&format!("{folder}payload.bin")),
-    );
-    let (Some(properties), Some(member)) = (properties, payload) else {
+    let properties = ota::properties(zip, &format!("{folder}payload_properties.txt"))?;
+    let payload = zip.find(&format!("{folder}payload.bin"));
+    let Some((properties, member)) = properties.zip(payload) else {
         return Verdict::not_checked("the file is absent");
     };
     let payload = member.open(&zip.source, &zip.env)?;
-    let head = payload.read_vec(0, 24)?.be64(12)?.saturating_add(24);
+    let head = payload.read_record::<RawHeader>(0)?.metadata_size();
     let digest = |len| {
         Result::Ok(
             BASE64_STANDARD
@@ -147,39 +162,41 @@ fn payload_properties(zip: &Zip, folder: &str) -> Result<Verdict> {
 }
 
 fn has_footer(comment: &[u8]) -> bool {
-    comment.len() >= 6 && comment.has(comment.len() - 4, &[0xff, 0xff])
+    RawFooter::read_from_suffix(comment).is_ok_and(|(_, footer)| footer.marker == FOOTER_MARKER)
 }
 
-/// Either mark is enough, so that damage to one does not pass for "unsigned".
+/// A signed zip's comment has a mark at each end. Either is enough, so that damage to one does not
+/// pass for "unsigned".
 pub fn looks_signed(comment: &[u8]) -> bool {
     comment.starts_with(b"signed by SignApk") || has_footer(comment)
 }
 
-/// The comment ends with a PKCS #7 signature and a footer: the signature's distance from the
-/// end, FF FF, and the comment's length.
+/// Checks the signature over the whole file, which is in the comment.
 fn signature(zip: &Zip, verifier: &Verifier) -> Result<Verdict> {
     let Some(end) = zip.end.as_ref().filter(|end| looks_signed(&end.comment)) else {
         return Ok(verifier.unsigned("the zip"));
     };
-    let (comment, footer) = (&end.comment[..], end.comment.len() - 6);
-    let distance = usize::from(comment.le16(footer)?);
-    let sound = has_footer(comment)
-        && usize::from(comment.le16(footer + 4)?) == comment.len()
-        && (7..=comment.len()).contains(&distance);
+    let comment = &end.comment[..];
+    let footer_offset = comment.len() - FOOTER_SIZE;
+    let footer: RawFooter = comment.record(footer_offset)?;
+    let distance = usize::from(footer.signature_start);
+    let sound = footer.marker == FOOTER_MARKER
+        && usize::from(footer.comment_size) == comment.len()
+        && (FOOTER_SIZE + 1..=comment.len()).contains(&distance);
     ensure!(sound, Damaged, "the signature's footer is damaged");
     ensure!(
         end.record_end() == zip.source.len()?,
         Damaged,
         "there are bytes after the signature, which it does not cover"
     );
-    let hides_end = memchr::memmem::find(comment, super::directory::END_MAGIC).is_some();
+    let hides_end = memchr::memmem::find(comment, END_MAGIC).is_some();
     ensure!(
         !hides_end,
         Damaged,
         "the comment holds a second end record, which other tools may follow"
     );
-    let signed =
-        SignedData::parse(&comment[comment.len() - distance..footer]).at(|| "the zip's comment")?;
+    let signed = SignedData::parse(&comment[comment.len() - distance..footer_offset])
+        .at(|| "the zip's comment")?;
     let signer = verifier
         .signer
         .clone()
@@ -188,6 +205,7 @@ fn signature(zip: &Zip, verifier: &Verifier) -> Result<Verdict> {
         return Verdict::not_checked("there is no certificate (--cert gives one)");
     };
     // Everything up to the length of the comment is signed.
-    let digest = signed.algorithm.of_source(&[], &*zip.source.slice("zip", 0, end.offset + 20))?;
+    let covered = end.offset + offset_of!(RawEnd, comment_length) as u64;
+    let digest = signed.algorithm.of_source(&[], &*zip.source.slice("zip", 0, covered))?;
     signer.judge(signed.algorithm, &digest, &[&signed.signature])
 }

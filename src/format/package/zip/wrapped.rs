@@ -1,10 +1,10 @@
 //! Zips past 4 GiB without zip64, as macOS's Archive Utility writes them. Every offset and size
 //! has lost its high bits, but the members lie in the order of the directory with nothing between.
 
-use super::member::{LOCAL_SIZE, Member};
+use super::{member::Member, records::LOCAL_SIZE};
 use crate::{error::Result, source::Src};
 
-/// What offsets and sizes wrap at.
+/// The value at which offsets and sizes wrap around.
 pub const MODULUS: u64 = 1 << 32;
 
 /// Puts the high bits back. `directory` is where the last member ends.
