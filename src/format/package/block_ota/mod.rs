@@ -1,21 +1,40 @@
 //! Block-based updates: a `transfer.list` lays the blocks of `new.dat` out as an image.
 
+mod script;
 pub mod set;
 
 use std::sync::Arc;
 
-use serde_json::{Value, json};
-
-use crate::{
-    codec::{Codec, Expected, Stream, digest::Algorithm, hash_tree::HashTree},
-    error::{Context, Error, Result},
-    format::{Env, Opened, Report, boot::avb::Vbmeta, decode_text},
-    limits::{MAX_TABLE, MIB},
-    source::{Canvas, Extents, Fields, Piece, Src, unhex},
+use script::{BLOCK, Script, Unnamed};
+use serde::Serialize;
+use zerocopy::{
+    FromBytes,
+    little_endian::{U16, U32},
 };
 
-const BLOCK: u64 = 4096;
-const LAYER: &str = "block-ota";
+use crate::{
+    codec::{Codec, Expected, Stream},
+    error::{Context, Result},
+    format::{Details, Env, Opened, Report, boot::avb::Vbmeta, decode_text, details},
+    limits::{MAX_TABLE, MIB},
+    source::{Extents, Memory, Origin, Src},
+};
+
+const EXT4_SUPERBLOCK_OFFSET: u64 = 1024;
+const EXT4_MAGIC: u16 = 0xef53;
+
+/// The start of an ext4 superblock, as far as it gives the size of the file system.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawExt4Superblock {
+    _s_inodes_count: U32,
+    s_blocks_count_lo: U32,
+    _other_counts: [U32; 4],
+    s_log_block_size: U32,
+    _groups_and_mounts: [U32; 7],
+    s_magic: U16,
+    _state: [U16; 3],
+}
 
 /// The files of one partition.
 struct Files {
@@ -27,30 +46,29 @@ struct Files {
     first_piece: Option<Src>,
     /// Brotli has no magic, so only the name tells.
     is_brotli: bool,
-    /// `dynamic_partitions_op_list`.
+    /// The file `dynamic_partitions_op_list`.
     op_list: Option<Src>,
-    /// `META-INF/com/android/metadata`.
+    /// The file `META-INF/com/android/metadata`.
     metadata: Option<Src>,
 }
 
-/// What the blocks that a list does not name hold.
-enum Unnamed {
-    /// In a full update, nothing.
-    Holes,
-    /// In an incremental one, what the earlier build has there.
-    Old(Src),
-    /// The same, but that build is not given.
-    Unknown(Error),
+#[derive(Serialize)]
+struct Info {
+    version: u32,
+    commands: u64,
+    new_blocks: u64,
+    compression: Option<&'static str>,
+    image_size: u64,
 }
 
 struct BlockOta {
-    info: Value,
+    info: Info,
     warning: Option<String>,
 }
 
 impl Report for BlockOta {
-    fn info(&self) -> Result<Value> {
-        Ok(self.info.clone())
+    fn info(&self) -> Result<Details> {
+        details(&self.info)
     }
 
     fn warnings(&self) -> Vec<String> {
@@ -58,141 +76,8 @@ impl Report for BlockOta {
     }
 }
 
-#[derive(Default)]
-struct Script {
-    version: u32,
-    canvas: Canvas,
-    new_bytes: u64,
-    commands: u64,
-    /// The words of a `compute_hash_tree` command.
-    hash_tree: Option<Vec<String>>,
-}
-
-/// The offsets and lengths in bytes of a range set: a count, then that many block numbers.
-fn ranges(set: &str) -> Result<Vec<(u64, u64)>> {
-    let malformed = || error!(Damaged, "the range set `{set:.60}` is malformed");
-    let numbers: Vec<u32> = set
-        .split(',')
-        .map(|number| number.parse().map_err(|_| malformed()))
-        .collect::<Result<_>>()?;
-    let (pairs, odd) = numbers[1..].as_chunks::<2>();
-    if !odd.is_empty()
-        || numbers[0] as usize != 2 * pairs.len()
-        || pairs.iter().any(|[start, end]| start > end)
-    {
-        return Err(malformed());
-    }
-    Ok(pairs
-        .iter()
-        .map(|&[start, end]| (u64::from(start) * BLOCK, u64::from(end - start) * BLOCK))
-        .collect())
-}
-
-impl Script {
-    fn parse(text: &str) -> Result<Self> {
-        let lines = text.split(if text.contains('\n') { '\n' } else { '\r' });
-        let lines = lines.map(|line| line.trim_matches(|c: char| c.is_whitespace() || c == '\x1a'));
-        let mut lines = (1..).zip(lines).filter(|(_, line)| !line.is_empty());
-        let (_, first) = lines.next().ok_or_else(|| error!(Truncated, "it is empty"))?;
-        let version = first.parse().ok().filter(|version| (1..=4).contains(version));
-        let version = version.ok_or_else(|| {
-            error!(Unsupported, "it starts with `{first:.20}`, not with a version from 1 to 4")
-        })?;
-        for _ in 0..if version == 1 { 1 } else { 3 } {
-            let (number, line) =
-                lines.next().ok_or_else(|| error!(Truncated, "its header is truncated"))?;
-            ensure!(
-                line.parse::<u64>().is_ok(),
-                Damaged,
-                "line {number}: `{line:.20}` is not the count that version {version} has there"
-            );
-        }
-        let mut script = Self { version, ..Self::default() };
-        for (number, line) in lines {
-            script
-                .run(&line.split_whitespace().take(8).collect::<Vec<_>>())
-                .at(|| format!("line {number}"))?;
-        }
-        ensure!(script.commands > 0, Truncated, "it has no commands; the file is truncated");
-        Ok(script)
-    }
-
-    fn run(&mut self, words: &[&str]) -> Result<()> {
-        self.commands += 1;
-        match *words {
-            [command @ ("new" | "zero" | "erase"), set] => {
-                for (offset, len) in ranges(set)? {
-                    let piece = match command {
-                        "new" => Piece::raw(self.new_bytes),
-                        "zero" => Piece::Fill([0; 4]),
-                        _ => Piece::Hole,
-                    };
-                    self.canvas.paint(offset, len, piece)?;
-                    self.new_bytes =
-                        self.new_bytes.saturating_add(if command == "new" { len } else { 0 });
-                }
-            }
-            ["compute_hash_tree", _, _, _, _, _] => {
-                self.hash_tree = Some(words.iter().map(|&word| word.into()).collect())
-            }
-            [command @ ("move" | "bsdiff" | "imgdiff" | "stash" | "free"), ..] => bail!(
-                NeedsBase,
-                "the update is incremental (`{command}` patches an earlier build), and \
-                 incremental block OTAs are not supported"
-            ),
-            _ => bail!(Damaged, "the command `{:.40}` is unknown or malformed", words.join(" ")),
-        }
-        Ok(())
-    }
-
-    fn lay_out(&self, mut extents: Extents, size: u64, unnamed: &Unnamed) -> Result<Src> {
-        let mut canvas = Canvas::default();
-        match unnamed {
-            Unnamed::Holes => {}
-            Unnamed::Old(old) => canvas.paint(0, old.len()?, extents.add_source(old.clone(), 0))?,
-            Unnamed::Unknown(cause) => canvas.paint(0, size, extents.add_cause(cause.clone()))?,
-        }
-        canvas.paint_over(&self.canvas)?;
-        canvas.lay_out(&mut extents, size, Piece::Hole)?;
-        Ok(extents.finish(LAYER))
-    }
-
-    /// Paints the hash tree that the updater would compute over the image so far.
-    fn add_hash_tree(
-        &mut self,
-        words: &[String],
-        data: &Src,
-        unnamed: &Unnamed,
-        env: &Env,
-    ) -> Result<Extents> {
-        let covered_ranges = ranges(&words[2])?;
-        let end = covered_ranges
-            .iter()
-            .map(|(offset, len)| offset + len)
-            .fold(self.canvas.end(), u64::max);
-        let mut covered = Extents::over(&self.lay_out(Extents::over(data), end, unnamed)?);
-        covered_ranges
-            .into_iter()
-            .try_for_each(|(offset, len)| covered.push(len, Piece::raw(offset)))?;
-        let [(offset, len)] = ranges(&words[1])?[..] else {
-            bail!(Damaged, "the tree is not one range")
-        };
-        let (algorithm, salt) = (Algorithm::named(&words[3])?, unhex(&words[4])?);
-        let tree = HashTree {
-            data: covered.finish(LAYER),
-            algorithm,
-            salt,
-            data_block: BLOCK,
-            hash_block: BLOCK,
-        };
-        let mut extents = Extents::over(data);
-        let piece = extents
-            .add_source(tree.into_source(len, Some(unhex(&words[5])?), &env.decoding.cache)?, 0);
-        self.canvas.paint(offset, len, piece).map(|()| extents)
-    }
-}
-
-/// The size that the package gives the partition. Lists from third-party tools may stop short of it.
+/// The size that the package gives the partition. Lists from third-party tools may stop short of
+/// it.
 fn resized_to(files: &Files) -> Option<u64> {
     let bytes = files.op_list.as_ref()?.read_all("the list of partitions", MIB).ok()?;
     decode_text(&bytes).lines().rev().find_map(|line| {
@@ -205,16 +90,16 @@ fn resized_to(files: &Files) -> Option<u64> {
 
 /// The size that an ext4 superblock gives, if that is near the start of `new.dat`.
 fn file_system_size(image: &Src) -> Option<u64> {
-    let crate::source::Origin::Raw { offset: 0..=0xff_ffff, .. } =
-        image.span_at(1024).ok()??.origin
-    else {
+    // Compressed data would have to be decoded up to the superblock, wherever that lies.
+    let origin = image.span_at(EXT4_SUPERBLOCK_OFFSET).ok()??.origin;
+    if !matches!(origin, Origin::Raw { offset, .. } if offset < 16 * MIB) {
         return None;
-    };
-    let superblock = image.read_vec(1024, 64).ok().filter(|block| block.has(56, &[0x53, 0xef]))?;
-    Some(
-        u64::from(superblock.le32(4).ok()?)
-            << (10 + superblock.le32(24).ok().filter(|&shift| shift <= 6)?),
-    )
+    }
+    let superblock: RawExt4Superblock = image.read_record(EXT4_SUPERBLOCK_OFFSET).ok()?;
+    // A block has 1 KiB shifted left by this, and at most 64 KiB.
+    let shift = superblock.s_log_block_size.get();
+    (superblock.s_magic == EXT4_MAGIC && shift <= 6)
+        .then(|| u64::from(superblock.s_blocks_count_lo.get()) << (10 + shift))
 }
 
 /// Asks the package's metadata whether it is incremental, and then the base for the old image.
@@ -244,8 +129,10 @@ fn image_size(files: &Files, listed: &Src, unnamed: &Unnamed) -> Result<u64> {
         Unnamed::Old(old) => resized_to(files).unwrap_or(old.len()?),
         Unnamed::Unknown(_) => match stated {
             Some(size) => size,
+            // An AVB footer is always at the very end of its partition.
             None if matches!(Vbmeta::from_footer(listed), Ok(Some(_))) => named,
-            // The old image may go on. One block that cannot be read keeps this from passing for all.
+            // The old image may be longer. A last block that cannot be read keeps the named part
+            // from passing for the whole image.
             None => named + BLOCK,
         },
     }))
@@ -292,12 +179,12 @@ fn open(files: &Files, env: &Env) -> Result<Opened> {
             }
         }
         Err(cause) if needed > 0 => return Err(cause.clone()),
-        _ => crate::source::Memory::source([]),
+        _ => Memory::source([]),
     };
     let unnamed = unnamed_blocks(files, env)?;
     let extents = match script.hash_tree.take() {
-        Some(words) => script
-            .add_hash_tree(&words, &data, &unnamed, env)
+        Some(command) => script
+            .add_hash_tree(&command, &data, &unnamed, env)
             .at(|| format!("{}: compute_hash_tree", place()))?,
         None => Extents::over(&data),
     };
@@ -311,12 +198,12 @@ fn open(files: &Files, env: &Env) -> Result<Opened> {
         _ => None,
     };
     let compression = files.is_brotli.then_some("brotli");
-    let info = json!({
-        "version": script.version,
-        "commands": script.commands,
-        "new_blocks": needed / BLOCK,
-        "compression": compression,
-        "image_size": size,
-    });
+    let info = Info {
+        version: script.version,
+        commands: script.commands,
+        new_blocks: needed / BLOCK,
+        compression,
+        image_size: size,
+    };
     Ok(Opened::bytes(image, Arc::new(BlockOta { info, warning })))
 }

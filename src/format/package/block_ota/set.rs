@@ -15,7 +15,7 @@ use crate::{
 
 /// The partition table of the package, which gives the sizes of the images.
 const OP_LIST: &[u8] = b"dynamic_partitions_op_list";
-/// Says whether the package is incremental.
+/// The file that says whether the package is incremental.
 const METADATA: &[u8] = b"META-INF/com/android/metadata";
 const SUFFIXES: [(&[u8], Purpose); 3] = [
     (b".transfer.list", Purpose::List),
