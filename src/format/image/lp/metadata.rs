@@ -1,5 +1,8 @@
 //! The geometry and the partition tables of a super image.
 
+use std::mem::offset_of;
+
+use bitflags::bitflags;
 use zerocopy::{
     FromBytes,
     little_endian::{U16, U32, U64},
@@ -12,15 +15,47 @@ use crate::{
     source::{Fields, Src},
 };
 
+/// The magic of the geometry together with its size, which never varies.
 pub const GEOMETRY_MAGIC: &[u8] = b"gDla\x34\0\0\0";
+/// Where the primary and the backup geometry are.
 pub const GEOMETRY_OFFSETS: [u64; 2] = [4096, 8192];
+/// From here on lie the primary metadata of every slot, and then the backups in the same order.
 const SLOTS_OFFSET: u64 = 12288;
+/// `super_empty.img` has the geometry at its start, and its only metadata here.
+pub const EMPTY_METADATA_OFFSET: u64 = 4096;
+/// The size of the metadata header before version 10.2, and from that version on.
+pub const SHORT_HEADER: usize = size_of::<RawHeader>();
+const LONG_HEADER: usize = size_of::<RawLongHeader>();
+
+/// The values of [`Extent::target_type`].
+pub const TARGET_LINEAR: u32 = 0;
+pub const TARGET_ZERO: u32 = 1;
+
+/// The only flag of a group or a block device, which says that its name takes the slot's suffix.
+const SLOT_SUFFIXED: u32 = 1;
+
+bitflags! {
+    /// The attributes of a partition.
+    #[derive(Clone, Copy)]
+    pub struct Attributes: u32 {
+        const READONLY = 1;
+        const SLOT_SUFFIXED = 1 << 1;
+        const UPDATED = 1 << 2;
+        const DISABLED = 1 << 3;
+    }
+
+    /// The flags in the header of version 10.2.
+    #[derive(Clone, Copy)]
+    pub struct HeaderFlags: u32 {
+        const VIRTUAL_AB_DEVICE = 1;
+    }
+}
 
 #[derive(FromBytes, Clone, Copy)]
 #[repr(C)]
 pub struct Geometry {
     magic_and_size: [u8; 8],
-    _checksum: [u8; 32],
+    checksum: [u8; 32],
     pub metadata_max_size: U32,
     pub metadata_slot_count: U32,
     pub logical_block_size: U32,
@@ -33,27 +68,50 @@ struct RawHeader {
     major_version: U16,
     minor_version: U16,
     header_size: U32,
-    _header_checksum: [u8; 32],
+    header_checksum: [u8; 32],
     tables_size: U32,
     tables_checksum: [u8; 32],
-    /// Offset, count and entry size, for partitions, extents, groups and block devices.
-    tables: [[U32; 3]; 4],
+    partitions: RawTable,
+    extents: RawTable,
+    groups: RawTable,
+    block_devices: RawTable,
+}
+
+/// The header from version 10.2 on.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawLongHeader {
+    _short: RawHeader,
+    flags: U32,
+    _reserved: [u8; 124],
+}
+
+/// Where one table is. The offset counts from the end of the header.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawTable {
+    offset: U32,
+    num_entries: U32,
+    entry_size: U32,
 }
 
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct Partition {
     pub name: [u8; 36],
-    pub attributes: U32,
+    attributes: U32,
     first_extent_index: U32,
     num_extents: U32,
     pub group_index: U32,
 }
 
 impl Partition {
+    pub fn attributes(&self) -> Attributes {
+        Attributes::from_bits_retain(self.attributes.get())
+    }
+
     pub fn is_disabled(&self) -> bool {
-        const DISABLED: u32 = 8;
-        self.attributes.get() & DISABLED != 0
+        self.attributes().contains(Attributes::DISABLED)
     }
 }
 
@@ -70,24 +128,37 @@ pub struct Extent {
 #[repr(C)]
 pub struct Group {
     pub name: [u8; 36],
-    pub flags: U32,
+    flags: U32,
     pub maximum_size: U64,
+}
+
+impl Group {
+    pub fn is_slot_suffixed(&self) -> bool {
+        self.flags.get() & SLOT_SUFFIXED != 0
+    }
 }
 
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct Device {
     pub first_logical_sector: U64,
-    _alignment: [U32; 2],
+    _alignment: U32,
+    _alignment_offset: U32,
     pub size: U64,
     pub partition_name: [u8; 36],
-    pub flags: U32,
+    flags: U32,
+}
+
+impl Device {
+    pub fn is_slot_suffixed(&self) -> bool {
+        self.flags.get() & SLOT_SUFFIXED != 0
+    }
 }
 
 /// One copy of one slot's tables.
 pub struct Metadata {
     pub minor_version: u16,
-    pub flags: u32,
+    pub flags: HeaderFlags,
     pub partitions: Vec<Partition>,
     extents: Vec<Extent>,
     pub groups: Vec<Group>,
@@ -111,9 +182,9 @@ impl Geometry {
             let bytes = source.read_vec(offset, size_of::<Self>() as u64)?;
             let geometry: Self = bytes.record(0)?;
             ensure!(geometry.magic_and_size == GEOMETRY_MAGIC, Damaged, "it has no magic");
-            check_sealed(&bytes, 8)?;
-            let (size, slots) =
-                (geometry.metadata_max_size.get(), geometry.metadata_slot_count.get());
+            check_sealed(&bytes, offset_of!(Self, checksum))?;
+            let size = geometry.metadata_max_size.get();
+            let slots = geometry.metadata_slot_count.get();
             ensure!(
                 size.is_multiple_of(512) && (1..=64).contains(&slots),
                 Damaged,
@@ -131,19 +202,17 @@ impl Geometry {
     }
 }
 
-fn table<T: FromBytes>(
-    what: &str,
-    tables: &[u8],
-    [offset, count, size]: [U32; 3],
-) -> Result<Vec<T>> {
-    let (count, expected) = (count.get() as usize, size_of::<T>());
+fn table<T: FromBytes>(what: &str, tables: &[u8], raw: &RawTable) -> Result<Vec<T>> {
+    let count = raw.num_entries.get() as usize;
+    let expected = size_of::<T>();
+    let size = raw.entry_size.get();
     ensure!(
-        size.get() as usize == expected,
+        size as usize == expected,
         Damaged,
         "its {what} entries have {size} bytes, not {expected}"
     );
     let bytes = tables
-        .range(offset.get() as usize, count.saturating_mul(expected))
+        .range(raw.offset.get() as usize, count.saturating_mul(expected))
         .at(|| format!("{what} table"))?;
     bytes.chunks(expected).map(|entry| entry.record(0)).collect()
 }
@@ -155,14 +224,15 @@ impl Metadata {
 
     fn parse(source: &Src, offset: u64, geometry: &Geometry) -> Result<Self> {
         let raw: RawHeader = source.read_record(offset)?;
-        let (major, minor) = (raw.major_version.get(), raw.minor_version.get());
+        let major = raw.major_version.get();
+        let minor = raw.minor_version.get();
         ensure!(raw.magic == *b"0PLA", Damaged, "it has no magic");
         ensure!(
             major == 10 && minor <= 2,
             Unsupported,
             "it has version {major}.{minor}, not 10.0 to 10.2"
         );
-        let header_size = if minor < 2 { 128 } else { 256 };
+        let header_size = if minor < 2 { SHORT_HEADER } else { LONG_HEADER } as u32;
         ensure!(
             raw.header_size == header_size,
             Damaged,
@@ -170,7 +240,7 @@ impl Metadata {
             raw.header_size
         );
         let header = source.read_vec(offset, header_size.into())?;
-        check_sealed(&header, 12)?;
+        check_sealed(&header, offset_of!(RawHeader, header_checksum))?;
         ensure!(
             raw.tables_size <= geometry.metadata_max_size,
             Damaged,
@@ -184,13 +254,14 @@ impl Metadata {
             Damaged,
             "its tables fail their checksum"
         );
+        let flags = header.record(0).map_or(0, |long: RawLongHeader| long.flags.get());
         let metadata = Self {
             minor_version: minor,
-            flags: header.le32(128).unwrap_or(0),
-            partitions: table("partition", &tables, raw.tables[0])?,
-            extents: table("extent", &tables, raw.tables[1])?,
-            groups: table("group", &tables, raw.tables[2])?,
-            devices: table("block device", &tables, raw.tables[3])?,
+            flags: HeaderFlags::from_bits_retain(flags),
+            partitions: table("partition", &tables, &raw.partitions)?,
+            extents: table("extent", &tables, &raw.extents)?,
+            groups: table("group", &tables, &raw.groups)?,
+            devices: table("block device", &tables, &raw.block_devices)?,
         };
         metadata.check_indexes().map(|()| metadata)
     }

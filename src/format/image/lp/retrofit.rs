@@ -80,7 +80,8 @@ pub(super) fn block_devices(image: &Super, request: &Request) -> Result<Vec<Resu
 enum Contents {
     /// The first block device, with the names that the others' files may have.
     Tables(Vec<String>),
-    /// Something that starts with a block of zeros and has no format, as the other block devices do.
+    /// Something that starts with a block of zeros and has no format, as the other block devices
+    /// do.
     Reserved,
     Other,
 }
