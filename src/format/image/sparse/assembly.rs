@@ -2,15 +2,17 @@
 
 use std::{ops::Range, sync::Arc};
 
-use serde_json::{Value, json};
+use serde::Serialize;
 
 use super::piece::{self, Fit, Piece};
 use crate::{
     error::{Context, Error, Result},
     format::{
-        Env, Opened, Report,
+        Details, Env, Opened, Report,
         check::Check,
+        details,
         image::completeness::{self, Gap, Guarded, Neighbours, Shares},
+        set::{File, Image},
     },
     limits::{self, MAX_PIECES},
     source::{Holes, Origin, Overlay, Source, Span, Src},
@@ -44,10 +46,19 @@ pub enum Order {
 }
 
 /// What a set says of itself besides its pieces.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Remarks {
-    pub info: Value,
+    /// Further fields for the report.
+    pub info: Option<Details>,
     pub warnings: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct Info<'a> {
+    image_size: u64,
+    members: Vec<&'a str>,
+    #[serde(flatten)]
+    remarks: Option<Details>,
 }
 
 /// The image that `entries` make. Where shares overlap, the later piece wins.
@@ -86,9 +97,8 @@ pub fn open(
     if !env.assume_complete {
         warnings.extend(assembly.suspicions()?);
     }
-    let names: Vec<_> = pieces.iter().map(|piece| &piece.name).collect();
-    let mut info = json!({ "image_size": assembly.len, "members": names });
-    crate::format::extend(&mut info, remarks.info);
+    let members = pieces.iter().map(|piece| piece.name.as_str()).collect();
+    let info = details(&Info { image_size: assembly.len, members, remarks: remarks.info })?;
     let image = Guarded::new(assembly, env);
     let report = SetReport {
         image: image.clone(),
@@ -97,6 +107,24 @@ pub fn open(
         damage: lost.first().map(ToString::to_string),
     };
     Ok(Opened::bytes(image, Arc::new(report)))
+}
+
+/// The image of pieces that their names or a descriptor list. No head is read until it is opened.
+pub fn listed(
+    name: Vec<u8>,
+    first_member: &[u8],
+    files: Vec<Result<File>>,
+    env: &Arc<Env>,
+    remarks: Remarks,
+) -> Image {
+    let is_broken = files.iter().any(Result::is_err);
+    let env = env.clone();
+    let assemble = move || {
+        let entry =
+            |file: &Result<File>| file.clone().and_then(|file| Piece::new(&file, &env)).into();
+        open(files.iter().map(entry).collect(), Order::Counted, remarks.clone(), &env)
+    };
+    Image { is_broken, ..Image::new(name, first_member, assemble) }
 }
 
 fn check_sizes(pieces: &[Arc<Piece>]) -> Result<()> {
@@ -120,7 +148,8 @@ struct Assembly {
     by_start: Vec<(u64, Arc<Piece>)>,
     /// What is known of the room before each of those, and after the last.
     neighbours: Vec<Neighbours>,
-    /// For shares that reach into each other. Without it, a read asks only the piece that holds it.
+    /// All the pieces laid over each other, if their shares may reach into each other. Without it,
+    /// a read asks only the piece whose share it lies in.
     overlay: Option<Src>,
     /// Whether the files look like pieces, rather than like patches to each other.
     is_split: bool,
@@ -312,13 +341,13 @@ impl Shares for Assembly {
 
 struct SetReport {
     image: Arc<Guarded>,
-    info: Value,
+    info: Details,
     warnings: Vec<String>,
     damage: Option<String>,
 }
 
 impl Report for SetReport {
-    fn info(&self) -> Result<Value> {
+    fn info(&self) -> Result<Details> {
         Ok(self.info.clone())
     }
 

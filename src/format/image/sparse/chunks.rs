@@ -1,7 +1,7 @@
 //! The header and the chunks of one sparse file.
 
 use zerocopy::{
-    FromBytes,
+    FromBytes, Immutable, IntoBytes,
     little_endian::{U16, U32},
 };
 
@@ -13,10 +13,16 @@ use crate::{
 
 pub const MAGIC: [u8; 4] = 0xed26_ff3a_u32.to_le_bytes();
 
-#[derive(FromBytes)]
+pub const CHUNK_TYPE_RAW: u16 = 0xcac1;
+pub const CHUNK_TYPE_FILL: u16 = 0xcac2;
+pub const CHUNK_TYPE_DONT_CARE: u16 = 0xcac3;
+const CHUNK_TYPE_CRC32: u16 = 0xcac4;
+
+/// The header of a file. It and the chunk headers may be longer than their known fields.
+#[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-struct RawHeader {
-    _magic: U32,
+pub struct RawHeader {
+    _magic: [u8; 4],
     major_version: U16,
     minor_version: U16,
     file_hdr_sz: U16,
@@ -27,18 +33,48 @@ struct RawHeader {
     image_checksum: U32,
 }
 
-#[derive(FromBytes)]
+impl RawHeader {
+    /// A header of version 1.0, without a checksum.
+    pub fn new(block_size: u32, blocks: u32, chunks: u32) -> Self {
+        Self {
+            _magic: MAGIC,
+            major_version: 1.into(),
+            minor_version: 0.into(),
+            file_hdr_sz: (size_of::<Self>() as u16).into(),
+            chunk_hdr_sz: (size_of::<RawChunk>() as u16).into(),
+            blk_sz: block_size.into(),
+            total_blks: blocks.into(),
+            total_chunks: chunks.into(),
+            image_checksum: 0.into(),
+        }
+    }
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-struct RawChunk {
+pub struct RawChunk {
     chunk_type: U16,
     _reserved: U16,
+    /// The number of blocks in the image.
     chunk_sz: U32,
+    /// The number of bytes in the file, this header included.
     total_sz: U32,
+}
+
+impl RawChunk {
+    pub fn new(chunk_type: u16, blocks: u32, stored_len: u32) -> Self {
+        Self {
+            chunk_type: chunk_type.into(),
+            _reserved: 0.into(),
+            chunk_sz: blocks.into(),
+            total_sz: stored_len.into(),
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
 pub struct Header {
-    /// Where the header is in the file: not 0 for a piece that `cat` appended.
+    /// Where the header is in the file. This is 0, except in a piece that `cat` has appended.
     pub offset: u64,
     pub minor_version: u16,
     pub header_size: u16,
@@ -52,11 +88,14 @@ pub struct Header {
 impl Header {
     pub fn read(source: &Src, offset: u64) -> Result<Self> {
         let raw: RawHeader = source.read_record(offset).at(|| "sparse header")?;
-        let (major, block_size) = (raw.major_version.get(), raw.blk_sz.get());
-        let (header_size, chunk_header_size) = (raw.file_hdr_sz.get(), raw.chunk_hdr_sz.get());
+        let major = raw.major_version.get();
+        let block_size = raw.blk_sz.get();
+        let header_size = raw.file_hdr_sz.get();
+        let chunk_header_size = raw.chunk_hdr_sz.get();
         ensure!(major == 1, Unsupported, "the sparse header has major version {major}, not 1");
         ensure!(
-            header_size >= 28 && chunk_header_size >= 12,
+            usize::from(header_size) >= size_of::<RawHeader>()
+                && usize::from(chunk_header_size) >= size_of::<RawChunk>(),
             Damaged,
             "the sparse header gives header sizes {header_size} and {chunk_header_size}, \
              but they are at least 28 and 12"
@@ -99,7 +138,7 @@ pub enum Body {
 
 pub struct Chunk {
     pub body: Body,
-    /// Bytes of the image that the chunk stands for.
+    /// The number of bytes of the image that the chunk stands for.
     pub len: u64,
 }
 
@@ -111,16 +150,16 @@ pub struct Chunks {
     /// With salvage, data that runs past the end of the file is left to fail when it is read.
     lenient: bool,
     index: u32,
-    /// Of the next chunk in the file.
+    /// The offset of the next chunk in the file.
     pub position: u64,
-    /// Of the next chunk in the image.
+    /// The offset of the next chunk in the image.
     pub image_offset: u64,
 }
 
 impl Chunks {
     pub fn new(source: &Src, header: Header, lenient: bool) -> Self {
-        let (position, window) =
-            (header.offset + u64::from(header.header_size), Window::new(source));
+        let position = header.offset + u64::from(header.header_size);
+        let window = Window::new(source);
         Self {
             source: source.clone(),
             header,
@@ -137,7 +176,8 @@ impl Chunks {
         if self.index == self.header.chunks {
             return Ok(None);
         }
-        let (index, position) = (self.index, self.position);
+        let index = self.index;
+        let position = self.position;
         let (chunk, stored_len) = self.read().map_err(|error| {
             let place = format!("sparse chunk {index} at byte {position:#x}");
             match error.kind() {
@@ -155,12 +195,14 @@ impl Chunks {
         let header_size = u64::from(self.header.chunk_header_size);
         let raw: RawChunk = self.window.get(self.position, header_size as usize)?.record(0)?;
         let mut len = u64::from(raw.chunk_sz.get()) * u64::from(self.header.block_size);
-        let (start, stored_len) = (self.position + header_size, u64::from(raw.total_sz.get()));
+        let start = self.position + header_size;
+        let stored_len = u64::from(raw.total_sz.get());
         let (body, body_len) = match raw.chunk_type.get() {
-            0xcac1 => (Body::Raw(start), len),
-            0xcac2 => (Body::Fill(self.window.get(start, 4)?.record(0)?), 4),
-            0xcac3 => (Body::DontCare, 0),
-            0xcac4 => {
+            CHUNK_TYPE_RAW => (Body::Raw(start), len),
+            CHUNK_TYPE_FILL => (Body::Fill(self.window.get(start, 4)?.record(0)?), 4),
+            CHUNK_TYPE_DONT_CARE => (Body::DontCare, 0),
+            CHUNK_TYPE_CRC32 => {
+                // A CRC chunk stands for no blocks, whatever its header says.
                 len = 0;
                 (Body::Crc(self.window.get(start, 4)?.le32(0)?), 4)
             }

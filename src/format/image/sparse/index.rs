@@ -21,15 +21,24 @@ pub struct Expanded {
 /// What indexing a whole file has shown.
 #[derive(Clone, Default)]
 pub struct Summary {
-    /// How many chunks are raw, fill, don't-care and CRC.
-    pub counts: [u64; 4],
-    /// From the first byte of the image that a chunk writes to the last.
+    pub counts: Counts,
+    /// The range from the first byte of the image that a chunk writes to the last.
     pub written: Option<Range<u64>>,
-    /// Where the last chunk ends in the file, and in the image.
+    /// Where the last chunk ends in the file.
     pub stored_end: u64,
+    /// Where the last chunk ends in the image.
     pub image_end: u64,
     /// What ended a salvaged file early.
     pub damage: Option<Error>,
+}
+
+/// The number of chunks of each type.
+#[derive(Clone, Default)]
+pub struct Counts {
+    pub raw: u64,
+    pub fill: u64,
+    pub dont_care: u64,
+    pub crc: u64,
 }
 
 struct ChunkIndexer {
@@ -62,18 +71,22 @@ impl Expanded {
 
 impl Indexer for ChunkIndexer {
     fn step(&mut self, extents: &RwLock<Extents>) -> Result<bool> {
-        let (start, next) = (self.chunks.image_offset, self.chunks.next());
-        let (mut extents, summary) = (extents.write(), &mut self.summary);
-        (summary.stored_end, summary.image_end) = (self.chunks.position, self.chunks.image_offset);
+        let start = self.chunks.image_offset;
+        let next = self.chunks.next();
+        let mut extents = extents.write();
+        let summary = &mut self.summary;
+        summary.stored_end = self.chunks.position;
+        summary.image_end = self.chunks.image_offset;
         let rest = match next {
             Ok(Some(chunk)) => {
-                let (kind, piece) = match chunk.body {
-                    Body::Raw(offset) => (0, Piece::raw(offset)),
-                    Body::Fill(pattern) => (1, Piece::Fill(pattern)),
-                    Body::DontCare => (2, Piece::Hole),
-                    Body::Crc(_) => (3, Piece::Hole),
+                let counts = &mut summary.counts;
+                let (count, piece) = match chunk.body {
+                    Body::Raw(offset) => (&mut counts.raw, Piece::raw(offset)),
+                    Body::Fill(pattern) => (&mut counts.fill, Piece::Fill(pattern)),
+                    Body::DontCare => (&mut counts.dont_care, Piece::Hole),
+                    Body::Crc(_) => (&mut counts.crc, Piece::Hole),
                 };
-                summary.counts[kind] += 1;
+                *count += 1;
                 if piece != Piece::Hole && chunk.len > 0 {
                     summary.written.get_or_insert(start..start).end = start + chunk.len;
                 }

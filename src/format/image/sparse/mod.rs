@@ -5,6 +5,8 @@ mod chunks;
 mod index;
 mod names;
 pub mod piece;
+mod report;
+mod search;
 pub mod set;
 pub mod split;
 mod verify;
@@ -13,20 +15,18 @@ use std::{ops::Range, sync::Arc};
 
 use chunks::{Header, MAGIC};
 use index::{Expanded, Summary};
-use serde_json::{Value, json};
+use report::SparseReport;
 
 use super::completeness::{self, Gap, Guarded, HEADERS, Neighbours, Shares};
 use crate::{
     error::Result,
-    format::{
-        Env, Opened, Report, Request,
-        check::{Check, Verdict, Verifier},
-    },
+    format::{Env, Opened, Request},
     limits::{self, MAX_PIECES, MIB},
     source::{Holes, Memo, Origin, Overlay, Source, Span, Src},
 };
 
-/// Behind a codec, a file up to this size is still indexed whole at first use.
+/// A file up to this size is indexed whole at first use, even where seeking is slow, as it is
+/// behind a codec.
 const QUICK_TO_INDEX: u64 = 16 * MIB;
 
 pub fn probe(head: &[u8]) -> bool {
@@ -41,11 +41,6 @@ pub fn open(request: &Request) -> Result<Opened> {
     let file = Arc::new(Sparse { is_named_as_piece, ..file });
     let image = Guarded::new(file.clone(), request.env);
     Ok(Opened::bytes(image.clone(), Arc::new(SparseReport { file, image })))
-}
-
-struct SparseReport {
-    file: Arc<Sparse>,
-    image: Arc<Guarded>,
 }
 
 /// One file, as the image that it expands to.
@@ -84,8 +79,10 @@ impl Sparse {
 
     fn whole(&self) -> Result<&Whole> {
         self.whole.get(|| {
-            let (mut layers, mut pieces) = (Vec::<Src>::new(), Vec::new());
-            let (mut next, mut lost) = (Some(self.first.clone()), None);
+            let mut layers: Vec<Src> = Vec::new();
+            let mut pieces = Vec::new();
+            let mut next = Some(self.first.clone());
+            let mut lost = None;
             while let Some(piece) = next {
                 let summary = piece.summary()?;
                 next = match self.piece_after(&summary) {
@@ -116,23 +113,6 @@ impl Sparse {
             }
             Ok(Whole { image: image.source(), pieces })
         })
-    }
-
-    /// Of the CRC chunks and of the header checksum, the worst verdict among the pieces.
-    fn verdicts(&self) -> Result<[Verdict; 2]> {
-        let mut all = Vec::new();
-        for (header, summary) in &self.whole()?.pieces {
-            summary.damage.clone().map_or(Ok(()), Err)?;
-            all.push(verify::check(&self.source, *header, summary.counts[3] > 0)?);
-        }
-        let rank = |verdict: &&Verdict| match verdict {
-            Verdict::Failed(_) => 0,
-            Verdict::Passed(_) => 1,
-            Verdict::NotChecked(_) => 2,
-        };
-        Ok([0, 1].map(|kind| {
-            all.iter().map(|piece| &piece[kind]).min_by_key(rank).unwrap_or(&all[0][kind]).clone()
-        }))
     }
 
     /// A further piece of the same image, right after the last chunk of another.
@@ -245,64 +225,5 @@ impl Shares for Sparse {
         };
         let later = completeness::uncovered(shares, start, len).into_iter().map(gap);
         Ok(before.into_iter().chain(later).collect())
-    }
-}
-
-impl Report for SparseReport {
-    fn info(&self) -> Result<Value> {
-        let pieces = &self.file.whole()?.pieces;
-        let header = self.file.first.header;
-        let count = |kind: usize| pieces.iter().map(|piece| piece.1.counts[kind]).sum::<u64>();
-        let stored_end = pieces.last().map_or(0, |piece| piece.1.stored_end);
-        Ok(json!({
-            "version": format!("1.{}", header.minor_version),
-            "header_size": header.header_size,
-            "chunk_header_size": header.chunk_header_size,
-            "block_size": header.block_size,
-            "blocks": header.blocks,
-            "image_size": header.len(),
-            "checksum": header.checksum,
-            "pieces": pieces.len(),
-            "chunks": {
-                "total": (0..4).map(count).sum::<u64>(),
-                "raw": count(0),
-                "fill": count(1),
-                "dont_care": count(2),
-                "crc": count(3),
-            },
-            "trailing_bytes": self.file.source.len()?.saturating_sub(stored_end),
-        }))
-    }
-
-    fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {
-        let bytes = self.file.source.known_len().unwrap_or(0);
-        let both = Arc::new(Memo::default());
-        let check = |(index, name): (usize, &'static str)| {
-            let sparse = self.file.clone();
-            let both = both.clone();
-            Check::new(name, "", bytes / 2, move || {
-                both.get(|| sparse.verdicts()).map(|verdicts| verdicts[index].clone())
-            })
-        };
-        ["sparse-crc", "sparse-checksum"].into_iter().enumerate().map(check).collect()
-    }
-
-    /// Most sparse files are whole images, so one alone is reported on only if it is not.
-    fn image_checks(self: Arc<Self>) -> Vec<Check> {
-        vec![Check { only_if_failed: true, ..self.image.clone().check() }]
-    }
-
-    fn warnings(&self) -> Vec<String> {
-        let pieces = self.file.whole.ready().map_or(&[][..], |whole| &whole.pieces);
-        let warning = |(header, summary): &(Header, Summary)| match &summary.damage {
-            Some(damage) => Some(format!("{damage}; the rest of the image gives EIO")),
-            None if summary.image_end < header.len() => Some(format!(
-                "the chunks cover {} of the image's {} blocks; the rest counts as don't-care",
-                summary.image_end / u64::from(header.block_size),
-                header.blocks
-            )),
-            None => None,
-        };
-        pieces.iter().filter_map(warning).collect()
     }
 }

@@ -7,7 +7,7 @@ const MOST_NUMBERS: usize = 4;
 /// What vendors put before the number, longest first.
 const PIECE_WORDS: [&[u8]; 6] = [b"sparsechunk", b"sparse", b"chunk", b"piece", b"split", b"part"];
 const IMAGE_SUFFIXES: [&[u8]; 3] = [b".img", b".simg", b".bin"];
-/// Stands for a hash in a [`Family`]. No file's name has it.
+/// This stands for a hash in a [`Family`], since no file's name can contain it.
 const HASH: &[u8] = b"/";
 
 /// A name, cut around one of its numbers. A compression suffix is left out.
@@ -123,8 +123,8 @@ impl Numbered<'_> {
             || (self.before, self.digits, self.after) == (other.before, other.digits, other.after)
     }
 
-    /// Whether the name alone suggests a piece of an image, as `super_2.img` does and `mmcblk0p2.img`
-    /// or `page_2.png` do not.
+    /// Whether the name alone suggests a piece of an image, as `super_2.img` does and
+    /// `mmcblk0p2.img` or `page_2.png` do not.
     pub fn suggests_piece(&self) -> bool {
         let is_set_off = self.before.last().is_some_and(is_separator)
             || strip_any(self.before, &PIECE_WORDS).is_some();
@@ -157,7 +157,8 @@ impl Numbered<'_> {
         self.image_name_with(|text| without_hashes(text, b""))
     }
 
-    /// The same, for pieces in whose names what looks like a hash is common to all.
+    /// Like [`Self::image_name`], but keeps what looks like a hash, for pieces that all have the
+    /// same.
     pub fn image_name_with_hashes(&self) -> Vec<u8> {
         self.image_name_with(<[u8]>::to_vec)
     }

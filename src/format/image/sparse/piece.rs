@@ -21,8 +21,8 @@ const LONGEST_TRAILER: u64 = MIB;
 pub struct Piece {
     pub name: String,
     pub(super) file: Arc<Sparse>,
-    /// From the first byte that it writes, as far as the chunks in its head go. `None` if it writes
-    /// nothing at all.
+    /// The start of its share, as far as the chunks in its head show it. This is `None` if it
+    /// writes nothing at all.
     known_share: Option<Range<u64>>,
 }
 
@@ -92,7 +92,7 @@ impl Piece {
     }
 }
 
-/// From the first byte that `chunks` write to the last, as far as they can be read.
+/// The range from the first byte that `chunks` write to the last, as far as they can be read.
 fn written(mut chunks: Chunks) -> Option<Range<u64>> {
     let mut range = None;
     while let Ok(Some(chunk)) = chunks.next() {

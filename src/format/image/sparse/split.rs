@@ -5,27 +5,36 @@
 
 use std::sync::Arc;
 
-use serde_json::json;
+use serde::Serialize;
+use zerocopy::IntoBytes;
 
-use super::chunks::MAGIC;
+use super::chunks::{CHUNK_TYPE_DONT_CARE, CHUNK_TYPE_FILL, CHUNK_TYPE_RAW, RawChunk, RawHeader};
 use crate::{
     error::Result,
     format::{
         Opened,
         archive::{Archive, Entry},
+        details,
     },
     limits::{self, MAX_EXTENTS, MAX_PIECES, MIB},
     source::{Extents, Holes, Memory, Origin, Piece, Source, Src},
 };
 
-const FILE_HEADER: u64 = 28;
-const CHUNK_HEADER: u64 = 12;
+const FILE_HEADER: u64 = size_of::<RawHeader>() as u64;
+const CHUNK_HEADER: u64 = size_of::<RawChunk>() as u64;
 /// The header, and a don't-care chunk before and after the piece's share.
 const OVERHEAD: u64 = FILE_HEADER + 2 * CHUNK_HEADER;
 /// A piece must have room for one block.
 pub const SMALLEST_PIECE: u64 = OVERHEAD + CHUNK_HEADER + 4096;
-/// As libsparse writes them, since some bootloaders hold a chunk's size in a signed word.
+/// libsparse writes no larger chunks, since some bootloaders hold a chunk's size in a signed word.
 const LARGEST_CHUNK: u64 = 64 * MIB;
+
+#[derive(Serialize)]
+struct Info {
+    block_size: u64,
+    blocks: u64,
+    pieces: usize,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Kind {
@@ -56,7 +65,8 @@ fn classify(source: &dyn Source, offset: u64, limit: u64) -> Result<(Kind, u64)>
 
 /// The runs of `image`. A block of mixed kinds is raw.
 fn runs(image: &Src, len: u64, block: u64) -> Result<Vec<Run>> {
-    let (mut runs, mut offset) = (Vec::<Run>::new(), 0);
+    let mut runs = Vec::<Run>::new();
+    let mut offset = 0;
     while offset < len {
         let run = match classify(&**image, offset, len - offset)? {
             (kind, known) if kind != Kind::Raw && known >= block => {
@@ -85,7 +95,9 @@ fn stored_len(run: Run, block: u64) -> u64 {
 
 /// Deals `runs` out to pieces of at most `size` bytes, cutting raw ones to fill each piece.
 fn shares(runs: Vec<Run>, block: u64, size: u64) -> Result<Vec<Vec<Run>>> {
-    let (mut shares, mut share, mut room) = (Vec::new(), Vec::new(), size - OVERHEAD);
+    let mut shares = Vec::new();
+    let mut share = Vec::new();
+    let mut room = size - OVERHEAD;
     for mut run in runs {
         while run.blocks > 0 {
             let most = match run.kind {
@@ -101,7 +113,8 @@ fn shares(runs: Vec<Run>, block: u64, size: u64) -> Result<Vec<Vec<Run>>> {
                 continue;
             }
             let chunk = Run { blocks: run.blocks.min(most), ..run };
-            (room, run.blocks) = (room - stored_len(chunk, block), run.blocks - chunk.blocks);
+            room -= stored_len(chunk, block);
+            run.blocks -= chunk.blocks;
             share.push(chunk);
         }
     }
@@ -115,31 +128,33 @@ fn piece(image: &Src, block: u64, total: u64, first: u64, share: &[Run]) -> Resu
     let skip = |blocks| Some(Run { kind: Kind::DontCare, blocks }).filter(|run| run.blocks > 0);
     let chunks: Vec<_> =
         skip(first).into_iter().chain(share.iter().copied()).chain(skip(total - end)).collect();
-    let words = |words: &[u64]| {
-        words.iter().flat_map(|&word| (word as u32).to_le_bytes()).collect::<Vec<_>>()
-    };
 
-    let mut headers = [
-        &MAGIC[..],
-        &words(&[1, FILE_HEADER | CHUNK_HEADER << 16, block, total, chunks.len() as u64, 0]),
-    ]
-    .concat();
-    // After how many bytes of headers each range of the image comes.
-    let (mut data, mut position) = (Vec::new(), 0);
+    let mut headers =
+        RawHeader::new(block as u32, total as u32, chunks.len() as u32).as_bytes().to_vec();
+    // For each raw chunk, this holds how many bytes of headers precede its data, and the offset and
+    // the length of that data in the image.
+    let mut data = Vec::new();
+    let mut position = 0;
     for &chunk in &chunks {
-        let (code, body) = match &chunk.kind {
-            Kind::Raw => (0xcac1, &[][..]),
-            Kind::Fill(pattern) => (0xcac2, &pattern[..]),
-            Kind::DontCare => (0xcac3, &[][..]),
+        let (chunk_type, body) = match &chunk.kind {
+            Kind::Raw => (CHUNK_TYPE_RAW, &[][..]),
+            Kind::Fill(pattern) => (CHUNK_TYPE_FILL, &pattern[..]),
+            Kind::DontCare => (CHUNK_TYPE_DONT_CARE, &[][..]),
         };
-        headers.extend([&words(&[code, chunk.blocks, stored_len(chunk, block)]), body].concat());
+        let header =
+            RawChunk::new(chunk_type, chunk.blocks as u32, stored_len(chunk, block) as u32);
+        headers.extend_from_slice(header.as_bytes());
+        headers.extend_from_slice(body);
         if chunk.kind == Kind::Raw {
             data.push((headers.len() as u64, position, chunk.blocks * block));
         }
         position += chunk.blocks * block;
     }
 
-    let (mut extents, mut done, len) = (Extents::over(image), 0, image.len()?);
+    let mut extents = Extents::over(image);
+    let mut done = 0;
+    let len = image.len()?;
+    // An empty range at the end brings in the headers that follow the last raw chunk.
     data.push((headers.len() as u64, 0, 0));
     let headers = extents.add_source(Memory::source(headers), 0);
     for (upto, offset, wanted) in data {
@@ -165,7 +180,9 @@ pub fn open(name: &str, image: &Src, size: u64) -> Result<Opened> {
         .into_iter()
         .find(|&block| len.is_multiple_of(block))
         .unwrap_or(4096);
-    let (total, mut first, mut entries) = (len.div_ceil(block), 0, Vec::new());
+    let total = len.div_ceil(block);
+    let mut first = 0;
+    let mut entries = Vec::new();
     limits::check("the number of blocks", total, u32::MAX.into())?;
     for (number, share) in shares(runs(image, len, block)?, block, size)?.iter().enumerate() {
         entries.push((
@@ -174,6 +191,6 @@ pub fn open(name: &str, image: &Src, size: u64) -> Result<Opened> {
         ));
         first += share.iter().map(|run| run.blocks).sum::<u64>();
     }
-    let info = json!({ "block_size": block, "blocks": total, "pieces": entries.len() });
+    let info = details(&Info { block_size: block, blocks: total, pieces: entries.len() })?;
     Ok(Opened::files(Archive::of(entries)?, Arc::new(info)))
 }

@@ -18,7 +18,8 @@ struct Crcs([Hasher; 2]);
 
 /// Appends `len` bytes of `pattern` by doubling, so that a terabyte of holes takes no time.
 fn repeat(crc: &mut Hasher, pattern: [u8; 4], len: u64) {
-    let (mut run, mut words) = (Hasher::new(), len / 4);
+    let mut run = Hasher::new();
+    let mut words = len / 4;
     run.update(&pattern);
     while words > 0 {
         if words & 1 != 0 {
@@ -49,7 +50,7 @@ impl Crcs {
     }
 }
 
-/// The verdicts on the CRC chunks, which are known to exist or not, and on the header checksum.
+/// The verdicts on the CRC chunks and on the header checksum. A file with neither is not read.
 pub fn check(source: &Src, header: Header, has_crc_chunks: bool) -> Result<[Verdict; 2]> {
     let mut verdicts = [
         Verdict::NotChecked("the file has no CRC chunk".into()),
@@ -58,7 +59,8 @@ pub fn check(source: &Src, header: Header, has_crc_chunks: bool) -> Result<[Verd
     if !has_crc_chunks && header.checksum == 0 {
         return Ok(verdicts);
     }
-    let (mut chunks, mut crcs) = (Chunks::new(source, header, false), Crcs::default());
+    let mut chunks = Chunks::new(source, header, false);
+    let mut crcs = Crcs::default();
     while let Some(chunk) = chunks.next()? {
         let [reader, writer] = &mut crcs.0;
         match chunk.body {
