@@ -2,7 +2,8 @@
 //!
 //! A piece's *share* runs from the first byte that it writes to the last. A *gap* is a range that
 //! lies in no share. Gaps are normal in whole images, so one gives EIO only on evidence: from the
-//! pieces' numbers, or from the image's own tables. That is looked for when a read first gets there.
+//! pieces' numbers, or from the image's own tables. That is looked for when a read first gets
+//! there.
 
 mod evidence;
 
@@ -43,7 +44,7 @@ pub enum Neighbours {
     Consecutive,
     /// It follows something that is known to be a piece, and nothing says that this is the last.
     Open,
-    /// Not even that is known: the file may be a whole image.
+    /// They say nothing, and the file may even be a whole image.
     Unknown,
     /// There are signs of a piece between them, for this reason.
     Apart(String),

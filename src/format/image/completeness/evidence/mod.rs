@@ -1,0 +1,187 @@
+//! Asks the contents of an image whether anything belongs in its gaps.
+//!
+//! The image is opened as whatever it is, with its gaps as holes, and its partitions and files are
+//! followed down to their places. No format needs code of its own for that.
+//!
+//! A table, an inode or a compressed cluster in a gap settles it, since those are never all zeros.
+//! A file's plain data may be, and some writers leave zeros out, so that needs more: see [`files`].
+
+mod files;
+mod places;
+mod watched;
+
+use std::sync::Arc;
+
+use watched::Watched;
+
+use super::{Finding, Gap, Neighbours, seems_missing};
+use crate::{
+    error::{Error, Result},
+    format::{Clues, Content, Env, Footprint, Format, Role, files::FileSystem, layers},
+    limits::{KIB, MAX_EVIDENCE, MAX_NESTING},
+    source::{Slicing, Src},
+};
+
+const BLOCK: u64 = 4 * KIB;
+
+/// The finding for each of the `gaps` of `image`.
+pub(super) fn judge(image: &Src, gaps: &[Gap], env: &Arc<Env>) -> Result<Vec<Finding>> {
+    let from_neighbours = |gap: &Gap| match &gap.neighbours {
+        Neighbours::Lost(cause) => Finding::Missing(cause.clone()),
+        _ if env.assume_complete => Finding::Unknown,
+        Neighbours::Apart(reason) => Finding::Missing(seems_missing(&gap.range, reason)),
+        Neighbours::Consecutive | Neighbours::Open | Neighbours::Unknown => Finding::Unused,
+    };
+    let findings = gaps.iter().map(from_neighbours).collect();
+    if env.assume_complete {
+        return Ok(findings);
+    }
+    let watched = Arc::new(Watched::new(image, gaps));
+    let mut inquiry = Inquiry { watched: watched.clone(), gaps, findings, env, steps: 0 };
+    inquiry.examine(&(watched as Src), None, 0)?;
+    Ok(inquiry.findings)
+}
+
+/// Why the examination of a partition or file ends early.
+enum Stop {
+    /// Something belongs in a gap. The text completes "where ...".
+    Evidence(String),
+    /// It is damaged, unsupported or too large, and says nothing about the gaps.
+    Inconclusive,
+    /// The system or the network failed.
+    Failed(Error),
+}
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Self {
+        if error.is_lasting() { Self::Inconclusive } else { Self::Failed(error) }
+    }
+}
+
+type Step<T> = std::result::Result<T, Stop>;
+
+struct Inquiry<'a> {
+    watched: Arc<Watched>,
+    gaps: &'a [Gap],
+    findings: Vec<Finding>,
+    env: &'a Arc<Env>,
+    steps: u64,
+}
+
+impl Inquiry<'_> {
+    /// Judges the gaps in `volume`: the whole image or a partition of it. `required` names a
+    /// partition that cannot be blank.
+    fn examine(&mut self, volume: &Src, required: Option<&str>, depth: u32) -> Result<()> {
+        let gaps = match self.gaps_under(volume) {
+            Ok(gaps) => gaps,
+            Err(Stop::Failed(error)) => return Err(error),
+            Err(_) => (0..self.gaps.len()).collect(),
+        };
+        if gaps.is_empty() {
+            return Ok(());
+        }
+        match self.look_inside(volume, required, depth) {
+            Ok(()) => {}
+            Err(Stop::Failed(error)) => return Err(error),
+            Err(Stop::Inconclusive) => self.doubt(&gaps),
+            // What the missing piece hides may have led into the other gaps too.
+            Err(Stop::Evidence(reason)) => {
+                for index in gaps {
+                    if !matches!(self.findings[index], Finding::Missing(_)) {
+                        let cause = seems_missing(&self.gaps[index].range, &reason);
+                        self.findings[index] = Finding::Missing(cause);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Withdraws the finding that nothing lies in `gaps`.
+    fn doubt(&mut self, gaps: &[usize]) {
+        for &index in gaps {
+            if matches!(self.findings[index], Finding::Unused) {
+                self.findings[index] = Finding::Unknown;
+            }
+        }
+    }
+
+    fn look_inside(&mut self, volume: &Src, required: Option<&str>, depth: u32) -> Step<()> {
+        if let Some(gap) = self.gap_at(volume, 0, BLOCK)? {
+            if let Some(name) = required {
+                return Err(Stop::Evidence(format!("the partition {name} lies")));
+            }
+            if matches!(self.findings[gap], Finding::Missing(_)) {
+                return Err(Stop::Evidence("an image whose start is missing may go on".into()));
+            }
+        }
+        let format = layers::detect(volume, &layers::head(volume)?, &Clues::default(), self.env)?;
+        // An archive may end in zeros that its reader asks for, and a list of device trees is
+        // searched from end to end, so neither proves anything.
+        let is_image = |format: &Format| match format.role {
+            Role::Encoding | Role::Disk | Role::FileSystem => true,
+            Role::Sections => format.member_format.is_none(),
+            _ => false,
+        };
+        let format = format.filter(|format| is_image(format) && depth < MAX_NESTING);
+        let format = format.ok_or(Stop::Inconclusive)?;
+        let tables = || format!("the {} image has its tables", format.name);
+        let opened = self.attempt(tables, || layers::open_alone(format, volume, self.env))?;
+        let files = match opened.content {
+            Content::Bytes(inner) => return Ok(self.examine(&inner, None, depth + 1)?),
+            Content::Files(files) => files,
+            Content::Nothing => return Err(Stop::Inconclusive),
+        };
+        let footprint = opened.report.footprint();
+        for (offset, what) in &footprint.landmarks {
+            if self.gap_at(volume, *offset, 1)?.is_some() {
+                return Err(Stop::Evidence(format!("the {} image has {what}", format.name)));
+            }
+        }
+        let unaccounted = self.gaps_under(&volume.slice_from("gap", footprint.size))?;
+        self.doubt(&unaccounted);
+        match format.role {
+            Role::Disk => self.examine_partitions(&*files, &footprint, depth),
+            _ => self.examine_files(volume, &*files),
+        }
+    }
+
+    fn examine_partitions(
+        &mut self,
+        table: &dyn FileSystem,
+        footprint: &Footprint,
+        depth: u32,
+    ) -> Step<()> {
+        let listing = table.list(table.root())?;
+        let partitions = listing.entries.iter().map(|entry| {
+            let name = String::from_utf8_lossy(&entry.name).into_owned();
+            (footprint.may_be_blank.contains(&name), name, entry.inode)
+        });
+        // Those that may be blank come last, when it is known which gaps lack a piece.
+        let mut partitions: Vec<_> = partitions.collect();
+        partitions.sort();
+        for (may_be_blank, name, inode) in partitions {
+            let required = (!may_be_blank).then(|| name.trim_end_matches(".img"));
+            self.examine(&table.data(inode)?, required, depth + 1)?;
+        }
+        Ok(())
+    }
+
+    /// Runs `work`. If that reads a gap and then fails, it needed what belongs there.
+    fn attempt<T>(
+        &self,
+        reason: impl FnOnce() -> String,
+        work: impl FnOnce() -> Result<T>,
+    ) -> Step<T> {
+        let reads_before = self.watched.reads_of_gaps();
+        work().map_err(|error| match self.watched.reads_of_gaps() {
+            reads if reads > reads_before && error.is_lasting() => Stop::Evidence(reason()),
+            _ => error.into(),
+        })
+    }
+
+    fn count_step(&mut self) -> Step<()> {
+        self.steps += 1;
+        if self.steps <= MAX_EVIDENCE { Ok(()) } else { Err(Stop::Inconclusive) }
+    }
+}
