@@ -1,4 +1,6 @@
-use crate::common::{build::*, payload::blocks, *};
+//! Block-based updates: a transfer list and its data.
+
+use crate::common::{build::*, images::verity_root, payload::blocks, *};
 
 const COMMANDS: &str = "erase 2,0,8\nnew 4,5,7,0,1\nzero 2,1,2\nnew 2,2,3\n";
 
@@ -32,7 +34,9 @@ fn every_version_and_every_form_of_the_data() {
         ("3\n4\n0\n0\n", "xz < ../data > odm.new.dat.xz"),
         (
             "4\n4\n0\n0\n",
-            "for n in $(seq 0 10); do dd if=../data of=odm.new.dat.$n bs=1500 skip=$n count=1; done",
+            "for n in $(seq 0 10); do
+                 dd if=../data of=odm.new.dat.$n bs=1500 skip=$n count=1
+             done",
         ),
         (
             "4\n4\n0\n0\n",
@@ -42,19 +46,23 @@ fn every_version_and_every_form_of_the_data() {
         scratch.sh("rm -rf in in.zip");
         scratch.write("in/odm.transfer.list", format!("{header}{COMMANDS}"));
         scratch.sh(&format!(
-            "(cd in; {pack}; zip -q ../in.zip *)
-             for input in in in.zip in/odm.transfer.list $(ls in/*.dat* | tail -1); do fwmount $input m; cmp expected m/by-name/odm.img; fwmount unmount m; done"
+            "cd in
+             {pack}
+             zip -q ../in.zip *"
         ));
+        for input in ["in", "in.zip", "in/odm.transfer.list", "$(ls in/*.dat* | tail -1)"] {
+            scratch.while_mounted(input, "cmp expected m/by-name/odm.img");
+        }
     }
 }
 
-fn package(list: &[u8], more: &str) -> fwmount::Firmware {
+fn package(list: &[u8], op_list: &str) -> fwmount::Firmware {
     open(
         "a.zip",
         zip(&[
             ("odm.transfer.list", STORED, list),
             ("odm.new.dat", STORED, &data()),
-            ("dynamic_partitions_op_list", STORED, more.as_bytes()),
+            ("dynamic_partitions_op_list", STORED, op_list.as_bytes()),
         ]),
     )
 }
@@ -90,12 +98,14 @@ fn what_does_not_add_up_is_refused() {
     ] {
         assert_has(&try_read(&package(text.as_bytes(), ""), "odm.img.raw").unwrap_err(), &[cause]);
     }
+}
+
+#[test]
+fn missing_data_is_refused_by_name() {
     let scratch = Scratch::with("odm.transfer.list", list());
     scratch.refused("fwmount odm.transfer.list m", &["odm.new.dat is missing"]);
-    scratch.refused(
-        "touch odm.new.dat.0 odm.new.dat.2; fwmount odm.transfer.list m",
-        &["odm.new.dat.1 is missing"],
-    );
+    scratch.sh("touch odm.new.dat.0 odm.new.dat.2");
+    scratch.refused("fwmount odm.transfer.list m", &["odm.new.dat.1 is missing"]);
 }
 
 #[test]
@@ -103,24 +113,23 @@ fn an_incremental_list_is_reported_as_such() {
     let scratch = Scratch::with("odm.transfer.list", list() + "move abc 2,3,4 1 2,4,5\n");
     scratch.write("odm.new.dat", data());
     scratch.refused("fwmount odm.transfer.list m", &["incremental"]);
-    assert_has(
-        &scratch.run("zip -q a.zip odm.*; fwmount a.zip m").err,
-        &["odm.img", "incremental"],
-    );
+    scratch.sh("zip -q a.zip odm.*");
+    assert_has(&scratch.run("fwmount a.zip m").err, &["odm.img", "incremental"]);
     scratch.assert_eio("m/odm.img.raw");
 }
 
 #[test]
 fn compute_hash_tree_matches_veritysetup() {
     let scratch = Scratch::with("odm.new.dat", mixed(1, 200 * 4096));
-    let root = scratch.sh("veritysetup format --no-superblock --salt abcd odm.new.dat tree | awk '/^Root/ { print $3 }'");
+    let root = verity_root(&scratch, "--salt abcd odm.new.dat tree");
     scratch.write(
         "odm.transfer.list",
         format!(
             "4\n200\n0\n0\nnew 2,0,200\ncompute_hash_tree 2,200,203 2,0,200 sha256 abcd {root}"
         ),
     );
-    scratch.sh("fwmount odm.new.dat m; cat odm.new.dat tree | cmp - m/odm.img.raw");
+    scratch.sh("fwmount odm.new.dat m
+                cat odm.new.dat tree | cmp - m/odm.img.raw");
 }
 
 #[test]

@@ -17,10 +17,14 @@ fn contents() -> Vec<u8> {
 }
 
 /// `in/a.img`, mounted on `m` through `input`.
-fn mounted(input: &str) -> Scratch {
+fn mounted_through(input: &str) -> Scratch {
     let scratch = Scratch::with("in/a.img", sparse(&[Chunk::Raw(contents())]));
     scratch.write("rewrite.py", REWRITE_MAPPED);
-    scratch.sh(&format!("{PUT_TIME_BACK}; fwmount --log-file log {input} m; sleep 0.02"));
+    scratch.sh(&format!(
+        "{PUT_TIME_BACK}
+         fwmount --log-file log {input} m
+         sleep 0.02"
+    ));
     scratch
 }
 
@@ -37,7 +41,7 @@ fn harmless_changes_never_give_eio() {
         "rm in/a.img; echo other > in/a.img",
     ] {
         for input in ["in", "in/a.img"] {
-            let scratch = mounted(input);
+            let scratch = mounted_through(input);
             scratch.sh(change);
             assert_same(&scratch.read("m/a.img.raw"), &contents());
         }
@@ -54,7 +58,7 @@ fn changed_contents_give_eio_however_they_are_disguised() {
         format!("{REWRITE}; {PUT_TIME_BACK}; mv in/a.img in/b.img"),
         "python3 rewrite.py chmod 444 in/a.img".into(),
     ] {
-        let scratch = mounted("in/a.img");
+        let scratch = mounted_through("in/a.img");
         scratch.sh(&change);
         scratch.assert_eio("m/a.img.raw");
         assert_has(&scratch.text("log"), &["a.img has changed"]);
@@ -63,16 +67,21 @@ fn changed_contents_give_eio_however_they_are_disguised() {
 
 #[test]
 fn a_change_through_a_mapping_that_is_still_open_gives_eio() {
-    let script = "python3 rewrite.py sh -c 'chmod 444 in/a.img; cat m/a.img.raw > /dev/null'";
-    mounted("in/a.img").refused(script, &["Input/output error"]);
+    let read_while_mapped =
+        "python3 rewrite.py sh -c 'chmod 444 in/a.img; cat m/a.img.raw > /dev/null'";
+    mounted_through("in/a.img").refused(read_while_mapped, &["Input/output error"]);
 }
 
 #[test]
 fn where_writes_cannot_be_watched_any_change_gives_eio() {
     let scratch = Scratch::with("tree/a.img", sparse(&[Chunk::Raw(contents())]));
-    scratch.sh("mke2fs -q -t ext4 -d tree disk 16M; mkdir remote
-                fuse2fs -o attr_timeout=0 disk remote; fwmount --log-file log remote/a.img m
-                cmp -n 4096 m/a.img tree/a.img; sleep 1; chmod 444 remote/a.img");
+    scratch.sh("mke2fs -q -t ext4 -d tree disk 16M
+                mkdir remote
+                fuse2fs -o attr_timeout=0 disk remote
+                fwmount --log-file log remote/a.img m
+                cmp -n 4096 m/a.img tree/a.img
+                sleep 1
+                chmod 444 remote/a.img");
     scratch.assert_eio("m/a.img.raw");
     assert_has(&scratch.text("log"), &["writes cannot be watched for"]);
 }
@@ -81,10 +90,14 @@ fn where_writes_cannot_be_watched_any_change_gives_eio() {
 fn inputs_that_hold_no_descriptor_are_found_again() {
     let scratch = Scratch::new();
     (100..300).for_each(|number| scratch.write(&format!("in/deep/{number}"), number.to_string()));
-    scratch.sh("ulimit -n 64; fwmount in m");
-    scratch
-        .sh("mv in/deep/299 in/moved; mv in/deep in/renamed; mv in out; chmod 400 out/renamed/298
-                echo new > out/new; mv out/new out/renamed/297");
+    scratch.sh("ulimit -n 64
+                fwmount in m");
+    scratch.sh("mv in/deep/299 in/moved
+                mv in/deep in/renamed
+                mv in out
+                chmod 400 out/renamed/298
+                echo new > out/new
+                mv out/new out/renamed/297");
     assert_eq!(scratch.sh("cat m/deep/298 m/deep/299"), "298299");
     scratch.assert_eio("m/deep/297");
 }

@@ -11,7 +11,8 @@ const SEEMS_MISSING: &str = "a piece seems to be missing";
 
 /// The split super of `tests/make-firmware` in `in/`, renamed. Returns the names of the pieces.
 fn respelt_super(scratch: &Scratch, spelling: fn(usize) -> String) -> Vec<String> {
-    scratch.sh("rm -rf in out; mkdir in");
+    scratch.sh("rm -rf in out
+                mkdir in");
     let count = std::fs::read_dir(scratch.path("fw/in/split")).unwrap().count();
     let copy = |number| {
         let name = format!("in/{}", spelling(number));
@@ -27,7 +28,8 @@ fn a_split_super_reads_whole_and_verifies_under_every_spelling() {
     let scratch = with_firmware();
     for spelling in SPELLINGS {
         respelt_super(&scratch, spelling);
-        scratch.sh("fwmount extract in -C out; cmp out/vendor.img fw/raw/vendor.img");
+        scratch.sh("fwmount extract in -C out
+                    cmp out/vendor.img fw/raw/vendor.img");
         scratch.sh("fwmount cat in by-name/super.img | cmp - fw/raw/super.img");
         scratch.assert_status("--no-fingerprints in", "completeness", "passed");
     }
@@ -60,8 +62,8 @@ fn a_missing_middle_piece_shows_though_the_numbers_do_not_skip() {
 #[test]
 fn the_first_piece_alone_gives_eio_whatever_it_is_called() {
     let scratch = with_firmware();
-    scratch
-        .sh("cp fw/in/split/super.img_sparsechunk.0 super.img; fwmount --log-file log super.img m");
+    scratch.sh("cp fw/in/split/super.img_sparsechunk.0 super.img
+                fwmount --log-file log super.img m");
     scratch.assert_eio("m/by-name/vendor.img");
     assert_has(&scratch.text("log"), &[SEEMS_MISSING, "--assume-complete"]);
     scratch.assert_status("super.img", "completeness", "failed");
@@ -70,7 +72,8 @@ fn the_first_piece_alone_gives_eio_whatever_it_is_called() {
 #[test]
 fn assume_complete_reads_as_simg2img_does() {
     let scratch = with_firmware();
-    scratch.sh("cp fw/in/split/super.img_sparsechunk.0 super.img; simg2img super.img raw");
+    scratch.sh("cp fw/in/split/super.img_sparsechunk.0 super.img
+                simg2img super.img raw");
     scratch.sh("fwmount cat --assume-complete super.img super.img.raw | cmp - raw");
 }
 
@@ -97,7 +100,9 @@ fn with_no_evidence_either_way_completeness_is_not_checked() {
 #[test]
 fn an_f2fs_that_is_cut_off_is_noticed() {
     let scratch = Scratch::with("tree/file", noise(1, 3 * MIB));
-    scratch.sh("truncate -s 64M image; mkfs.f2fs -q image; sload.f2fs -f tree image");
+    scratch.sh("truncate -s 64M image
+                mkfs.f2fs -q image
+                sload.f2fs -f tree image");
     let image = scratch.read("image");
     let middle_of_file = position(&image, &noise(1, 3 * MIB)[MIB..][..64]) / BLOCK;
     scratch.write("whole.img", whole(&image, Zeros::DontCare));
@@ -140,8 +145,11 @@ fn the_first_file_is_read_without_looking_for_evidence() {
     assert!(input.count() < 4 * MIB);
 }
 
-/// Whole images, each with its files and the folder that they are in.
-fn originals() -> Vec<(Vec<u8>, Vec<(String, Vec<u8>)>)> {
+/// The path and the contents of each file in an image.
+type Files = Vec<(String, Vec<u8>)>;
+
+/// Whole images, each with its files.
+fn originals() -> Vec<(Vec<u8>, Files)> {
     let files = |seed: u64| {
         let file = |index| {
             (format!("d{}/f{index}", index % 5), mixed(seed + index, 3000 + 2000 * index as usize))

@@ -1,15 +1,20 @@
-use fwmount::{Firmware, Options};
+//! Compressed streams of every format, whole, joined and damaged.
 
-use crate::{
-    common::{build::*, *},
-    random_reads::compare,
-};
+use fwmount::Options;
+
+use crate::common::{build::*, *};
+
+/// Whether reading the decoded form of `stream` fails, when it is stored in a zip.
+fn fails_to_decode(stream: &[u8]) -> bool {
+    try_read(&open("a.zip", zip(&[("a", STORED, stream)])), "a.raw").is_err()
+}
 
 #[test]
 fn every_form_reads_at_random_with_the_smallest_cache() {
     let data = mixed(1, 10 * MIB + 123);
     let scratch = Scratch::with("a", &data);
-    scratch.sh("head -c 3000001 a > 1; tail -c +3000002 a > 2");
+    scratch.sh("head -c 3000001 a > 1
+                tail -c +3000002 a > 2");
     for (suffix, command) in [
         ("lz4", "lz4 -c a"),
         ("lz4", "lz4 -c -B4 -BX --content-size a"),
@@ -29,22 +34,27 @@ fn every_form_reads_at_random_with_the_smallest_cache() {
         ("bz2", "bzip2 -1c 1 2"),
     ] {
         scratch.sh(&format!("({command}) > packed"));
-        let firmware = Firmware::from_reader(
-            &format!("a.{suffix}"),
-            scratch.read("packed"),
-            &Options::default().cache_size(0),
-        )
-        .unwrap();
-        compare(&firmware, "a", &data, 3, 25);
+        let options = Options::default().cache_size(0);
+        let firmware = open_with(&format!("a.{suffix}"), scratch.read("packed"), &options);
+        assert_random_reads(&firmware, "a", &data, 3, 25);
         assert_same(&read(&firmware, "a"), &data);
     }
 }
 
+const COMPRESSORS: [&str; 7] =
+    ["lz4 -q", "lz4 -ql", "gzip", "xz", "zstd -q", "bzip2", "xz -F lzma"];
+
 #[test]
-fn empty_streams_and_kernels_with_their_size_appended() {
-    for command in ["lz4 -q", "lz4 -ql", "gzip", "xz", "zstd -q", "bzip2", "xz -F lzma"] {
+fn an_empty_stream_is_an_empty_file() {
+    for command in COMPRESSORS {
         assert_eq!(read(&open("a", filter(command, b"")), "a.raw"), b"", "{command}");
-        let kernel = mixed(1, 70_001);
+    }
+}
+
+#[test]
+fn a_kernel_may_have_its_size_appended() {
+    let kernel = mixed(1, 70_001);
+    for command in COMPRESSORS {
         let image = [filter(command, &kernel), le32(&[70_001])].concat();
         assert_same(&read(&open("kernel", image), "kernel.raw"), &kernel);
     }
@@ -62,7 +72,7 @@ fn short_lz4_blocks_in_the_middle_of_a_frame_do_not_shift_what_follows() {
     let cuts = [0, 65536, 131_000, 131_000 + 65536, data.len()];
     let blocks: Vec<_> = cuts.windows(2).flat_map(|cut| block(&data[cut[0]..cut[1]])).collect();
     let firmware = open("a.lz4", [&scratch.read("a.lz4")[..15], &blocks, &[0; 4]].concat());
-    compare(&firmware, "a", &data, 1, 50);
+    assert_random_reads(&firmware, "a", &data, 1, 50);
 }
 
 #[test]
@@ -80,10 +90,7 @@ fn damage_and_truncation_never_read_as_whole() {
     ] {
         let packed = filter(command, &data);
         for bad in [flipped(packed.clone(), MIB + 5000), packed[..2 * MIB].to_vec()] {
-            assert!(
-                try_read(&open("a.zip", zip(&[("a", STORED, &bad)])), "a.raw").is_err(),
-                "{command}"
-            );
+            assert!(fails_to_decode(&bad), "{command}");
         }
         Scratch::with("a", &packed[..5000]).refused("fwmount a m", &["truncated"]);
     }
@@ -93,29 +100,39 @@ fn damage_and_truncation_never_read_as_whole() {
 fn only_a_stream_without_restart_points_spills_and_its_file_is_unlinked() {
     let scratch = Scratch::with("a", mixed(1, 20 * MIB));
     for (command, spills) in [("zstd -1", 1), ("gzip -1", 0), ("lz4", 0)] {
-        scratch.sh(&format!("mkdir -p tmp; {command} < a > packed; TMPDIR=$PWD/tmp fwmount --cache-size 8M packed m; cmp a m/packed.raw"));
-        let open_files = scratch
-            .sh(&format!("ls -l /proc/{}/fd; ls tmp; fwmount unmount m", scratch.server("m")));
+        scratch.sh(&format!(
+            "mkdir -p tmp
+             {command} < a > packed
+             TMPDIR=$PWD/tmp fwmount --cache-size 8M packed m
+             cmp a m/packed.raw"
+        ));
+        let open_files = scratch.server_files("m");
+        assert_eq!(scratch.sh("ls tmp"), "", "{command}");
+        scratch.sh("fwmount unmount m");
         assert_eq!(open_files.matches("(deleted)").count(), spills, "{command}");
     }
 }
 
 #[test]
 fn damage_between_streams_does_not_silently_shorten_the_file() {
-    let fails =
-        |bytes: Vec<u8>| try_read(&open("a.zip", zip(&[("a", STORED, &bytes)])), "a.raw").is_err();
     for command in ["gzip", "bzip2", "zstd -q --stream-size 200", "lz4 -q"] {
         let member = filter(command, &[b'a'; 200]);
-        assert!(fails(flipped(member.repeat(3), member.len() + 1)), "{command}");
-        assert!(fails(member.repeat(2)[..member.len() + 3].to_vec()), "{command}");
+        assert!(fails_to_decode(&flipped(member.repeat(3), member.len() + 1)), "{command}");
+        assert!(fails_to_decode(&member.repeat(2)[..member.len() + 3]), "{command}");
     }
-    let mut frames = filter("zstd -q --stream-size 200", &[b'a'; 200]).repeat(3);
-    let second = frames.len() / 3;
-    frames[second + 5] = 0;
-    let mut frame = filter("lz4 -q", &[b'a'; 200]);
-    frame[7] = 0;
-    assert!(fails(frames) && fails(frame));
-    assert!(!fails([filter("xz", b"text"), vec![0xff; 5000]].concat()));
+}
+
+#[test]
+fn a_zeroed_size_does_not_silently_shorten_the_file() {
+    let zstd = filter("zstd -q --stream-size 200", &[b'a'; 200]);
+    assert!(fails_to_decode(&patched(zstd.repeat(3), zstd.len() + 5, &[0])));
+    let lz4 = filter("lz4 -q", &[b'a'; 200]);
+    assert!(fails_to_decode(&patched(lz4, 7, &[0])));
+}
+
+#[test]
+fn erased_flash_after_a_stream_is_no_damage() {
+    assert!(!fails_to_decode(&[filter("xz", b"text"), vec![0xff; 5000]].concat()));
 }
 
 #[test]
@@ -124,7 +141,7 @@ fn linked_lz4_frames_and_legacy_ones_alternate() {
     let commands = ["lz4 -q -B4 -BD", "lz4 -ql"].into_iter().cycle();
     let packed = commands.zip(&parts).flat_map(|(command, part)| filter(command, part)).collect();
     let firmware = open("a.lz4", packed);
-    compare(&firmware, "a", &parts.concat(), 1, 50);
+    assert_random_reads(&firmware, "a", &parts.concat(), 1, 50);
     assert_same(&read(&firmware, "a"), &parts.concat());
 }
 

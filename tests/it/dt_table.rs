@@ -1,6 +1,9 @@
+//! DTBO and ACPIO tables.
+
 use crate::common::{build::*, *};
 
-const ZLIB: &str = "python3 -c 'import sys, zlib; sys.stdout.buffer.write(zlib.compress(sys.stdin.buffer.read()))'";
+const ZLIB: &str = "python3 -c 'import sys, zlib
+sys.stdout.buffer.write(zlib.compress(sys.stdin.buffer.read()))'";
 
 #[test]
 fn every_version_and_compression_reads_with_dtc() {
@@ -21,21 +24,24 @@ fn every_version_and_compression_reads_with_dtc() {
             assert_same(&scratch.read(&format!("m/0{index}.dtb")), blob);
         }
         assert_has(&scratch.sh("dtc -q -I dtb -O dts m/03.dtb"), &["model = \"Lz4\""]);
-        assert_eq!(scratch.sh("ls m | head -3; ls m | wc -l"), "00.dtb\n00.dtb.d\n01.dtb\n10\n");
+        assert_eq!(scratch.sh("ls m | head -3"), "00.dtb\n00.dtb.d\n01.dtb\n");
+        assert_eq!(scratch.sh("ls m | wc -l"), "10\n");
     }
 }
 
 #[test]
 fn the_node_tree_reads_with_dtc() {
     let scratch = Scratch::with("dtbo.img", dt_table(0, &[(dtb("A/B 1"), 0)]));
-    scratch.sh("fwmount dtbo.img m; diff <(dtc -qs -I fs -O dts m/00.dtb.d) <(dtc -qs -I dtb -O dts m/00.dtb)");
+    scratch.sh("fwmount dtbo.img m
+                diff <(dtc -qs -I fs -O dts m/00.dtb.d) <(dtc -qs -I dtb -O dts m/00.dtb)");
     assert_eq!(scratch.read("m/00.dtb.d/model"), b"A/B 1\0");
 }
 
 #[test]
 fn version_0_has_custom_words_and_no_flags() {
     let scratch = Scratch::with("dtbo.img", dt_table(0, &[(dtb("A"), 0), (dtb("B"), 2)]));
-    let attributes = scratch.sh("fwmount dtbo.img m; getfattr -d m/01.dtb");
+    let attributes = scratch.sh("fwmount dtbo.img m
+             getfattr -d m/01.dtb");
     assert_has(
         &attributes,
         &[
@@ -47,11 +53,15 @@ fn version_0_has_custom_words_and_no_flags() {
         ],
     );
     assert_same(&scratch.read("m/01.dtb"), &dtb("B"));
+}
+
+#[test]
+fn info_gives_the_id_and_the_board_of_each_entry() {
+    let scratch = Scratch::with("dtbo.img", dt_table(0, &[(dtb("A"), 0), (dtb("B"), 2)]));
     let entry = &scratch.json("fwmount info --json dtbo.img")["layers"][0]["entries"][1];
-    assert_eq!(
-        (&entry["id"], &entry["model"], &entry["compatible"][1]),
-        (&0x101.into(), &"B".into(), &"example,soc".into())
-    );
+    assert_eq!(entry["id"], 0x101);
+    assert_eq!(entry["model"], "B");
+    assert_eq!(entry["compatible"][1], "example,soc");
 }
 
 #[test]

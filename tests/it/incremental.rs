@@ -1,14 +1,8 @@
 //! Incremental updates on their base.
 
-use fwmount::{Firmware, Options};
+use fwmount::Options;
 
 use crate::common::{build::*, payload::*, *};
-
-const SOURCE_COPY: u64 = 4;
-const SOURCE_BSDIFF: u64 = 5;
-const PUFFDIFF: u64 = 9;
-const BROTLI_BSDIFF: u64 = 10;
-const ZUCCHINI: u64 = 11;
 
 fn bsdiff(old: &[u8], new: &[u8]) -> Vec<u8> {
     let scratch = Scratch::with("old", old);
@@ -35,7 +29,8 @@ fn bsdf2(patch: &[u8]) -> Vec<u8> {
 }
 
 fn edited(bytes: &[u8], seed: u64) -> Vec<u8> {
-    let (mut new, mut rng) = (bytes.to_vec(), Rng(seed));
+    let mut new = bytes.to_vec();
+    let mut rng = Rng(seed);
     for _ in 0..20 {
         let at = rng.below(new.len() - 300);
         new[at..at + 200].rotate_left(rng.below(200));
@@ -44,18 +39,17 @@ fn edited(bytes: &[u8], seed: u64) -> Vec<u8> {
     new
 }
 
-fn delta(name: &str, old: &[u8], new: &[u8], ops: Vec<Op>) -> Part {
-    Part { name: name.into(), ops, fields: [image_info(6, old), image_info(7, new)].concat() }
-}
-
 const DATA_BLOCKS: u64 = 300;
 
 /// `data` with the hash tree and the error correction that veritysetup gives it.
 fn with_verity(data: &[u8], algorithm: &str, roots: u64) -> (Vec<u8>, Vec<u8>) {
     let scratch = Scratch::with("data", data);
-    scratch.sh(&format!("veritysetup format --no-superblock -h {algorithm} --salt 73616c74 --fec-device fec --fec-roots {roots} data tree"));
-    let (tree, fec) = (scratch.read("tree"), scratch.read("fec"));
-    let (tree_blocks, fec_blocks) = (tree.len() as u64 / 4096, fec.len() as u64 / 4096);
+    let fec = format!("--fec-device fec --fec-roots {roots}");
+    images::verity_root(&scratch, &format!("-h {algorithm} --salt 73616c74 {fec} data tree"));
+    let tree = scratch.read("tree");
+    let fec = scratch.read("fec");
+    let tree_blocks = tree.len() as u64 / 4096;
+    let fec_blocks = fec.len() as u64 / 4096;
     let fields = [
         extent(10, (0, DATA_BLOCKS)),
         extent(11, (DATA_BLOCKS, tree_blocks)),
@@ -71,8 +65,9 @@ fn with_verity(data: &[u8], algorithm: &str, roots: u64) -> (Vec<u8>, Vec<u8>) {
 /// The next build of `old`, and the update to it. It copies the old hash tree into the new data,
 /// so that a chain depends on that being right.
 fn next_build(old: &[u8], seed: u64, algorithm: &str, roots: u64) -> (Vec<u8>, Part) {
-    let (moved, first, second) =
-        ([(200, 95), (DATA_BLOCKS, 5)], [(0, 100)], [(150, 40), (100, 50)]);
+    let moved = [(200, 95), (DATA_BLOCKS, 5)];
+    let first = [(0, 100)];
+    let second = [(150, 40), (100, 50)];
     let changed = [edited(&blocks(old, &first), seed), edited(&blocks(old, &second), seed)];
     let data = [
         &blocks(old, &moved)[..],
@@ -109,7 +104,8 @@ fn ota(parts: &[Part]) -> Vec<u8> {
 
 #[test]
 fn a_chain_of_two_deltas_matches_its_manifest_hashes() {
-    let (march, odm) = (with_verity(&mixed(1, 300 * 4096), "sha256", 2).0, noise(2, 8192));
+    let march = with_verity(&mixed(1, 300 * 4096), "sha256", 2).0;
+    let odm = noise(2, 8192);
     let (april, to_april) = next_build(&march, 3, "sha1", 2);
     let (may, to_may) = next_build(&april, 4, "sha256", 5);
     let swapped = blocks(&odm, &[(1, 1), (0, 1)]);
@@ -124,7 +120,12 @@ fn a_chain_of_two_deltas_matches_its_manifest_hashes() {
     scratch.write("april.zip", ota(&[to_april]));
     scratch.write("may.zip", ota(&[to_may, odm_delta]));
     let chain = "--base march.zip --base april.zip may.zip";
-    let ran = scratch.run(&format!("fwmount {chain} m; fwmount extract {chain} -C out; fwmount verify {chain}; fwmount map {chain} by-name/system.img"));
+    let ran = scratch.run(&format!(
+        "fwmount {chain} m
+         fwmount extract {chain} -C out
+         fwmount verify {chain}
+         fwmount map {chain} by-name/system.img"
+    ));
     assert_eq!((ran.status, &*ran.err), (0, ""));
     assert_has(
         &ran.out,
@@ -137,40 +138,46 @@ fn a_chain_of_two_deltas_matches_its_manifest_hashes() {
     }
 }
 
+/// `delta.bin`, which keeps only the second block of odm, and that odm as several kinds of base.
+fn with_bases(old: &[u8]) -> Scratch {
+    let copy = op(SOURCE_COPY, Vec::new(), &[(0, 1)]).from(&[(1, 1)], None);
+    let scratch =
+        Scratch::with("delta.bin", payload(&[delta("odm", old, &old[4096..], vec![copy])]));
+    scratch.write("folder/odm.img", [old, b"a dump may be longer"].concat());
+    scratch.write("slots/odm_a.img", noise(2, 8192));
+    scratch.write("slots/odm_b.img", old);
+    scratch.write("super.img", lp::simple("odm_a", old));
+    scratch.sh("img2simg super.img sparse.img
+                zip -q inner.zip sparse.img
+                zip -q0 factory.zip inner.zip");
+    scratch
+}
+
 #[test]
 fn a_base_is_anything_that_opens() {
     let old = noise(1, 8192);
-    let new = blocks(&old, &[(1, 1)]);
-    let scratch = Scratch::with(
-        "delta.bin",
-        payload(&[delta(
-            "odm",
-            &old,
-            &new,
-            vec![op(SOURCE_COPY, Vec::new(), &[(0, 1)]).from(&[(1, 1)], None)],
-        )]),
-    );
-    scratch.write("folder/odm.img", [&old[..], b"a dump may be longer"].concat());
-    scratch.write("slots/odm_a.img", noise(2, 8192));
-    scratch.write("slots/odm_b.img", &old);
-    scratch.write("super.img", lp::simple("odm_a", &old));
-    scratch.sh(
-        "img2simg super.img sparse.img; zip -q inner.zip sparse.img; zip -q0 factory.zip inner.zip",
-    );
+    let scratch = with_bases(&old);
     for base in ["folder", "folder/odm.img", "slots --slot b", "super.img", "factory.zip"] {
-        scratch.sh(&format!("fwmount cat --base {base} delta.bin odm.img > out"));
-        assert_same(&scratch.read("out"), &new);
+        assert_same(&scratch.cat(&format!("--base {base} delta.bin odm.img")), &old[4096..]);
     }
-    scratch.refused(
-        "fwmount extract --force --base slots --base folder delta.bin -C folder",
-        &["it is an input"],
-    );
+}
+
+#[test]
+fn extract_never_overwrites_a_base() {
+    let extract = "fwmount extract --force --base slots --base folder delta.bin -C folder";
+    with_bases(&noise(1, 8192)).refused(extract, &["it is an input"]);
+}
+
+#[test]
+fn an_absent_base_is_refused_by_name() {
+    let scratch = with_bases(&noise(1, 8192));
     scratch.refused("fwmount --base absent delta.bin m", &["--base: absent: No such file"]);
 }
 
 #[test]
 fn a_wrong_base_yields_no_bytes_and_names_the_build_expected() {
-    let (old, new) = (noise(1, 8192), noise(2, 4096));
+    let old = noise(1, 8192);
+    let new = noise(2, 4096);
     let ops = |hashed: Option<&[u8]>| {
         vec![
             op(SOURCE_COPY, Vec::new(), &[(0, 1)]).from(&[(0, 1)], hashed),
@@ -182,7 +189,7 @@ fn a_wrong_base_yields_no_bytes_and_names_the_build_expected() {
             "ota.zip",
             ota(&[delta("odm", &old, &[&old[..4096], &new].concat(), ops(hashed))]),
         );
-        // All zeros, as holes: not even `cp` may take them over unchecked.
+        // The base is all holes, and not even `cp` may take them over unchecked.
         scratch.write("wrong/odm.img", sparse(&[Chunk::Skip(2)]));
         scratch.write("lacking/boot.img", "boot");
         scratch.sh("fwmount --log-file log --base wrong ota.zip m");
@@ -240,22 +247,33 @@ fn puffed_by_reference(file: &[u8], skipped: u64, stream: &[u8]) -> (Vec<u8>, Ve
     )
 }
 
+/// `text` deflated by zlib, with an empty block where it flushes.
+fn deflated(text: &[u8], level: u8, strategy: u8) -> Vec<u8> {
+    let command = format!(
+        "python3 -c 'import sys, zlib\n\
+         z = zlib.compressobj({level}, 8, -15, 9, {strategy})\n\
+         text = sys.stdin.buffer.read()\n\
+         sys.stdout.buffer.write(z.compress(text[:999]) + z.flush(2))\n\
+         sys.stdout.buffer.write(z.compress(text[999:]) + z.flush())'"
+    );
+    filter(&command, text)
+}
+
+/// A file that has `text` deflated between other data, and what the reference makes of the file.
+fn file_and_puffed_side(text: &[u8], level: u8, strategy: u8) -> (Vec<u8>, (Vec<u8>, Vec<u8>)) {
+    let stream = deflated(text, level, strategy);
+    let file = padded([b"header", &stream[..], b"trailer"].concat(), 4096);
+    let side = puffed_by_reference(&file, 6, &stream);
+    (file, side)
+}
+
 #[test]
 fn puffdiff_agrees_with_a_port_of_the_reference() {
     let text = [mixed(1, 300_000), noise(2, 70_000), vec![7; 5000], mixed(3, 50)].concat();
-    // Dynamic, fixed, literal-only and stored blocks, with empty ones where zlib flushes.
+    // These give dynamic, fixed, literal-only and stored blocks.
     for (level, strategy) in [(9, 0), (1, 4), (6, 2), (0, 0)] {
-        let deflate = format!(
-            "python3 -c 'import sys, zlib; z = zlib.compressobj({level}, 8, -15, 9, {strategy}); d = sys.stdin.buffer.read(); \
-             sys.stdout.buffer.write(z.compress(d[:999]) + z.flush(2) + z.compress(d[999:]) + z.flush())'"
-        );
-        let [(old, old_side), (new, new_side)] = [text.clone(), edited(&text, 5)].map(|text| {
-            let stream = filter(&deflate, &text);
-            let mut file = [b"header", &stream[..], b"trailer"].concat();
-            file.resize(file.len().next_multiple_of(4096), 0);
-            let side = puffed_by_reference(&file, 6, &stream);
-            (file, side)
-        });
+        let (old, old_side) = file_and_puffed_side(&text, level, strategy);
+        let (new, new_side) = file_and_puffed_side(&edited(&text, 5), level, strategy);
         let header = [number(1, 1), message(2, &old_side.0), message(3, &new_side.0)].concat();
         let patch = [
             &b"PUF1"[..],
@@ -275,14 +293,14 @@ fn puffdiff_agrees_with_a_port_of_the_reference() {
             )]),
         );
         scratch.write("old/odm.img", &old);
-        scratch.sh("fwmount cat --base old delta.bin odm.img > out");
-        assert_same(&scratch.read("out"), &new);
+        assert_same(&scratch.cat("--base old delta.bin odm.img"), &new);
     }
 }
 
 #[test]
 fn a_small_cache_does_not_decode_a_large_operation_twice() {
-    let (old, count) = (vec![7; 40 * MIB], 40 * MIB as u64 / 4096);
+    let old = vec![7; 40 * MIB];
+    let count = 40 * MIB as u64 / 4096;
     let sections =
         [&[(40 * MIB) as u64, 0, 0].map(u64::to_le_bytes).concat()[..], &vec![1; 40 * MIB], &[]]
             .map(|stream| filter("brotli -q 1", stream));
@@ -290,7 +308,7 @@ fn a_small_cache_does_not_decode_a_large_operation_twice() {
         .map(|len| (len as u64).to_le_bytes())
         .concat();
     let patch = [b"BSDF2\x02\x02\x02", &lengths[..], &sections.concat()].concat();
-    // Two operations whose halves alternate.
+    // The halves of the two operations alternate.
     let half = count / 2;
     let ops = [0, half].map(|first| {
         op(BROTLI_BSDIFF, patch.clone(), &[(first, half), (first + count, half)])
@@ -298,7 +316,7 @@ fn a_small_cache_does_not_decode_a_large_operation_twice() {
     });
     let scratch = Scratch::with("odm.img", &old);
     let options = Options::default().cache_size(0).base(scratch.path(""));
-    let (firmware, input): (Firmware, _) = Watched::open(
+    let (firmware, input) = Watched::open(
         "delta.bin",
         payload(&[delta("odm", &old, &vec![8; 80 * MIB], ops.into())]),
         &options,

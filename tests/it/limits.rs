@@ -10,12 +10,6 @@ use crate::common::{
 };
 
 const MOST_ENTRIES: usize = 4_194_304;
-const PUFFDIFF: u64 = 9;
-
-fn patched(mut bytes: Vec<u8>, at: usize, value: &[u8]) -> Vec<u8> {
-    bytes[at..][..value.len()].copy_from_slice(value);
-    bytes
-}
 
 /// The words that refuse a `what` which is one more than `limit`.
 fn one_over(what: &str, limit: usize) -> String {
@@ -135,7 +129,11 @@ fn by_name_searches_at_most_1024_packages() {
 /// `a.xz`, whose stream holds "text" and is followed by `len` bytes of other data.
 fn xz_followed_by(len: usize) -> Scratch {
     let scratch = Scratch::with("a.xz", [&filter("xz", b"text")[..], b"other data"].concat());
-    scratch.sh(&format!("truncate -s +{} a.xz; printf end >> a.xz", len - 13));
+    scratch.sh(&format!(
+        "truncate -s +{} a.xz
+         printf end >> a.xz",
+        len - 13
+    ));
     scratch
 }
 
@@ -148,7 +146,8 @@ fn the_end_of_an_xz_stream_is_searched_for_in_the_last_128_mib() {
 #[test]
 fn folders_read_to_a_depth_of_2048_and_are_refused_at_2050() {
     let scratch = Scratch::with("commands", "mkdir d\ncd d\n".repeat(2050));
-    scratch.sh("mke2fs -q -t ext4 -b 1024 -N 2100 a.img 8M; debugfs -w -f commands a.img");
+    scratch.sh("mke2fs -q -t ext4 -b 1024 -N 2100 a.img 8M
+                debugfs -w -f commands a.img");
     let list = |depth| format!("fwmount ls a.img a.img.d{}", "/d".repeat(depth));
     scratch.sh(&list(2048));
     scratch.refused(&list(2050), &[&one_over("depth of folders", 2048)]);
@@ -245,8 +244,7 @@ fn a_side_of_a_puffdiff_operation_has_at_most_512_mib() {
     let header = message(3, &number(3, 512 * MIB as u64 + 1));
     let patch = [&b"PUF1"[..], &be32(&[header.len() as u32]), &header].concat();
     let ops = vec![op(PUFFDIFF, patch, &[(0, 1)]).from(&[(0, 1)], Some(&old))];
-    let fields = [image_info(6, &old), image_info(7, &old)].concat();
-    let scratch = Scratch::with("a", payload(&[Part { name: "odm".into(), ops, fields }]));
+    let scratch = Scratch::with("a", payload(&[delta("odm", &old, &old, ops)]));
     scratch.write("old/odm.img", old);
     scratch.refused("fwmount cat --base old a odm.img", &[&one_over("puffed data", 512 * MIB)]);
 }
@@ -308,7 +306,8 @@ fn a_file_in_a_compressed_image_is_read_without_the_size_of_the_image() {
 #[test]
 fn a_tar_in_a_compressed_stream_is_listed_after_a_whole_pass() {
     let scratch = Scratch::with("first", noise(1, 4 * MIB));
-    scratch.sh("touch last; tar czf a.tar.gz first last");
+    scratch.sh("touch last
+                tar czf a.tar.gz first last");
     let list = |firmware: &Firmware| assert_eq!(names(firmware, "a.tar.d"), ["first", "last"]);
     assert!(bytes_read("a.tar.gz", scratch.read("a.tar.gz"), list) > 4 * MIB);
 }

@@ -8,8 +8,8 @@ const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
 #[test]
 fn transcripts_are_true() {
     for page in ["README.md", "docs/tree.md"] {
-        let (text, scratch) =
-            (std::fs::read_to_string(format!("{PROJECT}/{page}")).unwrap(), with_firmware());
+        let text = std::fs::read_to_string(format!("{PROJECT}/{page}")).unwrap();
+        let scratch = with_firmware();
         scratch.sh("ln -s fw/in/* .");
         let blocks = text.split("```console").skip(1).map(|rest| rest.split("```").next().unwrap());
         let steps: Vec<_> = blocks.flat_map(|block| block.split("\n$ ").skip(1)).collect();
@@ -21,9 +21,7 @@ fn transcripts_are_true() {
                 .replace(scratch.path("").to_str().unwrap(), "/home/me/")
                 .replace('\0', "");
             // On a terminal, `ls` puts names side by side and a mount gets a sentence.
-            let words = |text: &str| {
-                text.replace("Mounted at ", "").split_whitespace().collect::<Vec<_>>().join(" ")
-            };
+            let words = |text: &str| single_spaced(&text.replace("Mounted at ", ""));
             assert_eq!(words(&printed), words(expected), "{page}: {command}");
         }
     }
@@ -48,13 +46,23 @@ fn the_man_page_and_completions_are_current() {
 #[test]
 fn mount_and_fstab_work_with_our_options() {
     let scratch = Scratch::with("my image", build::sparse(&[build::Chunk::Skip(1)]));
-    scratch.write("fstab", format!("{0}my\\040image {0}n fuse.fwmount ro,noauto,nofail,x-note,hole-fill=0x41,allow_other 0 0\n", scratch.path("").display()));
+    let folder = scratch.path("").display().to_string();
+    let options = "ro,noauto,nofail,x-note,hole-fill=0x41,allow_other";
+    scratch.write("fstab", format!("{folder}my\\040image {folder}n fuse.fwmount {options} 0 0\n"));
     // `mount` runs its helpers with the system's PATH, so the program must seem installed.
-    scratch.write("script", format!(
-        "mkdir m n bin; cp {BINARY} bin; mount --bind bin /usr/local/bin; trap 'umount m n' EXIT
-         mount -t fuse.fwmount 'my image' m -o hole_fill=0x42,cache_size=16M >/dev/null; mount --fstab fstab $PWD/n >/dev/null
-         head -qc2 m/*.raw n/*.raw; findmnt -no FSTYPE n"
-    ));
+    scratch.write(
+        "script",
+        format!(
+            "mkdir m n bin
+             cp {BINARY} bin
+             mount --bind bin /usr/local/bin
+             trap 'umount m n' EXIT
+             mount -t fuse.fwmount 'my image' m -o hole_fill=0x42,cache_size=16M >/dev/null
+             mount --fstab fstab $PWD/n >/dev/null
+             head -qc2 m/*.raw n/*.raw
+             findmnt -no FSTYPE n"
+        ),
+    );
     assert_eq!(scratch.sh("unshare -m bash -eu script"), "BBAAfuse.fwmount\n");
 }
 

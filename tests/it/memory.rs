@@ -28,7 +28,7 @@ fn assert_peak_within(scratch: &Scratch, cache_mib: usize) {
 }
 
 #[test]
-fn sequential_readers_of_a_payload() {
+fn sequential_readers_of_a_payload_stay_within_the_budget() {
     let data = mixed(1, 2 * MIB);
     let blob = filter("zstd -1q", &data);
     let ops = (0..200).map(|index| op(REPLACE_ZSTD, blob.clone(), &[(index * 512, 512)])).collect();
@@ -46,8 +46,14 @@ fn sequential_readers_of_a_payload() {
 fn eight_readers_of_large_frames_in_one_file_or_in_eight() {
     let frame = [noise(1, 12 * MIB), vec![0; 12 * MIB]].concat();
     let scratch = Scratch::with("frame", &frame);
-    scratch.sh("zstd -1q frame; mkdir in; for n in $(seq 16); do cat frame.zst; done > in/0.zst
-                for n in $(seq 7); do ln in/0.zst in/$n.zst; done");
+    scratch.sh("zstd -1q frame
+                mkdir in
+                for n in $(seq 16); do
+                    cat frame.zst
+                done > in/0.zst
+                for n in $(seq 7); do
+                    ln in/0.zst in/$n.zst
+                done");
     for files in [1, 8] {
         scratch.sh("fwmount --cache-size 64M in m");
         in_parallel(8, |reader| {
@@ -67,12 +73,13 @@ fn thirty_two_readers_compare_every_byte_of_nested_packages() {
     let scratch = Scratch::with("raw", lp::simple("odm_a", &data));
     scratch.write("payload.bin", payload(&[full("oem", &data, 2 * MIB)]));
     scratch.write("cache.img", &data);
-    scratch.sh(
-        "img2simg raw super.img; lz4 -q -B7 super.img super.img.lz4; tar cf AP.tar super.img.lz4
-                xz -0 --block-size 3M payload.bin; zstd -1q cache.img
+    scratch.sh("img2simg raw super.img
+                lz4 -q -B7 super.img super.img.lz4
+                tar cf AP.tar super.img.lz4
+                xz -0 --block-size 3M payload.bin
+                zstd -1q cache.img
                 zip -q1 a.zip AP.tar payload.bin.xz cache.img.zst
-                fwmount --cache-size 8M --direct-io --log-file log a.zip m",
-    );
+                fwmount --cache-size 8M --direct-io --log-file log a.zip m");
     in_parallel(32, |reader| {
         let mut rng = Rng(reader as u64);
         let first = rng.below(3);
@@ -114,7 +121,10 @@ fn long_names_are_bounded_as_a_whole() {
 #[test]
 fn link_targets_are_bounded_as_a_whole() {
     let add = "for i in range(100):\n \
-               m = tarfile.TarInfo(str(i)); m.type = b'2'; m.linkname = 'n' * 1000000; t.addfile(m)";
+               m = tarfile.TarInfo(str(i))\n \
+               m.type = b'2'\n \
+               m.linkname = 'n' * 1000000\n \
+               t.addfile(m)";
     assert_refused_within_the_budget(add, NAMES);
 }
 
@@ -127,7 +137,8 @@ fn implied_folders_are_bounded_as_a_whole() {
 #[test]
 fn sparse_ranges_are_bounded_as_a_whole() {
     let add = "import io\nfor i in range(30):\n \
-               m = tarfile.TarInfo(str(i)); m.size = 100000\n \
+               m = tarfile.TarInfo(str(i))\n \
+               m.size = 100000\n \
                ranges = ','.join(f'{2 * n},1' for n in range(m.size))\n \
                m.pax_headers = {'GNU.sparse.size': '200000', 'GNU.sparse.map': ranges}\n \
                t.addfile(m, io.BytesIO(bytes(m.size)))";

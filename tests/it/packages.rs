@@ -20,18 +20,24 @@ pub const PACKAGES: [(&str, &str); 9] = [
 fn every_package_gives_its_raw_images() {
     let scratch = with_firmware();
     for (package, images) in PACKAGES {
-        let listed = scratch.sh(&format!(
-            "fwmount fw/in/{package} m >/dev/null; for name in {images}; do cmp fw/raw/$name.img m/by-name/$name.img; done
-             (cd m/by-name; echo *.img); fwmount unmount m"
-        ));
+        let script = format!(
+            "for name in {images}; do
+                 cmp fw/raw/$name.img m/by-name/$name.img
+             done
+             cd m/by-name
+             echo *.img"
+        );
+        let listed = scratch.while_mounted(&format!("fw/in/{package}"), &script);
         assert_eq!(listed.trim().replace(".img", ""), images, "{package}");
     }
 }
 
 #[test]
 fn system_and_vendor_loop_mount_straight_out_of_an_ota() {
-    with_firmware().sh("fwmount fw/in/ota.zip m; for name in system vendor; do
-                            mkdir $name; mount -o ro,loop m/by-name/$name.img $name
+    with_firmware().sh("fwmount fw/in/ota.zip m
+                        for name in system vendor; do
+                            mkdir $name
+                            mount -o ro,loop m/by-name/$name.img $name
                             diff -r --no-dereference -x lost+found fw/tree/$name $name
                         done");
 }
@@ -39,14 +45,27 @@ fn system_and_vendor_loop_mount_straight_out_of_an_ota() {
 #[test]
 fn links_are_relative_and_lead_to_the_raw_image_and_its_folder() {
     let scratch = with_firmware();
-    let targets = scratch.sh("fwmount fw/in/AP.tar.md5 m >/dev/null; cd m/by-name; readlink boot.img boot super.img super system.img");
-    assert_eq!(
-        targets,
-        "../boot.img\n../boot.img.d\n../super.img.raw\n../super.img.d\n../super.img.d/system_a.img\n"
+    let targets = scratch.while_mounted(
+        "fw/in/AP.tar.md5",
+        "cd m/by-name
+         readlink boot.img boot super.img super system.img",
     );
-    scratch.sh(
-        "for name in boot dtbo; do fwmount fw/in/$name.img $name; test ! -e $name/by-name; done",
-    );
+    let expected = [
+        "../boot.img",
+        "../boot.img.d",
+        "../super.img.raw",
+        "../super.img.d",
+        "../super.img.d/system_a.img",
+    ];
+    assert_eq!(targets.lines().collect::<Vec<_>>(), expected);
+}
+
+#[test]
+fn a_lone_boot_or_dtbo_image_has_no_by_name() {
+    with_firmware().sh("for name in boot dtbo; do
+                            fwmount fw/in/$name.img $name
+                            test ! -e $name/by-name
+                        done");
 }
 
 #[test]
@@ -79,10 +98,8 @@ fn names_drop_a_lone_slot_and_number_clashes() {
 fn a_stored_by_name_keeps_its_name() {
     let firmware =
         open("a.zip", zip(&[("by-name", STORED, b"stored"), ("boot.img", STORED, b"boot")]));
-    assert_eq!(
-        (read(&firmware, "by-name"), read(&firmware, "by-name~1/boot.img")),
-        (b"stored".into(), b"boot".into())
-    );
+    assert_eq!(read(&firmware, "by-name"), b"stored");
+    assert_eq!(read(&firmware, "by-name~1/boot.img"), b"boot");
 }
 
 #[test]

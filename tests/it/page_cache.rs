@@ -5,10 +5,11 @@ use crate::common::{build::*, *};
 /// How many requests the server answers while `reader` reads 2000 blocks of 512 bytes.
 fn requests(mount_options: &str, reader: &str) -> usize {
     let scratch = Scratch::with("a.img", sparse(&[Chunk::Fill(100_000, [7; 4])]));
-    scratch.sh(&format!("fwmount {mount_options} a.img m; {reader}"));
-    let replies =
-        scratch.sh(&format!("awk '/^syscw/ {{ print $2 }}' /proc/{}/io", scratch.server("m")));
-    replies.trim().parse().unwrap()
+    scratch.sh(&format!(
+        "fwmount {mount_options} a.img m
+         {reader}"
+    ));
+    scratch.server_figure("m", "io", "syscw")
 }
 
 const REDIRECTED: &str = "dd count=2000 < m/a.img.raw > /dev/null";

@@ -1,3 +1,5 @@
+//! Full updates in `payload.bin`.
+
 use fwmount::Options;
 
 use crate::common::{build::*, payload::*, *};
@@ -21,7 +23,7 @@ fn every_full_operation_type_and_extent_order() {
         packed(REPLACE_XZ, "xz -C none --x86 --lzma2", &[(8, 4)]),
         packed(REPLACE_XZ, "xz -C none --armthumb --lzma2", &[(12, 4)]),
         op(ZERO, Vec::new(), &[(16, 1), (18, 2)]),
-        op(7, Vec::new(), &[(17, 1)]),
+        op(DISCARD, Vec::new(), &[(17, 1)]),
         op(REPLACE, noise(9, 4096), &[(u64::MAX, 1)]),
     ];
     let bare = payload(&[part("odm", &image, ops)]);
@@ -30,7 +32,7 @@ fn every_full_operation_type_and_extent_order() {
     {
         let firmware = open("ota", package);
         assert_same(&read(&firmware, "by-name/odm.img"), &image);
-        crate::random_reads::compare(&firmware, "by-name/odm.img", &image, 4, 50);
+        assert_random_reads(&firmware, "by-name/odm.img", &image, 4, 50);
     }
 }
 
@@ -49,18 +51,16 @@ fn offsets_past_4_gib() {
             fields: message(7, &number(1, (far + 1) * 4096)),
         }]),
     );
-    assert_eq!(
-        scratch.sh(
-            "fwmount payload.bin m >/dev/null; tail -c 4096 m/big.img > last; stat -c %b m/big.img"
-        ),
-        "8\n"
-    );
+    scratch.sh("fwmount payload.bin m
+                tail -c 4096 m/big.img > last");
+    assert_eq!(scratch.sh("stat -c %b m/big.img"), "8\n");
     assert_same(&scratch.read("last"), &noise(1, 4096));
 }
 
 #[test]
 fn mounting_decodes_nothing_and_boot_touches_no_byte_of_system() {
-    let (boot, system) = (noise(1, 6 * MIB), noise(2, 16 * MIB));
+    let boot = noise(1, 6 * MIB);
+    let system = noise(2, 16 * MIB);
     let package = zip(&[(
         "payload.bin",
         STORED,
@@ -83,8 +83,8 @@ fn only_a_sequential_reader_is_decoded_ahead_of() {
     let image = noise(1, 40 * MIB);
     let (firmware, input) =
         Watched::open("payload.bin", payload(&[full("system", &image, MIB)]), &Options::default());
-    let (file, mut buffer) =
-        (firmware.find("system.img").unwrap().open().unwrap(), vec![0; MIB / 8]);
+    let file = firmware.find("system.img").unwrap().open().unwrap();
+    let mut buffer = vec![0; MIB / 8];
     input.take();
     for unit in [30, 20, 35, 25] {
         file.read_at((unit * MIB) as u64, &mut buffer).unwrap();
@@ -112,7 +112,8 @@ fn a_bad_operation_costs_only_its_blocks() {
         op(REPLACE_XZ, filter("xz", &vec![0; MIB]), &[(4, 1)]),
     ];
     let good = payload(&[part("odm", &image, ops)]);
-    let (raw, packed) = (position(&good, &block(1)[..16]), position(&good, &block(2)[..16]));
+    let raw = position(&good, &block(1)[..16]);
+    let packed = position(&good, &block(2)[..16]);
     let file = open("payload.bin", flipped(flipped(good, raw + 4000), packed))
         .find("odm.img")
         .unwrap()
@@ -134,8 +135,11 @@ fn a_bad_operation_costs_only_its_blocks() {
 #[test]
 fn an_incremental_update_says_up_front_which_partitions_need_a_base() {
     let image = noise(1, 4096);
-    let delta =
-        part("system", &image, vec![op(4, Vec::new(), &[(0, 1)]).from(&[(0, 1)], Some(&image))]);
+    let delta = part(
+        "system",
+        &image,
+        vec![op(SOURCE_COPY, Vec::new(), &[(0, 1)]).from(&[(0, 1)], Some(&image))],
+    );
     let scratch = Scratch::with(
         "ota.zip",
         zip(&[("payload.bin", STORED, &payload(&[full("boot", &image, 4096), delta]))]),
@@ -147,10 +151,8 @@ fn an_incremental_update_says_up_front_which_partitions_need_a_base() {
     scratch.assert_eio("m/by-name/system.img");
     let partitions =
         &scratch.json("fwmount info --json ota.zip payload.bin")["layers"][0]["partitions"];
-    assert_eq!(
-        (&partitions[0]["needs_base"], &partitions[1]["needs_base"]),
-        (&false.into(), &true.into())
-    );
+    assert_eq!(partitions[0]["needs_base"], false);
+    assert_eq!(partitions[1]["needs_base"], true);
 }
 
 #[test]

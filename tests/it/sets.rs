@@ -185,7 +185,8 @@ fn a_row_that_lacks_a_piece_is_passed_over_or_refused() {
     scratch.write("in/super_map.csv", SUPER_MAP);
     scratch.sh("rm in/*aa.img");
     assert_same(&scratch.cat("in by-name/super.img"), &second);
-    scratch.refused("rm in/*bb.img; fwmount in m", &["super.2.12ab34aa.img", "is missing"]);
+    scratch.sh("rm in/*bb.img");
+    scratch.refused("fwmount in m", &["super.2.12ab34aa.img", "is missing"]);
 }
 
 #[test]

@@ -1,3 +1,5 @@
+//! Tar archives of every dialect.
+
 use crate::common::{build::*, *};
 
 #[test]
@@ -5,8 +7,15 @@ fn gnu_and_pax_archives_equal_their_source() {
     let scratch = Scratch::with(&format!("tree/{}/{}", "é".repeat(100), "n".repeat(200)), "long");
     scratch.write("tree/file", noise(1, 5000));
     scratch.sh(&format!(
-        "cd tree; ln file hard; ln -s {} link; touch -d @1234567891 file; chmod 751 file
-         for n in $(seq 40); do echo $n | dd of=holes bs=64K seek=$((n * 2)) status=none; done; truncate -s 9M holes",
+        "cd tree
+         ln file hard
+         ln -s {} link
+         touch -d @1234567891 file
+         chmod 751 file
+         for n in $(seq 40); do
+             echo $n | dd of=holes bs=64K seek=$((n * 2)) status=none
+         done
+         truncate -s 9M holes",
         "t".repeat(300)
     ));
     for options in [
@@ -17,10 +26,13 @@ fn gnu_and_pax_archives_equal_their_source() {
         "-S -H pax --sparse-version 0.0",
         "-S -H pax --sparse-version 0.1",
     ] {
-        let shown = scratch.sh(&format!(
-            "tar {options} -cf a.tar -C tree .; fwmount a.tar m >/dev/null; diff -r --no-dereference -x by-name tree m
-             test m/file -ef m/hard; stat -c '%a %Y %h' m/file; fwmount unmount m"
-        ));
+        scratch.sh(&format!("tar {options} -cf a.tar -C tree ."));
+        let shown = scratch.while_mounted(
+            "a.tar",
+            "diff -r --no-dereference -x by-name tree m
+             test m/file -ef m/hard
+             stat -c '%a %Y %h' m/file",
+        );
         assert_eq!(shown, "751 1234567891 2\n", "{options}");
     }
 }
@@ -28,9 +40,9 @@ fn gnu_and_pax_archives_equal_their_source() {
 #[test]
 fn a_zip_near_the_end_does_not_fool_detection() {
     let scratch = Scratch::with("inner.zip", zip(&[("inside", STORED, b"text")]));
-    let listed = scratch.sh(
-        "tar -b1 -cf a.tar inner.zip; md5sum a.tar >> a.tar; fwmount a.tar m >/dev/null; echo m/*",
-    );
+    scratch.sh("tar -b1 -cf a.tar inner.zip
+                md5sum a.tar >> a.tar");
+    let listed = scratch.while_mounted("a.tar", "echo m/*");
     assert_eq!(listed, "m/by-name m/inner.zip m/inner.zip.d\n");
     assert_eq!(
         scratch.json("fwmount info --json a.tar")["layers"][0]["md5"],
@@ -40,14 +52,21 @@ fn a_zip_near_the_end_does_not_fool_detection() {
 
 #[test]
 fn the_last_of_two_members_keeps_the_name() {
-    let script = "echo 1 > a; tar cf a.tar a; echo 2 > a; tar rf a.tar a; fwmount a.tar m >/dev/null; cat m/a m/a~1";
-    assert_eq!(Scratch::new().sh(script), "2\n1\n");
+    let scratch = Scratch::new();
+    scratch.sh("echo 1 > a
+                tar cf a.tar a
+                echo 2 > a
+                tar rf a.tar a");
+    assert_eq!(scratch.while_mounted("a.tar", "cat m/a m/a~1"), "2\n1\n");
 }
 
 #[test]
 fn damage_is_refused_with_its_place() {
     let scratch = Scratch::with("a", noise(1, 5000));
-    scratch.sh("cp a b; tar cf a.tar a b; head -c 8000 a.tar > cut.tar; gzip -k cut.tar");
+    scratch.sh("cp a b
+                tar cf a.tar a b
+                head -c 8000 a.tar > cut.tar
+                gzip -k cut.tar");
     scratch.refused("fwmount cut.tar m", &["tar header at byte 0x1600", "truncated"]);
     scratch.write("bad.tar", flipped(scratch.read("a.tar"), 0x1600));
     scratch.refused("fwmount bad.tar m", &["tar header at byte 0x1600", "checksum"]);
@@ -58,8 +77,9 @@ fn damage_is_refused_with_its_place() {
 #[test]
 fn hard_links_work_between_absolute_paths_and_between_containers() {
     let scratch = Scratch::with("a.zip", zip(&[("inside", STORED, b"text")]));
-    let listed =
-        scratch.sh("ln a.zip b.zip; tar -Pcf a.tar $PWD/a.zip $PWD/b.zip; fwmount ls -R a.tar");
+    let listed = scratch.sh("ln a.zip b.zip
+                             tar -Pcf a.tar $PWD/a.zip $PWD/b.zip
+                             fwmount ls -R a.tar");
     assert_has(&listed, &["a.zip.d/inside", "b.zip.d/inside"]);
 }
 
@@ -123,7 +143,8 @@ fn an_old_hard_link_states_a_size_but_carries_nothing() {
 #[test]
 fn a_second_tar_after_the_first_gets_a_warning() {
     let scratch = Scratch::with("a", "text");
-    scratch.sh("tar cf one.tar a; cat one.tar one.tar > two.tar");
+    scratch.sh("tar cf one.tar a
+                cat one.tar one.tar > two.tar");
     assert_eq!(scratch.run("fwmount ls one.tar").err, "");
     assert_has(&scratch.run("fwmount ls two.tar").err, &["a second tar", "0x2800"]);
 }

@@ -1,4 +1,6 @@
-use fwmount::{Firmware, Options};
+//! The rules by which inputs and their layers become a tree.
+
+use fwmount::Options;
 
 use crate::common::{
     build::{Chunk::*, *},
@@ -73,16 +75,16 @@ fn a_lookup_touches_only_the_file_named_and_a_listing_only_heads() {
     assert!(input.take().iter().all(|range| range.start > 8 * MIB));
     assert_eq!(names(&firmware, ""), ["a", "a.gz", "b", "c"]);
     assert!(input.count() < 100_000);
-    scratch.sh("fwmount a.zip m; ls -f m");
-    let bytes =
-        scratch.sh(&format!("awk '/^rchar/ {{ print $2 }}' /proc/{}/io", scratch.server("m")));
-    assert!(bytes.trim().parse::<usize>().unwrap() < 200_000);
+    scratch.sh("fwmount a.zip m
+                ls -f m");
+    assert!(scratch.server_figure("m", "io", "rchar") < 200_000);
     assert_eq!(scratch.sh("stat -c %s m/a"), format!("{}\n", 4 * MIB));
 }
 
 #[test]
 fn a_damaged_nested_container_costs_only_its_derived_entries() {
-    let (image, inner) = (sparse(&[Raw(noise(1, 8192))]), zip(&[("a", STORED, b"text")]));
+    let image = sparse(&[Raw(noise(1, 8192))]);
+    let inner = zip(&[("a", STORED, b"text")]);
     let scratch = Scratch::with(
         "a.zip",
         zip(&[("cut.img", STORED, &image[..5000]), ("cut.zip", STORED, &inner[..50])]),
@@ -102,20 +104,27 @@ fn depth_counts_the_folders_named_d() {
     let package =
         (0..3).fold(zip(&[("file", STORED, b"")]), |inner, _| zip(&[("z", STORED, &inner)]));
     for (depth, deepest) in [(0, ""), (2, "z.d/z.d")] {
-        let firmware =
-            Firmware::from_reader("a.zip", package.clone(), &Options::default().depth(depth))
-                .unwrap();
+        let firmware = open_with("a.zip", package.clone(), &Options::default().depth(depth));
         assert_eq!(names(&firmware, deepest), ["z"]);
         assert!(firmware.find(deepest).unwrap().child("z.d").is_err());
     }
 }
 
 #[test]
-fn several_inputs_and_folders_are_listed_by_name() {
+fn several_inputs_are_listed_by_name() {
     let scratch = Scratch::with("in/a.zip", zip(&[("one", STORED, b"1")]));
     scratch.write("in/sub/notes", "text");
     scratch.write("other/a.zip", zip(&[("two", STORED, b"2")]));
-    let contents = scratch.sh("fwmount in/a.zip other/a.zip in/sub/notes m >/dev/null; cat m/a.zip.d/one 'm/a.zip~1.d/two' m/notes
-                               fwmount in in/inside >/dev/null; cat in/inside/sub/notes");
-    assert_eq!(contents, "12texttext");
+    scratch.sh("fwmount in/a.zip other/a.zip in/sub/notes m");
+    assert_eq!(scratch.text("m/a.zip.d/one"), "1");
+    assert_eq!(scratch.text("m/a.zip~1.d/two"), "2");
+    assert_eq!(scratch.text("m/notes"), "text");
+}
+
+#[test]
+fn a_folder_mounts_inside_itself() {
+    let scratch = Scratch::with("in/a.zip", zip(&[("one", STORED, b"1")]));
+    scratch.write("in/sub/notes", "text");
+    scratch.sh("fwmount in in/inside");
+    assert_eq!(scratch.text("in/inside/sub/notes"), "text");
 }

@@ -1,4 +1,6 @@
-use fwmount::{Firmware, Options};
+//! Zip archives, from other tools and with every oddity.
+
+use fwmount::Options;
 
 use crate::common::{build::*, *};
 
@@ -18,24 +20,34 @@ fn zips_from_other_tools_equal_their_source() {
         "7zz a -tzip -mm=xz -mx1 ../a.zip .",
         "7zz a -tzip -mm=lzma -mx1 ../a.zip .",
     ] {
-        scratch.sh(&format!("rm -f a.zip; (cd tree; {make}); fwmount a.zip m; diff -r -x by-name tree m; fwmount unmount m"));
+        scratch.sh(&format!(
+            "rm -f a.zip
+             cd tree
+             {make}"
+        ));
+        scratch.while_mounted("a.zip", "diff -r -x by-name tree m");
     }
 }
 
 #[test]
 fn modes_times_and_links_come_from_the_zip() {
     let scratch = Scratch::with("tool", "#!/bin/sh");
-    let shown = scratch
-        .sh("chmod 750 tool; touch -d @1234567891 tool; ln -s tool link; zip -qy a.zip tool link
-                            fwmount a.zip m >/dev/null; stat -c '%a %Y' m/tool; readlink m/link");
-    assert_eq!(shown, "750 1234567891\ntool\n");
+    scratch.sh("chmod 750 tool
+                touch -d @1234567891 tool
+                ln -s tool link
+                zip -qy a.zip tool link
+                fwmount a.zip m");
+    assert_eq!(scratch.sh("stat -c '%a %Y' m/tool"), "750 1234567891\n");
+    assert_eq!(scratch.sh("readlink m/link"), "tool\n");
 }
 
 #[test]
 fn an_unreadable_member_gives_eio_with_the_reason_and_its_neighbours_work() {
     let scratch = Scratch::with("secret", mixed(1, 9000));
     scratch.write("a.zip", zip(&[("good", 93, b"zstd"), ("odd", 9, b"deflate64")]));
-    scratch.sh("zip -q -P word a.zip secret; fwmount --log-file log a.zip m; ls -l m");
+    scratch.sh("zip -q -P word a.zip secret
+                fwmount --log-file log a.zip m
+                ls -l m");
     scratch.assert_eio("m/secret");
     scratch.assert_eio("m/odd");
     assert_eq!(scratch.read("m/good"), b"zstd");
@@ -107,7 +119,7 @@ fn clashing_and_unsafe_names_are_all_reachable() {
 fn names_decode_by_the_chosen_encoding() {
     let named = |raw: &[u8], label| {
         let options = Options::default().name_encoding(label).unwrap();
-        names(&Firmware::from_reader("a.zip", zip(&[(raw, STORED, b"")]), &options).unwrap(), "")
+        names(&open_with("a.zip", zip(&[(raw, STORED, b"")]), &options), "")
     };
     assert_eq!(named(b"\x81ber", "cp437"), ["über"]);
     assert_eq!(named("über".as_bytes(), "cp866"), ["über"]);
@@ -146,13 +158,16 @@ fn info_gives_what_update_engine_client_needs() {
             ]),
         );
         let layer = &scratch.json("fwmount info --json ota.zip")["layers"][0];
-        let expected = serde_json::json!({"offset": 41, "size": 7, "streamable": true, "headers": ["FILE_HASH=abc=", "FILE_SIZE=7"]});
+        let expected = serde_json::json!({
+            "offset": 41,
+            "size": 7,
+            "streamable": true,
+            "headers": ["FILE_HASH=abc=", "FILE_SIZE=7"],
+        });
         assert_eq!(layer["ota"]["payload"], expected);
         assert_eq!(layer["ota"]["ota_streaming_property_files"]["agrees"], agrees);
-        assert_eq!(
-            (&layer["members"][0]["data_offset"], &layer["members"][0]["stored_size"]),
-            (&41.into(), &7.into())
-        );
+        assert_eq!(layer["members"][0]["data_offset"], 41);
+        assert_eq!(layer["members"][0]["stored_size"], 7);
     }
 }
 
@@ -199,7 +214,8 @@ fn offsets_and_sizes_that_wrap_at_4_gib_are_restored() {
 #[test]
 fn a_7z_or_rar_that_holds_a_stored_zip_is_refused_by_its_own_name() {
     let scratch = Scratch::with("inner.zip", zip(&[("a", STORED, b"text")]));
-    scratch.refused("7zz a -mx0 outer.7z inner.zip; fwmount ls outer.7z", &["a 7z archive"]);
+    scratch.sh("7zz a -mx0 outer.7z inner.zip");
+    scratch.refused("fwmount ls outer.7z", &["a 7z archive"]);
     let rar = [b"Rar!\x1a\x07\x01\0", &scratch.read("inner.zip")[..], b"end"].concat();
     scratch.write("outer.rar", &rar);
     scratch.refused("fwmount ls outer.rar", &["a RAR archive"]);
