@@ -1,5 +1,8 @@
 //! The encodings that Linux's file systems share.
 
+use bitflags::Flags;
+use zerocopy::{FromBytes, IntoBytes};
+
 use super::{
     check::Verdict,
     files::{DirEntry, FileSystem, Kind, Listing, Xattr},
@@ -10,12 +13,35 @@ use crate::{
     source::{Fields, Origin, Src},
 };
 
+/// The bits of a mode that are not the type of the file.
+pub const PERMISSION_BITS: u16 = 0o7777;
+
+/// The numbers that stand for the prefixes of attribute names.
+const INDEX_USER: u8 = 1;
+const INDEX_POSIX_ACL_ACCESS: u8 = 2;
+const INDEX_POSIX_ACL_DEFAULT: u8 = 3;
+const INDEX_TRUSTED: u8 = 4;
+const INDEX_SECURITY: u8 = 6;
+
+/// The tags of the ACL entries that name a user or a group.
+const ACL_USER: u8 = 2;
+const ACL_GROUP: u8 = 8;
+
+/// Reads a record that may be stored without its last fields. Those are then zero.
+pub fn zero_extended<T: FromBytes + IntoBytes>(stored: &[u8]) -> T {
+    let mut record = T::new_zeroed();
+    let len = stored.len().min(size_of::<T>());
+    record.as_mut_bytes()[..len].copy_from_slice(&stored[..len]);
+    record
+}
+
 /// The kernel's `crc32c`, which inverts neither the seed nor the result.
 pub fn crc32c(seed: u32, bytes: &[u8]) -> u32 {
     !crc32c::crc32c_append(!seed, bytes)
 }
 
-/// Major and minor from the 32-bit form of a device number.
+/// Splits the 32-bit form of a device number into major and minor. From its lowest bit up, it holds
+/// 8 bits of the minor, the 12 of the major, and the other 12 of the minor.
 pub fn device(number: u32) -> (u32, u32) {
     (number >> 8 & 0xfff, (number & 0xff) | (number >> 12 & 0xf_ff00))
 }
@@ -28,17 +54,20 @@ pub fn device_in(words: &[u8]) -> Result<(u32, u32)> {
     })
 }
 
-/// The names of the set bits of `flags`. One that `names` lacks is given as a number.
-pub fn feature_names(flags: u32, names: &[(u32, &str)]) -> Vec<String> {
-    let name = |bit: u32| {
-        names
-            .iter()
-            .find(|known| known.0 == bit)
-            .map_or_else(|| format!("{bit:#x}"), |known| known.1.into())
+/// The names of the set bits of `features`, lowest first. A bit without a constant is given as a
+/// number.
+///
+/// A name is that of the constant in lower case, so renaming a constant changes what users see.
+/// The underscore that lets a constant start with a digit is dropped.
+pub fn feature_names<F: Flags<Bits = u32>>(features: F) -> Vec<String> {
+    let name = |bit: u32| match F::FLAGS.iter().find(|known| known.value().bits() == bit) {
+        Some(known) => known.name().trim_start_matches('_').to_lowercase(),
+        None => format!("{bit:#x}"),
     };
-    (0..32).map(|shift| 1 << shift).filter(|bit| flags & bit != 0).map(name).collect()
+    (0..32).map(|shift| 1 << shift).filter(|bit| features.bits() & bit != 0).map(name).collect()
 }
 
+/// Writes a UUID in its usual five groups.
 pub fn uuid(bytes: &[u8; 16]) -> String {
     [0..4, 4..6, 6..8, 8..10, 10..16].map(|range| crate::source::hex(&bytes[range])).join("-")
 }
@@ -46,15 +75,15 @@ pub fn uuid(bytes: &[u8; 16]) -> String {
 /// An attribute whose prefix is stored as `index`, or `None` for those that the kernel hides.
 pub fn xattr(index: u8, name: &[u8], value: &[u8]) -> Option<Xattr> {
     let prefix: &[u8] = match index {
-        1 => b"user.",
-        2 => b"system.posix_acl_access",
-        3 => b"system.posix_acl_default",
-        4 => b"trusted.",
-        6 => b"security.",
+        INDEX_USER => b"user.",
+        INDEX_POSIX_ACL_ACCESS => b"system.posix_acl_access",
+        INDEX_POSIX_ACL_DEFAULT => b"system.posix_acl_default",
+        INDEX_TRUSTED => b"trusted.",
+        INDEX_SECURITY => b"security.",
         _ => return None,
     };
     let name = [prefix, name].concat();
-    let value = if matches!(index, 2 | 3) {
+    let value = if matches!(index, INDEX_POSIX_ACL_ACCESS | INDEX_POSIX_ACL_DEFAULT) {
         widen_acl(value).unwrap_or_else(|| value.to_vec())
     } else {
         value.to_vec()
@@ -65,9 +94,11 @@ pub fn xattr(index: u8, name: &[u8], value: &[u8]) -> Option<Xattr> {
 /// ext4 and F2FS store version 1 of an ACL, with no id where none is needed. Programs expect
 /// version 2.
 fn widen_acl(stored: &[u8]) -> Option<Vec<u8>> {
-    let (mut rest, mut acl) = (stored.strip_prefix(&[1, 0, 0, 0])?, vec![2, 0, 0, 0]);
+    let mut rest = stored.strip_prefix(&[1, 0, 0, 0])?;
+    let mut acl = vec![2, 0, 0, 0];
     while let Some(entry) = rest.split_off(..4) {
-        let has_id = matches!(entry[0], 2 | 8);
+        // An entry has two bytes of tag and two of permissions.
+        let has_id = matches!(entry[0], ACL_USER | ACL_GROUP);
         acl.extend(entry.iter().chain(if has_id { rest.split_off(..4)? } else { &[0xff; 4] }));
     }
     Some(acl)
@@ -86,7 +117,8 @@ impl<'a> FolderReader<'a> {
         Self { files, inode, entries: Vec::new(), damage: None }
     }
 
-    /// Adds an entry with the type `code` that folders store.
+    /// Adds an entry. `code` is the file type that the folder stores, from 1 to 7. With any other
+    /// value, the type is taken from the inode.
     pub fn add(&mut self, name: &[u8], inode: u64, code: u8) -> Result<()> {
         use Kind::*;
         if !matches!(name, b"." | b"..") {
@@ -124,11 +156,14 @@ impl<'a> FolderReader<'a> {
         block_size: u64,
         parse: impl Fn(&mut Self, &[u8]) -> Result<()>,
     ) -> Result<()> {
-        /// Far more than the hashed levels of any real folder hold.
+        /// This is far more than the hashed levels of any real folder hold.
         const MOST_BYTES: u64 = 1 << 28;
-        let (len, mut offset, mut read) = (data.len()?, 0, 0);
+        let len = data.len()?;
+        let mut offset = 0;
+        let mut read = 0;
         while let Some(span) = data.span_at(offset)? {
-            // Only the folder's own holes: zeros from a layer below are a block that has been wiped.
+            // Only the folder's own holes are skipped. Zeros that come from a layer below are a
+            // block that has been wiped, which is damage.
             if matches!(span.origin, Origin::Hole(_)) {
                 offset += span.len;
                 continue;

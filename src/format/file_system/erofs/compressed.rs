@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{
     Erofs, LAYER,
-    index::{FRAGMENT_TAIL, HEAD_1, INLINE_TAIL, INTERLACED, Index, PLAIN},
+    index::{Advice, Index, MAP_HEADER, PLAIN, RawMapHeader, WHOLE_FILE_FRAGMENT},
     inode::{Inode, Layout},
 };
 use crate::{
@@ -14,8 +14,11 @@ use crate::{
     source::{Decode, Extents, Fields, Piece, Slicing, Src, Unit, Units},
 };
 
-/// By their number in the map header.
+/// The names of the algorithms, by their number in the map header.
 pub const ALGORITHMS: [&str; 4] = ["lz4", "lzma", "deflate", "zstd"];
+const LZ4: u8 = 0;
+const LZMA: u8 = 1;
+const DEFLATE: u8 = 2;
 /// The kernel's limit on what one physical cluster decodes to.
 const LARGEST_CLUSTER: u64 = 12 * MIB;
 
@@ -29,39 +32,43 @@ struct Cluster {
 
 struct Clusters {
     image: Src,
-    /// Whether LZ4 data ends its cluster, after zeros. The other algorithms' data always does.
+    /// Whether LZ4 data is moved to the end of its cluster by leading zeros, as the data of the
+    /// other algorithms always is.
     zero_padded: bool,
     list: Vec<Cluster>,
 }
 
 /// `packed` gives the hidden file that holds the tails of the others.
 pub fn map(fs: &Erofs, inode: &Inode, packed: impl Fn() -> Result<Src>) -> Result<Src> {
-    let (size, at) = (inode.stat.size, inode.xattrs.end.next_multiple_of(8));
+    let size = inode.stat.size;
+    let at = inode.xattrs.end.next_multiple_of(8);
     let mut extents = Extents::over(&fs.image);
     if size == 0 {
         return Ok(extents.finish(LAYER));
     }
-    let header = fs.image.read_vec(at, 8)?;
-    if header[7] & 0x80 != 0 {
-        return Ok(packed()?.slice(LAYER, header.le64(0)? ^ 1 << 63, size));
+    let bytes = fs.image.read_vec(at, MAP_HEADER)?;
+    let as_number = bytes.le64(0)?;
+    if as_number & WHOLE_FILE_FRAGMENT != 0 {
+        return Ok(packed()?.slice(LAYER, as_number & !WHOLE_FILE_FRAGMENT, size));
     }
-    let advice = header.le16(4)?;
-    let index =
-        Index::read(fs, inode, at, advice, fs.block_size.ilog2() + u32::from(header[7] & 0xf))?;
+    let header: RawMapHeader = bytes.record(0)?;
+    let advice = header.advice();
+    let index = Index::read(fs, inode, at, &header)?;
     let mut list = Vec::new();
     for (number, head) in index.heads.iter().enumerate() {
         let next = index.heads.get(number + 1);
         let len = next.map_or(size, |next| next.start) - head.start;
-        if next.is_none() && advice & FRAGMENT_TAIL != 0 {
+        if next.is_none() && advice.contains(Advice::FRAGMENT_PCLUSTER) {
+            // A full index has the high half of the offset in the place of the block number.
             let high =
                 if inode.layout == Layout::FullIndex { u64::from(head.block) << 32 } else { 0 };
-            let piece = extents.add_source(packed()?, high | u64::from(header.le32(0)?));
+            let piece = extents.add_source(packed()?, high | u64::from(header.h_fragmentoff.get()));
             extents.push(len, piece)?;
             continue;
         }
-        let is_inline = next.is_none() && advice & INLINE_TAIL != 0;
+        let is_inline = next.is_none() && advice.contains(Advice::INLINE_PCLUSTER);
         let (offset, stored_len) = match is_inline {
-            true => (index.end, header.le16(2)?.into()),
+            true => (index.end, header.idata_size()),
             false => {
                 (u64::from(head.block) * fs.block_size, u64::from(head.blocks) * fs.block_size)
             }
@@ -75,7 +82,7 @@ pub fn map(fs: &Erofs, inode: &Inode, packed: impl Fn() -> Result<Src>) -> Resul
                 head.start
             );
             // Interlaced data is rotated, so that each byte keeps its offset within a block.
-            let first = if advice & INTERLACED != 0 {
+            let first = if advice.contains(Advice::INTERLACED_PCLUSTER) {
                 head.start.wrapping_neg() % fs.block_size
             } else {
                 0
@@ -86,7 +93,7 @@ pub fn map(fs: &Erofs, inode: &Inode, packed: impl Fn() -> Result<Src>) -> Resul
             continue;
         }
         limits::check("the decoded size of a cluster", len, LARGEST_CLUSTER)?;
-        let algorithm = if head.kind == HEAD_1 { header[6] & 0xf } else { header[6] >> 4 };
+        let algorithm = header.algorithm(head.kind);
         ensure!(
             usize::from(algorithm) < ALGORITHMS.len(),
             Unsupported,
@@ -109,23 +116,22 @@ pub fn map(fs: &Erofs, inode: &Inode, packed: impl Fn() -> Result<Src>) -> Resul
 impl Clusters {
     fn decode_cluster(&self, cluster: &Cluster, output: &mut [u8]) -> Result<()> {
         let stored = self.image.read_vec(cluster.offset, cluster.stored_len.into())?;
-        let data = &stored[stored
-            .iter()
-            .position(|&byte| byte != 0)
-            .ok_or_else(|| error!(Damaged, "it is all zeros"))?..];
+        let start = stored.iter().position(|&byte| byte != 0);
+        let data = &stored[start.ok_or_else(|| error!(Damaged, "it is all zeros"))?..];
         match cluster.algorithm {
-            0 if !self.zero_padded => lz4::decode_block_start(&stored, output),
-            0 if cluster.partial => lz4::decode_block_start(data, output),
-            0 => lz4::decode_block(data, output),
-            1 => {
+            LZ4 if !self.zero_padded => lz4::decode_block_start(&stored, output),
+            LZ4 if cluster.partial => lz4::decode_block_start(data, output),
+            LZ4 => lz4::decode_block(data, output),
+            LZMA => {
                 // MicroLZMA keeps the inverted properties where the stream's first byte, always
                 // zero, would be. With that undone it is an .lzma stream of unknown length.
-                let header =
-                    [&[!data[0]], &cluster.len.max(4096).to_le_bytes()[..], &[0xff; 8], &[0]]
-                        .concat();
-                decode_prefix(Codec::Lzma, &[&header, &data[1..]], output)
+                let properties = [!data[0]];
+                let dictionary_size = cluster.len.max(4096).to_le_bytes();
+                let unknown_len = u64::MAX.to_le_bytes();
+                let start = [&properties[..], &dictionary_size, &unknown_len, &[0]].concat();
+                decode_prefix(Codec::Lzma, &[&start, &data[1..]], output)
             }
-            2 => decode_prefix(Codec::Deflate, &[data], output),
+            DEFLATE => decode_prefix(Codec::Deflate, &[data], output),
             _ => decode_prefix(Codec::Zstd, &[data], output),
         }
     }

@@ -1,5 +1,10 @@
 //! The extended attributes of EROFS: inline, shared, and with long prefixes.
 
+use zerocopy::{
+    FromBytes,
+    little_endian::{U16, U32},
+};
+
 use super::{Erofs, inode::Inode};
 use crate::{
     error::Result,
@@ -11,9 +16,45 @@ use crate::{
 /// In a name index, this bit makes the rest the number of a long prefix.
 const LONG_PREFIX: u8 = 0x80;
 
+/// `struct erofs_xattr_ibody_header`, which starts the attribute area of an inode. The ids of the
+/// shared attributes follow it, and then the inode's own entries.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawHeader {
+    _h_name_filter: U32,
+    h_shared_count: u8,
+    _h_reserved2: [u8; 7],
+}
+
+/// `struct erofs_xattr_entry`. The name and the value follow it, together padded to four bytes.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawEntry {
+    e_name_len: u8,
+    e_name_index: u8,
+    e_value_size: U16,
+}
+
+const HEADER: usize = size_of::<RawHeader>();
+const ENTRY: usize = size_of::<RawEntry>();
+
+impl RawEntry {
+    /// The length of the entry with its name and value, but without padding.
+    fn len(&self) -> usize {
+        ENTRY + usize::from(self.e_name_len) + usize::from(self.e_value_size.get())
+    }
+}
+
+/// The length of an inode's attribute area. `i_xattr_icount` counts the header as one, and each
+/// four bytes after it as one more.
+pub fn area_len(icount: u16) -> u64 {
+    u64::from(icount).checked_sub(1).map_or(0, |words| HEADER as u64 + 4 * words)
+}
+
 /// The index of a common prefix, and the text that follows it.
 pub type Prefix = (u8, Vec<u8>);
 
+/// Reads the table of long prefixes. Each has two bytes of length, and is padded to four bytes.
 pub fn read_prefixes(source: &Src, mut position: u64, count: u8) -> Result<Vec<Prefix>> {
     let read = |_| {
         let len = u64::from(source.read_vec(position, 2)?.le16(0)?);
@@ -24,13 +65,10 @@ pub fn read_prefixes(source: &Src, mut position: u64, count: u8) -> Result<Vec<P
     (0..count).map(read).collect()
 }
 
-/// The length of the entry that starts with `header`.
-fn entry_len(header: &[u8]) -> Result<usize> {
-    Ok(4 + usize::from(header.byte(0)?) + usize::from(header.le16(2)?))
-}
-
 fn parse_entry(fs: &Erofs, entry: &[u8]) -> Result<Option<Xattr>> {
-    let (index, (name, value)) = (entry[1], entry[4..].split_at(entry[0].into()));
+    let raw: RawEntry = entry.record(0)?;
+    let index = raw.e_name_index;
+    let (name, value) = entry[ENTRY..].split_at(raw.e_name_len.into());
     if index & LONG_PREFIX == 0 {
         return Ok(unix::xattr(index, name, value));
     }
@@ -46,16 +84,18 @@ pub fn read(fs: &Erofs, inode: &Inode) -> Result<Vec<Xattr>> {
         return Ok(found);
     }
     let area = fs.image.read_vec(inode.xattrs.start, inode.xattrs.end - inode.xattrs.start)?;
-    let shared = area.range(12, 4 * usize::from(area[4]))?;
-    let (mut position, mut bytes) = (12 + shared.len(), 0);
+    let header: RawHeader = area.record(0)?;
+    let shared = area.range(HEADER, 4 * usize::from(header.h_shared_count))?;
+    let mut position = HEADER + shared.len();
     while position < area.len() {
-        let entry = area.range(position, entry_len(&area[position..])?)?;
+        let entry = area.range(position, area.record::<RawEntry>(position)?.len())?;
         found.extend(parse_entry(fs, entry)?);
         position += entry.len().next_multiple_of(4);
     }
+    let mut bytes = 0;
     for id in shared.as_chunks().0 {
         let offset = fs.shared_xattrs + 4 * u64::from(u32::from_le_bytes(*id));
-        let len = entry_len(&fs.image.read_vec(offset, 4)?)? as u64;
+        let len = fs.image.read_record::<RawEntry>(offset)?.len() as u64;
         bytes += len;
         limits::check("the size of the attributes", bytes, MAX_XATTRS)?;
         found.extend(parse_entry(fs, &fs.image.read_vec(offset, len)?)?);

@@ -2,9 +2,15 @@
 
 use std::collections::HashSet;
 
+use zerocopy::{
+    FromBytes,
+    little_endian::{U16, U32},
+};
+
 use super::{
     Ext4,
     inode::{BLOCK_AREA, Inode},
+    join,
 };
 use crate::{
     error::{Context, Result},
@@ -17,17 +23,57 @@ const DEEPEST_TREE: u16 = 5;
 /// A longer extent is one whose blocks are reserved but not yet written.
 const LONGEST_WRITTEN: u16 = 32768;
 
+/// Without extents, `i_block` has this many words that point at data. Each of the three words after
+/// them has one more level of tables below it.
+const DIRECT_BLOCKS: u32 = 12;
+
+/// `struct ext4_extent_header`, which starts each node of an extent tree.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawExtentHeader {
+    eh_magic: [u8; 2],
+    eh_entries: U16,
+    eh_max: U16,
+    eh_depth: U16,
+    _eh_generation: U32,
+}
+
+/// `struct ext4_extent_idx`, an entry of an inner node.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawExtentIndex {
+    _ei_block: U32,
+    ei_leaf_lo: U32,
+    ei_leaf_hi: U16,
+    _ei_unused: U16,
+}
+
+/// `struct ext4_extent`, an entry of a leaf.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawExtent {
+    ee_block: U32,
+    ee_len: U16,
+    ee_start_hi: U16,
+    ee_start_lo: U32,
+}
+
+const HEADER: usize = size_of::<RawExtentHeader>();
+const ENTRY: usize = size_of::<RawExtent>();
+const _: () = assert!(HEADER == 12 && ENTRY == 12 && size_of::<RawExtentIndex>() == ENTRY);
+
 struct Mapper<'a> {
     fs: &'a Ext4,
     inode: &'a Inode,
     extents: Extents,
-    /// The index blocks seen. A map that reuses them could be far larger than the image.
+    /// The index blocks read so far. A map that reuses them could be far larger than the image.
     seen: HashSet<u64>,
 }
 
 pub fn map(fs: &Ext4, inode: &Inode) -> Result<Src> {
     let mut mapper = Mapper { fs, inode, extents: Extents::over(&fs.image), seen: HashSet::new() };
-    let (area, size) = (&inode.raw[BLOCK_AREA], inode.stat.size);
+    let area = &inode.bytes[BLOCK_AREA];
+    let size = inode.stat.size;
     let is_tree = inode.has_extents() && area.starts_with(&EXTENT_MAGIC);
     if inode.is_inline() {
         for range in [BLOCK_AREA, inode.inline_rest()?] {
@@ -36,12 +82,16 @@ pub fn map(fs: &Ext4, inode: &Inode) -> Result<Src> {
                 .push(range.len() as u64, Piece::raw(inode.offset + range.start as u64))?;
         }
     } else if inode.stat.kind == Kind::Symlink && size < area.len() as u64 && !is_tree {
+        // The target of a short link takes the place of the block map.
         mapper.extents.push(size, Piece::raw(inode.offset + BLOCK_AREA.start as u64))?;
     } else if inode.has_extents() {
         mapper.extent_node(area, None)?;
     } else {
         for (index, word) in (0_u32..).zip(area.as_chunks().0) {
-            mapper.indirect(u32::from_le_bytes(*word).into(), index.saturating_sub(11))?;
+            mapper.indirect(
+                u32::from_le_bytes(*word).into(),
+                index.saturating_sub(DIRECT_BLOCKS - 1),
+            )?;
         }
     }
     mapper.extents.pad_to(size, Piece::Hole)?;
@@ -65,31 +115,36 @@ impl Mapper<'_> {
             .push(count * superblock.block_size, Piece::raw(superblock.offset_of(block, count)?))
     }
 
-    /// `expected` is the depth that the parent implies.
+    /// Appends the extents under `node`. `expected` is the depth that its parent implies, and is
+    /// `None` for the root in the inode.
     fn extent_node(&mut self, node: &[u8], expected: Option<u16>) -> Result<()> {
-        let (count, room, depth) =
-            (usize::from(node.le16(2)?), usize::from(node.le16(4)?), node.le16(6)?);
-        let sound = node.starts_with(&EXTENT_MAGIC)
+        let header: RawExtentHeader = node.record(0)?;
+        let count = usize::from(header.eh_entries.get());
+        let room = usize::from(header.eh_max.get());
+        let depth = header.eh_depth.get();
+        let sound = header.eh_magic == EXTENT_MAGIC
             && count <= room
             && depth <= DEEPEST_TREE
             && expected.is_none_or(|expected| expected == depth);
         ensure!(sound, Damaged, "its extent header is damaged");
+        // A block has a checksum after its room for entries. The inode's own covers the root.
         if let (Some(seed), Some(_)) = (self.inode.checksum_seed, expected) {
-            let end = 12 + 12 * room;
+            let end = HEADER + ENTRY * room;
             ensure!(
                 node.le32(end)? == crc32c(seed, &node[..end]),
                 Damaged,
                 "it fails its checksum"
             );
         }
-        for entry in node.range(12, 12 * count)?.chunks(12) {
+        for entry in node.range(HEADER, ENTRY * count)?.chunks(ENTRY) {
             if self.is_done() {
                 break;
             }
             if depth == 0 {
-                self.extent(entry)?;
+                self.extent(&entry.record(0)?)?;
             } else {
-                let block = u64::from(entry.le32(4)?) | u64::from(entry.le16(8)?) << 32;
+                let index: RawExtentIndex = entry.record(0)?;
+                let block = join(index.ei_leaf_lo.get(), index.ei_leaf_hi.get().into());
                 let child = self.index_block(block)?;
                 self.extent_node(&child, Some(depth - 1)).at(|| format!("extent block {block}"))?;
             }
@@ -97,9 +152,10 @@ impl Mapper<'_> {
         Ok(())
     }
 
-    fn extent(&mut self, entry: &[u8]) -> Result<()> {
-        let (first, len, block_size) =
-            (entry.le32(0)?, entry.le16(4)?, self.fs.superblock.block_size);
+    fn extent(&mut self, extent: &RawExtent) -> Result<()> {
+        let first = extent.ee_block.get();
+        let len = extent.ee_len.get();
+        let block_size = self.fs.superblock.block_size;
         let start = u64::from(first) * block_size;
         ensure!(
             start >= self.extents.len(),
@@ -110,10 +166,14 @@ impl Mapper<'_> {
         if len > LONGEST_WRITTEN {
             return self.extents.push(u64::from(len - LONGEST_WRITTEN) * block_size, Piece::Hole);
         }
-        self.push_blocks(u64::from(entry.le32(8)?) | u64::from(entry.le16(6)?) << 32, len.into())
+        self.push_blocks(
+            join(extent.ee_start_lo.get(), extent.ee_start_hi.get().into()),
+            len.into(),
+        )
     }
 
-    /// Appends what `block` stands for: data at level 0, and a table of the level below above that.
+    /// Appends the data under `block`. At level 0 it is itself data, and at any other level it is a
+    /// table of blocks of the level below. Block 0 stands for a hole.
     fn indirect(&mut self, block: u64, level: u32) -> Result<()> {
         let block_size = self.fs.superblock.block_size;
         match (block, level) {

@@ -1,176 +1,227 @@
-//! One ext4 inode, with its extended attributes.
+//! One ext4 inode.
 
-use std::ops::Range;
+use std::{mem::offset_of, ops::Range};
 
-use super::superblock::Superblock;
+use bitflags::bitflags;
+use zerocopy::{
+    FromBytes, IntoBytes,
+    little_endian::{I32, U16, U32},
+};
+
+use super::{join, superblock::Superblock, xattr};
 use crate::{
     error::Result,
     format::{
         files::{Kind, Stat, Times, time},
-        unix::{crc32c, device_in},
+        unix::{PERMISSION_BITS, crc32c, device_in, zero_extended},
     },
     source::Fields,
 };
 
-/// `i_block`: the root of the block map, a short link's target, or inline data.
-pub const BLOCK_AREA: Range<usize> = 0x28..0x64;
-pub const XATTR_MAGIC: [u8; 4] = 0xea02_0000_u32.to_le_bytes();
-const ENCRYPTED: u32 = 0x800;
-const HUGE: u32 = 0x4_0000;
-const EXTENTS: u32 = 0x8_0000;
-const INLINE_DATA: u32 = 0x1000_0000;
-const BASE_SIZE: usize = 128;
+/// The size of the fields that every inode has.
+pub const GOOD_OLD_INODE_SIZE: usize = offset_of!(RawInode, i_extra_isize);
+/// Where `i_block` lies. It holds the root of the block map, a short link's target, or inline data.
+pub const BLOCK_AREA: Range<usize> =
+    offset_of!(RawInode, i_block)..offset_of!(RawInode, i_generation);
+const CHECKSUM_LO: Range<usize> =
+    offset_of!(RawInode, l_i_checksum_lo)..offset_of!(RawInode, _l_i_reserved);
+const CHECKSUM_HI: Range<usize> =
+    offset_of!(RawInode, i_checksum_hi)..offset_of!(RawInode, i_ctime_extra);
+
+const SECTOR: u64 = 512;
+/// In the extra word of a time, this many low bits extend the seconds. The rest are nanoseconds.
+const EPOCH_BITS: u32 = 2;
+const EPOCH_MASK: u32 = (1 << EPOCH_BITS) - 1;
+
+bitflags! {
+    /// The bits of `i_flags` that matter to a reader.
+    #[derive(Clone, Copy)]
+    struct Flags: u32 {
+        const ENCRYPT = 0x800;
+        /// `i_blocks` counts blocks and not sectors.
+        const HUGE_FILE = 0x4_0000;
+        const EXTENTS = 0x8_0000;
+        const INLINE_DATA = 0x1000_0000;
+    }
+}
+
+/// The start of `struct ext4_inode`. Of the fields from `i_extra_isize` on, an inode has only as
+/// many bytes as that field says, and an inode of 128 bytes has none.
+#[derive(FromBytes, IntoBytes)]
+#[repr(C)]
+struct RawInode {
+    i_mode: U16,
+    i_uid: U16,
+    i_size_lo: U32,
+    i_atime: I32,
+    i_ctime: I32,
+    i_mtime: I32,
+    _i_dtime: U32,
+    i_gid: U16,
+    i_links_count: U16,
+    i_blocks_lo: U32,
+    i_flags: U32,
+    _l_i_version: U32,
+    i_block: [u8; 60],
+    i_generation: U32,
+    i_file_acl_lo: U32,
+    i_size_high: U32,
+    _i_obso_faddr: U32,
+    l_i_blocks_high: U16,
+    l_i_file_acl_high: U16,
+    l_i_uid_high: U16,
+    l_i_gid_high: U16,
+    l_i_checksum_lo: U16,
+    _l_i_reserved: U16,
+    i_extra_isize: U16,
+    i_checksum_hi: U16,
+    i_ctime_extra: U32,
+    i_mtime_extra: U32,
+    i_atime_extra: U32,
+}
+
+const _: () = {
+    assert!(offset_of!(RawInode, i_block) == 0x28);
+    assert!(GOOD_OLD_INODE_SIZE == 128);
+    assert!(size_of::<RawInode>() == 0x90);
+};
 
 pub struct Inode {
-    /// In the image.
+    /// The offset of the inode in the image.
     pub offset: u64,
-    pub raw: Vec<u8>,
+    pub bytes: Vec<u8>,
     pub stat: Stat,
-    /// What the checksums of its extent blocks start from.
+    /// The value that the checksums of its extent and folder blocks start from.
     pub checksum_seed: Option<u32>,
-    flags: u32,
-    /// Where the fixed fields end and attributes may start.
+    /// The block that holds further attributes, or 0 if there is none.
+    pub xattr_block: u64,
+    flags: Flags,
+    /// Where in `bytes` the fixed fields end and attributes may start.
     end: usize,
 }
 
-/// One entry of an attribute area.
-pub struct Attribute<'a> {
-    pub index: u8,
-    pub name: &'a [u8],
-    /// Within the area, unless `inode` holds the value.
-    pub value: Range<usize>,
-    pub inode: u32,
-}
-
 impl Inode {
-    pub fn parse(superblock: &Superblock, number: u32, offset: u64, raw: Vec<u8>) -> Result<Self> {
-        let end = BASE_SIZE + usize::from(raw.le16(BASE_SIZE).unwrap_or(0));
-        ensure!(end <= raw.len() && end.is_multiple_of(4), Damaged, "its extra size is impossible");
-        let (mode, flags, links) = (raw.le16(0)?, raw.le32(0x20)?, raw.le16(0x1a)?);
-        let kind = Kind::from_mode(mode.into())?;
-        ensure!(links > 0, Damaged, "it is deleted");
-        let generation = raw.range(0x64, 4)?;
+    pub fn parse(
+        superblock: &Superblock,
+        number: u32,
+        offset: u64,
+        bytes: Vec<u8>,
+    ) -> Result<Self> {
+        let extra_size = bytes.le16(offset_of!(RawInode, i_extra_isize)).unwrap_or(0);
+        let end = GOOD_OLD_INODE_SIZE + usize::from(extra_size);
+        ensure!(
+            end <= bytes.len() && end.is_multiple_of(4),
+            Damaged,
+            "its extra size is impossible"
+        );
+        let raw: RawInode = zero_extended(&bytes[..end]);
+        let flags = raw.flags();
+        let kind = Kind::from_mode(raw.i_mode.get().into())?;
+        ensure!(raw.i_links_count != 0, Damaged, "it is deleted");
         let checksum_seed = superblock
             .checksum_seed
-            .map(|seed| crc32c(crc32c(seed, &number.to_le_bytes()), generation));
-        // Nothing of an encrypted file is served, and that is the more useful thing to say.
-        if let Some(seed) = checksum_seed.filter(|_| flags & ENCRYPTED == 0) {
-            check_checksum(seed, &raw, end)?;
+            .map(|seed| crc32c(crc32c(seed, &number.to_le_bytes()), &raw.i_generation.to_bytes()));
+        // An encrypted file is refused anyway, and its encryption is the more useful reason to
+        // give.
+        if let Some(seed) = checksum_seed.filter(|_| !flags.contains(Flags::ENCRYPT)) {
+            check_checksum(seed, &raw, &bytes, end)?;
         }
-
-        let wide =
-            |low, high| Result::Ok(u32::from(raw.le16(low)?) | u32::from(raw.le16(high)?) << 16);
-        let moment = |at, extra_at: usize| {
-            let extra = if extra_at < end { raw.le32(extra_at)? } else { 0 };
-            Result::Ok(time(
-                i64::from(raw.le32(at)? as i32) + (i64::from(extra & 3) << 32),
-                extra >> 2,
-            ))
-        };
-        let has_high_size = kind == Kind::File || superblock.has_large_folders();
-        let size = u64::from(raw.le32(0x4)?)
-            | if has_high_size { u64::from(raw.le32(0x6c)?) << 32 } else { 0 };
-        ensure!(
-            size <= superblock.block_size << 32,
-            Damaged,
-            "its size of {size} bytes is impossible"
-        );
-        let sectors = u64::from(raw.le32(0x1c)?)
-            | if superblock.has_huge_files() { u64::from(raw.le16(0x74)?) << 32 } else { 0 };
-        let unit = if superblock.has_huge_files() && flags & HUGE != 0 {
-            superblock.block_size
-        } else {
-            512
-        };
-        let stat = Stat {
-            kind,
-            permissions: mode & 0o7777,
-            size,
-            // Archivers take a file with no blocks for all holes.
-            allocated: (sectors * unit).max(if flags & INLINE_DATA != 0 {
-                size.min(512)
-            } else {
-                0
-            }),
-            links: links.into(),
-            owner: Some((wide(0x2, 0x78)?, wide(0x18, 0x7a)?)),
-            device: if matches!(kind, Kind::CharDevice | Kind::BlockDevice) {
-                device_in(&raw[BLOCK_AREA])?
-            } else {
-                (0, 0)
-            },
-            times: Some(Times {
-                accessed: moment(0x8, 0x8c)?,
-                changed: moment(0xc, 0x84)?,
-                modified: moment(0x10, 0x88)?,
-            }),
-        };
-        Ok(Self { offset, raw, stat, checksum_seed, flags, end })
+        let stat = raw.stat(superblock, kind)?;
+        let xattr_block = join(raw.i_file_acl_lo.get(), raw.l_i_file_acl_high.get().into());
+        Ok(Self { offset, bytes, stat, checksum_seed, xattr_block, flags, end })
     }
 
     pub fn is_encrypted(&self) -> bool {
-        self.flags & ENCRYPTED != 0
+        self.flags.contains(Flags::ENCRYPT)
     }
 
     pub fn has_extents(&self) -> bool {
-        self.flags & EXTENTS != 0
+        self.flags.contains(Flags::EXTENTS)
     }
 
     pub fn is_inline(&self) -> bool {
-        self.flags & INLINE_DATA != 0
+        self.flags.contains(Flags::INLINE_DATA)
     }
 
-    /// The block of further attributes, or 0.
-    pub fn xattr_block(&self) -> Result<u64> {
-        Ok(u64::from(self.raw.le32(0x68)?) | u64::from(self.raw.le16(0x76)?) << 32)
-    }
-
-    /// The attribute area in the inode, and where it starts there.
+    /// Where the attribute area starts in the inode, and its bytes. It is empty without the magic.
     pub fn xattr_area(&self) -> (usize, &[u8]) {
-        let start =
-            if self.raw.has(self.end, &XATTR_MAGIC) { self.end + 4 } else { self.raw.len() };
-        (start, &self.raw[start..])
+        let has_area = self.bytes.has(self.end, &xattr::MAGIC);
+        let start = if has_area { self.end + xattr::MAGIC.len() } else { self.bytes.len() };
+        (start, &self.bytes[start..])
     }
 
-    /// Where in the inode the inline data goes on after [`BLOCK_AREA`]: the attribute `system.data`.
+    /// Where in the inode the inline data goes on after [`BLOCK_AREA`]. That part is stored as the
+    /// value of the attribute `system.data`.
     pub fn inline_rest(&self) -> Result<Range<usize>> {
         let (start, area) = self.xattr_area();
-        let data = attributes(area, 0)?
-            .into_iter()
-            .find(|entry| (entry.index, entry.name, entry.inode) == (7, b"data", 0));
+        let data = xattr::entries(area, 0)?.into_iter().find(xattr::Entry::is_inline_data);
         let data = data.ok_or_else(|| error!(Damaged, "its inline data is missing"))?;
         Ok(start + data.value.start..start + data.value.end)
     }
 }
 
-fn check_checksum(seed: u32, raw: &[u8], end: usize) -> Result<()> {
-    let (mut blanked, mut declared, mut mask) = (raw.to_vec(), u32::from(raw.le16(0x7c)?), 0xffff);
-    blanked[0x7c..0x7e].fill(0);
-    if end >= 0x84 {
-        blanked[0x82..0x84].fill(0);
-        (declared, mask) = (declared | u32::from(raw.le16(0x82)?) << 16, !0);
+impl RawInode {
+    fn flags(&self) -> Flags {
+        Flags::from_bits_retain(self.i_flags.get())
     }
-    ensure!(crc32c(seed, &blanked) & mask == declared, Damaged, "it fails its checksum");
-    Ok(())
+
+    fn stat(&self, superblock: &Superblock, kind: Kind) -> Result<Stat> {
+        let has_high_size = kind == Kind::File || superblock.has_large_folders();
+        let size_high = if has_high_size { self.i_size_high.get() } else { 0 };
+        let size = join(self.i_size_lo.get(), size_high);
+        // The blocks of a file are numbered with 32 bits.
+        ensure!(
+            size <= superblock.block_size << 32,
+            Damaged,
+            "its size of {size} bytes is impossible"
+        );
+        let id = |low: U16, high: U16| u32::from(low.get()) | u32::from(high.get()) << 16;
+        let moment = |seconds: I32, extra: U32| {
+            let epoch = i64::from(extra.get() & EPOCH_MASK);
+            time(i64::from(seconds.get()) + (epoch << 32), extra.get() >> EPOCH_BITS)
+        };
+        let is_device = matches!(kind, Kind::CharDevice | Kind::BlockDevice);
+        Ok(Stat {
+            kind,
+            permissions: self.i_mode.get() & PERMISSION_BITS,
+            size,
+            allocated: self.allocated(superblock, size),
+            links: self.i_links_count.get().into(),
+            owner: Some((id(self.i_uid, self.l_i_uid_high), id(self.i_gid, self.l_i_gid_high))),
+            device: if is_device { device_in(&self.i_block)? } else { (0, 0) },
+            times: Some(Times {
+                accessed: moment(self.i_atime, self.i_atime_extra),
+                changed: moment(self.i_ctime, self.i_ctime_extra),
+                modified: moment(self.i_mtime, self.i_mtime_extra),
+            }),
+        })
+    }
+
+    /// The number of bytes that a file of `size` bytes occupies.
+    fn allocated(&self, superblock: &Superblock, size: u64) -> u64 {
+        let may_be_huge = superblock.has_huge_files();
+        let count_high = if may_be_huge { self.l_i_blocks_high.get() } else { 0 };
+        let count = join(self.i_blocks_lo.get(), count_high.into());
+        let is_huge = may_be_huge && self.flags().contains(Flags::HUGE_FILE);
+        let unit = if is_huge { superblock.block_size } else { SECTOR };
+        // Archivers take a file with no blocks to be all holes, so inline data must count too.
+        let least = if self.flags().contains(Flags::INLINE_DATA) { size.min(SECTOR) } else { 0 };
+        (count * unit).max(least)
+    }
 }
 
-/// The entries that start at `position` in `area`.
-pub fn attributes(area: &[u8], mut position: usize) -> Result<Vec<Attribute<'_>>> {
-    let mut entries = Vec::new();
-    while area.le32(position).is_ok_and(|word| word != 0) {
-        let entry = area.range(position, 16)?;
-        let (name, inode) = (area.range(position + 16, entry[0].into())?, entry.le32(4)?);
-        let (start, len) = (usize::from(entry.le16(2)?), entry.le32(8)? as usize);
-        if inode == 0 {
-            area.range(start, len)?;
-        }
-        entries.push(Attribute {
-            index: entry[1],
-            name,
-            value: start..start.saturating_add(len),
-            inode,
-        });
-        position += (16 + name.len()).next_multiple_of(4);
+/// The checksum covers all `bytes` of the inode, with zeros in its own place. Only its low half is
+/// stored if the fixed fields `end` before the high half.
+fn check_checksum(seed: u32, raw: &RawInode, bytes: &[u8], end: usize) -> Result<()> {
+    let has_high_half = end >= CHECKSUM_HI.end;
+    let mut blanked = bytes.to_vec();
+    blanked[CHECKSUM_LO].fill(0);
+    if has_high_half {
+        blanked[CHECKSUM_HI].fill(0);
     }
-    Ok(entries)
+    let found = crc32c(seed, &blanked);
+    let holds = raw.l_i_checksum_lo == found as u16
+        && (!has_high_half || raw.i_checksum_hi == (found >> 16) as u16);
+    ensure!(holds, Damaged, "it fails its checksum");
+    Ok(())
 }

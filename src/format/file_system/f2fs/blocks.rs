@@ -1,10 +1,13 @@
 //! Maps an F2FS file, and decodes its compressed clusters as units.
 
-use std::{collections::HashSet, sync::Arc};
+use std::{collections::HashSet, mem::offset_of, sync::Arc};
+
+use zerocopy::{FromBytes, little_endian::U32};
 
 use super::{
     inode::{Compression, Inode},
-    nodes::{FOOTER, Nodes, checksum},
+    nodes::{FOOTER, Nodes},
+    superblock::checksum,
 };
 use crate::{
     codec::{Codec, decode_slice, lz4},
@@ -13,13 +16,24 @@ use crate::{
 };
 
 const LAYER: &str = "f2fs";
-/// Addresses with no block behind them: never written, and reserved.
+/// The addresses that have no block behind them. The first marks a block that was never written,
+/// and the second one that is only reserved.
 const UNWRITTEN: [u32; 2] = [0, u32::MAX];
 /// In the first slot of a cluster, this says that the others hold compressed data.
 const COMPRESSED: u32 = u32::MAX - 1;
+/// The names of the algorithms, by their number in the inode.
 const ALGORITHMS: [&str; 4] = ["lzo", "lz4", "zstd", "lzo-rle"];
-/// The length and the checksum of compressed data, and reserved words.
-const CLUSTER_HEADER: usize = 24;
+/// How many levels of further nodes lie under each of the five nodes that an inode names.
+const NODE_LEVELS: [u32; 5] = [0, 0, 1, 1, 2];
+
+/// `struct compress_data`, which precedes the compressed data of a cluster.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawClusterHeader {
+    clen: U32,
+    chksum: U32,
+    _reserved: [U32; 4],
+}
 
 struct Mapper<'a> {
     nodes: &'a Nodes,
@@ -28,13 +42,14 @@ struct Mapper<'a> {
     extents: Extents,
     /// The block offsets of each compressed cluster.
     clusters: Vec<Box<[u64]>>,
-    /// The nodes seen. A map that reuses them could be far larger than the image.
+    /// The nodes read so far. A map that reuses them could be far larger than the image.
     seen: HashSet<u32>,
 }
 
 pub fn map(nodes: &Nodes, inode: &Inode, cache: &Arc<Cache>) -> Result<Src> {
     ensure!(!inode.is_encrypted(), Unsupported, "it is encrypted");
-    let (size, compression) = (inode.stat.size, inode.compression()?);
+    let size = inode.stat.size;
+    let compression = inode.compression()?;
     let cluster_blocks = compression.map_or(1, |compression| compression.cluster_blocks);
     let mut mapper = Mapper {
         nodes,
@@ -48,8 +63,8 @@ pub fn map(nodes: &Nodes, inode: &Inode, cache: &Arc<Cache>) -> Result<Src> {
         ensure!(size <= inline.len() as u64, Damaged, "its inline data is larger than the inode");
         mapper.extents.push(size, Piece::raw(inode.offset + inline.start as u64))?;
     } else {
-        mapper.add_addresses(&inode.raw[inode.addresses.clone()])?;
-        for (nid, level) in inode.node_ids().iter().zip([0, 0, 1, 1, 2]) {
+        mapper.add_addresses(&inode.bytes[inode.addresses.clone()])?;
+        for (nid, level) in inode.node_ids().iter().zip(NODE_LEVELS) {
             mapper.add_node(u32::from_le_bytes(*nid), level)?;
         }
     }
@@ -77,7 +92,8 @@ impl Mapper<'_> {
         self.extents.len() >= self.inode.stat.size
     }
 
-    /// Appends the blocks under a node: one of addresses at level 0, of further nodes above.
+    /// Appends the blocks under a node. At level 0 it holds addresses, and at any other level the
+    /// numbers of further nodes. Node 0 stands for a hole.
     fn add_node(&mut self, nid: u32, level: u32) -> Result<()> {
         if self.is_done() {
             return Ok(());
@@ -154,9 +170,11 @@ impl Clusters {
 
     fn decode_cluster(&self, index: u64, output: &mut [u8]) -> Result<()> {
         let stored = self.stored(index)?.read_all("a cluster", output.len() as u64)?;
-        let data = stored.range(CLUSTER_HEADER, stored.le32(0)? as usize)?;
+        let len = stored.le32(offset_of!(RawClusterHeader, clen))?;
+        let data = stored.range(size_of::<RawClusterHeader>(), len as usize)?;
+        let declared = stored.le32(offset_of!(RawClusterHeader, chksum))?;
         ensure!(
-            !self.compression.has_checksum || stored.le32(4)? == checksum(&[data]),
+            !self.compression.has_checksum || declared == checksum(&[data]),
             Damaged,
             "it fails its checksum"
         );

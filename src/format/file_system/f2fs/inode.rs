@@ -1,8 +1,14 @@
-//! One F2FS inode. Offsets are those of the kernel's `struct f2fs_inode`.
+//! One F2FS inode, with its extended attributes.
 
 use std::ops::Range;
 
-use super::nodes::{FLEXIBLE_INLINE_XATTR, Nodes};
+use zerocopy::{FromBytes, little_endian::U16};
+
+use super::{
+    nodes::Nodes,
+    raw_inode::{ADDRESSES, Inline, RawExtra, RawInode},
+    superblock::Features,
+};
 use crate::{
     error::Result,
     format::{
@@ -12,30 +18,41 @@ use crate::{
     source::Fields,
 };
 
-/// Where `i_addr` starts. Extra attributes take its front, and inline attributes its end.
-const ADDRESSES: usize = 360;
-/// Two direct, two indirect and one doubly indirect node close the inode.
+/// The size of `i_nid`, which closes the inode. It holds the numbers of two direct nodes, two
+/// indirect ones and a doubly indirect one.
 const NODE_IDS: usize = 5 * 4;
+/// The room for inline attributes, in an inode that does not state it.
 const DEFAULT_INLINE_XATTRS: usize = 200;
 const XATTR_MAGIC: [u8; 4] = 0xf2f5_2011_u32.to_le_bytes();
+/// The size of `struct f2fs_xattr_header`, which starts with the magic.
+const XATTR_HEADER: usize = 24;
 
-/// Bits of `i_inline`.
-const INLINE_XATTR: u8 = 0x1;
-const INLINE_DATA: u8 = 0x2;
-const INLINE_DENTRY: u8 = 0x4;
-const EXTRA_ATTR: u8 = 0x20;
-/// Of `i_advise`, and of `i_flags`.
-const ENCRYPTED: u8 = 0x4;
-const COMPRESSED: u32 = 0x4;
+/// The bit of `i_advise` that marks an encrypted file.
+const ADVISE_ENCRYPT: u8 = 0x4;
+/// The bit of `i_flags` that marks a compressed file.
+const FLAG_COMPRESSED: u32 = 0x4;
+/// The bit of `i_compress_flag` that says that each cluster has a checksum.
+const COMPRESS_CHECKSUM: u16 = 0x1;
+
+/// `struct f2fs_xattr_entry`. The name and the value follow it, together padded to four bytes.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawXattrEntry {
+    e_name_index: u8,
+    e_name_len: u8,
+    e_value_size: U16,
+}
 
 pub struct Inode {
     pub number: u32,
-    /// In the image.
+    /// The offset of the inode in the image.
     pub offset: u64,
-    pub raw: Vec<u8>,
+    /// The inode's block, less the footer.
+    pub bytes: Vec<u8>,
     pub stat: Stat,
-    /// The part of `raw` that holds block addresses.
+    /// The part of `bytes` that holds block addresses.
     pub addresses: Range<usize>,
+    raw: RawInode,
 }
 
 #[derive(Clone, Copy)]
@@ -47,88 +64,105 @@ pub struct Compression {
 
 impl Inode {
     pub fn read(nodes: &Nodes, number: u32) -> Result<Self> {
-        let (offset, raw) = nodes.node(number, number)?;
-        let (mode, inline) = (raw.le16(0)?, raw[3]);
-        let extra = if inline & EXTRA_ATTR != 0 { usize::from(raw.le16(ADDRESSES)?) } else { 0 };
-        let xattrs = match () {
-            () if nodes.features & FLEXIBLE_INLINE_XATTR != 0 && extra > 0 => {
-                4 * usize::from(raw.le16(ADDRESSES + 2)?)
-            }
-            () if inline & (INLINE_XATTR | INLINE_DENTRY) != 0 => DEFAULT_INLINE_XATTRS,
-            () => 0,
-        };
-        let addresses = ADDRESSES + extra..(raw.len() - NODE_IDS).saturating_sub(xattrs);
-        ensure!(
-            addresses.len() >= 8 && extra.is_multiple_of(4),
-            Damaged,
-            "its extra and inline attributes do not fit"
-        );
-        let (kind, size) = (Kind::from_mode(mode.into())?, raw.le64(16)?);
+        let (offset, bytes) = nodes.node(number, number)?;
+        let raw: RawInode = bytes.record(0)?;
+        let addresses = address_range(nodes.features, raw.inline(), &bytes)?;
+        let kind = Kind::from_mode(raw.i_mode.get().into())?;
+        let size = raw.i_size.get();
         ensure!(size < 1 << 62, Damaged, "its size of {size} bytes is impossible");
-        let moment = |seconds, nanoseconds| {
-            Result::Ok(time(raw.le64(seconds)? as i64, raw.le32(nanoseconds)?))
-        };
         let is_device = matches!(kind, Kind::CharDevice | Kind::BlockDevice);
         let stat = Stat {
             kind,
-            permissions: mode & 0o7777,
+            permissions: raw.i_mode.get() & unix::PERMISSION_BITS,
             size,
             // The count includes the inode's own block.
-            allocated: raw.le64(24)?.saturating_mul(nodes.block_size).min(size),
-            links: raw.le32(12)?,
-            owner: Some((raw.le32(4)?, raw.le32(8)?)),
-            device: if is_device { unix::device_in(&raw[addresses.clone()])? } else { (0, 0) },
+            allocated: raw.i_blocks.get().saturating_mul(nodes.block_size).min(size),
+            links: raw.i_links.get(),
+            owner: Some((raw.i_uid.get(), raw.i_gid.get())),
+            device: if is_device { unix::device_in(&bytes[addresses.clone()])? } else { (0, 0) },
             times: Some(Times {
-                accessed: moment(32, 56)?,
-                changed: moment(40, 60)?,
-                modified: moment(48, 64)?,
+                accessed: time(raw.i_atime.get(), raw.i_atime_nsec.get()),
+                changed: time(raw.i_ctime.get(), raw.i_ctime_nsec.get()),
+                modified: time(raw.i_mtime.get(), raw.i_mtime_nsec.get()),
             }),
         };
-        Ok(Self { number, offset, raw, stat, addresses })
+        Ok(Self { number, offset, bytes, stat, addresses, raw })
     }
 
     pub fn is_encrypted(&self) -> bool {
-        self.raw[2] & ENCRYPTED != 0
+        self.raw.i_advise & ADVISE_ENCRYPT != 0
     }
 
-    /// The part of `raw` that holds the data or the entries, if they are inline.
+    /// The part of `bytes` that holds the data or the entries, if they are inline. They take the
+    /// place of all addresses but the first.
     pub fn inline(&self) -> Option<Range<usize>> {
-        (self.raw[3] & (INLINE_DATA | INLINE_DENTRY) != 0)
-            .then_some(self.addresses.start + 4..self.addresses.end)
+        let is_inline = self.raw.inline().intersects(Inline::DATA | Inline::DENTRY);
+        is_inline.then_some(self.addresses.start + 4..self.addresses.end)
     }
 
     pub fn node_ids(&self) -> &[[u8; 4]] {
-        self.raw[self.raw.len() - NODE_IDS..].as_chunks().0
+        self.bytes[self.bytes.len() - NODE_IDS..].as_chunks().0
     }
 
     pub fn compression(&self) -> Result<Option<Compression>> {
-        let has_fields = self.addresses.start >= ADDRESSES + 36;
-        if self.stat.kind != Kind::File || self.raw.le32(80)? & COMPRESSED == 0 || !has_fields {
+        let is_compressed = self.raw.i_flags.get() & FLAG_COMPRESSED != 0;
+        let has_fields = self.addresses.start >= ADDRESSES + size_of::<RawExtra>();
+        if self.stat.kind != Kind::File || !is_compressed || !has_fields {
             return Ok(None);
         }
-        let [algorithm, shift, flags] = self.raw.record(ADDRESSES + 32)?;
-        ensure!((2..=8).contains(&shift), Damaged, "its cluster size is impossible");
+        let extra: RawExtra = self.bytes.record(ADDRESSES)?;
+        ensure!(
+            (2..=8).contains(&extra.i_log_cluster_size),
+            Damaged,
+            "its cluster size is impossible"
+        );
         Ok(Some(Compression {
-            algorithm,
-            cluster_blocks: 1 << shift,
-            has_checksum: flags & 1 != 0,
+            algorithm: extra.i_compress_algorithm,
+            cluster_blocks: 1 << extra.i_log_cluster_size,
+            has_checksum: extra.i_compress_flag.get() & COMPRESS_CHECKSUM != 0,
         }))
     }
 
-    /// The attributes run on from the inline area into a node of their own.
+    /// The attributes run on from the inline area into a node of their own. Four zero bytes end
+    /// them.
     pub fn xattrs(&self, nodes: &Nodes) -> Result<Vec<Xattr>> {
-        let inline = &self.raw[self.addresses.end..self.raw.len() - NODE_IDS];
-        let mut area = if self.raw[3] & INLINE_XATTR != 0 { inline.to_vec() } else { Vec::new() };
-        if let nid @ 1.. = self.raw.le32(76)? {
+        let inline = &self.bytes[self.addresses.end..self.bytes.len() - NODE_IDS];
+        let has_inline = self.raw.inline().contains(Inline::XATTR);
+        let mut area = if has_inline { inline.to_vec() } else { Vec::new() };
+        if let nid @ 1.. = self.raw.i_xattr_nid.get() {
             area.extend(nodes.node(nid, self.number)?.1);
         }
-        let (mut found, mut position) = (Vec::new(), 24);
+        let mut found = Vec::new();
+        let mut position = XATTR_HEADER;
         while area.starts_with(&XATTR_MAGIC) && area.le32(position).is_ok_and(|word| word != 0) {
-            let name = area.range(position + 4, area[position + 1].into())?;
-            let value = area.range(position + 4 + name.len(), area.le16(position + 2)?.into())?;
-            found.extend(unix::xattr(area[position], name, value));
-            position += (4 + name.len() + value.len()).next_multiple_of(4);
+            let entry: RawXattrEntry = area.record(position)?;
+            let start = position + size_of::<RawXattrEntry>();
+            let name = area.range(start, entry.e_name_len.into())?;
+            let value = area.range(start + name.len(), entry.e_value_size.get().into())?;
+            found.extend(unix::xattr(entry.e_name_index, name, value));
+            position = (start + name.len() + value.len()).next_multiple_of(4);
         }
         Ok(found)
     }
+}
+
+/// The part of an inode's `bytes` that the extra and the inline attributes leave for addresses.
+fn address_range(features: Features, inline: Inline, bytes: &[u8]) -> Result<Range<usize>> {
+    let extra: RawExtra = bytes.record(ADDRESSES)?;
+    let has_extra = inline.contains(Inline::EXTRA_ATTR);
+    let extra_len = if has_extra { usize::from(extra.i_extra_isize.get()) } else { 0 };
+    let xattrs_len = if features.contains(Features::FLEXIBLE_INLINE_XATTR) && extra_len > 0 {
+        4 * usize::from(extra.i_inline_xattr_size.get())
+    } else if inline.intersects(Inline::XATTR | Inline::DENTRY) {
+        DEFAULT_INLINE_XATTRS
+    } else {
+        0
+    };
+    let addresses = ADDRESSES + extra_len..(bytes.len() - NODE_IDS).saturating_sub(xattrs_len);
+    ensure!(
+        addresses.len() >= 8 && extra_len.is_multiple_of(4),
+        Damaged,
+        "its extra and inline attributes do not fit"
+    );
+    Ok(addresses)
 }

@@ -1,19 +1,25 @@
 //! F2FS, as of its last complete checkpoint.
 
 mod blocks;
+mod checkpoint;
+mod folder;
 mod inode;
 mod nodes;
+mod raw_inode;
+mod superblock;
 
 use std::sync::Arc;
 
+use folder::read_entries;
 use inode::Inode;
 use nodes::Nodes;
-use serde_json::Value;
+use serde::Serialize;
+use superblock::RawSuperblock;
 
 use crate::{
     error::{Context, Result},
     format::{
-        Footprint, Opened, Report, Request,
+        Details, Footprint, Opened, Report, Request, details,
         files::{FileSystem, Kind, Listing, Stat, Xattr},
         unix::{self, FolderReader},
     },
@@ -22,16 +28,30 @@ use crate::{
 
 struct F2fs {
     nodes: Nodes,
+    label: String,
     cache: Arc<Cache>,
 }
 
+#[derive(Serialize)]
+struct Info<'a> {
+    label: &'a str,
+    uuid: String,
+    block_size: u64,
+    blocks: u64,
+    inodes: u32,
+    checkpoint: u64,
+    features: Vec<String>,
+}
+
 pub fn probe(head: &[u8]) -> bool {
-    head.has(1024, &nodes::MAGIC.to_le_bytes())
+    head.has(superblock::OFFSET as usize, &superblock::MAGIC.to_le_bytes())
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
+    let superblock = RawSuperblock::read(request.source)?;
     let fs = Arc::new(F2fs {
-        nodes: Nodes::read(request.source)?,
+        nodes: Nodes::read(request.source, &superblock)?,
+        label: superblock.label(),
         cache: request.env.decoding.cache.clone(),
     });
     Ok(Opened::files(fs.clone(), fs))
@@ -45,23 +65,6 @@ impl F2fs {
         let offset = inode.offset;
         work(inode).at(|| format!("f2fs inode {number} at byte {offset:#x}"))
     }
-}
-
-/// An area holds a bitmap, padding, then 11 bytes of entry and 8 of name for each of as many
-/// slots as fit. A long name takes the slots after its own.
-fn read_entries(reader: &mut FolderReader, area: &[u8]) -> Result<()> {
-    let slots = area.len() * 8 / ((11 + 8) * 8 + 1);
-    let (entries, names) = area[area.len() - (11 + 8) * slots..].split_at(11 * slots);
-    let mut slot = 0;
-    while slot < slots {
-        let (entry, in_use) = (&entries[11 * slot..][..11], area[slot / 8] >> (slot % 8) & 1 != 0);
-        let name_len = if in_use { usize::from(entry.le16(8)?) } else { 0 };
-        if name_len > 0 {
-            reader.add(names.range(8 * slot, name_len)?, entry.le32(4)?.into(), entry[10])?;
-        }
-        slot += name_len.div_ceil(8).max(1);
-    }
-    Ok(())
 }
 
 impl FileSystem for F2fs {
@@ -79,7 +82,7 @@ impl FileSystem for F2fs {
             let mut reader = FolderReader::new(self, number);
             match inode.inline().filter(|_| !inode.is_encrypted()) {
                 Some(inline) => {
-                    reader.parse(0, |reader| read_entries(reader, &inode.raw[inline]))?
+                    reader.parse(0, |reader| read_entries(reader, &inode.bytes[inline]))?
                 }
                 None => reader.parse_blocks(
                     &blocks::map(&self.nodes, &inode, &self.cache)?,
@@ -101,8 +104,17 @@ impl FileSystem for F2fs {
 }
 
 impl Report for F2fs {
-    fn info(&self) -> Result<Value> {
-        Ok(self.nodes.info.clone())
+    fn info(&self) -> Result<Details> {
+        let nodes = &self.nodes;
+        details(&Info {
+            label: &self.label,
+            uuid: unix::uuid(&nodes.uuid),
+            block_size: nodes.block_size,
+            blocks: nodes.blocks,
+            inodes: nodes.checkpoint.inodes,
+            checkpoint: nodes.checkpoint.version,
+            features: unix::feature_names(nodes.features),
+        })
     }
 
     fn footprint(&self) -> Footprint {
@@ -116,7 +128,7 @@ impl Report for F2fs {
     fn warnings(&self) -> Vec<String> {
         let unclean =
             "the f2fs was not unmounted cleanly, so changes after its last checkpoint are missing";
-        let unclean = (!self.nodes.was_unmounted).then(|| unclean.into());
+        let unclean = (!self.nodes.checkpoint.was_unmounted).then(|| unclean.into());
         unclean.into_iter().chain(self.damage()).collect()
     }
 }
