@@ -3,6 +3,10 @@
 //! The three streams are decoded as they are used, so a patch cannot ask for more memory than its
 //! output takes.
 
+use std::mem::offset_of;
+
+use zerocopy::{FromBytes, little_endian::U64};
+
 use super::{
     Codec,
     engine::{self, Engine},
@@ -12,17 +16,50 @@ use crate::{
     source::Fields,
 };
 
-const HEADER: usize = 32;
+/// The numbers by which BSDF2 names the compression of a stream. BSDIFF40 has only the first.
+const BZIP2: u8 = 1;
+const BROTLI: u8 = 2;
 
-/// Eight bytes of sign and magnitude.
-fn integer(bytes: &[u8], offset: usize) -> Result<i64> {
-    let word = bytes.le64(offset)?;
-    let magnitude = (word & !(1 << 63)) as i64;
-    Ok(if word >> 63 == 0 { magnitude } else { -magnitude })
+/// A signed number, stored as a sign bit and a magnitude.
+#[derive(Clone, Copy, FromBytes)]
+#[repr(C)]
+struct Integer(U64);
+
+impl Integer {
+    const SIGN: u64 = 1 << 63;
+
+    fn get(self) -> i64 {
+        let magnitude = (self.0.get() & !Self::SIGN) as i64;
+        if self.0.get() & Self::SIGN == 0 { magnitude } else { -magnitude }
+    }
+
+    fn length(self) -> Result<usize> {
+        usize::try_from(self.get()).map_err(|_| error!(Damaged, "a length is negative"))
+    }
 }
 
-fn length(bytes: &[u8], offset: usize) -> Result<usize> {
-    usize::try_from(integer(bytes, offset)?).map_err(|_| error!(Damaged, "a length is negative"))
+/// The start of a patch. The control, diff and extra streams follow it in that order.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawHeader {
+    magic: [u8; 8],
+    control_len: Integer,
+    diff_len: Integer,
+    new_size: Integer,
+}
+
+const HEADER: usize = size_of::<RawHeader>();
+
+/// One entry of the control stream.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawCommand {
+    /// This many bytes of the diff stream are added to those of the old file.
+    diff_size: Integer,
+    /// Then this many bytes of the extra stream are copied.
+    extra_size: Integer,
+    /// Then the position in the old file moves by this much.
+    offset_increment: Integer,
 }
 
 struct Reader<'a> {
@@ -35,8 +72,8 @@ struct Reader<'a> {
 impl<'a> Reader<'a> {
     fn new(name: &'static str, method: u8, input: &'a [u8]) -> Result<Self> {
         let codec = match method {
-            1 => Codec::Bzip2,
-            2 => Codec::Brotli,
+            BZIP2 => Codec::Bzip2,
+            BROTLI => Codec::Brotli,
             _ => bail!(Unsupported, "the {name} stream has the unknown compression {method}"),
         };
         Ok(Self { name, engine: engine::start(codec)?, input, ended: false })
@@ -69,31 +106,39 @@ pub fn apply(old: &[u8], patch: &[u8], output: &mut [u8]) -> Result<usize> {
 }
 
 fn patch_into(old: &[u8], patch: &[u8], output: &mut [u8]) -> Result<usize> {
-    let methods = match patch.record::<[u8; 8]>(0)? {
-        magic if magic == *b"BSDIFF40" => [1; 3],
+    let methods = match patch.record::<[u8; 8]>(offset_of!(RawHeader, magic))? {
+        magic if magic == *b"BSDIFF40" => [BZIP2; 3],
         [b'B', b'S', b'D', b'F', b'2', control, diff, extra] => [control, diff, extra],
         _ => bail!(Damaged, "it has no magic"),
     };
-    let (len, room) = (length(patch, 24)?, output.len());
+    let length = |offset| patch.record::<Integer>(offset)?.length();
+    let len = length(offset_of!(RawHeader, new_size))?;
+    let room = output.len();
     ensure!(len <= room, Damaged, "it gives {len} bytes, more than the {room} expected");
-    let control = patch.range(HEADER, length(patch, 8)?)?;
-    let diff = patch.range(HEADER + control.len(), length(patch, 16)?)?;
+    let control = patch.range(HEADER, length(offset_of!(RawHeader, control_len))?)?;
+    let diff = patch.range(HEADER + control.len(), length(offset_of!(RawHeader, diff_len))?)?;
     let mut extra =
         Reader::new("extra", methods[2], &patch[HEADER + control.len() + diff.len()..])?;
-    let (mut control, mut diff) =
-        (Reader::new("control", methods[0], control)?, Reader::new("diff", methods[1], diff)?);
+    let mut control = Reader::new("control", methods[0], control)?;
+    let mut diff = Reader::new("diff", methods[1], diff)?;
 
-    let (mut rest, mut position, mut triple, mut idle) = (&mut output[..len], 0_i64, [0; 24], 0);
+    let mut rest = &mut output[..len];
+    let mut position = 0_i64;
+    let mut triple = [0; size_of::<RawCommand>()];
+    let mut idle = 0;
     while !rest.is_empty() {
         control.fill(&mut triple)?;
+        let command: RawCommand = triple.record(0)?;
         let too_long = || error!(Damaged, "a command writes past the end of the result");
-        let added = rest.split_off_mut(..length(&triple, 0)?).ok_or_else(too_long)?;
-        let copied = rest.split_off_mut(..length(&triple, 8)?).ok_or_else(too_long)?;
+        let added = rest.split_off_mut(..command.diff_size.length()?).ok_or_else(too_long)?;
+        let copied = rest.split_off_mut(..command.extra_size.length()?).ok_or_else(too_long)?;
         diff.fill(added)?;
         add_old(added, old, position);
         extra.fill(copied)?;
-        position =
-            position.saturating_add(added.len() as i64).saturating_add(integer(&triple, 16)?);
+        position = position
+            .saturating_add(added.len() as i64)
+            .saturating_add(command.offset_increment.get());
+        // A command may only move the position, but a patch must not do that without end.
         idle += usize::from(added.is_empty() && copied.is_empty());
         ensure!(idle <= len, Damaged, "its commands write nothing");
     }
@@ -104,10 +149,8 @@ fn patch_into(old: &[u8], patch: &[u8], output: &mut [u8]) -> Result<usize> {
 /// Adds the bytes of `old` from `position` on. Those outside it count as zeros.
 fn add_old(output: &mut [u8], old: &[u8], position: i64) {
     let within = |distance: u64, len: usize| distance.min(len as u64) as usize;
-    let (before, start) = (
-        within(position.min(0).unsigned_abs(), output.len()),
-        within(position.max(0) as u64, old.len()),
-    );
+    let before = within(position.min(0).unsigned_abs(), output.len());
+    let start = within(position.max(0) as u64, old.len());
     output[before..]
         .iter_mut()
         .zip(&old[start..])

@@ -27,7 +27,7 @@ pub struct Expected {
 pub struct Decoder {
     codec: Codec,
     expected: Expected,
-    /// `None` after the end.
+    /// This is `None` once the stream has ended.
     engine: Option<Box<dyn Engine>>,
     crc: crc32fast::Hasher,
     input: Vec<u8>,
@@ -39,7 +39,8 @@ pub struct Decoder {
 
 impl Decoder {
     pub fn new(codec: Codec, expected: Expected) -> Result<Self> {
-        let (engine, crc) = (Some(engine::start(codec)?), crc32fast::Hasher::new());
+        let engine = Some(engine::start(codec)?);
+        let crc = crc32fast::Hasher::new();
         Ok(Self {
             codec,
             expected,
@@ -91,7 +92,8 @@ impl Decoder {
         if let Some(len) = self.expected.len {
             let overrun = self.produced == len && self.run(stored, &mut [0])? > 0;
             ensure!(!overrun, Damaged, "it decodes to more than the declared {len} bytes");
-            let (found, short) = (self.produced, self.has_ended() && self.produced < len);
+            let found = self.produced;
+            let short = self.has_ended() && self.produced < len;
             ensure!(!short, Damaged, "it decodes to {found} bytes, not the declared {len}");
         } else {
             let most = self.expected.at_most.unwrap_or(u64::MAX);
@@ -182,8 +184,8 @@ impl Decoder {
 /// The stored and the decoded length of the stream at the start of `stored`, as far as it decodes,
 /// and whether it came to its end.
 pub fn measure(codec: Codec, stored: &Src) -> Result<(u64, u64, bool)> {
-    let (mut decoder, mut buffer) =
-        (Decoder::new(codec, Expected::default())?, vec![0; LARGEST_READ]);
+    let mut decoder = Decoder::new(codec, Expected::default())?;
+    let mut buffer = vec![0; LARGEST_READ];
     while !decoder.has_ended() {
         match decoder.fill(stored, &mut buffer) {
             Ok(_) => {}
@@ -197,7 +199,9 @@ pub fn measure(codec: Codec, stored: &Src) -> Result<(u64, u64, bool)> {
 /// Decodes all of `input`, and returns the length. Output that does not fit is an error.
 pub fn decode_slice(codec: Codec, mut input: &[u8], output: &mut [u8]) -> Result<usize> {
     let mut decode = || {
-        let (mut engine, mut done, room) = (engine::start(codec)?, 0, output.len());
+        let mut engine = engine::start(codec)?;
+        let mut done = 0;
+        let room = output.len();
         loop {
             let step = if done < room {
                 engine.step(input, &mut output[done..])?
@@ -230,7 +234,8 @@ pub fn decode_start(codec: Codec, parts: &[&[u8]], output: &mut [u8]) -> Result<
 }
 
 fn decode_parts(codec: Codec, parts: &[&[u8]], output: &mut [u8], take_all: bool) -> Result<()> {
-    let (mut engine, mut done) = (engine::start(codec)?, 0);
+    let mut engine = engine::start(codec)?;
+    let mut done = 0;
     for mut input in parts.iter().copied() {
         while take_all || done < output.len() {
             let step = engine.step(input, &mut output[done..])?;

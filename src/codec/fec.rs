@@ -9,6 +9,8 @@ use crate::{
 };
 
 const BLOCK: usize = 4096;
+/// The field polynomial 0x11D, without the top bit that a shift drops.
+const POLYNOMIAL: u8 = 0x1d;
 
 /// The parity over `data`, as one unit that is computed when first read.
 pub fn source(data: Src, roots: u64, len: u64, cache: &Arc<Cache>) -> Result<Src> {
@@ -32,14 +34,16 @@ fn multiply(mut a: u8, b: u8) -> u8 {
     let mut product = 0;
     for bit in 0..8 {
         product ^= a & (b >> bit & 1).wrapping_neg();
-        a = a << 1 ^ 0x1d & (a >> 7).wrapping_neg();
+        a = a << 1 ^ POLYNOMIAL & (a >> 7).wrapping_neg();
     }
     product
 }
 
-/// (x + 1)(x + 2)(x + 4)…, without its leading 1, highest coefficient first.
+/// The coefficients of (x + 1)(x + 2)(x + 4)… with `roots` factors, highest first and without the
+/// leading 1.
 fn generator(roots: usize) -> Vec<u8> {
-    let (mut polynomial, mut root) = (vec![1], 1);
+    let mut polynomial = vec![1];
+    let mut root = 1;
     for _ in 0..roots {
         polynomial.push(0);
         for at in (1..polynomial.len()).rev() {
@@ -76,10 +80,13 @@ impl Decode for Fec {
         Ok(Unit { codec: "fec", stored: None, base: Some(self.data.clone()) })
     }
 
-    /// One pass: block `n` is the next symbol of the codewords of round `n` modulo the rounds.
+    /// Reads the data once. The codewords are interleaved in rounds, and block `n` gives the next
+    /// symbol to each codeword of the round `n % rounds`.
     fn decode(&self, _: u64, output: &mut [u8]) -> Result<()> {
-        let (generator, round_len) = (generator(self.roots), self.roots * BLOCK);
-        let (rounds, mut fed) = (output.len() / round_len, 0);
+        let generator = generator(self.roots);
+        let round_len = self.roots * BLOCK;
+        let rounds = output.len() / round_len;
+        let mut fed = 0;
         output.fill(0);
         let mut add = |bytes: &[u8]| {
             for block in bytes.chunks(BLOCK) {

@@ -43,7 +43,8 @@ pub fn open(
     salvage: bool,
 ) -> Src {
     let unindexed = Stream::open(codec, stored, Expected::default(), decoding);
-    let (stored, decoding) = (stored.clone(), decoding.clone());
+    let stored = stored.clone();
+    let decoding = decoding.clone();
     Lazy::with_head(codec.name(), unindexed.clone(), move || match list(&stored) {
         Ok(Some(Index { frames, end })) => {
             decoded(Frames { codec, stored: stored.clone(), frames }, end, &decoding)
@@ -58,7 +59,8 @@ fn decoded(frames: Frames, end: u64, decoding: &Arc<Decoding>) -> Result<Src> {
     for (unit, frame) in (0..).zip(&frames.frames) {
         extents.push(frame.len, Piece::Encoded { unit, offset: 0 })?;
     }
-    let (codec, largest) = (frames.codec, frames.frames.iter().map(|frame| frame.len).max());
+    let codec = frames.codec;
+    let largest = frames.frames.iter().map(|frame| frame.len).max();
     // No read would ever touch a frame that claims to be empty, and so none would test the claim.
     let are_units = frames.frames.len() > 1 && frames.frames.iter().all(|frame| frame.len > 0);
     match largest.filter(|&largest| largest <= LARGEST_FRAME && are_units) {
@@ -89,12 +91,14 @@ impl Decode for Frames {
     }
 
     fn describe(&self, index: u64) -> Result<Unit> {
-        let (frame, codec) = (&self.frames[index as usize], self.codec.name());
+        let frame = &self.frames[index as usize];
+        let codec = self.codec.name();
         let stored = Some(self.stored.slice(codec, frame.offset, frame.stored_len));
         Ok(Unit { codec, stored, base: None })
     }
 
-    /// The stored bytes, and for xz a dictionary that is filled no further than the output.
+    /// A decoder holds the stored bytes. For xz it also holds a dictionary, which is filled no
+    /// further than the output.
     fn working_memory(&self, index: u64) -> Result<u64> {
         let frame = &self.frames[index as usize];
         Ok(frame.stored_len.saturating_add(if self.codec == Codec::Xz { frame.len } else { 0 }))

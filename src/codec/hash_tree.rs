@@ -19,7 +19,7 @@ pub struct HashTree {
 }
 
 impl HashTree {
-    /// A digest takes a power of two in bytes.
+    /// The room for one digest, which is its length rounded up to a power of two.
     fn slot(&self) -> u64 {
         self.algorithm.len().next_power_of_two() as u64
     }
@@ -34,7 +34,8 @@ impl HashTree {
             "the hash tree's block size is impossible"
         );
         limits::check("the length of the salt", self.salt.len() as u64, 256)?;
-        let (mut levels, mut blocks) = (Vec::new(), self.data.len()?.div_ceil(self.data_block));
+        let mut levels = Vec::new();
+        let mut blocks = self.data.len()?.div_ceil(self.data_block);
         while blocks > 1 {
             blocks = (blocks * self.slot()).div_ceil(self.hash_block);
             levels.push(blocks * self.hash_block);
@@ -49,9 +50,11 @@ impl HashTree {
 
     /// Fills `tree`, top level first, and returns the root digest.
     pub fn build(&self, tree: &mut [u8]) -> Result<Vec<u8>> {
-        let (levels, slot, mut hasher) =
-            (self.levels()?, self.slot() as usize, self.algorithm.hasher());
-        let (found, needed) = (tree.len() as u64, levels.iter().sum::<u64>());
+        let levels = self.levels()?;
+        let slot = self.slot() as usize;
+        let mut hasher = self.algorithm.hasher();
+        let found = tree.len() as u64;
+        let needed = levels.iter().sum::<u64>();
         ensure!(
             found == needed,
             Damaged,
@@ -88,7 +91,8 @@ impl HashTree {
         Ok(root)
     }
 
-    /// The tree as one unit of `len` bytes, computed when first read. It must have the `root`, if given.
+    /// The tree as one unit of `len` bytes, computed when first read. It must have the `root`, if
+    /// given.
     pub fn into_source(self, len: u64, root: Option<Vec<u8>>, cache: &Arc<Cache>) -> Result<Src> {
         limits::check("the size of a hash tree", len, MAX_UNIT)?;
         Units::single("hash-tree", cache, Arc::new(Computed { tree: self, len, root }))

@@ -27,6 +27,9 @@ use crate::{
     source::{Cache, Fields, Src},
 };
 
+/// No gzip header has any of these flags.
+const GZIP_RESERVED_FLAGS: u8 = 0xe0;
+
 /// A compression format that is decoded from front to back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Codec {
@@ -60,16 +63,17 @@ impl Codec {
     /// The codec of a file that starts with `head`, among those that have a magic.
     pub fn detect(head: &[u8]) -> Option<Self> {
         Some(match head {
-            [0x1f, 0x8b, 8, flags, ..] if *flags < 0x20 => Self::Gzip,
+            [0x1f, 0x8b, 8, flags, ..] if flags & GZIP_RESERVED_FLAGS == 0 => Self::Gzip,
             [b'B', b'Z', b'h', b'1'..=b'9', 0x31, 0x41, 0x59, ..]
             | [b'B', b'Z', b'h', b'1'..=b'9', 0x17, 0x72, 0x45, ..] => Self::Bzip2,
             [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Self::Xz,
             [0x28, 0xb5, 0x2f, 0xfd, ..] => Self::Zstd,
             [0x04, 0x22, 0x4d, 0x18, ..] | [0x02, 0x21, 0x4c, 0x18, ..] => Self::Lz4,
-            // lz4 has the same skippable frames: see `Codec::is_lz4`.
+            // lz4 has the same skippable frames, and `Codec::is_lz4` tells the two apart.
             _ if zstd::is_skippable(head) => Self::Zstd,
-            // No magic: the default properties, a dictionary of 64 KiB times a small number, a
-            // size that is unknown or plausible, and the zero that starts every range coder.
+            // An .lzma file has no magic. It is known by the default properties, a dictionary of
+            // 64 KiB times a small number, a size that is unknown or plausible, and the zero that
+            // starts every range coder.
             [0x5d, 0, 0, low, high, ..] if (*low, *high) != (0, 0) && head.has(13, &[0]) => {
                 let size = head.le64(5).ok()?;
                 (size == u64::MAX || (1..1 << 38).contains(&size)).then_some(Self::Lzma)?
@@ -91,13 +95,16 @@ impl Codec {
 
     /// Whether a stream that starts with `head` has a checksum over its data.
     pub fn has_checksum(self, head: &[u8]) -> bool {
-        let flags = |at: usize, mask: u8| head.get(at).is_some_and(|flags| flags & mask != 0);
+        // Both zstd and lz4 have their flags right after four bytes of magic.
+        let has_flag = |mask: u8| head.get(4).is_some_and(|flags| flags & mask != 0);
         match self {
             Self::Zlib | Self::Gzip | Self::Bzip2 => true,
             Self::Deflate | Self::Lzma | Self::Brotli => false,
-            Self::Xz => flags(7, 0xf),
-            Self::Zstd => head.starts_with(&[0x28]) && flags(4, 0x04),
-            Self::Lz4 => head.starts_with(&lz4::FRAME_MAGIC.to_le_bytes()) && flags(4, 0x14),
+            Self::Xz => xz::has_checksum(head),
+            Self::Zstd => head.starts_with(&[0x28]) && has_flag(zstd::CONTENT_CHECKSUM_FLAG),
+            Self::Lz4 => {
+                head.starts_with(&lz4::FRAME_MAGIC.to_le_bytes()) && has_flag(lz4::ANY_CHECKSUM)
+            }
         }
     }
 

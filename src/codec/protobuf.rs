@@ -23,20 +23,30 @@ pub fn fields(mut message: &[u8]) -> impl Iterator<Item = Result<(u64, Field<'_>
     })
 }
 
+/// A key holds the number of its field above these bits, which give the wire type.
+const WIRE_TYPE_BITS: u32 = 3;
+const WIRE_TYPE_MASK: u64 = (1 << WIRE_TYPE_BITS) - 1;
+
+/// The wire types.
+const VARINT: u64 = 0;
+const I64: u64 = 1;
+const LEN: u64 = 2;
+const I32: u64 = 5;
+
 fn next_field<'a>(message: &mut &'a [u8]) -> Option<(u64, Field<'a>)> {
-    let key = varint(message).filter(|key| key >> 3 != 0)?;
+    let key = varint(message).filter(|key| key >> WIRE_TYPE_BITS != 0)?;
     let fixed = |bytes: &[u8]| {
         Field::Number(bytes.iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte)))
     };
-    let field = match key & 7 {
-        0 => Field::Number(varint(message)?),
-        1 => fixed(message.split_off(..8)?),
-        2 => {
+    let field = match key & WIRE_TYPE_MASK {
+        VARINT => Field::Number(varint(message)?),
+        I64 => fixed(message.split_off(..8)?),
+        LEN => {
             let len = usize::try_from(varint(message)?).ok()?;
             Field::Bytes(message.split_off(..len)?)
         }
-        5 => fixed(message.split_off(..4)?),
+        I32 => fixed(message.split_off(..4)?),
         _ => return None,
     };
-    Some((key >> 3, field))
+    Some((key >> WIRE_TYPE_BITS, field))
 }

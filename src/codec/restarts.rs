@@ -17,10 +17,11 @@ use crate::{
 const CHECKPOINT_BYTES: u64 = 48 * KIB;
 /// States up to this size are held on top of the cache budget; the rest is taken out of it.
 const ALLOWANCE: u64 = 12 * MIB;
-/// How many decoders wait for their reader's next read, of those that have checkpoints to fall
-/// back on and of those that would start over.
+/// How many decoders may wait for their reader's next read. Those that have checkpoints to fall
+/// back on and those that would have to start over are counted apart.
 const PARKED: usize = 16;
-/// This many of the latter stay whatever they weigh, as `diff` reads two streams by turns.
+/// This many decoders without checkpoints stay however much memory they hold, because `diff` reads
+/// two streams by turns.
 const ALWAYS_PARKED: usize = 3;
 
 /// A stream, and the unit of it that a decoder would produce next.
@@ -36,10 +37,11 @@ pub struct Restarts {
 #[derive(Default)]
 struct State {
     checkpoints: BTreeMap<Position, Decoder>,
-    /// The same, by the trailing zeros of the unit number. Dropping the lowest first doubles the
-    /// spacing evenly across all streams.
+    /// The checkpoints by their rank, which is the number of trailing zeros of the unit number.
+    /// Dropping the lowest rank first doubles the spacing evenly across all streams.
     ranks: BTreeSet<(u32, Position)>,
-    /// Oldest first, for codecs without and with checkpoints.
+    /// The decoders that wait for their reader, oldest first. The first queue is for codecs without
+    /// checkpoints, and the second for those with them.
     parked: [VecDeque<(Position, Decoder)>; 2],
 }
 

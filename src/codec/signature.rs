@@ -30,7 +30,8 @@ pub enum PublicKey {
 /// Only the structure is followed. Old Android certificates break rules that a full X.509 parser
 /// enforces, and nothing but the key matters here.
 fn children(value: AnyRef<'_>) -> Option<Vec<AnyRef<'_>>> {
-    let (mut reader, mut values) = (SliceReader::new(value.value()).ok()?, Vec::new());
+    let mut reader = SliceReader::new(value.value()).ok()?;
+    let mut values = Vec::new();
     while !reader.is_finished() {
         values.push(AnyRef::decode(&mut reader).ok()?);
     }
@@ -38,7 +39,7 @@ fn children(value: AnyRef<'_>) -> Option<Vec<AnyRef<'_>>> {
 }
 
 impl PublicKey {
-    /// From an X.509 certificate or a bare public key, in PEM or DER.
+    /// Reads the key from an X.509 certificate or a bare public key, in PEM or DER.
     pub fn parse(bytes: &[u8]) -> Result<Self> {
         let text = String::from_utf8_lossy(bytes);
         let body = text.split_once("-----BEGIN ").and_then(|(_, rest)| rest.split("-----").nth(1));
@@ -105,7 +106,7 @@ fn digest_info(algorithm: Algorithm, digest: &[u8]) -> Option<Vec<u8>> {
 pub struct SignedData {
     pub algorithm: Algorithm,
     pub signature: Vec<u8>,
-    /// From the first certificate that the signature carries.
+    /// The key of the first certificate that the signature carries.
     pub key: Option<PublicKey>,
 }
 

@@ -27,7 +27,8 @@ use crate::{
     },
 };
 
-/// About 2 ms of inflating, which is what a random read costs while no checkpoint is dropped.
+/// A unit takes about 2 ms to inflate, which is what a random read costs as long as no checkpoint
+/// has been dropped.
 const UNIT: u64 = MIB;
 
 /// The decoded bytes of a compressed stream.
@@ -42,7 +43,7 @@ pub struct Stream {
     /// The unit that decoding ahead should stop at.
     ahead_to: AtomicU64,
     ahead: Mutex<()>,
-    /// `None` inside if the file could not be made.
+    /// The spill file, which is made on first use. It is `None` if that has failed.
     spill: OnceLock<Option<Spill>>,
     state: Mutex<State>,
     moved: Condvar,
@@ -52,7 +53,7 @@ pub struct Stream {
 struct State {
     frontier: u64,
     advancing: bool,
-    /// The decoded and the stored length.
+    /// The decoded and the stored length, once the end has been reached.
     end: Option<(u64, u64)>,
     /// No byte from this offset on can be served.
     failure: Option<(u64, Error)>,
@@ -104,7 +105,8 @@ impl Stream {
 
     /// The unit, or `None` if the stream ends or fails before it.
     fn unit(&self, unit: u64) -> Result<Option<Arc<Data>>> {
-        let (cache, mut state) = (&self.decoding.cache, self.state.lock());
+        let cache = &self.decoding.cache;
+        let mut state = self.state.lock();
         loop {
             let limit =
                 state.failure.as_ref().map(|failure| failure.0).or(state.end.map(|end| end.0));
@@ -210,7 +212,8 @@ impl Stream {
         let _room = self.reserve();
         let cache = &self.decoding.cache;
         let mut buffer = Vec::new();
-        let (mut decoder, mut data) = (self.decoder_for(target)?, None);
+        let mut decoder = self.decoder_for(target)?;
+        let mut data = None;
         // If the parked decoder was dropped to save memory, go twice as far this time, so that
         // streams that are read by turns take linear time.
         let frontier = self.state.lock().frontier;
@@ -309,7 +312,8 @@ impl Source for Stream {
     }
 
     fn span_at(&self, offset: u64) -> Result<Option<Span>> {
-        let (len, codec) = (self.len()?, self.codec.name());
+        let len = self.len()?;
+        let codec = self.codec.name();
         let origin = || Origin::Stream { codec, stored: self.stored.clone(), offset };
         Ok(match self.state.lock().failure.clone() {
             Some((from, cause)) if offset >= from => rest(len, offset, || Origin::Missing(cause)),

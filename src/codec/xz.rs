@@ -1,5 +1,9 @@
 //! The index at the end of each xz stream, which gives every block's place and size.
 
+use std::mem::offset_of;
+
+use zerocopy::{FromBytes, little_endian::U32};
+
 use super::{
     Codec,
     frames::{Frame, Index},
@@ -12,6 +16,47 @@ use crate::{
 
 /// The size of both the stream header and the stream footer.
 const ENVELOPE: u64 = 12;
+const HEADER_MAGIC: [u8; 6] = *b"\xfd7zXZ\0";
+const FOOTER_MAGIC: [u8; 2] = *b"YZ";
+/// In the second byte of the stream flags, these bits name the checksum. Zero means none.
+const CHECK_TYPE: u8 = 0xf;
+
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawStreamHeader {
+    magic: [u8; 6],
+    stream_flags: [u8; 2],
+    _crc32: U32,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawStreamFooter {
+    /// The checksum of the next two fields.
+    crc32: U32,
+    /// The size of the index in words of four bytes, less one.
+    backward_size: U32,
+    stream_flags: [u8; 2],
+    magic: [u8; 2],
+}
+
+const _: () = assert!(size_of::<RawStreamHeader>() as u64 == ENVELOPE);
+const _: () = assert!(size_of::<RawStreamFooter>() as u64 == ENVELOPE);
+
+impl RawStreamFooter {
+    fn is_valid(&self) -> bool {
+        let mut hasher = crc32fast::Hasher::new();
+        hasher.update(&self.backward_size.to_bytes());
+        hasher.update(&self.stream_flags);
+        self.magic == FOOTER_MAGIC && self.crc32 == hasher.finalize()
+    }
+}
+
+/// Whether the stream that starts with `head` has a checksum over its data.
+pub(super) fn has_checksum(head: &[u8]) -> bool {
+    head.get(offset_of!(RawStreamHeader, stream_flags) + 1)
+        .is_some_and(|flags| flags & CHECK_TYPE != 0)
+}
 
 /// The blocks of the streams that `stored` starts with.
 ///
@@ -50,19 +95,17 @@ pub(super) fn blocks(stored: &Src) -> Result<Option<Index>> {
     Ok(Some(index))
 }
 
-fn is_footer(footer: &[u8]) -> bool {
-    footer.has(10, b"YZ") && footer.has(0, &crc32fast::hash(&footer[4..10]).to_le_bytes())
-}
-
 /// The end of the last stream footer that lies between `earliest` and `end`.
 fn last_footer(stored: &Src, earliest: u64, mut end: u64) -> Result<Option<u64>> {
     let mut step = 64;
     while end >= earliest + ENVELOPE {
         let start = end.saturating_sub(step).max(earliest);
         let bytes = stored.read_vec(start, end - start)?;
-        let mut ends = memchr::memmem::rfind_iter(&bytes, b"YZ").map(|magic| magic + 2);
+        let mut ends = memchr::memmem::rfind_iter(&bytes, &FOOTER_MAGIC)
+            .map(|magic| magic + FOOTER_MAGIC.len());
         let ends_footer = |&end: &usize| {
-            end.checked_sub(ENVELOPE as usize).is_some_and(|start| is_footer(&bytes[start..end]))
+            RawStreamFooter::read_from_suffix(&bytes[..end])
+                .is_ok_and(|(_, footer)| footer.is_valid())
         };
         if let Some(found) = ends.find(ends_footer) {
             return Ok(Some(start + found as u64));
@@ -73,7 +116,7 @@ fn last_footer(stored: &Src, earliest: u64, mut end: u64) -> Result<Option<u64>>
     Ok(None)
 }
 
-/// Padding is zeros, or 0xFF in a dump of erased flash.
+/// Where the padding before `end` starts. Padding is zeros, or 0xFF in a dump of erased flash.
 fn before_padding(stored: &Src, mut end: u64) -> Result<u64> {
     let mut step = 16;
     while end > 0 {
@@ -83,25 +126,27 @@ fn before_padding(stored: &Src, mut end: u64) -> Result<u64> {
         {
             return Ok(start + last as u64 + 1);
         }
-        (end, step) = (start, (step * 4).min(1 << 16));
+        end = start;
+        step = (step * 4).min(1 << 16);
     }
     Ok(0)
 }
 
 /// Adds the blocks of the stream that ends at `end`, last first, and returns where it starts.
 fn read_stream(stored: &Src, end: u64, blocks: &mut Vec<Frame>) -> Result<u64> {
-    let footer = stored.read_vec(end.saturating_sub(ENVELOPE), ENVELOPE)?;
+    let footer: RawStreamFooter = stored.read_record(end.saturating_sub(ENVELOPE))?;
     ensure!(
-        is_footer(&footer),
+        footer.is_valid(),
         Truncated,
         "there is no xz footer before byte {end:#x}; the file is truncated"
     );
     let damaged = || error!(Damaged, "the xz index before byte {end:#x} is damaged");
 
-    let index_len = (u64::from(footer.le32(4)?) + 1) * 4;
+    let index_len = (u64::from(footer.backward_size.get()) + 1) * 4;
     limits::check("the size of the xz index", index_len, MAX_TABLE)?;
     let mut position = end.checked_sub(ENVELOPE + index_len).ok_or_else(damaged)?;
     let index = stored.read_vec(position, index_len)?;
+    // The index is a zero, the number of blocks, two sizes for each block, padding and a checksum.
     let (index, crc) = index.split_at(index.len() - 4);
     if !index.has(0, &[0]) || (crc.le32(0)? != crc32fast::hash(index) && CHECKSUMS) {
         return Err(damaged());
@@ -109,7 +154,8 @@ fn read_stream(stored: &Src, end: u64, blocks: &mut Vec<Frame>) -> Result<u64> {
 
     let mut rest = &index[1..];
     let mut number = || crate::source::varint(&mut rest).ok_or_else(damaged);
-    let (count, first) = (number()?, blocks.len());
+    let count = number()?;
+    let first = blocks.len();
     limits::check("the number of xz blocks", count.saturating_add(first as u64), MAX_EXTENTS / 4)?;
     for _ in 0..count {
         let stored_len = number()?.checked_next_multiple_of(4).ok_or_else(damaged)?;
@@ -121,10 +167,11 @@ fn read_stream(stored: &Src, end: u64, blocks: &mut Vec<Frame>) -> Result<u64> {
         block.offset = position;
     }
     let start = position.checked_sub(ENVELOPE).ok_or_else(damaged)?;
-    let header: [u8; 12] = stored.read_record(start)?;
-    if !header.starts_with(b"\xfd7zXZ\0") || header[6..8] != footer[8..10] {
+    let bytes: [u8; ENVELOPE as usize] = stored.read_record(start)?;
+    let header: RawStreamHeader = bytes.record(0)?;
+    if header.magic != HEADER_MAGIC || header.stream_flags != footer.stream_flags {
         return Err(damaged());
     }
-    blocks[first..].iter_mut().for_each(|block| block.stream_header = Some(header));
+    blocks[first..].iter_mut().for_each(|block| block.stream_header = Some(bytes));
     Ok(start)
 }

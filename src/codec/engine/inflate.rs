@@ -29,8 +29,10 @@ impl Engine for Inflate {
     fn step(&mut self, input: &[u8], output: &mut [u8]) -> Result<Step> {
         let stream = &mut *self.0;
         let room = |len: usize| u32::try_from(len).unwrap_or(u32::MAX);
-        (stream.next_in, stream.avail_in) = (input.as_ptr(), room(input.len()));
-        (stream.next_out, stream.avail_out) = (output.as_mut_ptr(), room(output.len()));
+        stream.next_in = input.as_ptr();
+        stream.avail_in = room(input.len());
+        stream.next_out = output.as_mut_ptr();
+        stream.avail_out = room(output.len());
         // SAFETY: the stream is initialised, and both buffers are live and as long as stated.
         let status = unsafe { z::inflate(stream, z::Z_NO_FLUSH) };
         let step = Step {
@@ -38,7 +40,8 @@ impl Engine for Inflate {
             produced: (room(output.len()) - stream.avail_out) as usize,
             ended: status == z::Z_STREAM_END,
         };
-        (stream.avail_in, stream.avail_out) = (0, 0);
+        stream.avail_in = 0;
+        stream.avail_out = 0;
         if matches!(status, z::Z_OK | z::Z_STREAM_END | z::Z_BUF_ERROR) {
             return Ok(step);
         }

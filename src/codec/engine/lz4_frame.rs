@@ -33,8 +33,10 @@ impl Lz4Frame {
 
 impl Engine for Lz4Frame {
     fn step(&mut self, input: &[u8], output: &mut [u8]) -> Result<Step> {
-        let (mut consumed, mut produced) = (input.len(), output.len());
-        let (from, to) = (input.as_ptr(), output.as_mut_ptr());
+        let mut consumed = input.len();
+        let mut produced = output.len();
+        let from = input.as_ptr();
+        let to = output.as_mut_ptr();
         // SAFETY: the context is live and the sizes are the buffers'. With no options, the library
         // copies the history that it needs and keeps no pointer into them.
         let hint = check(unsafe {

@@ -49,11 +49,16 @@ pub fn most_memory(codec: Codec, len: u64) -> u64 {
         }
 }
 
+/// Deflate's window has 32 KiB. zlib takes the negative of this to mean a stream with no wrapper.
+const WINDOW_BITS: i32 = 15;
+/// Added to the window bits, this makes zlib expect a gzip wrapper.
+const GZIP_WRAPPER: i32 = 16;
+
 pub fn start(codec: Codec) -> Result<Box<dyn Engine>> {
     Ok(match codec {
-        Codec::Deflate => Box::new(inflate::Inflate::new(-15)?),
-        Codec::Zlib => Box::new(inflate::Inflate::new(15)?),
-        Codec::Gzip => Box::new(inflate::Inflate::new(16 + 15)?),
+        Codec::Deflate => Box::new(inflate::Inflate::new(-WINDOW_BITS)?),
+        Codec::Zlib => Box::new(inflate::Inflate::new(WINDOW_BITS)?),
+        Codec::Gzip => Box::new(inflate::Inflate::new(GZIP_WRAPPER + WINDOW_BITS)?),
         Codec::Bzip2 => Box::new(bzip2::Decompress::new(false)),
         Codec::Xz => Box::new(lzma::Stream::new_stream_decoder(MAX_WINDOW, 0).map_err(lzma_error)?),
         Codec::Lzma => Box::new(lzma::Stream::new_lzma_decoder(MAX_WINDOW).map_err(lzma_error)?),
@@ -64,7 +69,7 @@ pub fn start(codec: Codec) -> Result<Box<dyn Engine>> {
                 .map_err(zstd_error)?;
             Box::new(context)
         }
-        // Strict, because the large-window extension could ask for a gigabyte.
+        // The decoder is strict, because the large-window extension could ask for a gigabyte.
         Codec::Brotli => Box::new(Brotli::new_strict(
             StandardAlloc::default(),
             StandardAlloc::default(),
@@ -131,7 +136,8 @@ fn zstd_error(code: usize) -> Error {
 
 impl Engine for DCtx<'static> {
     fn step(&mut self, input: &[u8], output: &mut [u8]) -> Result<Step> {
-        let (mut input, mut output) = (InBuffer::around(input), OutBuffer::around(output));
+        let mut input = InBuffer::around(input);
+        let mut output = OutBuffer::around(output);
         let hint = self.decompress_stream(&mut output, &mut input).map_err(zstd_error)?;
         Ok(Step { consumed: input.pos(), produced: output.pos(), ended: hint == 0 })
     }
@@ -145,7 +151,8 @@ type Brotli = BrotliState<StandardAlloc, StandardAlloc, StandardAlloc>;
 
 impl Engine for Brotli {
     fn step(&mut self, input: &[u8], output: &mut [u8]) -> Result<Step> {
-        let (mut consumed, mut produced) = (0, 0);
+        let mut consumed = 0;
+        let mut produced = 0;
         let result = BrotliDecompressStream(
             &mut input.len(),
             &mut consumed,

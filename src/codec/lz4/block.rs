@@ -5,7 +5,7 @@ use std::ffi::{c_char, c_int};
 use crate::error::Result;
 
 unsafe extern "C" {
-    // Part of the library that lz4-sys builds, but not of its bindings.
+    // This is part of the library that lz4-sys builds, but not of its bindings.
     fn LZ4_decompress_safe_partial(
         source: *const c_char,
         destination: *mut c_char,
@@ -23,7 +23,8 @@ fn sizes(input: &[u8], output: &[u8]) -> Result<(c_int, c_int)> {
 /// Decodes a block that must fill `output` exactly.
 pub fn decode_block(input: &[u8], output: &mut [u8]) -> Result<()> {
     let (stored, len) = sizes(input, output)?;
-    let (from, to) = (input.as_ptr().cast(), output.as_mut_ptr().cast());
+    let from = input.as_ptr().cast();
+    let to = output.as_mut_ptr().cast();
     // SAFETY: the "safe" decoders stay within the sizes given, which are those of the buffers.
     let count = unsafe { lz4_sys::LZ4_decompress_safe(from, to, stored, len) };
     ensure!(count == len, Damaged, "the lz4 data is corrupt");
@@ -33,24 +34,33 @@ pub fn decode_block(input: &[u8], output: &mut [u8]) -> Result<()> {
 /// Fills `output` from the start of a block that may be longer, or followed by padding.
 pub fn decode_block_start(input: &[u8], output: &mut [u8]) -> Result<()> {
     let (stored, len) = sizes(input, output)?;
-    let (from, to) = (input.as_ptr().cast(), output.as_mut_ptr().cast());
-    // SAFETY: as in `decode_block`.
+    let from = input.as_ptr().cast();
+    let to = output.as_mut_ptr().cast();
+    // SAFETY: this decoder too stays within the sizes given, which are those of the buffers.
     let count = unsafe { LZ4_decompress_safe_partial(from, to, stored, len, len) };
     ensure!(count == len, Damaged, "the lz4 data is corrupt");
     Ok(())
 }
 
 /// The decoded length of a block, from its tokens alone.
+///
+/// A token has four bits for the number of literals and four for the length of the match, less 4.
+/// A value of 15 goes on in further bytes, up to the first that is not 255. The literals and two
+/// bytes of distance lie between the two lengths, and the last token has no match.
 pub(super) fn decoded_len(block: &[u8]) -> Option<u64> {
     let run = |position: &mut usize, nibble: u8| {
-        let (mut len, mut more) = (usize::from(nibble), nibble == 15);
+        let mut len = usize::from(nibble);
+        let mut more = nibble == 15;
         while more {
             let byte = *block.get(*position)?;
-            (*position, len, more) = (*position + 1, len + usize::from(byte), byte == 255);
+            *position += 1;
+            len += usize::from(byte);
+            more = byte == 255;
         }
         Some(len)
     };
-    let (mut position, mut len) = (0, 0);
+    let mut position = 0;
+    let mut len = 0;
     loop {
         let token = *block.get(position)?;
         position += 1;

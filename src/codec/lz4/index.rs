@@ -34,8 +34,14 @@ pub struct Lz4Indexer {
     pub linked: Option<Src>,
     window: Window,
     pub walk: Walk,
-    /// How many blocks of the current frame are placed, and their decoded length.
-    placed: (u64, u64),
+    placed: Placed,
+}
+
+/// How much of the current frame has been placed.
+#[derive(Default)]
+struct Placed {
+    blocks: u64,
+    decoded_len: u64,
 }
 
 impl Lz4Indexer {
@@ -46,7 +52,7 @@ impl Lz4Indexer {
             linked: None,
             window: Window::new(&blocks.stored),
             walk: Walk::default(),
-            placed: (0, 0),
+            placed: Placed::default(),
         }
     }
 
@@ -59,10 +65,12 @@ impl Lz4Indexer {
         len.map(|len| len as u32).ok_or_else(|| error!(Damaged, "the data is corrupt"))
     }
 
-    /// The rest of the frame from `first` on, if its last block leaves the others just enough to
-    /// be full. None can be fuller, so then all are.
+    /// Lists the rest of the frame from `first` on, and measures only its last block. That succeeds
+    /// if the frame's size adds up with all other blocks full: none can be more than full, so none
+    /// can be short.
     fn full_blocks(&mut self, first: Block, mut walk: Walk) -> Option<(Vec<(Block, u32)>, Walk)> {
-        let (most, size) = (first.frame.block_max, first.frame.content_size?);
+        let most = first.frame.block_max;
+        let size = first.frame.content_size?;
         let mut blocks = vec![(first, most)];
         while !blocks.last()?.0.last && (blocks.len() as u64) < MAX_EXTENTS / 4 {
             let Ok(Found::Block(block)) = walk.next(&self.blocks.stored, &mut self.window) else {
@@ -73,13 +81,14 @@ impl Lz4Indexer {
         let last = blocks.last_mut()?;
         last.1 = self.measure(&last.0).ok()?;
         let total: u64 = blocks.iter().map(|block| u64::from(block.1)).sum();
-        (self.placed.1 + total == size).then_some((blocks, walk))
+        (self.placed.decoded_len + total == size).then_some((blocks, walk))
     }
 
     fn place(&mut self, block: Block, len: u32, extents: &RwLock<Extents>) -> Result<()> {
-        self.placed = (self.placed.0 + 1, self.placed.1 + u64::from(len));
+        self.placed.blocks += 1;
+        self.placed.decoded_len += u64::from(len);
         if block.last || block.frame.legacy {
-            let (_, found) = std::mem::take(&mut self.placed);
+            let found = std::mem::take(&mut self.placed).decoded_len;
             let declared = block.frame.content_size.unwrap_or(found);
             ensure!(found == declared, Damaged, "the frame holds {found} bytes, not {declared}");
         }
@@ -90,7 +99,8 @@ impl Lz4Indexer {
     }
 
     fn advance(&mut self, extents: &RwLock<Extents>) -> Result<bool> {
-        let (stored, mut walk) = (self.blocks.stored.clone(), self.walk);
+        let stored = self.blocks.stored.clone();
+        let mut walk = self.walk;
         let block = match walk.next(&stored, &mut self.window)? {
             Found::Block(block) => block,
             Found::End => return Ok(false),
@@ -104,7 +114,7 @@ impl Lz4Indexer {
             }
         };
         // The first block is enough for detection, so the walk waits for the second.
-        let shortcut = self.placed.0 == 1 && !stored.slow_seek();
+        let shortcut = self.placed.blocks == 1 && !stored.slow_seek();
         let (blocks, walk) = match shortcut.then(|| self.full_blocks(block, walk)).flatten() {
             Some(rest) => rest,
             None => (vec![(block, self.measure(&block)?)], walk),

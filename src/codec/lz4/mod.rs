@@ -18,7 +18,7 @@ use index::{Blocks, Lz4Indexer};
 use linked::Linked;
 use parking_lot::Mutex;
 use twox_hash::XxHash32;
-use walk::{Found, Walk};
+use walk::{Flags, Found, Walk};
 
 use super::Decoding;
 use crate::{
@@ -32,8 +32,11 @@ use crate::{
 
 pub(super) const FRAME_MAGIC: u32 = 0x184d_2204;
 const LEGACY_MAGIC: u32 = 0x184c_2102;
+/// The flags of a frame whose data is guarded by a checksum of either kind.
+pub(super) const ANY_CHECKSUM: u8 = Flags::BLOCK_CHECKSUM.union(Flags::CONTENT_CHECKSUM).bits();
 
-/// A read this far past the hashed part still continues the pass: the kernel reorders requests.
+/// The content checksum is computed in one pass, behind a sequential reader. The kernel reorders
+/// requests, so a read this far past the hashed part still continues the pass.
 const PASS_SLACK: u64 = 512 * KIB;
 
 pub(super) fn open(stored: &Src, decoding: &Arc<Decoding>, salvage: bool) -> Result<Src> {
@@ -158,7 +161,8 @@ impl Source for Lz4 {
             return Ok(());
         }
         let walked = self.walked.get(|| {
-            let (mut walk, mut window) = (Walk::default(), Window::new(stored));
+            let mut walk = Walk::default();
+            let mut window = Window::new(stored);
             loop {
                 let position = walk.position;
                 let found = walk.next(stored, &mut window);

@@ -1,5 +1,6 @@
 //! Walks the block headers of LZ4 frames and of the legacy format.
 
+use bitflags::bitflags;
 use twox_hash::XxHash32;
 
 use super::{
@@ -7,12 +8,33 @@ use super::{
     block::{decode_block, decoded_len},
 };
 use crate::{
-    codec::{Codec, zstd::SKIPPABLE},
+    codec::{Codec, zstd::is_skippable_magic},
     error::Result,
     source::{Fields, Src, Window},
 };
 
+/// The decoded size of a full block in the legacy format.
 const LEGACY_BLOCK: u32 = 8 << 20;
+/// The most that such a block can take when stored, by the library's `LZ4_COMPRESSBOUND`.
+const LEGACY_STORED_MAX: u32 = LEGACY_BLOCK + LEGACY_BLOCK / 255 + 16;
+/// In the size of a block, this bit says that the block is not compressed.
+const UNCOMPRESSED: u32 = 1 << 31;
+/// The version is in the top two bits of the FLG byte.
+const VERSION_SHIFT: u32 = 6;
+/// These bits of the BD byte hold a code from 4 to 7, for blocks of 64 KiB to 4 MiB.
+const BLOCK_MAX_SIZE: u8 = 0x70;
+
+bitflags! {
+    /// The FLG byte of a frame descriptor.
+    #[derive(Clone, Copy)]
+    pub struct Flags: u8 {
+        const DICTIONARY_ID = 0x01;
+        const CONTENT_CHECKSUM = 0x04;
+        const CONTENT_SIZE = 0x08;
+        const BLOCK_CHECKSUM = 0x10;
+        const BLOCK_INDEPENDENCE = 0x20;
+    }
+}
 
 /// What a frame's header says of its blocks.
 #[derive(Clone, Copy)]
@@ -82,7 +104,8 @@ impl Walk {
                 if frame.linked {
                     return Ok(Some(Found::Linked(start)));
                 }
-                (self.frame, self.position) = (Some(frame), start + 4 + len);
+                self.frame = Some(frame);
+                self.position = start + 4 + len;
             }
             LEGACY_MAGIC => {
                 self.frame = Some(FrameHeader {
@@ -93,9 +116,10 @@ impl Walk {
                     content_checksum: false,
                     content_size: None,
                 });
-                (self.position, self.legacy_blocks) = (start + 4, 0);
+                self.position = start + 4;
+                self.legacy_blocks = 0;
             }
-            magic if magic & !0xf == SKIPPABLE => {
+            magic if is_skippable_magic(magic) => {
                 self.position = start + 4;
                 let len = self.word(window)?;
                 self.position += u64::from(len);
@@ -111,7 +135,9 @@ impl Walk {
 
     fn frame_block(&mut self, frame: FrameHeader, window: &mut Window) -> Result<Option<Found>> {
         let word = self.word(window)?;
-        let (offset, stored_len, most) = (self.position, word & !(1 << 31), frame.block_max);
+        let offset = self.position;
+        let stored_len = word & !UNCOMPRESSED;
+        let most = frame.block_max;
         ensure!(
             stored_len <= most,
             Damaged,
@@ -136,7 +162,7 @@ impl Walk {
         let block = Block {
             offset,
             stored_len,
-            compressed: word >> 31 == 0,
+            compressed: word & UNCOMPRESSED == 0,
             frame,
             last,
             content_checksum,
@@ -162,8 +188,9 @@ impl Walk {
         let next = window.up_to(self.position, 16)?.to_vec();
         let stored_len = next.le32(0).unwrap_or(0);
         let offset = self.position + 4;
-        let fits = stored_len <= LEGACY_BLOCK + LEGACY_BLOCK / 255 + 16;
+        let fits = stored_len <= LEGACY_STORED_MAX;
         let is_present = fits && window.up_to(offset + u64::from(stored_len) - 1, 1)?.len() == 1;
+        // In a ramdisk, another compressed stream or a plain cpio archive may follow.
         let other_stream = Codec::detect(&next).is_some() || next.starts_with(b"07070");
         // A compressed kernel ends with its decoded size, and device trees may follow that.
         let may_be_size = u64::from(stored_len.div_ceil(LEGACY_BLOCK)) == self.legacy_blocks;
@@ -171,7 +198,8 @@ impl Walk {
             let decoded = self.legacy_len(stored)?;
             let is_size = decoded == u64::from(stored_len)
                 && !(is_present && is_block(stored, offset, stored_len)?);
-            // Every block but the last is full, so what is no block after a short one is no loss.
+            // Every block but the last is full. After a short block, bytes that cannot be a block
+            // are therefore other data, and not a sign of truncation.
             if is_size || (!is_present && !decoded.is_multiple_of(LEGACY_BLOCK.into())) {
                 self.position += if is_size { 4 } else { 0 };
                 self.frame = None;
@@ -212,19 +240,28 @@ fn is_block(stored: &Src, offset: u64, stored_len: u32) -> Result<bool> {
 pub fn parse_header(bytes: &[u8]) -> Result<(FrameHeader, u64)> {
     let truncated = |_| error!(Truncated, "the frame header is truncated");
     let [flags, sizes] = bytes.record::<[u8; 2]>(0).map_err(truncated)?;
-    ensure!(flags >> 6 == 1, Unsupported, "the frame has version {}, not 1", flags >> 6);
-    ensure!(flags & 1 == 0, Unsupported, "the frame needs an external dictionary");
-    let len = if flags & 8 != 0 { 10 } else { 2 };
+    let version = flags >> VERSION_SHIFT;
+    let flags = Flags::from_bits_retain(flags);
+    let size_code = (sizes & BLOCK_MAX_SIZE) >> BLOCK_MAX_SIZE.trailing_zeros();
+    ensure!(version == 1, Unsupported, "the frame has version {version}, not 1");
+    ensure!(
+        !flags.contains(Flags::DICTIONARY_ID),
+        Unsupported,
+        "the frame needs an external dictionary"
+    );
+    let has_size = flags.contains(Flags::CONTENT_SIZE);
+    let len = if has_size { 10 } else { 2 };
+    // The descriptor ends with the second byte of its own hash.
     let checksum = bytes.byte(len).map_err(truncated)?;
-    let sound = checksum == (XxHash32::oneshot(0, &bytes[..len]) >> 8) as u8 && sizes >> 4 & 7 >= 4;
+    let sound = checksum == (XxHash32::oneshot(0, &bytes[..len]) >> 8) as u8 && size_code >= 4;
     ensure!(sound, Damaged, "the frame header fails its checksum");
     let frame = FrameHeader {
         legacy: false,
-        linked: flags & 0x20 == 0,
-        block_max: 1 << (8 + 2 * (sizes >> 4 & 7)),
-        block_checksums: flags & 0x10 != 0,
-        content_checksum: flags & 4 != 0,
-        content_size: (len == 10).then(|| bytes.le64(2)).transpose()?,
+        linked: !flags.contains(Flags::BLOCK_INDEPENDENCE),
+        block_max: 1 << (8 + 2 * size_code),
+        block_checksums: flags.contains(Flags::BLOCK_CHECKSUM),
+        content_checksum: flags.contains(Flags::CONTENT_CHECKSUM),
+        content_size: has_size.then(|| bytes.le64(2)).transpose()?,
     };
     Ok((frame, len as u64 + 1))
 }

@@ -4,7 +4,7 @@ use crate::error::Result;
 
 pub struct BitReader<'a> {
     pub bytes: &'a [u8],
-    /// In bits.
+    /// The number of bits read so far.
     pub position: u64,
 }
 
@@ -33,13 +33,17 @@ impl BitReader<'_> {
 
     pub fn symbol(&mut self, code: &Code) -> Result<usize> {
         // Canonical codes of one length are consecutive numbers, read from the top bit down.
-        let (mut bits, mut offset, mut index) = (self.peek(), 0, 0);
+        let mut bits = self.peek();
+        let mut offset = 0;
+        let mut index = 0;
         for (len, &count) in (1..).zip(&code.counts[1..]) {
             offset = offset << 1 | bits & 1;
             if offset < count {
                 return self.take(len).map(|_| code.symbols[(index + offset) as usize].into());
             }
-            (bits, offset, index) = (bits >> 1, offset - count, index + count);
+            bits >>= 1;
+            offset -= count;
+            index += count;
         }
         bail!(Damaged, "the deflate data has an invalid code")
     }
@@ -47,7 +51,7 @@ impl BitReader<'_> {
 
 pub struct BitWriter<'a> {
     output: &'a mut [u8],
-    /// In bits.
+    /// The number of bits written so far.
     pub position: u64,
 }
 
@@ -83,31 +87,39 @@ impl<'a> BitWriter<'a> {
 pub struct Code {
     /// How many symbols have each length.
     counts: [u32; 16],
-    /// By length, then by value.
+    /// The symbols that have a code, sorted by its length and then by their value.
     symbols: Vec<u16>,
     /// For each symbol, its bits in the order written, and their number.
     words: Vec<(u16, u8)>,
 }
 
 impl Code {
-    /// Each length is at most 15.
+    /// Builds the code from the length of each symbol, which is at most 15, or 0 if it is unused.
     pub fn new(lengths: &[u8]) -> Result<Self> {
         let mut symbols: Vec<u16> =
             (0..).zip(lengths).filter(|(_, len)| **len > 0).map(|(symbol, _)| symbol).collect();
         symbols.sort_by_key(|&symbol| lengths[usize::from(symbol)]);
-        let (mut counts, mut words, mut next, mut previous) =
-            ([0; 16], vec![(0, 0); lengths.len()], 0_u32, 0);
+        let mut counts = [0; 16];
+        let mut words = vec![(0, 0); lengths.len()];
+        let mut next = 0_u32;
+        let mut previous = 0;
         for &symbol in &symbols {
             let len = lengths[usize::from(symbol)];
             next <<= len - previous;
             ensure!(next >> len == 0, Damaged, "a deflate table has too many codes");
             words[usize::from(symbol)] = ((next as u16).reverse_bits() >> (16 - len), len);
             counts[usize::from(len)] += 1;
-            (next, previous) = (next + 1, len);
+            next += 1;
+            previous = len;
         }
         Ok(Self { counts, symbols, words })
     }
 }
+
+/// The types of a block.
+pub const STORED: u32 = 0;
+pub const FIXED: u32 = 1;
+pub const DYNAMIC: u32 = 2;
 
 pub const END_OF_BLOCK: usize = 256;
 /// The order in which a block gives the lengths of its code-length code.
@@ -118,6 +130,7 @@ pub const LENGTH_ORDER: [usize; 19] =
 pub struct Codes(pub Code, pub Code);
 
 impl Codes {
+    /// The codes that RFC 1951 fixes in section 3.2.6.
     pub fn fixed() -> Result<Self> {
         Ok(Self(
             Code::new(&[&[8; 144][..], &[9; 112], &[7; 24], &[8; 8]].concat())?,
@@ -125,7 +138,8 @@ impl Codes {
         ))
     }
 
-    /// `next` gives the code-length symbols, each with the value of its extra bits.
+    /// Builds the codes that a block defines. `next` gives the code-length symbols, each with the
+    /// value of its extra bits. Symbol 16 repeats the last length, and 17 and 18 are runs of zeros.
     pub fn dynamic(
         literals: usize,
         distances: usize,
@@ -151,7 +165,8 @@ impl Codes {
     }
 }
 
-/// For a code-length symbol: its extra bits, and the byte that stands for it with those at 0.
+/// The number of extra bits of a code-length symbol, and the puffed byte that stands for the symbol
+/// when those bits are 0.
 pub fn length_symbol(symbol: usize) -> (u32, u32) {
     match symbol {
         16 => (2, 16),
@@ -161,8 +176,10 @@ pub fn length_symbol(symbol: usize) -> (u32, u32) {
     }
 }
 
-/// The extra bits and the least value of the code `index` among those that split each power of
-/// two into `1 << shift` steps: 2 for lengths less 3, and 1 for distances less 1.
+/// The number of extra bits and the least value of the length or distance code `index`.
+///
+/// These codes split each power of two into `1 << shift` steps. The shift is 2 for lengths, which
+/// count from 3, and 1 for distances, which count from 1.
 pub fn range_of(index: u32, shift: u32) -> (u32, u32) {
     match (index >> shift).checked_sub(1) {
         Some(extra) => (extra, (1 << shift | index & ((1 << shift) - 1)) << extra),

@@ -1,7 +1,14 @@
 //! Turns puffed blocks back into deflate, bit for bit.
 
-use super::bits::{
-    BitWriter, Code, Codes, END_OF_BLOCK, LENGTH_ORDER, index_of, length_symbol, range_of,
+use super::{
+    bits::{
+        BitWriter, Code, Codes, DYNAMIC, END_OF_BLOCK, FIXED, LENGTH_ORDER, STORED, index_of,
+        length_symbol, range_of,
+    },
+    items::{
+        END_LEN, LAST_SHIFT, LONG_LITERALS, LONG_LITERALS_BASE, LONG_MATCH, LONG_MATCH_BASE,
+        PADDING_MASK, SHORT_MATCH, TYPE_MASK, TYPE_SHIFT,
+    },
 };
 use crate::error::Result;
 
@@ -26,16 +33,16 @@ enum Item<'a> {
 
 fn item<'a>(puffed: &mut &'a [u8]) -> Result<Item<'a>> {
     let len = match byte(puffed)? {
-        short @ ..0x7f => return take(puffed, short as usize + 1).map(Item::Literals),
-        0x7f => {
-            let len = word(puffed)? as usize + 128;
+        short @ ..LONG_LITERALS => return take(puffed, short as usize + 1).map(Item::Literals),
+        LONG_LITERALS => {
+            let len = word(puffed)? as usize + LONG_LITERALS_BASE;
             return take(puffed, len).map(Item::Literals);
         }
-        0xff => byte(puffed)? + 127,
-        short => short - 0x80,
+        LONG_MATCH => byte(puffed)? + LONG_MATCH_BASE,
+        short => short - SHORT_MATCH,
     };
-    ensure!(len <= 256, Damaged, "a puffed match is too long");
-    Ok(if len == 256 { Item::End } else { Item::Match(len, word(puffed)?) })
+    ensure!(len <= END_LEN, Damaged, "a puffed match is too long");
+    Ok(if len == END_LEN { Item::End } else { Item::Match(len, word(puffed)?) })
 }
 
 /// Takes one block from `puffed` and writes it.
@@ -43,12 +50,12 @@ pub fn huff_block(puffed: &mut &[u8], bits: &mut BitWriter) -> Result<()> {
     let len = word(puffed)? as usize + 1;
     let mut header = take(puffed, len)?;
     let first = byte(&mut header)?;
-    bits.put(first >> 7, 1)?;
-    bits.put(first >> 5, 2)?;
-    let codes = match first >> 5 & 3 {
-        0 => return write_stored(puffed, first & 0x1f, bits),
-        1 => Codes::fixed()?,
-        2 => write_table(header, bits)?,
+    bits.put(first >> LAST_SHIFT, 1)?;
+    bits.put(first >> TYPE_SHIFT, 2)?;
+    let codes = match first >> TYPE_SHIFT & TYPE_MASK {
+        STORED => return write_stored(puffed, first & PADDING_MASK, bits),
+        FIXED => Codes::fixed()?,
+        DYNAMIC => write_table(header, bits)?,
         _ => bail!(Damaged, "a puffed block has type 3"),
     };
     loop {
@@ -57,11 +64,10 @@ pub fn huff_block(puffed: &mut &[u8], bits: &mut BitWriter) -> Result<()> {
                 run.iter().try_for_each(|&literal| bits.symbol(&codes.0, literal.into()))?
             }
             Item::Match(len, distance) => {
-                let (index, (extra_bits, base)) = if len == 255 {
-                    (28, (0, 255))
-                } else {
-                    (index_of(len, 2), range_of(index_of(len, 2), 2))
-                };
+                // The longest match has a code of its own, with no extra bits.
+                let is_longest = len == 255;
+                let index = if is_longest { 28 } else { index_of(len, 2) };
+                let (extra_bits, base) = if is_longest { (0, 255) } else { range_of(index, 2) };
                 bits.symbol(&codes.0, 257 + index as usize)?;
                 bits.put(len - base, extra_bits)?;
                 let index = index_of(distance, 1);
@@ -86,6 +92,8 @@ fn write_stored(puffed: &mut &[u8], padding: u32, bits: &mut BitWriter) -> Resul
     run.iter().try_for_each(|&literal| bits.put(literal.into(), 8))
 }
 
+/// Writes the table of a dynamic block. Its puffed form has the three counts of symbols, then the
+/// lengths of the code-length code, two to a byte, and then a byte for each code-length symbol.
 fn write_table(mut header: &[u8], bits: &mut BitWriter) -> Result<Codes> {
     let counts = [byte(&mut header)?, byte(&mut header)?, byte(&mut header)?];
     ensure!(

@@ -2,6 +2,7 @@
 
 mod bits;
 mod huffer;
+mod items;
 mod puffer;
 
 use std::ops::Range;
@@ -21,10 +22,14 @@ use crate::{
     source::Fields,
 };
 
+const MAGIC: &[u8] = b"PUF1";
+/// The magic and four bytes of length precede the header, which is a protobuf message.
+const HEADER_OFFSET: usize = MAGIC.len() + 4;
+
 /// Where the deflate blocks of one side are, and where their puffed forms go.
 #[derive(Default)]
 struct Side {
-    /// In bits, both.
+    /// The ranges in both lists count bits, not bytes.
     deflates: Vec<Range<u64>>,
     puffs: Vec<Range<u64>>,
     puffed_len: usize,
@@ -53,6 +58,7 @@ impl Side {
     }
 }
 
+/// Parses a message of an offset and a length.
 fn parse_extent(message: &[u8]) -> Result<Range<u64>> {
     let mut values = [0; 2];
     for field in fields(message) {
@@ -69,12 +75,11 @@ fn gap_bits(position: u64, end: u64) -> u32 {
     (8 - position % 8).min(end - position) as u32
 }
 
+/// Replaces each deflate block of `file` by its puffed form.
 fn puff(file: &[u8], side: &Side) -> Result<Vec<u8>> {
-    let (mut bits, mut out, end) = (
-        BitReader { bytes: file, position: 0 },
-        Vec::with_capacity(side.puffed_len),
-        8 * file.len() as u64,
-    );
+    let mut bits = BitReader { bytes: file, position: 0 };
+    let mut out = Vec::with_capacity(side.puffed_len);
+    let end = 8 * file.len() as u64;
     let copy_gap = |bits: &mut BitReader, out: &mut Vec<u8>, end: u64| {
         while bits.position < end {
             out.push(bits.take(gap_bits(bits.position, end))? as u8);
@@ -106,8 +111,10 @@ fn puff(file: &[u8], side: &Side) -> Result<Vec<u8>> {
     Ok(out)
 }
 
+/// Undoes [`puff`] into `output`, and returns the length of the result.
 fn huff(puffed: &[u8], side: &Side, output: &mut [u8]) -> Result<usize> {
-    let (mut bits, mut position) = (BitWriter::new(output), 0);
+    let mut bits = BitWriter::new(output);
+    let mut position = 0;
     for (deflate, puff) in side.deflates.iter().zip(&side.puffs) {
         while bits.position < deflate.start {
             bits.put(puffed.byte(position)?.into(), gap_bits(bits.position, deflate.start))?;
@@ -139,10 +146,12 @@ fn huff(puffed: &[u8], side: &Side, output: &mut [u8]) -> Result<usize> {
 /// Patches `old` into `output`, and returns the length of the result.
 pub fn apply(old: Vec<u8>, patch: &[u8], output: &mut [u8]) -> Result<usize> {
     let apply = || {
-        ensure!(patch.starts_with(b"PUF1"), Damaged, "it has no magic");
-        let (header, mut sides) =
-            (patch.range(8, patch.be32(4)? as usize)?, [Side::default(), Side::default()]);
+        ensure!(patch.starts_with(MAGIC), Damaged, "it has no magic");
+        let header = patch.range(HEADER_OFFSET, patch.be32(MAGIC.len())? as usize)?;
+        let mut sides = [Side::default(), Side::default()];
         limits::check("the size of its header", header.len() as u64, limits::MAX_TABLE / 4)?;
+        // Fields 2 and 3 describe the source and the result, and field 4 is the type of inner
+        // patch.
         for field in fields(header) {
             match field? {
                 (number @ 2..=3, Bytes(side)) => sides[number as usize - 2] = Side::parse(side)?,
@@ -156,7 +165,8 @@ pub fn apply(old: Vec<u8>, patch: &[u8], output: &mut [u8]) -> Result<usize> {
         drop(old);
         let mut patched = vec![0; sides[1].puffed_len];
         ensure!(
-            bsdiff::apply(&puffed, &patch[8 + header.len()..], &mut patched)? == patched.len(),
+            bsdiff::apply(&puffed, &patch[HEADER_OFFSET + header.len()..], &mut patched)?
+                == patched.len(),
             Damaged,
             "its inner patch gives too little"
         );

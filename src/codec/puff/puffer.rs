@@ -1,15 +1,24 @@
 //! Turns deflate blocks into their "puffed" form: the same symbols, without Huffman coding.
 
-use super::bits::{BitReader, Code, Codes, END_OF_BLOCK, LENGTH_ORDER, length_symbol, range_of};
+use super::{
+    bits::{
+        BitReader, Code, Codes, DYNAMIC, END_OF_BLOCK, FIXED, LENGTH_ORDER, STORED, length_symbol,
+        range_of,
+    },
+    items::{
+        END_LEN, LAST_SHIFT, LONG_LITERALS, LONG_LITERALS_BASE, LONG_MATCH, LONG_MATCH_BASE,
+        PADDING_MASK, SHORT_MATCH, TYPE_SHIFT,
+    },
+};
 use crate::error::Result;
 
 /// The longest run of literals that one item holds.
-const LONGEST_RUN: usize = 65663;
+const LONGEST_RUN: usize = LONG_LITERALS_BASE + u16::MAX as usize;
 
 fn put_literals(literals: &[u8], out: &mut Vec<u8>) {
     for run in literals.chunks(LONGEST_RUN) {
-        match run.len().checked_sub(128) {
-            Some(more) => out.extend([0x7f, (more >> 8) as u8, more as u8]),
+        match run.len().checked_sub(LONG_LITERALS_BASE) {
+            Some(more) => out.extend([LONG_LITERALS as u8, (more >> 8) as u8, more as u8]),
             None => out.push(run.len() as u8 - 1),
         }
         out.extend(run);
@@ -18,21 +27,22 @@ fn put_literals(literals: &[u8], out: &mut Vec<u8>) {
 
 /// Appends one block to `out`, unless that would grow past `limit`.
 pub fn puff_block(bits: &mut BitReader, out: &mut Vec<u8>, limit: usize) -> Result<()> {
-    let (last, kind) = (bits.take(1)?, bits.take(2)?);
-    let mut header = vec![(last << 7 | kind << 5) as u8];
+    let last = bits.take(1)?;
+    let kind = bits.take(2)?;
+    let mut header = vec![(last << LAST_SHIFT | kind << TYPE_SHIFT) as u8];
     let codes = match kind {
-        0 => {
+        STORED => {
             let padding = bits.take((bits.position.wrapping_neg() % 8) as u32)?;
             header[0] |= padding as u8;
             ensure!(
-                padding < 32,
+                padding <= PADDING_MASK,
                 Unsupported,
                 "a stored deflate block has padding that the puffed form cannot hold"
             );
             None
         }
-        1 => Some(Codes::fixed()?),
-        2 => Some(read_table(bits, &mut header)?),
+        FIXED => Some(Codes::fixed()?),
+        DYNAMIC => Some(read_table(bits, &mut header)?),
         _ => bail!(Damaged, "a deflate block has type 3"),
     };
     out.extend((header.len() as u16 - 1).to_be_bytes());
@@ -52,7 +62,7 @@ pub fn puff_block(bits: &mut BitReader, out: &mut Vec<u8>, limit: usize) -> Resu
             );
         }
     }
-    out.extend([0xff, 0x81]);
+    out.extend([LONG_MATCH as u8, (END_LEN - LONG_MATCH_BASE) as u8]);
     Ok(())
 }
 
@@ -103,8 +113,8 @@ fn read_symbols(
             _ => bail!(Damaged, "the deflate data has an invalid length"),
         };
         match base + bits.take(extra_bits)? {
-            short @ ..127 => out.push(0x80 + short as u8),
-            long => out.extend([0xff, (long - 127) as u8]),
+            short @ ..LONG_MATCH_BASE => out.push((SHORT_MATCH + short) as u8),
+            long => out.extend([LONG_MATCH as u8, (long - LONG_MATCH_BASE) as u8]),
         }
         let symbol = bits.symbol(&codes.1)?;
         ensure!(symbol < 30, Damaged, "the deflate data has an invalid distance");
