@@ -29,7 +29,7 @@ const QUEUE: usize = 256;
 /// The recent reads of one source.
 pub struct Pace {
     window: u64,
-    /// Most recently used first.
+    /// The most recently used comes first.
     runs: Mutex<[Run; READERS]>,
 }
 

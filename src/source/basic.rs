@@ -118,23 +118,25 @@ pub struct Lazy {
 }
 
 impl Lazy {
-    /// For a source whose length a header gives.
+    /// Defers opening a source whose length a header gives.
     pub fn sized(
         layer: &'static str,
         len: u64,
         open: impl Fn() -> Result<Src> + Send + Sync + 'static,
     ) -> Src {
-        let (open, source) = (Box::new(open), Memo::default());
+        let open = Box::new(open);
+        let source = Memo::default();
         Arc::new(Self { layer, len: Some(len), head: None, open, source })
     }
 
-    /// For a source whose index is at its end: `head` serves detection meanwhile.
+    /// Defers opening a source whose index is at its end. Until then, `head` serves detection.
     pub fn with_head(
         layer: &'static str,
         head: Src,
         open: impl Fn() -> Result<Src> + Send + Sync + 'static,
     ) -> Src {
-        let (open, source) = (Box::new(open), Memo::default());
+        let open = Box::new(open);
+        let source = Memo::default();
         Arc::new(Self { layer, len: None, head: Some(head), open, source })
     }
 

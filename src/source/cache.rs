@@ -67,7 +67,8 @@ type Flight = Arc<OnceLock<Option<Outcome>>>;
 pub struct Cache {
     budget: u64,
     owners: AtomicU64,
-    /// For decodes under way. What they take is evicted from the entries.
+    /// The room for the decodes that are under way. Entries are evicted to make up for what they
+    /// take.
     room: Arc<Room>,
     state: Mutex<State>,
 }
@@ -138,12 +139,14 @@ impl Cache {
         reservation
     }
 
-    /// The same for work ahead of a reader, which is dropped rather than waited with.
+    /// Takes `bytes` of the budget only if they are free. Work ahead of a reader uses this, as it
+    /// is dropped rather than made to wait.
     pub fn try_reserve(&self, bytes: u64) -> Option<Reservation> {
         self.room.try_reserve(bytes).inspect(|_| self.trim(&mut self.state.lock()))
     }
 
-    /// The unit, after waiting for whoever is decoding it, or else the duty to decode it.
+    /// Returns the unit, after waiting for whoever is decoding it. If it is neither here nor under
+    /// way, the caller gets the duty to decode it.
     pub fn lookup(&self, key: Key) -> Lookup<'_> {
         loop {
             let mut state = self.state.lock();
@@ -160,7 +163,7 @@ impl Cache {
         }
     }
 
-    /// The duty to decode a unit, unless it is here or under way. Never waits.
+    /// Takes on the duty to decode a unit, unless it is here or under way. This never waits.
     pub fn try_claim(&self, key: Key) -> Option<Claim<'_>> {
         let mut state = self.state.lock();
         let known = state.get(key).is_some() || state.flights.contains_key(&key);
@@ -292,7 +295,8 @@ mod tests {
 
     #[test]
     fn readers_of_one_unit_share_one_decode() {
-        let (cache, decodes) = (Cache::new(0), AtomicU64::new(0));
+        let cache = Cache::new(0);
+        let decodes = AtomicU64::new(0);
         std::thread::scope(|scope| {
             for _ in 0..16 {
                 scope.spawn(|| load(&cache, 7, MIB, &decodes));
@@ -303,7 +307,8 @@ mod tests {
 
     #[test]
     fn the_budget_holds() {
-        let (cache, decodes) = (Cache::new(10 * MIB), AtomicU64::new(0));
+        let cache = Cache::new(10 * MIB);
+        let decodes = AtomicU64::new(0);
         for unit in 0..40 {
             load(&cache, unit, MIB, &decodes);
             assert!(cache.state.lock().bytes <= 10 * MIB);
@@ -323,7 +328,8 @@ mod tests {
 
     #[test]
     fn an_oversized_unit_stays_until_it_is_read_through() {
-        let (cache, decodes) = (Cache::new(0), AtomicU64::new(0));
+        let cache = Cache::new(0);
+        let decodes = AtomicU64::new(0);
         let large = load(&cache, 100, 20 * MIB, &decodes);
         for unit in 0..20 {
             load(&cache, unit, MIB, &decodes);

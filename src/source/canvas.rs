@@ -78,7 +78,8 @@ mod tests {
         #[test]
         fn painting_equals_writing_to_an_array(writes in prop::collection::vec((0..80_usize, 0..40_usize, 0..200_usize), 0..20)) {
             let data: Vec<u8> = (1..=255).collect();
-            let (mut canvas, mut model) = (Canvas::default(), [0; 120]);
+            let mut canvas = Canvas::default();
+            let mut model = [0; 120];
             for (start, len, from) in writes {
                 canvas.paint(start as u64, len as u64, Piece::raw(from as u64)).unwrap();
                 model[start..start + len].copy_from_slice(&data[from..from + len]);

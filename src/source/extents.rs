@@ -48,7 +48,7 @@ struct Extent {
     piece: Piece,
 }
 
-// The index of a sparse image costs this much a chunk.
+// The index of a sparse image takes this many bytes for each chunk.
 const _: () = assert!(size_of::<Extent>() == 24);
 
 /// An index that is built front to back, and can be searched while it grows.

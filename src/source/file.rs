@@ -39,7 +39,7 @@ pub struct InputFile {
 }
 
 enum Access {
-    /// Nothing that happens to the file's names can take it away.
+    /// The file stays open, so nothing that happens to its names can take it away.
     Held(File),
     /// There are too few descriptors for all inputs, so this one is opened for each read.
     ByPath { anchor: Option<Arc<Anchor>>, path: Mutex<PathBuf> },
@@ -50,7 +50,7 @@ enum Access {
 struct Stamp {
     len: u64,
     modified: (i64, i64),
-    /// Anything that happens to the file moves this, and nobody can put it back.
+    /// The change time. Anything that happens to the file moves it, and nobody can put it back.
     changed: (i64, i64),
     heard: Heard,
 }
@@ -68,7 +68,8 @@ impl Stamp {
 
 impl InputFile {
     /// Opens the file at `path`, whose metadata is `stat`. One that is in a folder of inputs comes
-    /// with that `folder` and its path from there. A file that may not be read fails when it is.
+    /// with that `folder` and its path from there. A lack of permission shows only at the first
+    /// read.
     pub fn new(
         path: &Path,
         stat: &Metadata,

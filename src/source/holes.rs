@@ -50,7 +50,8 @@ pub fn data_bytes(source: &dyn Source, len: u64) -> u64 {
     if let Holes::Unindexed { data } = source.holes() {
         return data.min(len);
     }
-    let (mut offset, mut data) = (0, 0);
+    let mut offset = 0;
+    let mut data = 0;
     while offset < len {
         let run = classify(source, offset, len - offset, false);
         offset += run.len;

@@ -58,7 +58,7 @@ pub trait Source: Send + Sync {
         self.known_len().ok_or_else(|| error!(Unsupported, "the size is unknown"))
     }
 
-    /// Where the bytes from `offset` on come from. `None` at and past the end.
+    /// Says where the bytes from `offset` on come from, or gives `None` at and past the end.
     fn span_at(&self, offset: u64) -> Result<Option<Span>>;
 
     /// Like [`Source::span_at`], but a hole is not examined for whether it is really one. That is

@@ -62,7 +62,7 @@ impl dyn Source + '_ {
         if found < wanted { Err(short_read(offset, wanted, found)) } else { Ok(()) }
     }
 
-    /// Fails as truncated if the range is known to reach past the end. Reads nothing.
+    /// Fails as truncated if the range is known to reach past the end. This reads nothing.
     pub fn require(&self, offset: u64, len: u64) -> Result<()> {
         let found = self.known_len().unwrap_or(i64::MAX as u64).saturating_sub(offset);
         if found < len { Err(short_read(offset, len, found)) } else { Ok(()) }
@@ -101,7 +101,8 @@ impl dyn Source + '_ {
     pub fn scan(&self, mut sink: impl FnMut(&[u8]) -> Result<()>) -> Result<u64> {
         // One byte more than a small source holds shows its end without a second read.
         let size = self.known_len().map_or(MIB, |len| len.saturating_add(1).min(MIB));
-        let (mut buffer, mut offset) = (vec![0; size as usize], 0);
+        let mut buffer = vec![0; size as usize];
+        let mut offset = 0;
         loop {
             let count = self.read_at(offset, &mut buffer)?;
             sink(&buffer[..count])?;

@@ -12,7 +12,8 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::limits::KIB;
 
-/// A decode that needs no more than this is counted, but never waits: one unit of a deflate stream.
+/// A decode that needs no more than this is counted, but never waits. It is enough for one unit of
+/// a deflate stream.
 const NEVER_WAITS: u64 = 1280 * KIB;
 /// A decode that has not ended after this long no longer holds others up. Its server may be silent.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -31,7 +32,7 @@ pub struct Room {
 #[derive(Default)]
 struct State {
     reserved: u64,
-    /// The reservations whose threads are not waiting.
+    /// The number of reservations whose threads are not waiting.
     running: usize,
     line: VecDeque<u64>,
     next_ticket: u64,
@@ -41,7 +42,7 @@ struct State {
 pub struct Reservation {
     room: Arc<Room>,
     bytes: u64,
-    /// It is noted in its thread's [`HELD`].
+    /// A reservation is noted in its thread's [`HELD`], so it must not move to another thread.
     stays_on_thread: PhantomData<*const ()>,
 }
 

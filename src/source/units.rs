@@ -132,7 +132,9 @@ pub(super) fn decode_ahead<S: Source + ?Sized>(source: &S, range: Range<u64>) {
             }
         });
     };
-    let (mut position, mut batch, mut bytes) = (range.start, Vec::new(), 0);
+    let mut position = range.start;
+    let mut batch = Vec::new();
+    let mut bytes = 0;
     while position < range.end {
         let Ok(Some(span)) = source.span_at(position) else { break };
         position += span.len;

@@ -12,7 +12,8 @@ use crate::error::Result;
 #[cfg_attr(not(feature = "http"), allow(dead_code))]
 pub struct Remote {
     pub headers: Vec<(String, String)>,
-    /// For each step of a request: connecting, the answer, and each read of its body.
+    /// The time allowed for each step of a request: connecting, the answer, and each read of its
+    /// body.
     pub timeout: Duration,
 }
 
@@ -65,7 +66,8 @@ fn starts_with_host(text: &str) -> bool {
         && Url::parse(&format!("http://{authority}")).is_ok()
 }
 
-/// `text` without its user, password, query and fragment. Signed links keep their secret in the query.
+/// `text` without its user, password, query and fragment. Signed links keep their secret in the
+/// query.
 pub fn redact(text: &str) -> String {
     match parse(text) {
         Ok(url) => format!("{}{}", url.origin().ascii_serialization(), url.path()),
@@ -83,7 +85,8 @@ pub fn file_name(text: &str) -> Vec<u8> {
     if is_usable { name } else { b"download".to_vec() }
 }
 
-/// The URL of the file at `path` from the folder of `text`. The query, which may grant access, stays.
+/// The URL of the file at `path` from the folder of `text`. The query, which may grant access,
+/// stays.
 pub fn sibling(text: &str, path: &[u8]) -> Result<String> {
     const SPECIAL: &AsciiSet =
         &CONTROLS.add(b'%').add(b'?').add(b'#').add(b'\\').add(b'@').add(b' ');

@@ -3,12 +3,15 @@
 use super::{Src, read::short_read};
 use crate::error::Result;
 
-/// Holds a few small headers, and next to nothing of the data between headers that lie apart.
+/// A buffer of this size holds a few small headers, and next to nothing of the data between headers
+/// that lie apart.
 const SMALLEST: usize = 64;
 const LARGEST: usize = 64 << 10;
-/// A system call costs about as much as copying the second figure in bytes. So after the first
-/// figure in reads, when that cost starts to show, gaps up to that size are read through.
-const MANY_READS: (u64, u64) = (20_000, 10 << 10);
+/// After this many reads, the cost of the system calls starts to show.
+const MANY_READS: u64 = 20_000;
+/// From then on, gaps up to this size are read through. Copying that many bytes costs about as much
+/// as one system call.
+const CHEAP_GAP: u64 = 10 << 10;
 
 /// A buffer over a source, which grows while the reads follow each other and shrinks at a jump.
 pub struct Window {
@@ -31,7 +34,7 @@ impl Window {
                 return Ok(&[]);
             }
             self.reads += 1;
-            let gap = if self.reads > MANY_READS.0 { MANY_READS.1 } else { SMALLEST as u64 };
+            let gap = if self.reads > MANY_READS { CHEAP_GAP } else { SMALLEST as u64 };
             let follows = (self.start..=end + gap).contains(&offset);
             let size = if follows { self.buffer.len() * 2 } else { 0 };
             self.fill(offset, size.clamp(SMALLEST, LARGEST).max(len))

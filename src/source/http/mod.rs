@@ -49,7 +49,8 @@ struct HttpFile {
 
 /// Fetches the first block, which also tells the size. Returns the file and its time.
 pub fn open(url: &str, remote: &Remote, cache: &Arc<Cache>) -> Result<(Src, SystemTime)> {
-    let (name, object) = (redact(url), Object::new(Client::new(url, remote)?));
+    let name = redact(url);
+    let object = Object::new(Client::new(url, remote)?);
     let head = object.fetch(0, BLOCK)?;
     let version =
         object.version.get().ok_or_else(|| error!(Io, "the server did not give the size"))?;
@@ -60,7 +61,8 @@ pub fn open(url: &str, remote: &Remote, cache: &Arc<Cache>) -> Result<(Src, Syst
         );
     }
     let modified = version.validators.modified.as_deref().and_then(response::parse_date);
-    let (len, owner) = (version.len, cache.new_owner());
+    let len = version.len;
+    let owner = cache.new_owner();
     cache.try_claim((owner, 0)).map(|claim| claim.fill(Ok(head)));
     let file = Arc::new_cyclic(|this| HttpFile {
         this: this.clone(),
@@ -88,8 +90,8 @@ impl HttpFile {
         let end = blocks.end.min(blocks.start + REQUEST_BLOCKS).min(self.len.div_ceil(BLOCK));
         let further =
             (blocks.start + 1..end).map_while(|block| self.cache.try_claim((self.owner, block)));
-        let (claims, offset): (Vec<_>, _) =
-            (std::iter::once(first).chain(further).collect(), blocks.start * BLOCK);
+        let claims: Vec<_> = std::iter::once(first).chain(further).collect();
+        let offset = blocks.start * BLOCK;
         let bytes = self
             .object
             .fetch(offset, claims.len() as u64 * BLOCK)
@@ -101,7 +103,7 @@ impl HttpFile {
             .collect()
     }
 
-    /// At least the first of `blocks`.
+    /// Returns the first of `blocks`, and any of the following that came with it.
     fn load(&self, blocks: Range<u64>) -> Result<Vec<Arc<Data>>> {
         let claim = match self.cache.lookup((self.owner, blocks.start)) {
             Lookup::Hit(outcome) => return Ok(vec![outcome?]),
@@ -158,7 +160,8 @@ impl Source for HttpFile {
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        let (count, mut done) = (clamp(self.len, offset, buffer.len()), 0);
+        let count = clamp(self.len, offset, buffer.len());
+        let mut done = 0;
         if let Some(range) = self.pace.observe(offset, count) {
             self.fetch_ahead(range);
         }

@@ -179,7 +179,8 @@ impl Object {
         if self.is_trusted(&resource, &validators)? {
             return part.append(wanted, bytes);
         }
-        // The start of this range has no hash yet, so it must not be joined to another's rest.
+        // The start of this range has no hash yet, so it must not be joined to a rest that comes
+        // from another URL.
         bytes.clear();
         drop(part);
         self.compare_samples()?;

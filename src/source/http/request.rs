@@ -55,11 +55,12 @@ impl From<ureq::Error> for Failure {
 }
 
 pub struct Client {
-    /// For http and for https, which have proxy variables of their own.
+    /// There is one agent for http and one for https, as each has proxy variables of its own.
     agents: [OnceLock<Agent>; 2],
     timeout: Duration,
     start: Url,
-    /// Sent only to the scheme, host and port of `start`, since any of them may be a secret.
+    /// These are sent only to the scheme, host and port of `start`, since any header may be a
+    /// secret.
     headers: Vec<(String, String)>,
     end: Mutex<End>,
 }
@@ -144,7 +145,8 @@ impl Client {
     }
 
     fn agent(&self, tls: bool) -> std::result::Result<&Agent, Failure> {
-        let (slot, timeout) = (&self.agents[usize::from(tls)], Some(self.timeout));
+        let slot = &self.agents[usize::from(tls)];
+        let timeout = Some(self.timeout);
         if let Some(agent) = slot.get() {
             return Ok(agent);
         }
