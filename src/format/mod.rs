@@ -19,7 +19,7 @@ pub use plumbing::{
     files, foreign, layers,
     name_encoding::NameEncoding,
     names, partition_names,
-    report::{Details, Footprint, Report, details, extend},
+    report::{Details, Footprint, Report, details},
     request::{Base, Content, Env, Opened, Request},
     role::Role,
     set,

@@ -65,7 +65,7 @@ pub fn open_alone(format: &Format, source: &Src, env: &Arc<Env>) -> Result<Opene
 }
 
 /// Bytes, with their head and their format.
-pub struct Layer {
+pub struct Detected {
     pub source: Src,
     pub head: Vec<u8>,
     pub format: Option<&'static Format>,
@@ -75,13 +75,14 @@ pub struct Layer {
 pub fn unwrap(
     mut source: Src,
     env: &Arc<Env>,
-    is_wanted: impl Fn(&Layer) -> bool,
-) -> Result<Layer> {
+    is_wanted: impl Fn(&Detected) -> bool,
+) -> Result<Detected> {
     let mut encodings = 0;
     loop {
         limits::check("the number of encodings around one file", encodings, MAX_NESTING.into())?;
         let head = head(&source)?;
-        let layer = Layer { format: detect(&source, &head, &Clues::default(), env)?, source, head };
+        let layer =
+            Detected { format: detect(&source, &head, &Clues::default(), env)?, source, head };
         let encoding = layer.format.filter(|format| format.role.is_encoding());
         let Some(format) = encoding.filter(|_| !is_wanted(&layer)) else { return Ok(layer) };
         let Content::Bytes(inner) = open_alone(format, &layer.source, env)?.content else {

@@ -9,11 +9,14 @@ use super::check::{Check, Signer, Verifier};
 use crate::error::Result;
 
 /// The fields of a format's own report, in their order.
-pub type Details = Value;
+pub type Details = serde_json::Map<String, Value>;
 
 /// The fields of `report`, which is a struct.
 pub fn details(report: &impl Serialize) -> Result<Details> {
-    serde_json::to_value(report).map_err(|cause| error!(Unsupported, "cannot describe it: {cause}"))
+    match serde_json::to_value(report) {
+        Ok(Value::Object(fields)) => Ok(fields),
+        _ => bail!(Unsupported, "its report is not a struct"),
+    }
 }
 
 /// What a layer has to say about itself.
@@ -72,12 +75,5 @@ pub struct Footprint {
 impl Report for Details {
     fn info(&self) -> Result<Details> {
         Ok(self.clone())
-    }
-}
-
-/// Adds the members of the JSON object `more` to `object`.
-pub fn extend(object: &mut Value, more: impl Into<Value>) {
-    if let (Value::Object(object), Value::Object(more)) = (object, more.into()) {
-        object.extend(more);
     }
 }

@@ -74,7 +74,7 @@ impl File {
         if without_compression_suffix(self.name.as_bytes()).is_none() {
             return Ok(stored);
         }
-        let is_decoded = |layer: &layers::Layer| {
+        let is_decoded = |layer: &layers::Detected| {
             !Arc::ptr_eq(&layer.source, &stored)
                 || layer.format.is_none_or(|format| format.role != Role::Compression)
         };
