@@ -35,10 +35,6 @@ pub trait Fields {
         self.record(offset).map(u32::from_be_bytes)
     }
 
-    fn be64(&self, offset: usize) -> Result<u64> {
-        self.record(offset).map(u64::from_be_bytes)
-    }
-
     /// Everything from `offset` on.
     fn tail(&self, offset: usize) -> Result<&[u8]>;
 

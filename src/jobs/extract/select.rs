@@ -60,14 +60,12 @@ fn partitions(tree: &Tree) -> Result<Vec<Item>> {
         Reverse(item.node.as_ref().ok().and_then(|node| node.source().ok()?.known_len()))
     });
     match partitions.failure.clone() {
-        // An encrypted note beside the images is no reason to fail.
-        Some(failure) if failure.kind() == ErrorKind::Unsupported => {
-            if !items.is_empty() {
-                log::warn!("partitions may be missing: {failure}");
-            }
+        Some(failure) if failure.kind() != ErrorKind::Unsupported => {
+            items.push(Item { name: ALL_PARTITIONS.into(), node: Err(failure) })
         }
-        Some(failure) => items.push(Item { name: ALL_PARTITIONS.into(), node: Err(failure) }),
-        None => {}
+        // An encrypted note beside the images is no reason to fail.
+        Some(failure) if !items.is_empty() => log::warn!("partitions may be missing: {failure}"),
+        _ => {}
     }
     Ok(items)
 }
