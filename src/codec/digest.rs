@@ -9,6 +9,7 @@ use crate::{error::Result, source::Source};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Algorithm {
+    Md5,
     Sha1,
     Sha256,
     Sha512,
@@ -28,6 +29,7 @@ impl Algorithm {
 
     pub fn hasher(self) -> Box<dyn DynDigest + Send> {
         match self {
+            Self::Md5 => Box::new(md5::Md5::new()),
             Self::Sha1 => Box::new(sha1::Sha1::new()),
             Self::Sha256 => Box::new(Sha256::new()),
             Self::Sha512 => Box::new(sha2::Sha512::new()),

@@ -24,4 +24,8 @@ pub use plumbing::{
     role::Role,
     set,
 };
-use plumbing::{text::decode_text, unix};
+use plumbing::{
+    bundle,
+    text::{decode_text, utf16},
+    unix, xml,
+};

@@ -2,5 +2,7 @@
 
 pub mod completeness;
 pub mod compressed;
+mod disk;
+pub mod gpt;
 pub mod lp;
 pub mod sparse;

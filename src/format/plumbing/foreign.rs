@@ -5,6 +5,8 @@ use crate::source::Fields;
 const UNPACK: &str = "unpack it with a tool for that format, then mount the images in it";
 const DECRYPT: &str = "decrypt it first, then mount the result";
 const ARCHIVE: &str = "unpack it with 7-Zip, then mount the folder";
+const LONE_GPT: &str = "a GPT that is damaged or comes without its disk";
+const WHOLE_DISK: &str = "give fwmount the whole disk, or the folder of the package";
 const DOWNLOAD: &str = "the download went wrong, so fetch the file again";
 
 /// The offset, the magic, what the file is, and what to do with it.
@@ -26,18 +28,8 @@ const BY_MAGIC: &[(usize, &[u8], &str, &str)] = &[
     (0, b"Rar!\x1a\x07", "a RAR archive", ARCHIVE),
     (0, b"hsqs", "a SquashFS image", "mount it with squashfuse"),
     (0, b"UBI#", "a UBI image", UNPACK),
-    (
-        512,
-        b"EFI PART",
-        "a whole disk with a GPT",
-        "attach it with `losetup -rP`, then give fwmount a partition's device",
-    ),
-    (
-        4096,
-        b"EFI PART",
-        "a whole disk with a GPT",
-        "attach it with `losetup -rP -b 4096`, then give fwmount a partition's device",
-    ),
+    (512, b"EFI PART", LONE_GPT, WHOLE_DISK),
+    (4096, b"EFI PART", LONE_GPT, WHOLE_DISK),
     (0, b"<!DOCTYPE html", "a web page", DOWNLOAD),
     (0, b"<!doctype html", "a web page", DOWNLOAD),
     (0, b"<html", "a web page", DOWNLOAD),

@@ -1,6 +1,7 @@
 //! What all formats are built from. Nothing here names a format that fwmount reads.
 
 pub mod archive;
+pub mod bundle;
 pub mod check;
 pub mod definition;
 pub mod files;
@@ -15,3 +16,4 @@ pub mod role;
 pub mod set;
 pub mod text;
 pub mod unix;
+pub mod xml;

@@ -49,6 +49,11 @@ pub trait Report: Send + Sync {
         Footprint::default()
     }
 
+    /// The size of the partition that this image says it was made for.
+    fn stated_size(&self) -> Option<u64> {
+        Some(self.footprint().size).filter(|&size| size > 0)
+    }
+
     /// Whether this layer has a signature over all of it, valid or not.
     fn is_signed(&self) -> bool {
         false

@@ -5,9 +5,12 @@
 
 use std::{ops::Range, sync::Arc};
 
-use super::{layers, names::without_compression_suffix};
+use super::{
+    layers,
+    names::{is_safe, without_compression_suffix},
+};
 use crate::{
-    error::{Error, Result},
+    error::{Error, ErrorKind, Result},
     format::{Env, Opened, Role},
     limits::MAX_PIECES,
     source::Src,
@@ -41,6 +44,27 @@ impl Folder<'_> {
     /// The file `name`, which is known to be there.
     pub fn listed_file(&self, name: &[u8]) -> Result<File> {
         self.file(name)?.ok_or_else(|| error!(NotFound, "{} is gone", name.escape_ascii()))
+    }
+
+    /// The file that a descriptor calls `written`, and its path from `base`, which is this folder
+    /// or `../`. Descriptors come from Windows, so letter case and the kind of slash do not count.
+    /// A path that would leave `base` leads to no file.
+    pub fn described_file(&self, base: &str, written: &str) -> Result<Option<(Vec<u8>, File)>> {
+        let steps: Vec<_> = written.split(['/', '\\']).filter(|step| *step != ".").collect();
+        if steps.is_empty() || !steps.iter().all(|step| is_safe(step.as_bytes())) {
+            return Ok(None);
+        }
+        let mut path = format!("{base}{}", steps.join("/")).into_bytes();
+        if !self.has(&path)
+            && let Some(name) = self.names.iter().find(|name| name.eq_ignore_ascii_case(&path))
+        {
+            path = name.to_vec();
+        }
+        match self.file(&path) {
+            // An object store may answer "forbidden" for a name that it lacks.
+            Err(error) if error.kind() == ErrorKind::Unauthorised => Ok(None),
+            file => Ok(file?.map(|file| (path, file))),
+        }
     }
 
     pub fn has(&self, name: &[u8]) -> bool {

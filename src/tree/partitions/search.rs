@@ -141,9 +141,11 @@ impl Progress {
 
     /// Queues the contents of `file`, if partitions may be among them.
     fn try_as_package(&mut self, file: &PartitionFile) -> Result<()> {
-        // Reading the head of each partition could mean decoding all of a compressed disk.
-        let is_on_disk = file.container_role()? == Role::Disk;
-        if is_application(&file.file_name) || is_on_disk || self.packages > MAX_PACKAGES {
+        // Reading the head of each partition could mean decoding all of a compressed disk, so there
+        // only the name counts.
+        let is_passed_over = file.container_role()? == Role::Disk
+            && !layers::may_be_partition_table(&file.says.name, &file.folder.tree().env);
+        if is_application(&file.file_name) || is_passed_over || self.packages > MAX_PACKAGES {
             return Ok(());
         }
         match file.contents() {

@@ -152,6 +152,10 @@ impl Report for Super {
         checks
     }
 
+    fn stated_size(&self) -> Option<u64> {
+        self.metadata.devices.first().map(|device| device.size.get())
+    }
+
     fn footprint(&self) -> Footprint {
         let partitions = self.metadata.partitions.iter();
         let with_space =

@@ -1,0 +1,208 @@
+//! A container that is one flat table of named ranges, as most vendors' packages and disks are.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::{
+    archive::{Builder, Clash, Entry},
+    check::{Check, Verdict, Verifier},
+    names::{self, Numbering},
+    report::{Details, Footprint, Report, details},
+    request::{Opened, Request},
+};
+use crate::{
+    error::{Context, Error, Result},
+    limits::{self, MAX_PARTITIONS},
+    source::{Slicing, Src},
+};
+
+const IMAGE_SUFFIX: &str = ".img";
+
+/// The bytes of one row of the table.
+#[derive(Clone)]
+pub struct Member {
+    /// What the table calls it.
+    pub stored_name: String,
+    /// Where it starts in the file, if it is stored in one piece.
+    pub offset: Option<u64>,
+    pub source: Src,
+}
+
+/// Collects the files, warnings and checks of a container while its table is read.
+pub struct Bundle<'a> {
+    request: &'a Request<'a>,
+    layer: &'static str,
+    builder: Builder,
+    partition_names: Numbering,
+    members: Vec<MemberInfo>,
+    report: BundleReport,
+}
+
+#[derive(Default)]
+struct BundleReport {
+    info: Details,
+    names: Vec<String>,
+    warnings: Vec<String>,
+    damage: Option<String>,
+    checks: Vec<PendingCheck>,
+}
+
+/// A [`Check`] that can be handed out any number of times.
+struct PendingCheck {
+    name: &'static str,
+    subject: String,
+    bytes: u64,
+    run: Arc<dyn Fn() -> Result<Verdict> + Send + Sync>,
+}
+
+#[derive(Serialize)]
+struct Info<H> {
+    #[serde(flatten)]
+    header: H,
+    members: Vec<MemberInfo>,
+}
+
+#[derive(Serialize)]
+struct MemberInfo {
+    name: String,
+    stored_name: String,
+    data_offset: Option<u64>,
+    size: Option<u64>,
+}
+
+impl Member {
+    /// A member that is put together from several ranges.
+    pub fn assembled(stored_name: &str, source: Src) -> Self {
+        Self { stored_name: stored_name.into(), offset: None, source }
+    }
+
+    pub fn len(&self) -> u64 {
+        self.source.known_len().unwrap_or(0)
+    }
+}
+
+impl<'a> Bundle<'a> {
+    pub fn new(request: &'a Request<'a>, layer: &'static str) -> Self {
+        Self {
+            request,
+            layer,
+            builder: Builder::new(Clash::FirstWins),
+            partition_names: Numbering::default(),
+            members: Vec::new(),
+            report: BundleReport::default(),
+        }
+    }
+
+    /// Fails for a table with more rows than any device has partitions.
+    pub fn check_count(&self, count: u64) -> Result<()> {
+        limits::check(&format!("the number of {} entries", self.layer), count, MAX_PARTITIONS)
+    }
+
+    /// The member at `offset`. Unless for `--salvage`, it must lie within the file.
+    pub fn range(&mut self, stored_name: &str, offset: u64, len: u64) -> Result<Member> {
+        let layer = self.layer;
+        let place = || format!("{layer} entry {stored_name}");
+        limits::check("its end", offset.saturating_add(len), i64::MAX as u64).at(place)?;
+        self.tolerate(self.request.source.require(offset, len).at(place))?;
+        let source = self.request.source.slice(layer, offset, len);
+        Ok(Member { stored_name: stored_name.into(), offset: Some(offset), source })
+    }
+
+    /// With `--salvage`, turns damage into a warning and gives `None`.
+    pub fn tolerate<T>(&mut self, outcome: Result<T>) -> Result<Option<T>> {
+        match outcome {
+            Err(error) if self.request.env.salvage && error.is_lasting() => {
+                self.note_damage(&error);
+                Ok(None)
+            }
+            other => other.map(Some),
+        }
+    }
+
+    /// Notes damage that the container opens in spite of. Only the first gets a warning.
+    pub fn note_damage(&mut self, cause: &Error) {
+        if self.report.damage.is_none() {
+            self.report.damage = Some(cause.to_string());
+            self.warn(format!("{cause}; what is lost gives EIO"));
+        }
+    }
+
+    pub fn is_damaged(&self) -> bool {
+        self.report.damage.is_some()
+    }
+
+    pub fn warn(&mut self, warning: String) {
+        self.report.warnings.push(warning);
+    }
+
+    /// Shows `member` at `path`.
+    pub fn add_file(&mut self, path: &str, member: &Member) -> Result<()> {
+        self.check_count(self.members.len() as u64 + 1)?;
+        self.builder.add(path, Entry::file(member.source.clone()))?;
+        self.report.names.push(path.into());
+        self.members.push(MemberInfo {
+            name: path.into(),
+            stored_name: member.stored_name.clone(),
+            data_offset: member.offset,
+            size: member.source.known_len(),
+        });
+        Ok(())
+    }
+
+    /// Shows `member` as `NAME.img`, which makes it a partition. A repeated name gets a number.
+    pub fn add_partition(&mut self, name: &str, member: &Member) -> Result<()> {
+        let name = self.partition_names.free_name(&names::make_safe(name.as_bytes()), |_| false);
+        self.add_file(&format!("{}{IMAGE_SUFFIX}", String::from_utf8_lossy(&name)), member)
+    }
+
+    /// Offers `verify` a check that reads about `bytes`.
+    pub fn add_check(
+        &mut self,
+        name: &'static str,
+        subject: &str,
+        bytes: u64,
+        run: impl Fn() -> Result<Verdict> + Send + Sync + 'static,
+    ) {
+        let run = Arc::new(run);
+        self.report.checks.push(PendingCheck { name, subject: subject.into(), bytes, run });
+    }
+
+    /// Offers `verify` a check whose outcome is known already.
+    pub fn add_verdict(&mut self, name: &'static str, subject: &str, verdict: Verdict) {
+        self.add_check(name, subject, 0, move || Ok(verdict.clone()));
+    }
+
+    /// Makes the container. Its report starts with the fields of `header`.
+    pub fn finish(mut self, header: impl Serialize) -> Result<Opened> {
+        self.report.info = details(&Info { header, members: self.members })?;
+        Ok(Opened::files(self.builder.finish(None)?, Arc::new(self.report)))
+    }
+}
+
+impl Report for BundleReport {
+    fn info(&self) -> Result<Details> {
+        Ok(self.info.clone())
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        self.warnings.clone()
+    }
+
+    fn damage(&self) -> Option<String> {
+        self.damage.clone()
+    }
+
+    fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {
+        let hand_out = |check: &PendingCheck| {
+            let run = check.run.clone();
+            Check::new(check.name, &check.subject, check.bytes, move || run())
+        };
+        self.checks.iter().map(hand_out).collect()
+    }
+
+    /// A table names partitions that were never written as readily as others.
+    fn footprint(&self) -> Footprint {
+        Footprint { may_be_blank: self.names.clone(), ..Footprint::default() }
+    }
+}
