@@ -5,4 +5,5 @@ pub mod compressed;
 mod disk;
 pub mod gpt;
 pub mod lp;
+pub mod mbr;
 pub mod sparse;

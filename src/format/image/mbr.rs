@@ -1,0 +1,106 @@
+//! A whole disk with a master boot record, and the logical partitions in an extended one.
+//!
+//! The signature is two bytes that every boot sector has, so the table itself must make sense.
+
+use serde::Serialize;
+
+use super::disk::{self, RawBootRecord, RawEntry};
+use crate::{
+    error::{Context, Result},
+    format::{Opened, Request, bundle::Bundle},
+    source::{Fields, Src},
+};
+
+/// The table does not state it, and flash with larger sectors has a GPT.
+const SECTOR_SIZE: u64 = 512;
+const EXTENDED_TYPES: [u8; 3] = [0x05, 0x0f, 0x85];
+const BOOT_INDICATORS: [u8; 2] = [0x00, 0x80];
+/// Linux numbers logical partitions from here, however many primary ones there are.
+const FIRST_LOGICAL: u32 = 5;
+
+#[derive(Serialize)]
+struct Info {
+    sector_size: u64,
+}
+
+impl RawEntry {
+    fn is_used(&self) -> bool {
+        self.os_type != 0 && self.size_in_lba != 0
+    }
+
+    fn is_extended(&self) -> bool {
+        self.is_used() && EXTENDED_TYPES.contains(&self.os_type)
+    }
+
+    fn offset(&self) -> u64 {
+        u64::from(self.starting_lba.get()) * SECTOR_SIZE
+    }
+
+    fn size(&self) -> u64 {
+        u64::from(self.size_in_lba.get()) * SECTOR_SIZE
+    }
+}
+
+pub fn probe(head: &[u8]) -> bool {
+    let Ok(record) = head.record::<RawBootRecord>(0) else { return false };
+    let mut used: Vec<_> = record.entries.into_iter().filter(RawEntry::is_used).collect();
+    used.sort_by_key(RawEntry::offset);
+    let lie_apart =
+        used.array_windows().all(|[one, next]| one.offset() + one.size() <= next.offset());
+    record.is_signed()
+        && !disk::is_protective_mbr(head)
+        && record.entries.iter().all(|entry| BOOT_INDICATORS.contains(&entry.boot_indicator))
+        && used.first().is_some_and(|first| first.offset() > 0)
+        && lie_apart
+}
+
+/// A boot sector that a package holds on its own has none of its partitions.
+pub fn confirm(source: &Src) -> Result<bool> {
+    let record: RawBootRecord = source.read_record(0)?;
+    let is_there =
+        |entry: &RawEntry| entry.is_used() && source.require(entry.offset(), entry.size()).is_ok();
+    Ok(record.entries.iter().any(is_there))
+}
+
+pub fn open(request: &Request) -> Result<Opened> {
+    let source = request.source;
+    let record: RawBootRecord = source.read_record(0)?;
+    let mut bundle = Bundle::new(request, "mbr");
+    for (number, entry) in (1..).zip(&record.entries) {
+        if entry.is_used() && !entry.is_extended() {
+            let name = disk::numbered_name(number);
+            disk::add_partition(&mut bundle, source, &name, entry.offset(), entry.size())?;
+        }
+    }
+    if let Some(extended) = record.entries.iter().find(|entry| entry.is_extended()) {
+        match add_logical(&mut bundle, source, extended.offset()) {
+            Err(cause) if cause.is_lasting() => bundle.note_damage(&cause),
+            other => other?,
+        }
+    }
+    bundle.finish(Info { sector_size: SECTOR_SIZE })
+}
+
+/// Follows the chain of boot records in the extended partition at `start`. Each has a partition,
+/// which counts from the record, and the place of the next, which counts from `start`.
+fn add_logical(bundle: &mut Bundle, source: &Src, start: u64) -> Result<()> {
+    let mut visited = Vec::new();
+    let mut number = FIRST_LOGICAL;
+    let mut next = Some(start);
+    while let Some(offset) = next {
+        let place = || format!("extended boot record at byte {offset:#x}");
+        let record: RawBootRecord = source.read_record(offset).at(place)?;
+        ensure!(record.is_signed(), Damaged, "the {} has no signature", place());
+        ensure!(!visited.contains(&offset), Damaged, "the {} leads back to itself", place());
+        visited.push(offset);
+        bundle.check_count(visited.len() as u64)?;
+        for entry in record.entries.iter().filter(|entry| entry.is_used() && !entry.is_extended()) {
+            let name = disk::numbered_name(number);
+            disk::add_partition(bundle, source, &name, offset + entry.offset(), entry.size())?;
+            number += 1;
+        }
+        let link = record.entries.iter().find(|entry| entry.is_extended());
+        next = link.map(|link| start + link.offset());
+    }
+    Ok(())
+}
