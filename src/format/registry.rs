@@ -9,7 +9,7 @@ use super::{
     image::{compressed, gpt, lp, mbr, sparse},
     package::{block_ota, cpio, payload, tar, zip},
     plumbing::definition::{Open, Probe},
-    vendor::{signing, super_map},
+    vendor::{qfil, signing, super_map},
 };
 use crate::codec::Codec;
 
@@ -82,6 +82,7 @@ pub static FORMATS: &[&Format] = &[
     &Format::confirmed_file("gpt", Role::Disk, gpt::probe, gpt::confirm, gpt::open),
     &Format::confirmed_file("mbr", Role::Disk, mbr::probe, mbr::confirm, mbr::open),
     &Format::set("super-map", super_map::find, super_map::companions),
+    &Format::set("qfil", qfil::find, qfil::companions),
     &Format::set("block-ota", block_ota::set::find, block_ota::set::companions),
     &Format::set("sparse-set", sparse::set::find, sparse::set::companions),
     &Format::set("retrofit-super", lp::retrofit::find, lp::retrofit::companions),

@@ -98,3 +98,11 @@ impl Reading {
 pub fn is_application(file: &[u8]) -> bool {
     [".apk", ".jar", ".apex", ".capex"].iter().any(|suffix| file.ends_with(suffix.as_bytes()))
 }
+
+/// Whether the name `file` says that it is the image of `partition`, in whichever slot.
+pub fn is_image_of(file: &[u8], partition: &str) -> bool {
+    let reading = Reading::of(file);
+    let plain = partition.strip_suffix("_a").or_else(|| partition.strip_suffix("_b"));
+    let is_stem = |name: &str| name.as_bytes() == reading.stem;
+    reading.hint == Hint::Image && (is_stem(partition) || plain.is_some_and(is_stem))
+}
