@@ -6,7 +6,7 @@ use super::{
     boot::{android, avb},
     device_tree::{dt_table, dtb_list, fdt, qcdt},
     file_system::{erofs, ext4, f2fs},
-    image::{compressed, gpt, lp, mbr, sparse},
+    image::{compressed, ewf, gpt, lp, mbr, sparse},
     package::{block_ota, cpio, payload, tar, zip},
     plumbing::definition::{Open, Probe},
     vendor::{qfil, signing, super_map},
@@ -63,6 +63,8 @@ pub static FORMATS: &[&Format] = &[
     &Format::file("ssss", Role::Encoding, signing::probe_ssss, signing::open_ssss),
     &Format::file("bfbf", Role::Encoding, signing::probe_bfbf, signing::open_bfbf),
     &Format::file("moto", Role::Encoding, signing::probe_moto, signing::open_moto),
+    &Format::confirmed_file("ewf", Role::Encoding, ewf::probe, ewf::confirm, ewf::open)
+        .giving_partition(),
     &compression!("gzip", Codec::Gzip),
     &compression!("xz", Codec::Xz),
     &Format::confirmed_file(
@@ -83,6 +85,7 @@ pub static FORMATS: &[&Format] = &[
     &Format::confirmed_file("mbr", Role::Disk, mbr::probe, mbr::confirm, mbr::open),
     &Format::set("super-map", super_map::find, super_map::companions),
     &Format::set("qfil", qfil::find, qfil::companions),
+    &Format::set("ewf-set", ewf::set::find, ewf::set::companions),
     &Format::set("block-ota", block_ota::set::find, block_ota::set::companions),
     &Format::set("sparse-set", sparse::set::find, sparse::set::companions),
     &Format::set("retrofit-super", lp::retrofit::find, lp::retrofit::companions),

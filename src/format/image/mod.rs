@@ -3,6 +3,7 @@
 pub mod completeness;
 pub mod compressed;
 mod disk;
+pub mod ewf;
 pub mod gpt;
 pub mod lp;
 pub mod mbr;

@@ -7,6 +7,7 @@ const DECRYPT: &str = "decrypt it first, then mount the result";
 const ARCHIVE: &str = "unpack it with 7-Zip, then mount the folder";
 const LONE_GPT: &str = "a GPT that is damaged or comes without its disk";
 const WHOLE_DISK: &str = "give fwmount the whole disk, or the folder of the package";
+const SEGMENTS: &str = "put all segments in one folder, as NAME.E01, NAME.E02 and so on";
 const DOWNLOAD: &str = "the download went wrong, so fetch the file again";
 
 /// The offset, the magic, what the file is, and what to do with it.
@@ -26,6 +27,8 @@ const BY_MAGIC: &[(usize, &[u8], &str, &str)] = &[
     (0, b"SINGLE_N_LONELY", "a Motorola bootloader or radio pack", UNPACK),
     (0, b"7z\xbc\xaf\x27\x1c", "a 7z archive", ARCHIVE),
     (0, b"Rar!\x1a\x07", "a RAR archive", ARCHIVE),
+    (0, b"EVF\x09\x0d\x0a", "one of several segments of an E01 file", SEGMENTS),
+    (0, b"EVF2\x0d\x0a", "an Ex01 evidence file", "convert it to E01 or raw with ewfexport"),
     (0, b"hsqs", "a SquashFS image", "mount it with squashfuse"),
     (0, b"UBI#", "a UBI image", UNPACK),
     (512, b"EFI PART", LONE_GPT, WHOLE_DISK),

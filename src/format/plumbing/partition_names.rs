@@ -10,7 +10,8 @@ const IMAGE_SUFFIXES: [&[u8]; 3] = [b".img", b".simg", b".img.ext4"];
 const BACKUP_SUFFIXES: [&[u8]; 3] = [b".emmc.win", b".mmc.win", b".mtd.win"];
 /// What flashing tools call a dump, and everybody else any file at all.
 const DUMP_SUFFIX: &[u8] = b".bin";
-const VAGUE_SUFFIXES: [&[u8]; 6] = [b".raw", b".dd", b".dump", b".ext4", b".erofs", b".f2fs"];
+const VAGUE_SUFFIXES: [&[u8]; 7] =
+    [b".e01", b".raw", b".dd", b".dump", b".ext4", b".erofs", b".f2fs"];
 
 /// What a file's name says about its being a partition.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -1,0 +1,189 @@
+//! The disk in an E01 set, as chunks that are each stored or compressed on their own.
+
+use std::{ops::Range, sync::Arc};
+
+use super::segment::{Table, Volume, read_guarded};
+use crate::{
+    codec::{Codec, decode_slice},
+    error::{Context, Error, Result},
+    source::{
+        Cache, Decode, Fields, Holes, Memo, Origin, Pace, Slicing, Source, Span, Src, Unit, Units,
+    },
+};
+
+const LAYER: &str = "ewf";
+const ENTRY_SIZE: u64 = 4;
+const CHECKSUM_SIZE: u64 = 4;
+/// An entry of a table is an offset, with this bit set for a compressed chunk.
+const COMPRESSED: u32 = 1 << 31;
+
+/// The chunks of one table.
+struct Run {
+    first_chunk: u64,
+    segment: Src,
+    table: Table,
+    /// The entries, which are read when the first of the chunks is.
+    entries: Memo<Vec<u8>>,
+}
+
+pub struct Chunks {
+    volume: Volume,
+    runs: Vec<Run>,
+    count: u64,
+}
+
+struct Disk {
+    volume: Volume,
+    units: Arc<Units>,
+    /// How many chunks the tables have.
+    count: u64,
+    /// Why the chunks after those are not there.
+    loss: Error,
+}
+
+impl Run {
+    fn read_entries(&self) -> Result<Vec<u8>> {
+        let read = |&offset: &u64| {
+            let len = self.table.chunks * ENTRY_SIZE;
+            match self.table.copies.len() {
+                // The layouts without a copy have no checksum over the entries either.
+                1 => self.segment.read_vec(offset, len),
+                _ => read_guarded(&self.segment, offset, len + CHECKSUM_SIZE),
+            }
+            .at(|| format!("E01 table at byte {offset:#x}"))
+        };
+        read(&self.table.copies[0])
+            .or_else(|error| self.table.copies.get(1).map_or(Err(error), read))
+    }
+
+    /// Where the chunk at `place` in this table is stored, and whether it is compressed.
+    fn locate(&self, place: u64) -> Result<(Range<u64>, bool)> {
+        let entries = self.entries.get(|| self.read_entries())?;
+        let entry = |place: u64| entries.le32((place * ENTRY_SIZE) as usize);
+        let offset =
+            |entry: u32| self.table.base_offset.saturating_add((entry & !COMPRESSED).into());
+        let own = entry(place)?;
+        let end = if place + 1 < self.table.chunks {
+            offset(entry(place + 1)?)
+        } else {
+            self.table.data_end
+        };
+        ensure!(offset(own) < end, Damaged, "the table of chunks is out of order");
+        Ok((offset(own)..end, own & COMPRESSED != 0))
+    }
+}
+
+impl Chunks {
+    pub fn new(volume: Volume) -> Self {
+        Self { volume, runs: Vec::new(), count: 0 }
+    }
+
+    pub fn add(&mut self, segment: &Src, table: Table) {
+        let first_chunk = self.count;
+        self.count += table.chunks;
+        self.runs.push(Run {
+            first_chunk,
+            segment: segment.clone(),
+            table,
+            entries: Memo::default(),
+        });
+    }
+
+    /// Whether the tables so far cover the whole disk.
+    pub fn is_complete(&self) -> bool {
+        self.count >= self.volume.size.div_ceil(self.volume.chunk_size)
+    }
+
+    /// The disk. Whatever no table covers fails for `loss`.
+    pub fn into_disk(self, cache: &Arc<Cache>, loss: Error) -> Src {
+        let Self { volume, count, .. } = self;
+        Arc::new(Disk {
+            volume,
+            count,
+            loss,
+            units: Units::new(cache, Arc::new(self), volume.chunk_size),
+        })
+    }
+
+    /// The stored bytes of a chunk, and whether they are compressed.
+    fn stored(&self, index: u64) -> Result<(Src, bool)> {
+        let run = &self.runs[self.runs.partition_point(|run| run.first_chunk <= index) - 1];
+        let (range, is_compressed) = run.locate(index - run.first_chunk)?;
+        // Data that does not compress grows by a few bytes in a thousand.
+        let len = (range.end - range.start).min(2 * self.volume.chunk_size + 64);
+        Ok((run.segment.slice(LAYER, range.start, len), is_compressed))
+    }
+
+    fn decode_chunk(&self, index: u64, output: &mut [u8]) -> Result<()> {
+        let (stored, is_compressed) = self.stored(index)?;
+        if is_compressed {
+            let count = decode_slice(Codec::Zlib, &stored.read_vec(0, stored.len()?)?, output)?;
+            ensure!(
+                count == output.len(),
+                Damaged,
+                "it decodes to {count} bytes, not {}",
+                output.len()
+            );
+        } else {
+            let bytes = read_guarded(&stored, 0, output.len() as u64 + CHECKSUM_SIZE)?;
+            output.copy_from_slice(&bytes[..output.len()]);
+        }
+        Ok(())
+    }
+}
+
+impl Decode for Chunks {
+    fn len(&self, index: u64) -> Result<u64> {
+        Ok(self.volume.chunk_size.min(self.volume.size - index * self.volume.chunk_size))
+    }
+
+    fn describe(&self, index: u64) -> Result<Unit> {
+        let (stored, is_compressed) = self.stored(index)?;
+        let codec = if is_compressed { Codec::Zlib.name() } else { "stored" };
+        Ok(Unit { codec, stored: Some(stored), base: None })
+    }
+
+    fn decode(&self, index: u64, output: &mut [u8]) -> Result<()> {
+        self.decode_chunk(index, output).at(|| format!("E01 chunk {index}"))
+    }
+}
+
+/// A disk has millions of chunks of one size, so its spans are computed rather than listed.
+impl Source for Disk {
+    fn layer(&self) -> &str {
+        LAYER
+    }
+
+    fn known_len(&self) -> Option<u64> {
+        Some(self.volume.size)
+    }
+
+    fn span_at(&self, offset: u64) -> Result<Option<Span>> {
+        let Volume { size, chunk_size, .. } = self.volume;
+        if offset >= size {
+            return Ok(None);
+        }
+        let index = offset / chunk_size;
+        if index >= self.count {
+            return Ok(Some(Span {
+                len: size - offset,
+                origin: Origin::Missing(self.loss.clone()),
+            }));
+        }
+        let within = offset % chunk_size;
+        let origin = Origin::Encoded { units: self.units.clone(), index, offset: within };
+        Ok(Some(Span { len: (chunk_size - within).min(size - offset), origin }))
+    }
+
+    fn slow_seek(&self) -> bool {
+        true
+    }
+
+    fn holes(&self) -> Holes {
+        Holes::None
+    }
+
+    fn pace(&self) -> Option<&Pace> {
+        self.units.pace()
+    }
+}

@@ -1,0 +1,166 @@
+//! Evidence files in the Expert Witness format, as EnCase, FTK Imager and ewfacquire write them.
+//!
+//! A disk in one segment is an ordinary file. One in several, `NAME.E01`, `NAME.E02` and so on, is
+//! a set.
+
+mod chunks;
+mod segment;
+pub mod set;
+
+use std::sync::Arc;
+
+use chunks::Chunks;
+use segment::{Segment, Volume};
+use serde::Serialize;
+
+use crate::{
+    codec::digest::Algorithm,
+    error::{Context, Error, Result},
+    format::{
+        Details, Env, Opened, Report, Request,
+        check::{Check, Verdict, Verifier},
+        details,
+    },
+    source::{Src, hex},
+};
+
+/// Reads the segments in their order.
+#[derive(Default)]
+struct Reader {
+    volume: Option<Volume>,
+    chunks: Option<Chunks>,
+    /// The latest segment, which has the hashes if it is the last.
+    latest: Segment,
+}
+
+struct Evidence {
+    disk: Src,
+    chunk_size: u64,
+    last: Segment,
+    loss: Option<Error>,
+}
+
+#[derive(Serialize)]
+struct Info {
+    image_size: u64,
+    chunk_size: u64,
+    segments: u16,
+    md5: Option<String>,
+    sha1: Option<String>,
+    acquisition_errors: u32,
+}
+
+pub fn probe(head: &[u8]) -> bool {
+    segment::number_of(head) == Some(1)
+}
+
+/// The first of several segments is not a file of its own. A damaged one is, and says so when opened.
+pub fn confirm(source: &Src) -> Result<bool> {
+    let mut segment = Segment::default();
+    match segment.read(source) {
+        Err(error) if error.is_lasting() => Ok(true),
+        outcome => outcome.map(|()| segment.is_last),
+    }
+}
+
+pub fn open(request: &Request) -> Result<Opened> {
+    let mut reader = Reader::default();
+    let outcome = reader.add(request.source);
+    reader.finish(outcome, request.env)
+}
+
+impl Reader {
+    fn add(&mut self, source: &Src) -> Result<()> {
+        let mut segment = Segment::default();
+        let outcome = segment.read(source);
+        let expected = self.latest.number.saturating_add(1);
+        if segment.number != expected {
+            outcome?;
+            bail!(Damaged, "it is segment {}, not {expected}", segment.number);
+        }
+        let is_foreign = self.volume.zip(segment.volume).is_some_and(|(own, its)| own != its);
+        ensure!(!is_foreign, Damaged, "it is a segment of another acquisition");
+        self.volume = self.volume.or(segment.volume);
+        if let Some(volume) = self.volume {
+            let chunks = self.chunks.get_or_insert_with(|| Chunks::new(volume));
+            segment.tables.drain(..).for_each(|table| chunks.add(source, table));
+        }
+        self.latest = segment;
+        outcome
+    }
+
+    /// `outcome` is what ended the reading. With `--salvage`, the chunks before a failure are kept.
+    fn finish(self, outcome: Result<()>, env: &Env) -> Result<Opened> {
+        let Some((volume, chunks)) = self.volume.zip(self.chunks) else {
+            outcome?;
+            bail!(Damaged, "the E01 file has no volume section");
+        };
+        let too_few = error!(Truncated, "the E01 tables end before the disk does");
+        let loss = outcome.err().or_else(|| (!chunks.is_complete()).then(|| too_few.clone()));
+        if let Some(cause) = loss.as_ref().filter(|cause| !env.salvage || !cause.is_lasting()) {
+            return Err(cause.clone());
+        }
+        let disk = chunks.into_disk(&env.decoding.cache, loss.clone().unwrap_or(too_few));
+        let evidence =
+            Evidence { disk: disk.clone(), chunk_size: volume.chunk_size, last: self.latest, loss };
+        Ok(Opened::bytes(disk, Arc::new(evidence)))
+    }
+}
+
+impl Evidence {
+    fn hash_check(
+        &self,
+        name: &'static str,
+        algorithm: Algorithm,
+        declared: Option<Vec<u8>>,
+    ) -> Check {
+        let disk = self.disk.clone();
+        let bytes = disk.known_len().filter(|_| declared.is_some()).unwrap_or(0);
+        Check::new("ewf-hash", name, bytes, move || match declared {
+            Some(declared) => {
+                let found = algorithm.of_source(&[], &*disk).at(|| "the disk")?;
+                Ok(Verdict::compare(name, &found, &declared))
+            }
+            None => Verdict::not_checked("none is stored"),
+        })
+    }
+}
+
+impl Report for Evidence {
+    fn info(&self) -> Result<Details> {
+        details(&Info {
+            image_size: self.disk.len()?,
+            chunk_size: self.chunk_size,
+            segments: self.last.number,
+            md5: self.last.md5.map(|md5| hex(&md5)),
+            sha1: self.last.sha1.map(|sha1| hex(&sha1)),
+            acquisition_errors: self.last.acquisition_errors,
+        })
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let mut warnings: Vec<_> = self
+            .loss
+            .iter()
+            .map(|cause| format!("{cause}; the rest of the disk gives EIO"))
+            .collect();
+        if self.last.acquisition_errors > 0 {
+            warnings.push(format!(
+                "{} runs of sectors could not be read when the disk was acquired, and are stored as zeros",
+                self.last.acquisition_errors
+            ));
+        }
+        warnings
+    }
+
+    fn damage(&self) -> Option<String> {
+        self.loss.as_ref().map(ToString::to_string)
+    }
+
+    fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {
+        vec![
+            self.hash_check("MD5", Algorithm::Md5, self.last.md5.map(Vec::from)),
+            self.hash_check("SHA-1", Algorithm::Sha1, self.last.sha1.map(Vec::from)),
+        ]
+    }
+}
