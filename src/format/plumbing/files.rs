@@ -206,3 +206,22 @@ impl Listing {
         self.entries[first..].iter().take_while(move |entry| entry.name.starts_with(prefix))
     }
 }
+
+/// The DOS time has no zone. It is taken as UTC, so that every mount shows the same.
+///
+/// From the top bit down, the date packs the year since 1980, the month and the day, and the time
+/// packs the hour, the minute and half the second.
+pub fn dos_time(date: u16, clock: u16) -> Option<SystemTime> {
+    const MONTH_MASK: u16 = 0xf;
+    const DAY_MASK: u16 = 0x1f;
+    const MINUTE_MASK: u16 = 0x3f;
+    const HALF_SECOND_MASK: u16 = 0x1f;
+    let year = 1980 + (date >> 9) as i16;
+    let month = (date >> 5 & MONTH_MASK) as i8;
+    let day = jiff::civil::Date::new(year, month, (date & DAY_MASK) as i8).ok()?;
+    let midnight = day.duration_since(jiff::civil::date(1970, 1, 1)).as_secs();
+    let hour = i64::from(clock >> 11);
+    let minute = i64::from(clock >> 5 & MINUTE_MASK);
+    let second = i64::from(clock & HALF_SECOND_MASK) * 2;
+    Some(time(midnight + hour * 3600 + minute * 60 + second, 0))
+}

@@ -11,7 +11,7 @@ use crate::{
     error::{Context, Result},
     format::{
         Env, NameEncoding,
-        files::{Kind, Stat, Times, time},
+        files::{Kind, Stat, Times, dos_time},
     },
     limits,
     source::{ExtentMap, Memory, Slicing, Src},
@@ -68,27 +68,6 @@ fn decode_name(
     name
 }
 
-/// The DOS time has no zone. It is taken as UTC, so that every mount shows the same.
-///
-/// From the top bit down, the date packs the year since 1980, the month and the day, and the time
-/// packs the hour, the minute and half the second.
-fn dos_time(raw: &RawCommon) -> Option<SystemTime> {
-    const MONTH_MASK: u16 = 0xf;
-    const DAY_MASK: u16 = 0x1f;
-    const MINUTE_MASK: u16 = 0x3f;
-    const HALF_SECOND_MASK: u16 = 0x1f;
-    let date = raw.date.get();
-    let year = 1980 + (date >> 9) as i16;
-    let month = (date >> 5 & MONTH_MASK) as i8;
-    let day = jiff::civil::Date::new(year, month, (date & DAY_MASK) as i8).ok()?;
-    let midnight = day.duration_since(jiff::civil::date(1970, 1, 1)).as_secs();
-    let clock = raw.time.get();
-    let hour = i64::from(clock >> 11);
-    let minute = i64::from(clock >> 5 & MINUTE_MASK);
-    let second = i64::from(clock & HALF_SECOND_MASK) * 2;
-    Some(time(midnight + hour * 3600 + minute * 60 + second, 0))
-}
-
 impl Member {
     /// `host` and `attributes` are the host system and the external attributes of a central entry.
     pub fn new(
@@ -126,7 +105,7 @@ impl Member {
             complete: true,
             kind,
             permissions: (mode & ACCESS_BITS != 0).then_some(mode as u16 & PERMISSION_BITS),
-            modified: extra::modified(extra).or_else(|| dos_time(raw)),
+            modified: extra::modified(extra).or_else(|| dos_time(raw.date.get(), raw.time.get())),
         })
     }
 
