@@ -163,7 +163,10 @@ impl Decoder {
     /// Starts on a concatenated stream, past any zero padding. Anything else ends the data.
     fn next_stream(&mut self, stored: &Src) -> Result<()> {
         self.engine = None;
-        if matches!(self.codec, Codec::Deflate | Codec::Zlib | Codec::Lzma | Codec::Brotli) {
+        if matches!(
+            self.codec,
+            Codec::Deflate | Codec::Deflate64 | Codec::Zlib | Codec::Lzma | Codec::Brotli
+        ) {
             return Ok(());
         }
         let mut window = Window::new(stored);

@@ -34,6 +34,8 @@ const GZIP_RESERVED_FLAGS: u8 = 0xe0;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Codec {
     Deflate,
+    /// Deflate with a window of 64 KiB and longer matches.
+    Deflate64,
     Zlib,
     Gzip,
     Bzip2,
@@ -49,6 +51,7 @@ impl Codec {
     pub fn name(self) -> &'static str {
         match self {
             Self::Deflate => "deflate",
+            Self::Deflate64 => "deflate64",
             Self::Zlib => "zlib",
             Self::Gzip => "gzip",
             Self::Bzip2 => "bzip2",
@@ -99,7 +102,7 @@ impl Codec {
         let has_flag = |mask: u8| head.get(4).is_some_and(|flags| flags & mask != 0);
         match self {
             Self::Zlib | Self::Gzip | Self::Bzip2 => true,
-            Self::Deflate | Self::Lzma | Self::Brotli => false,
+            Self::Deflate | Self::Deflate64 | Self::Lzma | Self::Brotli => false,
             Self::Xz => xz::has_checksum(head),
             Self::Zstd => head.starts_with(&[0x28]) && has_flag(zstd::CONTENT_CHECKSUM_FLAG),
             Self::Lz4 => {
@@ -115,7 +118,7 @@ impl Codec {
             Self::Gzip | Self::Bzip2 | Self::Xz => Self::detect(next) == Some(self),
             Self::Zstd => skippable || Self::detect(next) == Some(self),
             Self::Lz4 => skippable || next.starts_with(&lz4::FRAME_MAGIC.to_le_bytes()),
-            Self::Deflate | Self::Zlib | Self::Lzma | Self::Brotli => false,
+            Self::Deflate | Self::Deflate64 | Self::Zlib | Self::Lzma | Self::Brotli => false,
         }
     }
 

@@ -314,8 +314,8 @@ fn completeness_is_not_reported_for_one_whole_sparse_file() {
 
 #[test]
 fn an_unsupported_feature_is_not_checked() {
-    let deflate64 = 9;
-    let scratch = Scratch::with("a.zip", zip(&[("a", deflate64, b"text")]));
+    let ppmd = 98;
+    let scratch = Scratch::with("a.zip", zip(&[("a", ppmd, b"text")]));
     scratch.assert_status("a.zip", "zip-crc", "not checked");
     scratch.sh("fwmount verify a.zip");
 }

@@ -44,14 +44,14 @@ fn modes_times_and_links_come_from_the_zip() {
 #[test]
 fn an_unreadable_member_gives_eio_with_the_reason_and_its_neighbours_work() {
     let scratch = Scratch::with("secret", mixed(1, 9000));
-    scratch.write("a.zip", zip(&[("good", 93, b"zstd"), ("odd", 9, b"deflate64")]));
+    scratch.write("a.zip", zip(&[("good", 93, b"zstd"), ("odd", 98, b"ppmd")]));
     scratch.sh("zip -q -P word a.zip secret
                 fwmount --log-file log a.zip m
                 ls -l m");
     scratch.assert_eio("m/secret");
     scratch.assert_eio("m/odd");
     assert_eq!(scratch.read("m/good"), b"zstd");
-    assert_has(&scratch.text("log"), &["secret: ", "encrypted", "odd: ", "deflate64"]);
+    assert_has(&scratch.text("log"), &["secret: ", "encrypted", "odd: ", "ppmd"]);
 }
 
 #[test]

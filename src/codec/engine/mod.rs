@@ -42,6 +42,7 @@ pub fn most_memory(codec: Codec, len: u64) -> u64 {
     LEAST
         + match codec {
             Codec::Deflate | Codec::Zlib | Codec::Gzip => 0,
+            Codec::Deflate64 => DEFLATE64_MEMORY,
             Codec::Bzip2 => 4 * MIB,
             Codec::Lz4 => 8 * MIB,
             Codec::Brotli => len.min(17 * MIB),
@@ -57,6 +58,7 @@ const GZIP_WRAPPER: i32 = 16;
 pub fn start(codec: Codec) -> Result<Box<dyn Engine>> {
     Ok(match codec {
         Codec::Deflate => Box::new(inflate::Inflate::new(-WINDOW_BITS)?),
+        Codec::Deflate64 => Box::new(deflate64::InflaterManaged::new()),
         Codec::Zlib => Box::new(inflate::Inflate::new(WINDOW_BITS)?),
         Codec::Gzip => Box::new(inflate::Inflate::new(GZIP_WRAPPER + WINDOW_BITS)?),
         Codec::Bzip2 => Box::new(bzip2::Decompress::new(false)),
@@ -77,6 +79,25 @@ pub fn start(codec: Codec) -> Result<Box<dyn Engine>> {
         )),
         Codec::Lz4 => Box::new(lz4_frame::Lz4Frame::new()?),
     })
+}
+
+/// The decoder's window, and its tables.
+const DEFLATE64_MEMORY: u64 = 320 * KIB;
+
+impl Engine for deflate64::InflaterManaged {
+    fn step(&mut self, input: &[u8], output: &mut [u8]) -> Result<Step> {
+        let result = self.inflate(input, output);
+        ensure!(!self.errored(), Damaged, "the data is corrupt");
+        Ok(Step {
+            consumed: result.bytes_consumed,
+            produced: result.bytes_written,
+            ended: self.finished(),
+        })
+    }
+
+    fn memory(&self, _produced: u64) -> u64 {
+        DEFLATE64_MEMORY
+    }
 }
 
 impl Engine for bzip2::Decompress {

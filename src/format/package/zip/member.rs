@@ -128,7 +128,6 @@ impl Member {
         match (self.method, self.codec()) {
             (_, Some(codec)) => codec.name().into(),
             (method::STORED, _) => "stored".into(),
-            (method::DEFLATE64, _) => "deflate64".into(),
             (method::PPMD, _) => "ppmd".into(),
             (method::AES, _) => "aes".into(),
             (other, _) => other.to_string(),
@@ -138,6 +137,7 @@ impl Member {
     pub fn codec(&self) -> Option<Codec> {
         match self.method {
             method::DEFLATE => Some(Codec::Deflate),
+            method::DEFLATE64 => Some(Codec::Deflate64),
             method::BZIP2 => Some(Codec::Bzip2),
             method::LZMA => Some(Codec::Lzma),
             method::ZSTD | method::DEPRECATED_ZSTD => Some(Codec::Zstd),
