@@ -9,7 +9,7 @@ use super::{
     image::{compressed, ewf, gpt, lp, mbr, sparse},
     package::{block_ota, cpio, payload, tar, zip},
     plumbing::definition::{Open, Probe},
-    vendor::{qfil, signing, super_map},
+    vendor::{mediatek, qfil, signing, super_map},
 };
 use crate::codec::Codec;
 
@@ -65,6 +65,15 @@ pub static FORMATS: &[&Format] = &[
     &Format::file("moto", Role::Encoding, signing::probe_moto, signing::open_moto),
     &Format::confirmed_file("ewf", Role::Encoding, ewf::probe, ewf::confirm, ewf::open)
         .giving_partition(),
+    &Format::confirmed_file(
+        "mtk-chain",
+        Role::Sections,
+        mediatek::probe,
+        mediatek::is_chain,
+        mediatek::open_chain,
+    )
+    .flashed_whole(),
+    &Format::file("mtk", Role::Encoding, mediatek::probe, mediatek::open).flashed_whole(),
     &compression!("gzip", Codec::Gzip),
     &compression!("xz", Codec::Xz),
     &Format::confirmed_file(

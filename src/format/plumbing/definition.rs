@@ -29,6 +29,9 @@ pub struct Format {
     pub last_resort: Option<LastResort>,
     /// Whether the bytes that this encoding gives are always the image of a partition.
     pub gives_partition: bool,
+    /// Whether a device holds such a file as it is. It is then a partition by its name, as a file in
+    /// no format is, and its image is not what lies inside it.
+    pub is_flashed_whole: bool,
     /// Whether a file of this name is likely to be this table of partitions.
     pub is_usual_name: fn(&[u8]) -> bool,
     /// The name under which this is the main file of a package, which `info` describes too.
@@ -87,6 +90,7 @@ impl Format {
             member_format: None,
             last_resort: None,
             gives_partition: false,
+            is_flashed_whole: false,
             is_usual_name: |_| false,
             main_file: None,
         }
@@ -134,6 +138,10 @@ impl Format {
 
     pub const fn giving_partition(self) -> Self {
         Self { gives_partition: true, ..self }
+    }
+
+    pub const fn flashed_whole(self) -> Self {
+        Self { is_flashed_whole: true, ..self }
     }
 
     pub const fn with_usual_name(self, is_usual_name: fn(&[u8]) -> bool) -> Self {

@@ -100,7 +100,8 @@ fn file(outermost: &Arc<Layer>, size: Option<u64>) -> Subject {
             Err(cause) => error = Some(cause.to_string()),
         }
     }
-    let footers = outermost.raw().map_or(Vec::new(), |raw| layers::footers(&raw.source, raw.env()));
+    let footers =
+        outermost.image().map_or(Vec::new(), |raw| layers::footers(&raw.source, raw.env()));
     let footers = footers.into_iter().filter_map(|(name, details)| Some((name, details.ok()?)));
     Subject::File { size, error, layers, footers: footers.collect() }
 }

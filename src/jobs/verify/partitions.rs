@@ -50,7 +50,7 @@ impl Image {
             slot,
             path: node.label(),
             compressed: compressed.map(|layer| layer.source.clone()),
-            source: layer.and_then(|layer| Ok(layer.raw()?.source.clone())),
+            source: layer.and_then(|layer| Ok(layer.image()?.source.clone())),
         }
     }
 

@@ -66,7 +66,7 @@ impl Folder {
         let name = path.as_bytes();
         let set = self.sets()?.named(name).next().map(|set| set.layer.clone());
         let layer = self.stored_or_compressed(name)?.or(set);
-        layer.map(|layer| Ok(layer.raw()?.source.clone())).transpose()
+        layer.map(|layer| Ok(layer.image()?.source.clone())).transpose()
     }
 
     /// The file `name`, or else the compressed file that has that name before its suffix.

@@ -179,13 +179,25 @@ impl Layer {
         self.inner_ready()?.map_or_else(|| Ok(self.clone()), |inner| inner.innermost_ready())
     }
 
-    /// What `X.raw` shows. That is the innermost layer, except that a set gives a partition, which
-    /// is its bytes even if they begin like a compressed file.
+    /// What `X.raw` shows. That is the innermost layer, except that decoding stops at the image of a
+    /// partition: one from a set may begin like a compressed file, and any may have a header that
+    /// is flashed with it.
     pub fn raw(self: &Arc<Self>) -> Result<Arc<Self>> {
-        if self.is_from_set && matches!(self.role(), Ok(Some(Role::Compression))) {
+        let is_image = (self.is_from_set && matches!(self.role(), Ok(Some(Role::Compression))))
+            || (self.encodings > 0 && self.is_flashed_whole());
+        if is_image {
             return Ok(self.clone());
         }
         self.inner_ready()?.map_or_else(|| Ok(self.clone()), |inner| inner.raw())
+    }
+
+    pub fn is_flashed_whole(&self) -> bool {
+        self.format().is_ok_and(|format| format.is_some_and(|format| format.is_flashed_whole))
+    }
+
+    /// The bytes that a device would hold of this file.
+    pub fn image(self: &Arc<Self>) -> Result<Arc<Self>> {
+        if self.is_flashed_whole() { Ok(self.clone()) } else { self.raw() }
     }
 
     /// The role of the container that the innermost layer is, unless `--depth` hides it.

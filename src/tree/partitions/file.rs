@@ -112,7 +112,11 @@ impl PartitionFile {
             if layer.format()?.is_some_and(|format| format.gives_partition) {
                 return Ok(Appearance::DiskImage);
             }
-            Ok(match layer.innermost()?.role()? {
+            let innermost = layer.innermost()?;
+            if innermost.is_flashed_whole() {
+                return Ok(Appearance::Unknown);
+            }
+            Ok(match innermost.role()? {
                 Some(role) if role.is_disk_image() => Appearance::DiskImage,
                 Some(role) if role.is_package() => Appearance::Package,
                 Some(Role::Sections) => Appearance::Image,
@@ -197,6 +201,9 @@ impl PartitionFile {
         let (name, layer) = self.decompressed(&folder)?;
         // A file whose head cannot be read may be encoded, so it must not pass for the raw image.
         layer.format()?;
+        if layer.is_flashed_whole() {
+            return self.sibling(&name);
+        }
         let raw_name = DerivedNames::of(&folder).name_of(&name, &layer, Derivation::Raw);
         self.sibling(&raw_name.unwrap_or(name))
     }
