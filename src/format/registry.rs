@@ -56,6 +56,7 @@ pub static FORMATS: &[&Format] = &[
     &Format::file("payload", Role::Update, payload::probe, payload::open)
         .with_usual_name(|name| name == payload::FILE_NAME.as_bytes())
         .with_main_file(payload::FILE_NAME),
+    &Format::file("pxa-boot", Role::Sections, android::pxa::probe, android::pxa::open),
     &Format::file("boot", Role::Sections, android::probe, android::open),
     &Format::file("vendor-boot", Role::Sections, android::vendor::probe, android::vendor::open),
     &Format::file("vbmeta", Role::Metadata, avb::probe, avb::open),

@@ -1,6 +1,7 @@
 //! Boot, recovery and init_boot images, with header versions 0 to 4.
 
 mod id;
+pub mod pxa;
 mod sections;
 pub mod vendor;
 
