@@ -4,7 +4,7 @@
 use super::{
     Format, Role, Splitter,
     boot::{android, avb},
-    device_tree::{dt_table, dtb_list, fdt, qcdt},
+    device_tree::{appended, dt_table, dtb_list, fdt, qcdt},
     file_system::{erofs, ext4, f2fs, fat},
     image::{compressed, ewf, gpt, lp, mbr, sparse},
     package::{block_ota, cpio, payload, tar, zip},
@@ -94,6 +94,7 @@ pub static FORMATS: &[&Format] = &[
     &Format::confirmed_file("fat", Role::FileSystem, fat::probe, fat::confirm, fat::open),
     &Format::confirmed_file("gpt", Role::Disk, gpt::probe, gpt::confirm, gpt::open),
     &Format::confirmed_file("mbr", Role::Disk, mbr::probe, mbr::confirm, mbr::open),
+    &device_trees("appended-dtb", |_| false, appended::open).appended(appended::has_trees),
     &Format::set("super-map", super_map::find, super_map::companions),
     &Format::set("qfil", qfil::find, qfil::companions),
     &Format::set("ewf-set", ewf::set::find, ewf::set::companions),

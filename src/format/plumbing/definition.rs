@@ -27,6 +27,8 @@ pub struct Format {
     pub member_format: Option<&'static Format>,
     /// Tells a file that does not start as this format does, but has it all the same.
     pub last_resort: Option<LastResort>,
+    /// Whether this container may follow the end of an encoded file, which then has both.
+    pub may_be_appended: bool,
     /// Whether the bytes that this encoding gives are always the image of a partition.
     pub gives_partition: bool,
     /// Whether a device holds such a file as it is. It is then a partition by its name, as a file in
@@ -89,6 +91,7 @@ impl Format {
             recognition,
             member_format: None,
             last_resort: None,
+            may_be_appended: false,
             gives_partition: false,
             is_flashed_whole: false,
             is_usual_name: |_| false,
@@ -134,6 +137,11 @@ impl Format {
 
     pub const fn with_last_resort(self, last_resort: LastResort) -> Self {
         Self { last_resort: Some(last_resort), ..self }
+    }
+
+    /// A container at the end of other data, be that encoded or not, which `is_there` tells.
+    pub const fn appended(self, is_there: LastResort) -> Self {
+        Self { may_be_appended: true, ..self.with_last_resort(is_there).flashed_whole() }
     }
 
     pub const fn giving_partition(self) -> Self {

@@ -45,6 +45,14 @@ pub fn detect(
     Ok(env.formats.iter().copied().find(accepts))
 }
 
+/// The format of the container that follows the encoded data in `source`.
+pub fn detect_appended(source: &Src, clues: &Clues, env: &Env) -> Option<&'static Format> {
+    let is_there = |format: &&Format| {
+        format.may_be_appended && format.last_resort.is_some_and(|ask| ask(source, &[], clues))
+    };
+    env.formats.iter().copied().find(is_there)
+}
+
 /// The footers that `image` has, each with the name of its format.
 pub fn footers(image: &Src, env: &Env) -> Vec<(&'static str, Result<Details>)> {
     let describe = |format: &&Format| match format.recognition {

@@ -32,6 +32,8 @@ pub struct Layer {
     set: Option<(&'static Format, Assemble)>,
     format: Memo<Option<&'static Format>>,
     opened: Memo<OpenedLayer>,
+    /// The same bytes as the container that is appended to them, if they have one.
+    appended: Memo<Option<Arc<Layer>>>,
     has_warned: AtomicBool,
     first_number: OnceLock<u64>,
 }
@@ -71,6 +73,7 @@ impl Layer {
             set: None,
             format: Memo::default(),
             opened: Memo::default(),
+            appended: Memo::default(),
             has_warned: AtomicBool::new(false),
             first_number: OnceLock::new(),
         }
@@ -102,13 +105,37 @@ impl Layer {
         if let Some((format, _)) = self.set {
             return Ok(Some(format));
         }
+        layers::detect(&self.source, &layers::head(&self.source)?, &self.clues(), self.env())
+    }
+
+    fn clues(&self) -> Clues<'_> {
         let is_stored = self.encodings == 0;
-        let clues = Clues {
+        Clues {
             container: self.location.container_format,
             name: if is_stored { &self.location.name } else { b"" },
             is_input: is_stored && self.location.container_format.is_none(),
+        }
+    }
+
+    /// The layer of the container that follows this one's encoded data, unless that data is a
+    /// container itself.
+    fn appended(self: &Arc<Self>) -> Result<Option<Arc<Self>>> {
+        let look = || {
+            let is_encoded = !self.is_set() && self.role()?.is_some_and(Role::is_encoding);
+            let Some(format) = is_encoded
+                .then(|| layers::detect_appended(&self.source, &self.clues(), self.env()))
+                .flatten()
+            else {
+                return Ok(None);
+            };
+            if self.innermost()?.role()?.is_some_and(Role::is_container) {
+                return Ok(None);
+            }
+            let layer = Self::stored(self.source.clone(), self.location.clone());
+            layer.format.get(|| Ok(Some(format)))?;
+            Ok(Some(layer))
         };
-        layers::detect(&self.source, &layers::head(&self.source)?, &clues, self.env())
+        self.appended.get(look).cloned()
     }
 
     /// This layer opened as its format, if it has one.
@@ -200,26 +227,27 @@ impl Layer {
         if self.is_flashed_whole() { Ok(self.clone()) } else { self.raw() }
     }
 
-    /// The role of the container that the innermost layer is, unless `--depth` hides it.
+    /// The role of the container that `X.d` shows, unless `--depth` hides it.
     pub fn container_role(self: &Arc<Self>) -> Result<Option<Role>> {
         let depth = self.location.depth;
         let allowed = self.location.tree.options.depth;
         if depth > allowed && allowed < MAX_NESTING {
             return Ok(None);
         }
-        let role = self.innermost()?.role()?.filter(|role| role.is_container());
+        let holder = self.appended()?.map_or_else(|| self.innermost(), Ok)?;
+        let role = holder.role()?.filter(|role| role.is_container());
         if role.is_some() {
             limits::check("the depth of nesting", depth.into(), MAX_NESTING.into())?;
         }
         Ok(role)
     }
 
-    /// Opens the container that the innermost layer is.
+    /// Opens the container that `X.d` shows: the innermost layer, or else an appended one.
     pub fn container(self: &Arc<Self>) -> Result<Arc<Container>> {
-        let innermost = self.innermost_ready()?;
-        match innermost.open()? {
+        let holder = self.appended()?.map_or_else(|| self.innermost_ready(), Ok)?;
+        match holder.open()? {
             Some(OpenedLayer { inner: Inner::Container(container), .. }) => {
-                innermost.warn_once();
+                holder.warn_once();
                 Ok(container.clone())
             }
             _ => Err(error!(InvalidInput, "it is not a container")).at(|| &self.location.label),

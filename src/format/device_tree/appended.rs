@@ -1,0 +1,54 @@
+//! Device trees that are appended to a kernel, as in `Image.gz-dtb`.
+
+use super::{
+    dtb_list::{self, Tree},
+    fdt,
+};
+use crate::{
+    error::Result,
+    format::{Clues, Opened, Request},
+    limits::{self, MAX_DEVICE_TREES, MIB},
+    source::{Src, Window},
+};
+
+/// Only so much of a kernel's end is searched to tell whether it has trees. A tree has up to 1 MiB.
+const TAIL: u64 = 2 * MIB;
+/// The most padding that may lie between two trees, or after the last.
+const PADDING: u64 = 4096;
+
+/// Whether `source` is called like a kernel, and ends in a device tree.
+pub fn has_trees(source: &Src, _head: &[u8], clues: &Clues) -> bool {
+    let is_kernel = clues.name == b"kernel" || clues.name.ends_with(b"-dtb");
+    let search = || final_run(source, source.len()?.saturating_sub(TAIL));
+    is_kernel && search().is_ok_and(|trees| !trees.is_empty())
+}
+
+pub fn open(request: &Request) -> Result<Opened> {
+    dtb_list::finish(request, final_run(request.source, 0)?, None)
+}
+
+/// The trees from `position` on that follow each other up to the end. A kernel may have a tree built
+/// in, and that is not one of them.
+fn final_run(source: &Src, mut position: u64) -> Result<Vec<Tree>> {
+    let len = source.len()?;
+    let mut window = Window::new(source);
+    let mut trees = Vec::new();
+    let mut end = 0;
+    while let Some(offset) = window.find(position, &fdt::MAGIC)? {
+        position = offset + 1;
+        let Ok(header) = fdt::Header::parse(window.up_to(offset, fdt::HEADER_SIZE)?) else {
+            continue;
+        };
+        if header.size > len - offset {
+            continue;
+        }
+        if offset > end + PADDING {
+            trees.clear();
+        }
+        trees.push(Tree { offset, size: header.size, ids: Vec::new() });
+        limits::check("the number of device trees", trees.len() as u64, MAX_DEVICE_TREES)?;
+        end = offset + header.size;
+        position = end;
+    }
+    Ok(if len <= end + PADDING { trees } else { Vec::new() })
+}
