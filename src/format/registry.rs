@@ -9,7 +9,7 @@ use super::{
     image::{compressed, ewf, gpt, lp, mbr, sparse},
     package::{block_ota, cpio, payload, tar, zip},
     plumbing::definition::{Open, Probe},
-    vendor::{mediatek, qfil, signing, super_map},
+    vendor::{bootloader, mediatek, qfil, signing, super_map},
 };
 use crate::codec::Codec;
 
@@ -75,6 +75,12 @@ pub static FORMATS: &[&Format] = &[
     )
     .flashed_whole(),
     &Format::file("mtk", Role::Encoding, mediatek::probe, mediatek::open).flashed_whole(),
+    &Format::file("bootldr", Role::Package, bootloader::probe_bootldr, bootloader::open_bootldr)
+        .flashed_whole(),
+    &Format::file("meta", Role::Package, bootloader::probe_meta, bootloader::open_meta)
+        .flashed_whole(),
+    &Format::file("fbpk", Role::Package, bootloader::probe_fbpk, bootloader::open_fbpk)
+        .flashed_whole(),
     &compression!("gzip", Codec::Gzip),
     &compression!("xz", Codec::Xz),
     &Format::confirmed_file(

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use serde::Serialize;
+use zerocopy::FromBytes;
 
 use super::{
     archive::{Builder, Clash, Entry},
@@ -97,6 +98,26 @@ impl<'a> Bundle<'a> {
     /// Fails for a table with more rows than any device has partitions.
     pub fn check_count(&self, count: u64) -> Result<()> {
         limits::check(&format!("the number of {} entries", self.layer), count, MAX_PARTITIONS)
+    }
+
+    /// The `count` rows of the table at `offset`, which are `stride` bytes apart.
+    pub fn read_table<T: FromBytes>(&self, offset: u64, count: u64, stride: u64) -> Result<Vec<T>> {
+        let layer = self.layer;
+        self.check_count(count)?;
+        let least = size_of::<T>() as u64;
+        ensure!(
+            stride >= least,
+            Damaged,
+            "the {layer} table gives entries of {stride} bytes, under {least}"
+        );
+        let read = |index: u64| {
+            let offset = offset.saturating_add(index * stride);
+            self.request
+                .source
+                .read_record(offset)
+                .at(|| format!("{layer} entry {index} at byte {offset:#x}"))
+        };
+        (0..count).map(read).collect()
     }
 
     /// The member at `offset`. Unless for `--salvage`, it must lie within the file.
