@@ -9,7 +9,7 @@ use super::{
     image::{compressed, ewf, gpt, lp, mbr, sparse},
     package::{block_ota, cpio, payload, tar, zip},
     plumbing::definition::{Open, Probe},
-    vendor::{bootloader, mediatek, qfil, signing, super_map},
+    vendor::{bootloader, mediatek, motorola, qfil, signing, super_map},
 };
 use crate::codec::Codec;
 
@@ -81,6 +81,7 @@ pub static FORMATS: &[&Format] = &[
         .flashed_whole(),
     &Format::file("fbpk", Role::Package, bootloader::probe_fbpk, bootloader::open_fbpk)
         .flashed_whole(),
+    &Format::file("star", Role::Package, motorola::probe, motorola::open).flashed_whole(),
     &compression!("gzip", Codec::Gzip),
     &compression!("xz", Codec::Xz),
     &Format::confirmed_file(
