@@ -9,7 +9,7 @@ use super::{
     image::{compressed, ewf, gpt, lp, mbr, sparse},
     package::{block_ota, cpio, payload, tar, zip},
     plumbing::definition::{Open, Probe},
-    vendor::{bootloader, mediatek, motorola, qfil, signing, super_map},
+    vendor::{bootloader, mediatek, motorola, qfil, signing, super_def, super_map},
 };
 use crate::codec::Codec;
 
@@ -105,6 +105,7 @@ pub static FORMATS: &[&Format] = &[
     &Format::set("super-map", super_map::find, super_map::companions),
     &Format::set("qfil", qfil::find, qfil::companions),
     &Format::set("ewf-set", ewf::set::find, ewf::set::companions),
+    &Format::set("super-def", super_def::find, super_def::companions),
     &Format::set("block-ota", block_ota::set::find, block_ota::set::companions),
     &Format::set("sparse-set", sparse::set::find, sparse::set::companions),
     &Format::set("retrofit-super", lp::retrofit::find, lp::retrofit::companions),
