@@ -9,7 +9,7 @@ use super::{
     image::{compressed, ewf, gpt, lp, mbr, sparse},
     package::{block_ota, cpio, payload, tar, zip},
     plumbing::definition::{Open, Probe},
-    vendor::{bootloader, mediatek, motorola, qfil, signing, super_def, super_map},
+    vendor::{bootloader, huawei, mediatek, motorola, qfil, signing, super_def, super_map},
 };
 use crate::codec::Codec;
 
@@ -82,6 +82,7 @@ pub static FORMATS: &[&Format] = &[
     &Format::file("fbpk", Role::Package, bootloader::probe_fbpk, bootloader::open_fbpk)
         .flashed_whole(),
     &Format::file("star", Role::Package, motorola::probe, motorola::open).flashed_whole(),
+    &Format::file("update-app", Role::Package, huawei::probe, huawei::open),
     &compression!("gzip", Codec::Gzip),
     &compression!("xz", Codec::Xz),
     &Format::confirmed_file(
