@@ -9,7 +9,7 @@ use super::{
     image::{compressed, ewf, gpt, lp, mbr, sparse},
     package::{block_ota, cpio, payload, tar, zip},
     plumbing::definition::{Open, Probe},
-    vendor::{bootloader, huawei, mediatek, motorola, qfil, signing, super_def, super_map},
+    vendor::{bootloader, huawei, mediatek, motorola, qfil, signing, super_def, super_map, unisoc},
 };
 use crate::codec::Codec;
 
@@ -83,6 +83,8 @@ pub static FORMATS: &[&Format] = &[
         .flashed_whole(),
     &Format::file("star", Role::Package, motorola::probe, motorola::open).flashed_whole(),
     &Format::file("update-app", Role::Package, huawei::probe, huawei::open),
+    &Format::file("pac", Role::Package, unisoc::probe_pac, unisoc::open_pac),
+    &Format::file("dhtb", Role::Encoding, unisoc::probe_dhtb, unisoc::open_dhtb).flashed_whole(),
     &compression!("gzip", Codec::Gzip),
     &compression!("xz", Codec::Xz),
     &Format::confirmed_file(
