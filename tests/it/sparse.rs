@@ -170,7 +170,7 @@ fn bad_images_are_refused_with_place_and_cause_and_leave_nothing() {
             &["chunk 0 at byte 0x1c", "8192", "4960", "truncated", "--salvage"][..],
         ),
         (good[..20].to_vec(), &["header", "truncated"]),
-        (with_byte(28, 0xc5), &["chunk 0", "0xcac5"]),
+        (with_byte(28, 0xc6), &["chunk 0", "0xcac6"]),
         (with_byte(36, 0), &["chunk 0", "stored size"]),
         (with_byte(16, 3), &["chunk 1", "past the image"]),
         (with_byte(4, 2), &["major version 2"]),

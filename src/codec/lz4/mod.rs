@@ -3,6 +3,7 @@
 mod block;
 mod index;
 mod linked;
+mod listed;
 mod walk;
 
 use std::{
@@ -16,6 +17,7 @@ use std::{
 pub use block::{decode_block, decode_block_start};
 use index::{Blocks, Lz4Indexer};
 use linked::Linked;
+pub use listed::ListedBlocks;
 use parking_lot::Mutex;
 use twox_hash::XxHash32;
 use walk::{Flags, Found, Walk};

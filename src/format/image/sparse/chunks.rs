@@ -17,6 +17,8 @@ pub const CHUNK_TYPE_RAW: u16 = 0xcac1;
 pub const CHUNK_TYPE_FILL: u16 = 0xcac2;
 pub const CHUNK_TYPE_DONT_CARE: u16 = 0xcac3;
 const CHUNK_TYPE_CRC32: u16 = 0xcac4;
+/// This is Sony's own. Its body is one raw LZ4 block.
+const CHUNK_TYPE_LZ4: u16 = 0xcac5;
 
 /// The header of a file. It and the chunk headers may be longer than their known fields.
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -131,6 +133,10 @@ impl Header {
 pub enum Body {
     /// The data lies at this offset in the file.
     Raw(u64),
+    Lz4 {
+        offset: u64,
+        stored_len: u64,
+    },
     Fill([u8; 4]),
     DontCare,
     Crc(u32),
@@ -199,6 +205,10 @@ impl Chunks {
         let stored_len = u64::from(raw.total_sz.get());
         let (body, body_len) = match raw.chunk_type.get() {
             CHUNK_TYPE_RAW => (Body::Raw(start), len),
+            CHUNK_TYPE_LZ4 => {
+                let stored_len = stored_len.saturating_sub(header_size);
+                (Body::Lz4 { offset: start, stored_len }, stored_len)
+            }
             CHUNK_TYPE_FILL => (Body::Fill(self.window.get(start, 4)?.record(0)?), 4),
             CHUNK_TYPE_DONT_CARE => (Body::DontCare, 0),
             CHUNK_TYPE_CRC32 => {
@@ -222,7 +232,7 @@ impl Chunks {
             raw.chunk_sz,
             self.header.blocks
         );
-        if !self.lenient && matches!(body, Body::Raw(_)) {
+        if !self.lenient && matches!(body, Body::Raw(_) | Body::Lz4 { .. }) {
             self.source.require(start, body_len)?;
         }
         Ok((Chunk { body, len }, stored_len))

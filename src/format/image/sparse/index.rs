@@ -6,9 +6,10 @@ use parking_lot::RwLock;
 
 use super::chunks::{Body, Chunks, Header};
 use crate::{
+    codec::lz4::ListedBlocks,
     error::{Error, Result},
     format::Env,
-    source::{Extents, Growing, Indexer, Piece, Source, Span, Src},
+    source::{Extents, Growing, Indexer, Piece, Source, Span, Src, Units},
 };
 
 /// One header and its chunks, as the image that they expand to.
@@ -36,6 +37,7 @@ pub struct Summary {
 #[derive(Clone, Default)]
 pub struct Counts {
     pub raw: u64,
+    pub lz4: u64,
     pub fill: u64,
     pub dont_care: u64,
     pub crc: u64,
@@ -46,6 +48,8 @@ struct ChunkIndexer {
     len: u64,
     salvage: bool,
     summary: Summary,
+    lz4_blocks: Arc<ListedBlocks>,
+    lz4_units: Arc<Units>,
 }
 
 impl Expanded {
@@ -53,7 +57,10 @@ impl Expanded {
         let mut extents = Extents::over(source);
         extents.set_hole_fill(env.hole_fill);
         let chunks = Chunks::new(source, header, env.salvage);
+        let (lz4_blocks, lz4_units) = ListedBlocks::new(source, &env.decoding.cache);
         let indexer = ChunkIndexer {
+            lz4_blocks,
+            lz4_units,
             chunks,
             len: header.len(),
             salvage: env.salvage,
@@ -82,6 +89,10 @@ impl Indexer for ChunkIndexer {
                 let counts = &mut summary.counts;
                 let (count, piece) = match chunk.body {
                     Body::Raw(offset) => (&mut counts.raw, Piece::raw(offset)),
+                    Body::Lz4 { offset, stored_len } => {
+                        extents.set_units(self.lz4_units.clone());
+                        (&mut counts.lz4, self.lz4_blocks.add(offset, stored_len, chunk.len)?)
+                    }
                     Body::Fill(pattern) => (&mut counts.fill, Piece::Fill(pattern)),
                     Body::DontCare => (&mut counts.dont_care, Piece::Hole),
                     Body::Crc(_) => (&mut counts.crc, Piece::Hole),

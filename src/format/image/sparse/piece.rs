@@ -96,7 +96,7 @@ impl Piece {
 fn written(mut chunks: Chunks) -> Option<Range<u64>> {
     let mut range = None;
     while let Ok(Some(chunk)) = chunks.next() {
-        if matches!(chunk.body, Body::Raw(_) | Body::Fill(_)) && chunk.len > 0 {
+        if matches!(chunk.body, Body::Raw(_) | Body::Lz4 { .. } | Body::Fill(_)) && chunk.len > 0 {
             let start = chunks.image_offset - chunk.len;
             range.get_or_insert(start..start).end = chunks.image_offset;
         }

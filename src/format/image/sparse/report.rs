@@ -43,6 +43,8 @@ struct ChunksInfo {
     fill: u64,
     dont_care: u64,
     crc: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    lz4: Option<u64>,
 }
 
 impl Sparse {
@@ -71,11 +73,14 @@ impl Report for SparseReport {
         let header = self.file.first.header;
         let mut chunks = ChunksInfo::default();
         for (_, Summary { counts, .. }) in pieces {
-            chunks.total += counts.raw + counts.fill + counts.dont_care + counts.crc;
+            chunks.total += counts.raw + counts.lz4 + counts.fill + counts.dont_care + counts.crc;
             chunks.raw += counts.raw;
             chunks.fill += counts.fill;
             chunks.dont_care += counts.dont_care;
             chunks.crc += counts.crc;
+            if counts.lz4 > 0 {
+                *chunks.lz4.get_or_insert(0) += counts.lz4;
+            }
         }
         let stored_end = pieces.last().map_or(0, |piece| piece.1.stored_end);
         details(&Info {

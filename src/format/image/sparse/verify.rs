@@ -75,6 +75,7 @@ pub fn check(source: &Src, header: Header, has_crc_chunks: bool) -> Result<[Verd
                 repeat(reader, pattern, chunk.len);
                 repeat(writer, pattern, header.block_size.into());
             }
+            Body::Lz4 { .. } => bail!(Unsupported, "how a CRC counts an LZ4 chunk is not known"),
             Body::DontCare => repeat(reader, [0; 4], chunk.len),
             Body::Crc(_) if matches!(verdicts[0], Verdict::Failed(_)) => {}
             Body::Crc(declared) => {
