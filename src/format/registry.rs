@@ -9,7 +9,9 @@ use super::{
     image::{compressed, ewf, gpt, lp, mbr, sparse},
     package::{block_ota, cpio, payload, tar, zip},
     plumbing::definition::{Open, Probe},
-    vendor::{bootloader, huawei, mediatek, motorola, qfil, signing, super_def, super_map, unisoc},
+    vendor::{
+        bootloader, huawei, mediatek, motorola, qfil, signing, sony, super_def, super_map, unisoc,
+    },
 };
 use crate::codec::Codec;
 
@@ -85,6 +87,7 @@ pub static FORMATS: &[&Format] = &[
     &Format::file("update-app", Role::Package, huawei::probe, huawei::open),
     &Format::file("pac", Role::Package, unisoc::probe_pac, unisoc::open_pac),
     &Format::file("dhtb", Role::Encoding, unisoc::probe_dhtb, unisoc::open_dhtb).flashed_whole(),
+    &Format::file("sin", Role::Encoding, sony::probe, sony::open).giving_partition(),
     &compression!("gzip", Codec::Gzip),
     &compression!("xz", Codec::Xz),
     &Format::confirmed_file(
@@ -109,6 +112,7 @@ pub static FORMATS: &[&Format] = &[
     &Format::set("qfil", qfil::find, qfil::companions),
     &Format::set("ewf-set", ewf::set::find, ewf::set::companions),
     &Format::set("super-def", super_def::find, super_def::companions),
+    &Format::set("sin-piece", sony::find, sony::companions),
     &Format::set("block-ota", block_ota::set::find, block_ota::set::companions),
     &Format::set("sparse-set", sparse::set::find, sparse::set::companions),
     &Format::set("retrofit-super", lp::retrofit::find, lp::retrofit::companions),

@@ -72,6 +72,25 @@ pub fn open_alone(format: &Format, source: &Src, env: &Arc<Env>) -> Result<Opene
     format.open(&Request { source, name: b"", env, sibling: &|_| Ok(None) })
 }
 
+/// An image of unknown size is given this one while it is asked for its [`stated_size`].
+pub const BOUNDLESS: u64 = 1 << 57;
+
+/// The size that the file system or the table in `image` gives itself. A package may leave out the
+/// unwritten end, but Linux refuses a file system that is longer than its device.
+pub fn stated_size(image: &Src, env: &Arc<Env>) -> Result<Option<u64>> {
+    let ask = || {
+        let format = detect(image, &head(image)?, &Clues::default(), env)?;
+        let Some(format) = format.filter(|format| format.role.is_disk_image()) else {
+            return Ok(None);
+        };
+        Result::Ok(open_alone(format, image, env)?.report.stated_size())
+    };
+    match ask() {
+        Err(error) if error.is_lasting() => Ok(None),
+        other => other,
+    }
+}
+
 /// Bytes, with their head and their format.
 pub struct Detected {
     pub source: Src,

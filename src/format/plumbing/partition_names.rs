@@ -54,6 +54,14 @@ fn without_download_number(name: &[u8]) -> Option<&[u8]> {
     is_number.then(|| &name[..dot])
 }
 
+/// `system` for Sony's `system.sin` and `system_X-FLASH-ALL-B083.sin`.
+fn sony_partition(name: &[u8]) -> Option<&[u8]> {
+    let stem = name.strip_suffix(b".sin")?;
+    let noise =
+        [&b"_X-FLASH"[..], b"_S1-"].into_iter().find_map(|mark| memchr::memmem::find(stem, mark));
+    Some(&stem[..noise.unwrap_or(stem.len())]).filter(is_usable)
+}
+
 impl Reading {
     /// By the first rules, which know only the usual suffixes, in lower case.
     pub fn by_first_rules(file: &[u8]) -> Self {
@@ -89,6 +97,7 @@ impl Reading {
             .or_else(|| strip(name, &[DUMP_SUFFIX], Hint::Dump))
             .or_else(|| strip(name, &VAGUE_SUFFIXES, Hint::Vague))
             .or_else(|| strip(without_download_number(name)?, &IMAGE_SUFFIXES, Hint::Vague))
+            .or_else(|| Some(Self { stem: sony_partition(name)?.to_vec(), hint: Hint::Vague }))
             .or_else(bare)
             .unwrap_or(first)
     }
