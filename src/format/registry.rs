@@ -10,7 +10,8 @@ use super::{
     package::{block_ota, cpio, payload, tar, zip},
     plumbing::definition::{Open, Probe},
     vendor::{
-        bootloader, huawei, mediatek, motorola, qfil, signing, sony, super_def, super_map, unisoc,
+        bootloader, huawei, lg, mediatek, motorola, qfil, signing, sony, super_def, super_map,
+        unisoc,
     },
 };
 use crate::codec::Codec;
@@ -88,6 +89,9 @@ pub static FORMATS: &[&Format] = &[
     &Format::file("pac", Role::Package, unisoc::probe_pac, unisoc::open_pac),
     &Format::file("dhtb", Role::Encoding, unisoc::probe_dhtb, unisoc::open_dhtb).flashed_whole(),
     &Format::file("sin", Role::Encoding, sony::probe, sony::open).giving_partition(),
+    &Format::file("kdz", Role::Package, lg::kdz::probe, lg::kdz::open),
+    &Format::file("dz", Role::Update, lg::dz::probe, lg::dz::open),
+    &Format::file("tot", Role::Update, lg::tot::probe, lg::tot::open),
     &compression!("gzip", Codec::Gzip),
     &compression!("xz", Codec::Xz),
     &Format::confirmed_file(

@@ -13,9 +13,6 @@ const DOWNLOAD: &str = "the download went wrong, so fetch the file again";
 /// The offset, the magic, what the file is, and what to do with it.
 const BY_MAGIC: &[(usize, &[u8], &str, &str)] = &[
     (0, b"OPPOENCRYPT!", "an encrypted Oppo or Realme .ozip", DECRYPT),
-    (0, b"\x28\x05\0\0", "an LG .kdz", UNPACK),
-    (0, b"\x18\x05\0\0\x32\x79\x44\x50", "an LG .kdz", UNPACK),
-    (0, b"\x32\x96\x18\x74", "an LG .dz", UNPACK),
     (0, b"RKFW", "a Rockchip update.img", UNPACK),
     (0, b"RKAF", "a Rockchip update.img", UNPACK),
     (8, b"\x56\x19\xb5\x27", "an Amlogic upgrade package", UNPACK),
