@@ -10,8 +10,8 @@ use super::{
     package::{block_ota, cpio, payload, tar, zip},
     plumbing::definition::{Open, Probe},
     vendor::{
-        bootloader, huawei, lg, mediatek, motorola, qfil, signing, sony, super_def, super_map,
-        unisoc,
+        amlogic, bootloader, huawei, lg, mediatek, motorola, qfil, signing, sony, super_def,
+        super_map, unisoc,
     },
 };
 use crate::codec::Codec;
@@ -92,6 +92,7 @@ pub static FORMATS: &[&Format] = &[
     &Format::file("kdz", Role::Package, lg::kdz::probe, lg::kdz::open),
     &Format::file("dz", Role::Update, lg::dz::probe, lg::dz::open),
     &Format::file("tot", Role::Update, lg::tot::probe, lg::tot::open),
+    &device_trees("amlogic-dtb", amlogic::probe_dtb, amlogic::open_dtb),
     &compression!("gzip", Codec::Gzip),
     &compression!("xz", Codec::Xz),
     &Format::confirmed_file(
@@ -103,6 +104,7 @@ pub static FORMATS: &[&Format] = &[
     ),
     &compression!("zstd", Codec::Zstd),
     &compression!("bzip2", Codec::Bzip2),
+    &Format::file("amlogic", Role::Package, amlogic::probe_package, amlogic::open_package),
     &Format::file("super", Role::Disk, lp::probe, lp::open).with_usual_name(lp::is_usual_name),
     &Format::file("erofs", Role::FileSystem, erofs::probe, erofs::open),
     &Format::file("f2fs", Role::FileSystem, f2fs::probe, f2fs::open),

@@ -15,7 +15,6 @@ const BY_MAGIC: &[(usize, &[u8], &str, &str)] = &[
     (0, b"OPPOENCRYPT!", "an encrypted Oppo or Realme .ozip", DECRYPT),
     (0, b"RKFW", "a Rockchip update.img", UNPACK),
     (0, b"RKAF", "a Rockchip update.img", UNPACK),
-    (8, b"\x56\x19\xb5\x27", "an Amlogic upgrade package", UNPACK),
     (0, b"IMAGEWTY", "an Allwinner image", UNPACK),
     (0, b"7z\xbc\xaf\x27\x1c", "a 7z archive", ARCHIVE),
     (0, b"Rar!\x1a\x07", "a RAR archive", ARCHIVE),
