@@ -10,8 +10,8 @@ use super::{
     package::{block_ota, cpio, payload, tar, zip},
     plumbing::definition::{Open, Probe},
     vendor::{
-        amlogic, bootloader, huawei, lg, mediatek, motorola, qfil, signing, sony, super_def,
-        super_map, unisoc,
+        amlogic, bootloader, huawei, lg, mediatek, motorola, qfil, rockchip, signing, sony,
+        super_def, super_map, unisoc,
     },
 };
 use crate::codec::Codec;
@@ -93,6 +93,22 @@ pub static FORMATS: &[&Format] = &[
     &Format::file("dz", Role::Update, lg::dz::probe, lg::dz::open),
     &Format::file("tot", Role::Update, lg::tot::probe, lg::tot::open),
     &device_trees("amlogic-dtb", amlogic::probe_dtb, amlogic::open_dtb),
+    &Format::file(
+        "rkfw",
+        Role::Package,
+        rockchip::update::probe_firmware,
+        rockchip::update::open_firmware,
+    ),
+    &Format::file(
+        "rkaf",
+        Role::Package,
+        rockchip::update::probe_archive,
+        rockchip::update::open_archive,
+    ),
+    &Format::file("rsce", Role::Sections, rockchip::resource::probe, rockchip::resource::open)
+        .flashed_whole(),
+    &Format::file("krnl", Role::Encoding, rockchip::krnl::probe, rockchip::krnl::open)
+        .flashed_whole(),
     &compression!("gzip", Codec::Gzip),
     &compression!("xz", Codec::Xz),
     &Format::confirmed_file(
