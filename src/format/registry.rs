@@ -10,8 +10,8 @@ use super::{
     package::{block_ota, cpio, payload, tar, zip},
     plumbing::definition::{Open, Probe},
     vendor::{
-        amlogic, bootloader, huawei, lg, mediatek, motorola, qfil, rockchip, signing, sony,
-        super_def, super_map, unisoc,
+        allwinner, amlogic, bootloader, huawei, lg, mediatek, motorola, qfil, rockchip, signing,
+        sony, super_def, super_map, unisoc,
     },
 };
 use crate::codec::Codec;
@@ -109,6 +109,7 @@ pub static FORMATS: &[&Format] = &[
         .flashed_whole(),
     &Format::file("krnl", Role::Encoding, rockchip::krnl::probe, rockchip::krnl::open)
         .flashed_whole(),
+    &Format::file("imagewty", Role::Package, allwinner::probe, allwinner::open),
     &compression!("gzip", Codec::Gzip),
     &compression!("xz", Codec::Xz),
     &Format::confirmed_file(

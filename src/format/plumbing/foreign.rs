@@ -13,7 +13,6 @@ const DOWNLOAD: &str = "the download went wrong, so fetch the file again";
 /// The offset, the magic, what the file is, and what to do with it.
 const BY_MAGIC: &[(usize, &[u8], &str, &str)] = &[
     (0, b"OPPOENCRYPT!", "an encrypted Oppo or Realme .ozip", DECRYPT),
-    (0, b"IMAGEWTY", "an Allwinner image", UNPACK),
     (0, b"7z\xbc\xaf\x27\x1c", "a 7z archive", ARCHIVE),
     (0, b"Rar!\x1a\x07", "a RAR archive", ARCHIVE),
     (0, b"EVF\x09\x0d\x0a", "one of several segments of an E01 file", SEGMENTS),
