@@ -82,7 +82,52 @@ pub fn fixtures() -> Vec<(&'static str, Vec<u8>)> {
         ("f2fs", "f2fs"),
     ];
     fixtures.extend(made.map(|(format, file)| (format, scratch.read(file))));
+    fixtures.extend(vendor_fixtures());
+    fixtures.extend(disk_fixtures());
     fixtures
+}
+
+fn vendor_fixtures() -> Vec<(&'static str, Vec<u8>)> {
+    let data = [1; 8192];
+    let list = vendor::rawprogram(&[("system_1.img", 40, 1), ("system_1.img", 44, 1)]);
+    let table = vendor::gpt_template(512, 16);
+    let definition = vendor::super_def("a.img");
+    let mut fixtures = vendor::packages(&data);
+    fixtures.extend([
+        ("mtk", [vendor::mediatek("lk", b"one"), vendor::mediatek("cert", b"two")].concat()),
+        ("dhtb", vendor::dhtb(b"data")),
+        ("krnl", vendor::krnl(b"data")),
+        ("boot", vendor::pxa_boot(&[b"kernel".to_vec(), dtb("A")].concat(), b"dt")),
+        ("sin", vendor::sin(&data[..200])),
+        ("amlogic-dtb", vendor::amlogic_dtb(&dtb("A"))),
+        ("rsce", vendor::rsce("a/b", b"data")),
+        (
+            "qfil",
+            zip(&[
+                ("rawprogram0.xml", STORED, list.as_bytes()),
+                ("gpt_main0.bin", STORED, &table),
+                ("system_1.img", STORED, &[0; 512]),
+            ]),
+        ),
+        (
+            "super-def",
+            zip(&[("super_def.0.json", STORED, definition.as_bytes()), ("a.img", STORED, b"data")]),
+        ),
+    ]);
+    fixtures
+}
+
+fn disk_fixtures() -> Vec<(&'static str, Vec<u8>)> {
+    let scratch = Scratch::with("A long name", mixed(1, 3000));
+    scratch.sh("truncate -s 64K gpt mbr fat
+                sgdisk -a 1 -n 1:40:50 -c 1:boot gpt
+                printf '2,10,83\\n20,90,5\\n30,10,83\\n' | sfdisk -q mbr
+                mformat -i fat -T 128 -h 1 -s 32 -c 1 -r 1 ::
+                mmd -i fat ::folder
+                mcopy -i fat 'A long name' ::folder
+                ewfacquire -u -q -c fast -t evidence $PWD/fat
+                mv evidence.E01 ewf");
+    ["gpt", "mbr", "fat", "ewf"].map(|format| (format, scratch.read(format))).into()
 }
 
 /// Uses up to `budget` nodes in every way, and returns how many reads succeeded.

@@ -13,6 +13,7 @@ mod scratch;
 pub mod servers;
 pub mod signing;
 pub mod trees;
+pub mod vendor;
 
 use std::{
     io::Read,
