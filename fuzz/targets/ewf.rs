@@ -1,0 +1,7 @@
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| fwmount::fuzzing::file(
+    bytes,
+    0,
+    b"EVF\x09\x0d\x0a\xff\0"
+));
