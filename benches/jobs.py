@@ -52,6 +52,7 @@ def mount_only(name: str, file: str, check: str) -> Job:
 DUMP: str = "otaripper --no-verify -n -p system -o x $IN/ota.zip"
 FROM_DUMP: str = f"{DUMP}; debugfs -R 'cat build.prop' $(find x -name system.img) > out"
 FROM_RAW_SUPER: str = "7zz x raw system_a.*; debugfs -R 'cat build.prop' system_a.* > out"
+FROM_SPLIT: str = "fwmount $IN/split m; cat m/by-name/system/build.prop > out"
 SYSTEM: str = "m/by-name/system.img"
 IS_SYSTEM: str = f"cmp {SYSTEM} $RAW/system.img"
 
@@ -63,6 +64,8 @@ JOBS: list[Job] = [
              1 / 20),
     one_file("factory.zip", "unzip, 7zz, simg2img, 7zz, debugfs",
              f"unzip $IN/factory.zip; 7zz x */*.zip super.img; simg2img super.img raw; {FROM_RAW_SUPER}", 1 / 5),
+    one_file("$MORE/qfil", "fwmount, from split", FROM_SPLIT, 2),
+    one_file("$MORE/gpt.bin", "fwmount, from split", FROM_SPLIT, 2),
     Job("dd of the unsparsed system.img", f"fwmount $IN/system.img m; {dd(SYSTEM)}", IS_SYSTEM,
         "simg2img, dd", f"simg2img $IN/system.img raw; {dd('raw')}", 0.4),
     Job("dd of the deflated super.img", f"fwmount $IN/images.zip m; {dd('m/super.img')}", "cmp m/super.img $IN/super.img",

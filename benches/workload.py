@@ -75,12 +75,37 @@ def operations_of(image: Path) -> list[tuple[int, bytes, int]]:
         return list(pool.map(encode, range(0, image.stat().st_size, 2 << 20)))
 
 
+def write_qfil(folder: Path, image: Path) -> None:
+    """The image as raw pieces of 128 MiB, with the list that places them."""
+    folder.mkdir()
+    programs: list[str] = []
+    with open(image, "rb") as source:
+        while piece := source.read(128 << 20):
+            name = f"super_{len(programs) + 1}.img"
+            (folder / name).write_bytes(piece)
+            programs.append(f'<program SECTOR_SIZE_IN_BYTES="512" filename="{name}" label="super" '
+                            f'physical_partition_number="0" num_partition_sectors="{len(piece) // 512}" '
+                            f'start_sector="{2048 + (source.tell() - len(piece)) // 512}"/>')
+    (folder / "rawprogram_unsparse0.xml").write_text("\n".join(["<data>", *programs, "</data>"]))
+
+
+def write_disk(path: Path, raw: Path) -> None:
+    """A dump of a whole flash, with a boot and a super partition."""
+    size = (raw / "super.img").stat().st_size
+    run("truncate", "-s", size + (130 << 20), path)
+    run("sgdisk", "-n", "1:1M:+127M", "-c", "1:boot", "-n", f"2:128M:+{size // 512}", "-c", "2:super", path)
+    for name, mib in (("boot", 1), ("super", 128)):
+        run("dd", f"if={raw}/{name}.img", f"of={path}", "bs=1M", f"seek={mib}", "conv=notrunc,sparse", "status=none")
+
+
 def prepare(folder: Path, mib: int) -> dict[str, str]:
     """Returns the variables that the jobs use."""
     run(".ci/setup", "bench")
     run("cargo", "build", "--release", "--locked", "--quiet")
     firmware, more = folder / f"fw{mib}", folder / f"more{mib}"
     once(firmware, lambda path: run("tests/make-firmware", path, "--mib", mib))
+    once(more / "qfil", lambda path: write_qfil(path, firmware / "raw/super.img"))
+    once(more / "gpt.bin", lambda path: write_disk(path, firmware / "raw"))
     small = (8, lzma.compress(b"data" * 1024), 1)
     for scale in (1, 10):
         once(more / f"ota-x{scale}.bin", lambda path: write_payload(path, "system", operations_of(firmware / "raw/system.img") * scale))
