@@ -108,6 +108,14 @@ fn two_sparse_entries_of_one_name_are_one_image_in_either_order() {
 }
 
 #[test]
+fn other_data_after_the_last_huawei_entry_gets_a_warning() {
+    let package = [update_app(&[("SYSTEM", &system())]), noise(2, 300)].concat();
+    let ran = Scratch::with("UPDATE.APP", package).run("fwmount ls UPDATE.APP");
+    assert_has(&ran.out, &["system.img"]);
+    assert_has(&ran.err, &["is no entry"]);
+}
+
+#[test]
 fn a_bootloader_pack_stays_a_partition_beside_those_in_it() {
     let pack = fbpk2(&system());
     let firmware = open("factory.zip", zip(&[("bootloader.img", STORED, &pack)]));
