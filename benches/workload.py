@@ -7,6 +7,7 @@ import random
 import runpy
 import struct
 import subprocess
+import sys
 import zipfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -18,7 +19,7 @@ PACKER: dict[str, Any] = runpy.run_path(str(ROOT / "tests/make-firmware"))
 
 
 def run(*words: object) -> None:
-    subprocess.run([str(word) for word in words], check=True, cwd=ROOT)
+    subprocess.run([str(word) for word in words], check=True, cwd=ROOT, stdout=sys.stderr)
 
 
 def once(path: Path, make: Callable[[Path], object]) -> None:
