@@ -63,7 +63,7 @@ fn exercise(tree: &Tree) {
 /// Applies `patch` as both kinds of patch, to a source that is the patch itself.
 pub fn patch(patch: &[u8]) {
     let mut output = vec![0; 1 << 16];
-    let _ = crate::codec::bsdiff::apply(patch, patch, &mut output);
-    let _ = crate::codec::puff::apply(patch.to_vec(), patch, &mut output);
-    crate::codec::puff::fuzz_blocks(patch, &mut output);
+    let _ = crate::codec::patch::bsdiff::apply(patch, patch, &mut output);
+    let _ = crate::codec::patch::puff::apply(patch.to_vec(), patch, &mut output);
+    crate::codec::patch::puff::fuzz_blocks(patch, &mut output);
 }

@@ -1,6 +1,5 @@
 //! Decoders, and random access into compressed streams.
 
-pub mod bsdiff;
 mod decoder;
 pub mod digest;
 mod engine;
@@ -8,8 +7,8 @@ pub mod fec;
 mod frames;
 pub mod hash_tree;
 pub mod lz4;
+pub mod patch;
 pub mod protobuf;
-pub mod puff;
 mod restarts;
 pub mod signature;
 mod spill;

@@ -11,9 +11,9 @@ use super::{
 };
 use crate::{
     codec::{
-        bsdiff, decode_slice,
+        decode_slice,
         digest::{Algorithm, sha256},
-        puff,
+        patch::{bsdiff, puff},
     },
     error::{Context, Result},
     format::Env,

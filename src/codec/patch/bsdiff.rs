@@ -7,11 +7,11 @@ use std::mem::offset_of;
 
 use zerocopy::{FromBytes, little_endian::U64};
 
-use super::{
-    Codec,
-    engine::{self, Engine},
-};
 use crate::{
+    codec::{
+        Codec,
+        engine::{self, Engine},
+    },
     error::{Context, Result},
     source::Fields,
 };

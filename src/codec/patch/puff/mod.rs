@@ -9,14 +9,12 @@ use std::ops::Range;
 
 use bits::{BitReader, BitWriter};
 
-use super::{
-    bsdiff,
-    protobuf::{
+use super::bsdiff;
+use crate::{
+    codec::protobuf::{
         Field::{Bytes, Number},
         fields,
     },
-};
-use crate::{
     error::{Context, Result},
     limits::{self, MAX_PUFFED},
     source::Fields,
