@@ -64,6 +64,11 @@ fn exercise(tree: &Tree) {
 pub fn patch(patch: &[u8]) {
     let mut output = vec![0; 1 << 16];
     let _ = crate::codec::patch::bsdiff::apply(patch, patch, &mut output);
-    let _ = crate::codec::patch::puff::apply(patch.to_vec(), patch, &mut output);
+    let _ = crate::codec::patch::puff::apply(
+        &Patcher::new(&Cache::new(0)),
+        patch.to_vec(),
+        patch,
+        &mut output,
+    );
     crate::codec::patch::puff::fuzz_blocks(patch, &mut output);
 }

@@ -58,6 +58,18 @@ pub const MAX_UNIT: u64 = 256 * MIB;
 /// One side of a PUFFDIFF operation, which grows when its Huffman coding is taken off.
 pub const MAX_PUFFED: u64 = 2 * MAX_UNIT;
 
+/// Executables in a Zucchini patch, and chunks in an imgdiff patch. A zip has at most half as many
+/// members without Zip64, which imgdiff does not read.
+pub const MAX_PATCH_PARTS: u64 = 1 << 17;
+
+/// Copied stretches of one executable in a Zucchini patch. Libraries have some 10,000 for each MiB
+/// at most, and the generator takes none over 150 MiB.
+pub const MAX_EQUIVALENCES: u64 = 4 << 20;
+
+/// The steps, for each equivalence, of sorting them and of trimming them. Both are quadratic on a
+/// crafted list, and a real one takes under 30.
+pub const MAX_STEPS_PER_EQUIVALENCE: u64 = 512;
+
 /// The memory that one xz or zstd decoder may ask for. `xz -9` needs 65 MiB, `zstd --long` 128.
 pub const MAX_WINDOW: u64 = 256 * MIB;
 

@@ -2,3 +2,25 @@
 
 pub mod bsdiff;
 pub mod puff;
+pub mod zucchini;
+
+use std::sync::Arc;
+
+use crate::source::{Cache, room::Reservation};
+
+/// What the patches of one update share.
+pub struct Patcher {
+    cache: Arc<Cache>,
+    last_order: zucchini::LastOrder,
+}
+
+impl Patcher {
+    pub fn new(cache: &Arc<Cache>) -> Self {
+        Self { cache: cache.clone(), last_order: zucchini::LastOrder::default() }
+    }
+
+    /// Counts `bytes` against the budget, for memory whose size only the patch itself tells.
+    fn reserve(&self, bytes: usize) -> Reservation {
+        self.cache.reserve(bytes as u64)
+    }
+}

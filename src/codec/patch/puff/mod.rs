@@ -1,4 +1,4 @@
-//! Applies PUFFDIFF patches: bsdiff between two files whose deflate streams are "puffed".
+//! Applies PUFFDIFF patches: bsdiff or Zucchini between two files whose deflate streams are "puffed".
 
 mod bits;
 mod huffer;
@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use bits::{BitReader, BitWriter};
 
-use super::bsdiff;
+use super::{Patcher, bsdiff, zucchini};
 use crate::{
     codec::protobuf::{
         Field::{Bytes, Number},
@@ -20,9 +20,13 @@ use crate::{
     source::Fields,
 };
 
-const MAGIC: &[u8] = b"PUF1";
+pub const MAGIC: &[u8] = b"PUF1";
 /// The magic and four bytes of length precede the header, which is a protobuf message.
 const HEADER_OFFSET: usize = MAGIC.len() + 4;
+
+/// The types of inner patch.
+const BSDIFF: u64 = 0;
+const ZUCCHINI: u64 = 1;
 
 /// Where the deflate blocks of one side are, and where their puffed forms go.
 #[derive(Default)]
@@ -142,36 +146,40 @@ fn huff(puffed: &[u8], side: &Side, output: &mut [u8]) -> Result<usize> {
 }
 
 /// Patches `old` into `output`, and returns the length of the result.
-pub fn apply(old: Vec<u8>, patch: &[u8], output: &mut [u8]) -> Result<usize> {
-    let apply = || {
-        ensure!(patch.starts_with(MAGIC), Damaged, "it has no magic");
-        let header = patch.range(HEADER_OFFSET, patch.be32(MAGIC.len())? as usize)?;
-        let mut sides = [Side::default(), Side::default()];
-        limits::check("the size of its header", header.len() as u64, limits::MAX_TABLE / 4)?;
-        // Fields 2 and 3 describe the source and the result, and field 4 is the type of inner
-        // patch.
-        for field in fields(header) {
-            match field? {
-                (number @ 2..=3, Bytes(side)) => sides[number as usize - 2] = Side::parse(side)?,
-                (4, Number(1..)) => {
-                    bail!(Unsupported, "it holds a Zucchini patch, which is not supported")
-                }
-                _ => {}
-            }
+pub fn apply(patcher: &Patcher, old: Vec<u8>, patch: &[u8], output: &mut [u8]) -> Result<usize> {
+    patch_into(patcher, old, patch, output).at(|| "puffdiff patch")
+}
+
+fn patch_into(patcher: &Patcher, old: Vec<u8>, patch: &[u8], output: &mut [u8]) -> Result<usize> {
+    ensure!(patch.starts_with(MAGIC), Damaged, "it has no magic");
+    let header = patch.range(HEADER_OFFSET, patch.be32(MAGIC.len())? as usize)?;
+    limits::check("the size of its header", header.len() as u64, limits::MAX_TABLE / 4)?;
+    let mut source = Side::default();
+    let mut result = Side::default();
+    let mut inner_type = BSDIFF;
+    for field in fields(header) {
+        match field? {
+            (2, Bytes(side)) => source = Side::parse(side)?,
+            (3, Bytes(side)) => result = Side::parse(side)?,
+            (4, Number(number)) => inner_type = number,
+            _ => {}
         }
-        let puffed = puff(&old, &sides[0])?;
-        drop(old);
-        let mut patched = vec![0; sides[1].puffed_len];
-        ensure!(
-            bsdiff::apply(&puffed, &patch[HEADER_OFFSET + header.len()..], &mut patched)?
-                == patched.len(),
-            Damaged,
-            "its inner patch gives too little"
-        );
-        drop(puffed);
-        huff(&patched, &sides[1], output)
-    };
-    apply().at(|| "puffdiff patch")
+    }
+    let _room = patcher.reserve(source.puffed_len + result.puffed_len);
+    let puffed = puff(&old, &source)?;
+    drop(old);
+    let inner = &patch[HEADER_OFFSET + header.len()..];
+    let mut patched = vec![0; result.puffed_len];
+    match inner_type {
+        BSDIFF => {
+            let len = bsdiff::apply(&puffed, inner, &mut patched)?;
+            ensure!(len == patched.len(), Damaged, "its inner patch gives too little");
+        }
+        ZUCCHINI => zucchini::apply(patcher, &puffed, inner, &mut patched)?,
+        _ => bail!(Unsupported, "its inner patch has the unknown type {inner_type}"),
+    }
+    drop(puffed);
+    huff(&patched, &result, output)
 }
 
 /// Takes `bytes` as a deflate block and as a puffed one, which a fuzzer would rarely reach

@@ -13,7 +13,7 @@ use crate::{
     codec::{
         decode_slice,
         digest::{Algorithm, sha256},
-        patch::{bsdiff, puff},
+        patch::{Patcher, bsdiff, puff, zucchini},
     },
     error::{Context, Result},
     format::Env,
@@ -33,6 +33,7 @@ pub struct Operations {
     pub env: Arc<Env>,
     pub manifest: Arc<Manifest>,
     pub old: Old,
+    patcher: Arc<Patcher>,
     index: usize,
     /// A blob that decodes to nothing but zeros, with its type and the length of its output. A full
     /// payload stores all empty space as copies of one, and bzip2 is slow even on zeros.
@@ -44,6 +45,7 @@ impl Operations {
         payload: &Src,
         env: &Arc<Env>,
         manifest: &Arc<Manifest>,
+        patcher: &Arc<Patcher>,
         index: usize,
         old: Old,
     ) -> Arc<Self> {
@@ -52,6 +54,7 @@ impl Operations {
             env: env.clone(),
             manifest: manifest.clone(),
             old,
+            patcher: patcher.clone(),
             index,
             empty: Mutex::new(None),
         })
@@ -128,25 +131,26 @@ impl Operations {
         }
         let len = match operation.kind.action() {
             Action::Decompress(codec) => decode_slice(codec, &blob, output)?,
-            _ => {
-                let old = self
-                    .old
-                    .blocks(self.partition(), operation)?
-                    .read_all("its source", MAX_UNIT)?;
-                self.old.check(self.partition(), operation, || Ok(sha256(&old).into()))?;
-                // The magic decides: the type does not always name the format of the patch.
-                if blob.starts_with(b"PUF1") {
-                    puff::apply(old, &blob, output)?
-                } else {
-                    bsdiff::apply(&old, &blob, output)?
-                }
-            }
+            _ => self.patch(operation, &blob, output)?,
         };
         output[len..].fill(0);
         if candidate.is_some() && all_zeros(output) {
             *self.empty.lock() = candidate;
         }
         Ok(())
+    }
+
+    /// Applies `patch` to the checked source blocks, and returns the length of the result.
+    fn patch(&self, operation: &Operation, patch: &[u8], output: &mut [u8]) -> Result<usize> {
+        let old = self.old.blocks(self.partition(), operation)?.read_all("its source", MAX_UNIT)?;
+        self.old.check(self.partition(), operation, || Ok(sha256(&old).into()))?;
+        if operation.kind.action() == Action::Zucchini {
+            zucchini::apply(&self.patcher, &old, patch, output).map(|()| output.len())
+        } else if patch.starts_with(puff::MAGIC) {
+            puff::apply(&self.patcher, old, patch, output)
+        } else {
+            bsdiff::apply(&old, patch, output)
+        }
     }
 }
 
@@ -182,13 +186,11 @@ impl Decode for Operations {
     }
 
     /// An operation holds its blob, its source and up to the size of its output as a dictionary.
-    /// PUFFDIFF also holds both sides in puffed form, which is about twice as large.
+    /// A patch that needs more reserves that itself.
     fn working_memory(&self, index: u64) -> Result<u64> {
         let operation = self.get(index as u32)?;
         let source = operation.source.iter().fold(0, |sum, extent| extent.len.saturating_add(sum));
-        let sides = source.saturating_add(operation.len());
-        let is_puffed = operation.kind.name() == Some("PUFFDIFF");
-        Ok(sides.saturating_mul(if is_puffed { 3 } else { 1 }).saturating_add(operation.data_len))
+        Ok(source.saturating_add(operation.len()).saturating_add(operation.data_len))
     }
 
     fn decode(&self, index: u64, output: &mut [u8]) -> Result<()> {

@@ -36,7 +36,9 @@ pub fn build(operations: &Arc<Operations>) -> Result<Src> {
             Action::Replace | Action::Copy => {
                 extents.add_source(Verbatim::source(operations, index, operation.len()), 0)
             }
-            Action::Decompress(_) | Action::Patch => Piece::Encoded { unit: index, offset: 0 },
+            Action::Decompress(_) | Action::Patch | Action::Zucchini => {
+                Piece::Encoded { unit: index, offset: 0 }
+            }
             Action::Unsupported => extents.add_cause(error!(
                 Unsupported,
                 "{} is not supported",

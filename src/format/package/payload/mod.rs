@@ -16,6 +16,7 @@ use old::Old;
 use serde::Serialize;
 
 use crate::{
+    codec::patch::Patcher,
     error::{Context, Result},
     format::{
         Details, Opened, Report, Request,
@@ -83,6 +84,7 @@ pub fn open(request: &Request) -> Result<Opened> {
         .any(Partition::needs_base)
         .then(|| expected_build(request))
         .flatten();
+    let patcher = Arc::new(Patcher::new(&env.decoding.cache));
     let mut entries = Vec::new();
     let mut partitions = Vec::new();
     for (index, partition) in manifest.partitions.iter().enumerate() {
@@ -95,6 +97,7 @@ pub fn open(request: &Request) -> Result<Opened> {
             source,
             env,
             &manifest,
+            &patcher,
             index,
             Old::new(env.base.clone(), expected_build.clone()),
         );

@@ -25,7 +25,7 @@ const TYPES: [(&str, Action, bool); 15] = [
     ("REPLACE_XZ", Action::Decompress(Codec::Xz), false),
     ("PUFFDIFF", Action::Patch, true),
     ("BROTLI_BSDIFF", Action::Patch, true),
-    ("ZUCCHINI", Action::Unsupported, true),
+    ("ZUCCHINI", Action::Zucchini, true),
     ("LZ4DIFF_BSDIFF", Action::Unsupported, true),
     ("LZ4DIFF_PUFFDIFF", Action::Unsupported, true),
     ("REPLACE_ZSTD", Action::Decompress(Codec::Zstd), false),
@@ -38,7 +38,10 @@ pub enum Action {
     Replace,
     Decompress(Codec),
     Copy,
+    /// It applies a patch that has a magic. That decides, as the type does not always name its format.
     Patch,
+    /// It applies a Zucchini patch, which is in a Brotli stream and so has no magic.
+    Zucchini,
     Unsupported,
 }
 

@@ -1,0 +1,116 @@
+//! The quicksort of libc++ 8 to 16.
+
+use super::{Equivalence, arrange, attempt, sort_stably};
+use crate::{codec::patch::zucchini::work::Work, error::Result};
+
+const LONGEST_STABLE: usize = 30;
+/// From this length on, the pivot is the median of five entries rather than of three.
+const FIVE_SAMPLES_FROM: usize = 1000;
+
+pub fn sort(entries: &mut [Equivalence]) -> Result<()> {
+    let mut work = Work::for_entries(entries.len());
+    let mut pending = vec![entries];
+    while let Some(range) = pending.pop() {
+        work.spend(range.len())?;
+        if range.len() <= LONGEST_STABLE {
+            sort_stably(range);
+            continue;
+        }
+        match partition(range) {
+            Split::Around { pivot, has_moved } => {
+                let (left, rest) = range.split_at_mut(pivot);
+                for part in [left, &mut rest[1..]] {
+                    if has_moved || !attempt(part) {
+                        pending.push(part);
+                    }
+                }
+            }
+            Split::AfterLeast(start) => pending.push(&mut range[start..]),
+        }
+    }
+    Ok(())
+}
+
+enum Split {
+    /// The pivot is at its final place, with the smaller entries before it.
+    Around { pivot: usize, has_moved: bool },
+    /// Nothing is smaller than the pivot, and the entries that equal it come before this place.
+    AfterLeast(usize),
+}
+
+fn partition(range: &mut [Equivalence]) -> Split {
+    let last = range.len() - 1;
+    let quarter = range.len() / 4;
+    let mut middle = range.len() / 2;
+    let mut has_moved = match range.len() {
+        FIVE_SAMPLES_FROM.. => arrange(range, &[0, quarter, middle, middle + quarter, last]),
+        _ => arrange(range, &[0, middle, last]),
+    };
+    let pivot = range[middle].source;
+    let mut high = last;
+    if range[0].source >= pivot {
+        let Some(smaller) = (1..last).rfind(|&index| range[index].source < pivot) else {
+            return Split::AfterLeast(gather_least(range));
+        };
+        high = smaller;
+        range.swap(0, high);
+        has_moved = true;
+    }
+    let mut low = 1;
+    if low < high {
+        loop {
+            while range[low].source < pivot {
+                low += 1;
+            }
+            high -= 1;
+            while range[high].source >= pivot {
+                high -= 1;
+            }
+            if low > high {
+                break;
+            }
+            range.swap(low, high);
+            has_moved = true;
+            if middle == low {
+                middle = high;
+            }
+            low += 1;
+        }
+    }
+    if pivot < range[low].source {
+        range.swap(low, middle);
+        has_moved = true;
+    }
+    Split::Around { pivot: low, has_moved }
+}
+
+/// Moves the entries that equal the first, which is the least, to the front. Returns their number.
+fn gather_least(range: &mut [Equivalence]) -> usize {
+    let least = range[0].source;
+    let mut low = 1;
+    let mut high = range.len() - 1;
+    if range[high].source <= least {
+        let Some(greater) = (low..high).find(|&index| range[index].source > least) else {
+            return range.len();
+        };
+        range.swap(greater, high);
+        low = greater + 1;
+    }
+    if low == high {
+        return range.len();
+    }
+    loop {
+        while range[low].source <= least {
+            low += 1;
+        }
+        high -= 1;
+        while range[high].source > least {
+            high -= 1;
+        }
+        if low >= high {
+            return low;
+        }
+        range.swap(low, high);
+        low += 1;
+    }
+}
