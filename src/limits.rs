@@ -55,12 +55,15 @@ pub const MAX_TABLE: u64 = 64 * MIB;
 
 /// A piece that can only be decoded whole. Payload operations reach 200 MiB.
 pub const MAX_UNIT: u64 = 256 * MIB;
-/// One side of a PUFFDIFF operation, which grows when its Huffman coding is taken off.
+/// One side of a patch, which grows when its compression is taken off.
 pub const MAX_PUFFED: u64 = 2 * MAX_UNIT;
 
 /// Executables in a Zucchini patch, and chunks in an imgdiff patch. A zip has at most half as many
 /// members without Zip64, which imgdiff does not read.
 pub const MAX_PATCH_PARTS: u64 = 1 << 17;
+
+/// Clusters on one side of an LZ4DIFF patch: as many as the largest unit has blocks of 512 bytes.
+pub const MAX_CLUSTERS: u64 = MAX_UNIT / 512;
 
 /// Copied stretches of one executable in a Zucchini patch. Libraries have some 10,000 for each MiB
 /// at most, and the generator takes none over 150 MiB.

@@ -15,7 +15,7 @@ unsafe extern "C" {
     ) -> c_int;
 }
 
-fn sizes(input: &[u8], output: &[u8]) -> Result<(c_int, c_int)> {
+pub(super) fn sizes(input: &[u8], output: &[u8]) -> Result<(c_int, c_int)> {
     let size = |bytes: &[u8]| c_int::try_from(bytes.len()).ok();
     size(input).zip(size(output)).ok_or_else(|| error!(Limit, "the lz4 block is over 2 GiB"))
 }

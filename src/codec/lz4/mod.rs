@@ -1,6 +1,7 @@
 //! LZ4 frames and the legacy format, read block by block.
 
 mod block;
+pub mod compress;
 mod index;
 mod linked;
 mod listed;

@@ -13,7 +13,7 @@ use crate::{
     codec::{
         decode_slice,
         digest::{Algorithm, sha256},
-        patch::{Patcher, bsdiff, puff, zucchini},
+        patch::{Patcher, bsdiff, lz4diff, puff, zucchini},
     },
     error::{Context, Result},
     format::Env,
@@ -146,6 +146,8 @@ impl Operations {
         self.old.check(self.partition(), operation, || Ok(sha256(&old).into()))?;
         if operation.kind.action() == Action::Zucchini {
             zucchini::apply(&self.patcher, &old, patch, output).map(|()| output.len())
+        } else if patch.starts_with(lz4diff::MAGIC) {
+            lz4diff::apply(&self.patcher, old, patch, output).map(|()| output.len())
         } else if patch.starts_with(puff::MAGIC) {
             puff::apply(&self.patcher, old, patch, output)
         } else {

@@ -26,8 +26,8 @@ const TYPES: [(&str, Action, bool); 15] = [
     ("PUFFDIFF", Action::Patch, true),
     ("BROTLI_BSDIFF", Action::Patch, true),
     ("ZUCCHINI", Action::Zucchini, true),
-    ("LZ4DIFF_BSDIFF", Action::Unsupported, true),
-    ("LZ4DIFF_PUFFDIFF", Action::Unsupported, true),
+    ("LZ4DIFF_BSDIFF", Action::Patch, true),
+    ("LZ4DIFF_PUFFDIFF", Action::Patch, true),
     ("REPLACE_ZSTD", Action::Decompress(Codec::Zstd), false),
 ];
 
