@@ -13,7 +13,7 @@ use crate::{
         },
     },
     error::{Context, Result},
-    limits::{self, MAX_CLUSTERS, MAX_PUFFED},
+    limits::{self, MAX_CLUSTERS, MAX_PUFFED, MAX_UNIT},
     source::Fields,
 };
 
@@ -82,6 +82,7 @@ pub struct Cluster<'a> {
 }
 
 impl Cluster<'_> {
+    /// One that is not may be longer as stored, since zeros fill the last block of a file.
     pub fn is_compressed(&self) -> bool {
         self.stored.len() < self.plain.len()
     }
@@ -150,10 +151,10 @@ impl<'a> Side<'a> {
             Damaged,
             "it does not follow the one before"
         );
-        ensure!(stored_len <= plain_len, Damaged, "it is longer as stored than as plain bytes");
+        limits::check("its stored size", stored_len, MAX_UNIT)?;
         limits::check("the plain size", plain_offset.saturating_add(plain_len), MAX_PUFFED)?;
         let plain = self.plain_len..self.plain_len + plain_len as usize;
-        let stored = self.stored_len..self.stored_len + stored_len as usize;
+        let stored = self.stored_len..self.stored_len.saturating_add(stored_len as usize);
         self.plain_len = plain.end;
         self.stored_len = stored.end;
         self.clusters.push(Cluster { plain, stored, sha256, fix_up });

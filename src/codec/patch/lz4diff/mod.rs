@@ -66,7 +66,7 @@ fn decompress(side: &Side, old: &[u8]) -> Result<Vec<u8>> {
         let stored = &old[cluster.stored.clone()];
         let output = &mut plain[cluster.plain.clone()];
         if !cluster.is_compressed() {
-            output.copy_from_slice(stored);
+            output.copy_from_slice(&stored[..output.len()]);
             continue;
         }
         let longest = if side.has_zero_padding { LONGEST_PADDING } else { 0 };
@@ -118,7 +118,9 @@ fn make_cluster(
             stored.rotate_left(len);
         }
     } else {
-        stored.copy_from_slice(&plain[cluster.plain.clone()]);
+        let (data, padding) = stored.split_at_mut(cluster.plain.len());
+        data.copy_from_slice(&plain[cluster.plain.clone()]);
+        padding.fill(0);
     }
     check_hash(side, cluster, stored)?;
     if !cluster.fix_up.is_empty() {
