@@ -325,3 +325,15 @@ fn a_small_cache_does_not_decode_a_large_operation_twice() {
     assert_same(&read(&firmware, "odm.img"), &vec![8; 80 * MIB]);
     assert_eq!(input.count(), 2 * patch.len());
 }
+
+#[test]
+fn a_base_image_that_looks_like_another_format_is_taken_as_it_is() {
+    let archive = zip(&[("file", STORED, &noise(1, 5000)[..])]);
+    let compressed = filter("gzip", &noise(1, 5000));
+    for old in [padded(archive, 4096), padded(compressed, 4096)] {
+        let copy = op(SOURCE_COPY, Vec::new(), &[(0, 2)]).from(&[(0, 2)], Some(&old));
+        let scratch = Scratch::with("delta.bin", payload(&[delta("odm", &old, &old, vec![copy])]));
+        scratch.write("old/odm.img", &old);
+        assert_same(&scratch.cat("--base old delta.bin odm.img"), &old);
+    }
+}

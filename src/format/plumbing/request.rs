@@ -23,7 +23,10 @@ pub struct Env {
 /// The build that incremental updates apply to.
 pub trait Base: Send + Sync {
     /// The image of a partition, and the name of the input that it is from.
-    fn partition(&self, name: &str) -> Result<Option<(Src, String)>>;
+    ///
+    /// A partition may hold what looks like an archive or a compressed file. So a file of its name
+    /// that has the `expected_size` is taken as it is.
+    fn partition(&self, name: &str, expected_size: Option<u64>) -> Result<Option<(Src, String)>>;
 }
 
 /// What a format is asked to open.

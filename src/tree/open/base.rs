@@ -19,15 +19,30 @@ pub struct BaseBuild {
     pub input_files: HashSet<(u64, u64)>,
 }
 
+impl BaseBuild {
+    fn own_partition(&self, name: &[u8], expected_size: Option<u64>) -> Result<Option<Src>> {
+        let Some(file) = self.partitions.find(name)? else {
+            let package = self.partitions.find_package(name);
+            return package.map(|file| file.as_stored()?.source()).transpose();
+        };
+        let image = file.image()?.source()?;
+        if file.is_set() || image.known_len() == expected_size {
+            return Ok(Some(image));
+        }
+        let stored = file.as_stored()?.source()?;
+        let fits = expected_size.is_some() && stored.known_len() == expected_size;
+        Ok(Some(if fits { stored } else { image }))
+    }
+}
+
 impl Base for BaseBuild {
     /// An update may leave partitions as they are, so one that it lacks comes from the build before.
-    fn partition(&self, name: &str) -> Result<Option<(Src, String)>> {
-        let own = || {
-            self.partitions.find(name.as_bytes())?.map(|file| file.image()?.source()).transpose()
-        };
-        match own().at(|| format!("--base {}", self.label))? {
-            Some(image) => Ok(Some((image, self.label.clone()))),
-            None => self.earlier.as_ref().map_or(Ok(None), |earlier| earlier.partition(name)),
+    fn partition(&self, name: &str, expected_size: Option<u64>) -> Result<Option<(Src, String)>> {
+        let own = self.own_partition(name.as_bytes(), expected_size);
+        match (own.at(|| format!("--base {}", self.label))?, &self.earlier) {
+            (Some(image), _) => Ok(Some((image, self.label.clone()))),
+            (None, Some(earlier)) => earlier.partition(name, expected_size),
+            (None, None) => Ok(None),
         }
     }
 }

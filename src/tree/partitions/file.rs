@@ -191,6 +191,15 @@ impl PartitionFile {
         self.folder.lookup(name)?.ok_or_else(|| error!(NotFound, "{} is gone", name.escape_ascii()))
     }
 
+    pub fn is_set(&self) -> bool {
+        self.set.is_some()
+    }
+
+    /// The file itself, with no encoding taken off.
+    pub fn as_stored(&self) -> Result<Node> {
+        self.sibling(&self.file_name)
+    }
+
     /// The raw image.
     pub fn image(&self) -> Result<Node> {
         // A table's partition is the image itself, whatever it may look like.

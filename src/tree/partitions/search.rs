@@ -70,6 +70,14 @@ impl PartitionSearch {
         progress.finish(self.slot)?.find(name)
     }
 
+    /// A file met so far whose name makes it the partition `name`, though it looks like a package.
+    pub fn find_package(&self, name: &[u8]) -> Option<Arc<PartitionFile>> {
+        let is_named_so = |file: &&Arc<PartitionFile>| {
+            file.says.name == name && file.says.reading.hint == Hint::Image && !file.is_set()
+        };
+        room::lock(&self.progress).files.iter().find(is_named_so).cloned()
+    }
+
     /// Every partition.
     pub fn all(&self) -> Result<Arc<Partitions>> {
         room::lock(&self.progress).finish(self.slot)

@@ -109,7 +109,7 @@ fn unnamed_blocks(files: &Files, env: &Env) -> Result<Unnamed> {
     let Some(build) = super::ota_metadata::earlier_build(&decode_text(&bytes)) else {
         return Ok(Unnamed::Holes);
     };
-    let old = env.base.as_ref().map(|base| base.partition(&files.partition)).transpose()?;
+    let old = env.base.as_ref().map(|base| base.partition(&files.partition, None)).transpose()?;
     Ok(match old.flatten() {
         Some((image, _)) => Unnamed::Old(image),
         None => Unnamed::Unknown(error!(

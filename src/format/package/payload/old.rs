@@ -58,7 +58,7 @@ impl Old {
                     "{name} is a difference from an earlier build; {expected} (--base)"
                 );
             };
-            let Some((image, label)) = base.partition(name)? else {
+            let Some((image, label)) = base.partition(name, Some(partition.old.size))? else {
                 bail!(NeedsBase, "the base has no partition {name}; {expected}");
             };
             // A dump may be longer than the image in it.
