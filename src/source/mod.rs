@@ -11,6 +11,7 @@ mod extents;
 mod fields;
 mod file;
 mod growing;
+mod guarded;
 pub mod holes;
 #[cfg(feature = "http")]
 pub mod http;
@@ -33,6 +34,7 @@ pub use extents::{ExtentMap, Extents, Piece};
 pub use fields::{Fields, hex, text, unhex, until_nul, varint};
 pub use file::InputFile;
 pub use growing::{Growing, Indexer};
+pub use guarded::{Guard, Guarded};
 pub use memo::Memo;
 pub use overlay::Overlay;
 pub use read::read_spans;

@@ -18,10 +18,7 @@ use crate::{
     error::{Context, Result},
     format::Env,
     limits::{CHECKSUMS, MAX_UNIT},
-    source::{
-        Decode, Extents, Holes, Memo, Origin, Piece, Slicing, Source, Span, Src, Unit, hex,
-        holes::all_zeros, rest,
-    },
+    source::{Decode, Extents, Guard, Guarded, Piece, Slicing, Src, Unit, hex, holes::all_zeros},
 };
 
 /// xz takes about 450 bytes for 2 MiB of zeros, and bzip2 about 50.
@@ -201,28 +198,15 @@ impl Decode for Operations {
     }
 }
 
-/// The output of an operation that only copies. It takes no room in the cache.
+/// An operation that only copies.
 pub struct Verbatim {
     operations: Arc<Operations>,
     index: u32,
-    len: u64,
-    output: Memo<Src>,
-    checked: Memo<()>,
 }
 
 impl Verbatim {
     pub fn source(operations: &Arc<Operations>, index: u32, len: u64) -> Src {
-        Arc::new(Self {
-            operations: operations.clone(),
-            index,
-            len,
-            output: Memo::default(),
-            checked: Memo::default(),
-        })
-    }
-
-    fn output(&self) -> Result<&Src> {
-        self.output.get(|| self.with_operation(|operation| self.operations.copied(operation)))
+        Guarded::source("payload-operation", len, Self { operations: operations.clone(), index })
     }
 
     fn with_operation<T>(&self, work: impl FnOnce(&Operation) -> Result<T>) -> Result<T> {
@@ -231,33 +215,12 @@ impl Verbatim {
     }
 }
 
-impl Source for Verbatim {
-    fn layer(&self) -> &str {
-        "payload-operation"
+impl Guard for Verbatim {
+    fn open(&self) -> Result<Src> {
+        self.with_operation(|operation| self.operations.copied(operation))
     }
 
-    fn known_len(&self) -> Option<u64> {
-        Some(self.len)
-    }
-
-    fn span_at(&self, offset: u64) -> Result<Option<Span>> {
-        let source = self.output()?.clone();
-        Ok(rest(self.len, offset, || Origin::Guarded { source, offset }))
-    }
-
-    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        let output = self.output()?;
-        self.checked.get(|| {
-            self.with_operation(|operation| self.operations.check_copied(operation, output))
-        })?;
-        output.read_at(offset, buffer)
-    }
-
-    fn slow_seek(&self) -> bool {
-        true
-    }
-
-    fn holes(&self) -> Holes {
-        Holes::None
+    fn check(&self, output: &Src) -> Result<()> {
+        self.with_operation(|operation| self.operations.check_copied(operation, output))
     }
 }
