@@ -1,6 +1,7 @@
 //! The patches of incremental updates. Each turns old bytes into new ones, in memory and whole.
 
 pub mod bsdiff;
+pub mod imgdiff;
 pub mod lz4diff;
 pub mod puff;
 pub mod zucchini;
