@@ -58,6 +58,14 @@ pub const MAX_UNIT: u64 = 256 * MIB;
 /// One side of a patch, which grows when its compression is taken off.
 pub const MAX_PUFFED: u64 = 2 * MAX_UNIT;
 
+/// Commands that read blocks in one transfer list, and the ranges that they read. The generator
+/// makes one command of each file, and a partition has about 10,000.
+pub const MAX_TRANSFERS: u64 = 1 << 17;
+pub const MAX_TRANSFER_RANGES: u64 = 1 << 20;
+
+/// Commands in a row of which each reads what the one before it wrote. The generator makes none.
+pub const MAX_TRANSFER_CHAIN: u64 = 32;
+
 /// Executables in a Zucchini patch, and chunks in an imgdiff patch. A zip has at most half as many
 /// members without Zip64, which imgdiff does not read.
 pub const MAX_PATCH_PARTS: u64 = 1 << 17;

@@ -45,6 +45,29 @@ impl Canvas {
             .try_for_each(|(&start, &(end, piece))| self.paint(start, end - start, piece))
     }
 
+    /// The length and the piece of each run in `len` bytes from `start`. Where nothing has been
+    /// painted, `ground` shows, which starts at byte 0.
+    pub fn runs(&self, start: u64, len: u64, ground: Piece) -> Vec<(u64, Piece)> {
+        let end = start.saturating_add(len);
+        let first = self.ranges.range(..=start).next_back().map_or(start, |(&from, _)| from);
+        let mut runs = Vec::new();
+        let mut position = start;
+        for (&from, &(to, piece)) in self.ranges.range(first..end) {
+            if position < from {
+                runs.push((from - position, ground.advanced(position)));
+                position = from;
+            }
+            if position < to.min(end) {
+                runs.push((to.min(end) - position, piece.advanced(position - from)));
+                position = to.min(end);
+            }
+        }
+        if position < end {
+            runs.push((end - position, ground.advanced(position)));
+        }
+        runs
+    }
+
     /// The number of bytes that have been painted.
     pub fn painted(&self) -> u64 {
         self.ranges.iter().map(|(start, (end, _))| end - start).sum()

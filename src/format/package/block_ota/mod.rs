@@ -1,40 +1,32 @@
-//! Block-based updates: a `transfer.list` lays the blocks of `new.dat` out as an image.
+//! Block-based updates: a `transfer.list` makes an image of the blocks of `new.dat`, and in an
+//! incremental update also of the earlier build and the patches in `patch.dat`.
 
-mod script;
+mod list;
+mod old;
+mod replay;
+mod report;
 pub mod set;
+mod size;
+mod transfer;
+mod updater_script;
 
 use std::sync::Arc;
 
-use script::{BLOCK, Script, Unnamed};
-use serde::Serialize;
-use zerocopy::{
-    FromBytes,
-    little_endian::{U16, U32},
-};
+use list::{BLOCK, List};
+use replay::{Before, Replay};
+use report::{BlockOta, Info};
+use transfer::Update;
+use updater_script::RangeHashes;
 
 use crate::{
-    codec::{Codec, Expected, Stream},
+    codec::{Codec, Expected, Stream, patch::Patcher},
     error::{Context, Result},
-    format::{Details, Env, Opened, Report, boot::avb::Vbmeta, decode_text, details},
+    format::{Env, Opened, decode_text, set::File},
     limits::{MAX_TABLE, MIB},
-    source::{Extents, Memory, Origin, Src},
+    source::{Memory, Src},
 };
 
-const EXT4_SUPERBLOCK_OFFSET: u64 = 1024;
-const EXT4_MAGIC: u16 = 0xef53;
-
-/// The start of an ext4 superblock, as far as it gives the size of the file system.
-#[derive(FromBytes)]
-#[repr(C)]
-struct RawExt4Superblock {
-    _s_inodes_count: U32,
-    s_blocks_count_lo: U32,
-    _other_counts: [U32; 4],
-    s_log_block_size: U32,
-    _groups_and_mounts: [U32; 7],
-    s_magic: U16,
-    _state: [U16; 3],
-}
+const LAYER: &str = "block-ota";
 
 /// The files of one partition.
 struct Files {
@@ -50,160 +42,140 @@ struct Files {
     op_list: Option<Src>,
     /// The file `META-INF/com/android/metadata`.
     metadata: Option<Src>,
+    /// `patch.dat`, or why it cannot be had.
+    patches: Result<Src>,
+    updater_script: Option<File>,
 }
 
-#[derive(Serialize)]
-struct Info {
-    version: u32,
-    commands: u64,
-    new_blocks: u64,
-    compression: Option<&'static str>,
-    image_size: u64,
-}
-
-struct BlockOta {
-    info: Info,
-    warning: Option<String>,
-}
-
-impl Report for BlockOta {
-    fn info(&self) -> Result<Details> {
-        details(&self.info)
-    }
-
-    fn warnings(&self) -> Vec<String> {
-        self.warning.iter().cloned().collect()
-    }
-}
-
-/// The size that the package gives the partition. Lists from third-party tools may stop short of
-/// it.
-fn resized_to(files: &Files) -> Option<u64> {
-    let bytes = files.op_list.as_ref()?.read_all("the list of partitions", MIB).ok()?;
-    decode_text(&bytes).lines().rev().find_map(|line| {
-        match line.split_whitespace().collect::<Vec<_>>()[..] {
-            ["resize", name, size] if name == files.partition => size.parse().ok(),
-            _ => None,
+impl Files {
+    /// The decoded `new.dat`, of which the list uses `needed` bytes.
+    fn new_data(&self, needed: u64, env: &Env) -> Result<Src> {
+        let data = match &self.data {
+            Ok(data) if self.is_brotli && needed > 0 => {
+                let expected = Expected { len: Some(needed), ..Expected::default() };
+                return Ok(Stream::open(Codec::Brotli, data, expected, &env.decoding));
+            }
+            Ok(data) if !self.is_brotli => data,
+            Err(cause) if needed > 0 => return Err(cause.clone()),
+            _ => return Ok(Memory::source([])),
+        };
+        let Some(found) = data.known_len() else { return Ok(data.clone()) };
+        ensure!(
+            found >= needed || env.salvage,
+            Truncated,
+            "new.dat has {found} bytes, but the list needs {needed}; it is truncated or lacks a \
+             piece"
+        );
+        ensure!(
+            found < needed.saturating_add(BLOCK) || env.salvage,
+            Damaged,
+            "new.dat has {found} bytes, but the list uses only {needed}; they do not belong \
+             together, or the list is truncated"
+        );
+        if found >= needed {
+            return Ok(data.clone());
         }
-    })
-}
-
-/// The size that an ext4 superblock gives, if that is near the start of `new.dat`.
-fn file_system_size(image: &Src) -> Option<u64> {
-    // Compressed data would have to be decoded up to the superblock, wherever that lies.
-    let origin = image.span_at(EXT4_SUPERBLOCK_OFFSET).ok()??.origin;
-    if !matches!(origin, Origin::Raw { offset, .. } if offset < 16 * MIB) {
-        return None;
+        self.first_piece.clone().ok_or_else(|| {
+            error!(Truncated, "new.dat is too short, and its piece 0 may be what is missing")
+        })
     }
-    let superblock: RawExt4Superblock = image.read_record(EXT4_SUPERBLOCK_OFFSET).ok()?;
-    // A block has 1 KiB shifted left by this, and at most 64 KiB.
-    let shift = superblock.s_log_block_size.get();
-    (superblock.s_magic == EXT4_MAGIC && shift <= 6)
-        .then(|| u64::from(superblock.s_blocks_count_lo.get()) << (10 + shift))
+
+    /// The fingerprint of the earlier build, if the package says that it is incremental.
+    fn expected_build(&self) -> Result<Option<String>> {
+        let Some(metadata) = &self.metadata else { return Ok(None) };
+        let bytes = metadata.read_all("the metadata", MIB)?;
+        Ok(super::ota_metadata::earlier_build(&decode_text(&bytes)))
+    }
+
+    fn range_hashes(&self) -> Result<RangeHashes> {
+        let Some(script) = &self.updater_script else { return Ok(RangeHashes::default()) };
+        let bytes = script.stored()?.read_all("it", MAX_TABLE).at(|| "updater-script")?;
+        Ok(RangeHashes::find(&decode_text(&bytes), &self.partition))
+    }
 }
 
-/// Asks the package's metadata whether it is incremental, and then the base for the old image.
-fn unnamed_blocks(files: &Files, env: &Env) -> Result<Unnamed> {
-    let Some(metadata) = &files.metadata else { return Ok(Unnamed::Holes) };
-    let bytes = metadata.read_all("the metadata", MIB)?;
-    let Some(build) = super::ota_metadata::earlier_build(&decode_text(&bytes)) else {
-        return Ok(Unnamed::Holes);
+/// What an incremental update applies to, and the name of the `--base` that has it.
+fn find_old(partition: &str, build: Option<&str>, env: &Env) -> Result<(Before, String)> {
+    let build = build.map_or("an earlier build".into(), |build| format!("the build {build}"));
+    let cause = match env.base.as_ref().map(|base| base.partition(partition, None)).transpose()? {
+        Some(Some((image, label))) => return Ok((Before::Old(image), label)),
+        Some(None) => format!("the base has no partition {partition}"),
+        None => "--base gives it".into(),
     };
-    let old = env.base.as_ref().map(|base| base.partition(&files.partition, None)).transpose()?;
-    Ok(match old.flatten() {
-        Some((image, _)) => Unnamed::Old(image),
-        None => Unnamed::Unknown(error!(
-            NeedsBase,
-            "the update is incremental, so the blocks that its list does not name are those of \
-             the build {build} (--base gives it)"
-        )),
-    })
-}
-
-/// The size of the image, of which `listed` is as much as the list names.
-fn image_size(files: &Files, listed: &Src, unnamed: &Unnamed) -> Result<u64> {
-    let named = listed.len()?;
-    let stated = resized_to(files).or_else(|| file_system_size(listed));
-    Ok(named.max(match unnamed {
-        Unnamed::Holes => stated.unwrap_or(0),
-        Unnamed::Old(old) => resized_to(files).unwrap_or(old.len()?),
-        Unnamed::Unknown(_) => match stated {
-            Some(size) => size,
-            // An AVB footer is always at the very end of its partition.
-            None if matches!(Vbmeta::from_footer(listed), Ok(Some(_))) => named,
-            // The old image may be longer. A last block that cannot be read keeps the named part
-            // from passing for the whole image.
-            None => named + BLOCK,
-        },
-    }))
+    let error = error!(NeedsBase, "the update is incremental, and needs the blocks of {build}");
+    Ok((Before::Unknown(error.hint(cause)), String::new()))
 }
 
 fn open(files: &Files, env: &Env) -> Result<Opened> {
     let place = || format!("{}.transfer.list", files.partition);
-    let mut script = files
-        .list
-        .read_all("the list", MAX_TABLE)
-        .and_then(|bytes| Script::parse(&decode_text(&bytes)))
-        .at(place)?;
-    let needed = script.new_bytes;
-    let data = match &files.data {
-        Ok(data) if files.is_brotli && needed > 0 => Stream::open(
-            Codec::Brotli,
-            data,
-            Expected { len: Some(needed), ..Expected::default() },
-            &env.decoding,
-        ),
-        Ok(data) if !files.is_brotli => {
-            if let Some(found) = data.known_len().filter(|_| !env.salvage) {
-                ensure!(
-                    found >= needed,
-                    Truncated,
-                    "new.dat has {found} bytes, but the list needs {needed}; it is truncated or \
-                     lacks a piece"
-                );
-                ensure!(
-                    found < needed + BLOCK,
-                    Damaged,
-                    "new.dat has {found} bytes, but the list uses only {needed}; they do not \
-                     belong together, or the list is truncated"
-                );
-            }
-            match data.known_len() {
-                Some(found) if found < needed => files.first_piece.clone().ok_or_else(|| {
-                    error!(
-                        Truncated,
-                        "new.dat is too short, and its piece 0 may be what is missing"
-                    )
-                })?,
-                _ => data.clone(),
-            }
+    let bytes = files.list.read_all("the list", MAX_TABLE).at(place)?;
+    let text = decode_text(&bytes);
+    let list = List::new(&text).at(place)?;
+    let summary = list.summary().at(place)?;
+    let new_data = files.new_data(summary.new_bytes, env)?;
+
+    let expected_build = files.expected_build()?;
+    let is_incremental = summary.has_transfers || expected_build.is_some();
+    let (before, base_label) = match is_incremental {
+        true => find_old(&files.partition, expected_build.as_deref(), env)?,
+        false => (Before::Nothing, String::new()),
+    };
+    let range_hashes = if is_incremental { files.range_hashes()? } else { RangeHashes::default() };
+    let update = Arc::new(Update {
+        partition: files.partition.clone(),
+        patches: files.patches.clone(),
+        patcher: Patcher::new(&env.decoding.cache),
+        base_label,
+        expected_build: expected_build.clone(),
+    });
+    let has_hashed_transfers = summary.has_transfers && list.has_hashes();
+    let vouched = match (&before, &range_hashes.before) {
+        (Before::Old(old), Some(hash)) if !has_hashed_transfers => {
+            Before::Old(old::vouched_for_by_script(old, hash, &update)?)
         }
-        Err(cause) if needed > 0 => return Err(cause.clone()),
-        _ => Memory::source([]),
+        _ => before.clone(),
     };
-    let unnamed = unnamed_blocks(files, env)?;
-    let extents = match script.hash_tree.take() {
-        Some(command) => script
-            .add_hash_tree(&command, &data, &unnamed, env)
-            .at(|| format!("{}: compute_hash_tree", place()))?,
-        None => Extents::over(&data),
+
+    let mut replay = Replay::new(&update, &env.decoding.cache, &new_data, &vouched);
+    list.for_each(|line, command| replay.run(line, command)).at(place)?;
+    let size = size::of_image(files, &replay.image(replay.written.end(), &before)?, &before)?;
+    let image = match &vouched {
+        Before::Old(old) if has_hashed_transfers => {
+            let unwritten = old::vouched_for_by_transfers(old, &replay.witnesses)?;
+            replay.image(size, &Before::Old(unwritten))?
+        }
+        _ => replay.image(size, &vouched)?,
     };
-    let listed = script.lay_out(extents.clone(), script.canvas.end(), &unnamed)?;
-    let size = image_size(files, &listed, &unnamed)?;
-    let image = script.lay_out(extents, size, &unnamed)?;
-    let warning = match unnamed {
-        Unnamed::Unknown(cause) if script.canvas.painted() < size => {
-            Some(format!("part of the image gives EIO: {cause}"))
+
+    let uses_old = summary.has_transfers || replay.written.painted() < size;
+    let warning = match &before {
+        Before::Unknown(cause) if uses_old => Some(format!("part of the image gives EIO: {cause}")),
+        Before::Old(_) if uses_old && !has_hashed_transfers && range_hashes.before.is_none() => {
+            Some(format!(
+                "the update has no hash of the earlier build, so if {} is not that build, the image \
+                 has wrong bytes",
+                update.base_label
+            ))
         }
         _ => None,
     };
-    let compression = files.is_brotli.then_some("brotli");
-    let info = Info {
-        version: script.version,
-        commands: script.commands,
-        new_blocks: needed / BLOCK,
-        compression,
-        image_size: size,
+    let report = BlockOta {
+        info: Info {
+            version: list.version,
+            commands: summary.commands,
+            new_blocks: summary.new_bytes / BLOCK,
+            compression: files.is_brotli.then_some("brotli"),
+            image_size: size,
+            incremental: is_incremental,
+            expected_build,
+        },
+        warning,
+        update,
+        image: image.clone(),
+        old: if let Before::Old(old) = before { Some(old) } else { None },
+        has_transfers: summary.has_transfers,
+        has_hashes: list.has_hashes(),
+        range_hashes,
     };
-    Ok(Opened::bytes(image, Arc::new(BlockOta { info, warning })))
+    Ok(Opened::bytes(image, Arc::new(report)))
 }

@@ -17,6 +17,9 @@ use crate::{
 const OP_LIST: &[u8] = b"dynamic_partitions_op_list";
 /// The file that says whether the package is incremental.
 const METADATA: &[u8] = b"META-INF/com/android/metadata";
+/// The script that runs the lists, and tests the partitions before and after.
+const UPDATER_SCRIPT: &[u8] = b"META-INF/com/google/android/updater-script";
+const PATCHES_SUFFIX: &[u8] = b".patch.dat";
 const SUFFIXES: [(&[u8], Purpose); 3] = [
     (b".transfer.list", Purpose::List),
     (b".new.dat", Purpose::Data),
@@ -67,6 +70,8 @@ struct Set {
     is_brotli: bool,
     op_list: Option<File>,
     metadata: Option<File>,
+    patches: Option<File>,
+    updater_script: Option<File>,
     env: Arc<Env>,
 }
 
@@ -93,7 +98,9 @@ pub fn companions(folder: &Folder, name: &[u8]) -> Result<Vec<Vec<u8>>> {
     let fellows = members.filter(|member| member.partition == given.partition);
     let mut paths: Vec<_> = fellows.map(|member| member.name.to_vec()).collect();
     let unnumbered = SUFFIXES.map(|(suffix, _)| [given.partition, suffix].concat());
-    for path in unnumbered.into_iter().chain([OP_LIST.to_vec(), METADATA.to_vec()]) {
+    let patches = [given.partition, PATCHES_SUFFIX].concat();
+    let of_package = [OP_LIST, METADATA, UPDATER_SCRIPT].map(<[u8]>::to_vec);
+    for path in unnumbered.into_iter().chain([patches]).chain(of_package) {
         match folder.file(&path) {
             Ok(file) => paths.extend(file.map(|_| path)),
             // A forbidden name may count as absent here: the set says what it lacks.
@@ -139,6 +146,8 @@ impl Set {
             is_brotli,
             op_list: folder.file(OP_LIST)?,
             metadata: folder.file(METADATA)?,
+            patches: folder.file(&[members[0].partition, PATCHES_SUFFIX].concat())?,
+            updater_script: folder.file(UPDATER_SCRIPT)?,
             env: folder.env.clone(),
         })
     }
@@ -156,6 +165,8 @@ impl Set {
             [only] => Ok(only.clone()),
             _ => ExtentMap::concat("pieces", pieces),
         });
+        let patches = self.patches.as_ref();
+        let patches = patches.ok_or_else(|| error!(Truncated, "{partition}.patch.dat is missing"));
         let files = Files {
             partition: partition.clone(),
             list: list.decompressed(env)?,
@@ -164,6 +175,8 @@ impl Set {
             is_brotli: self.is_brotli,
             op_list: self.op_list.as_ref().and_then(|file| file.stored().ok()),
             metadata: self.metadata.as_ref().map(File::stored).transpose()?,
+            patches: patches.and_then(File::stored),
+            updater_script: self.updater_script.clone(),
         };
         super::open(&files, env)
     }

@@ -1,0 +1,281 @@
+//! Runs the commands of a list over a map of the partition rather than over its data.
+//!
+//! The device works in place. Here each command takes a snapshot of where its blocks come from, so
+//! later writes cannot disturb it, and a stash costs no data.
+
+use std::{collections::HashMap, sync::Arc};
+
+use super::{
+    LAYER,
+    list::{BLOCK, Buffer, Command, HashTreeCommand, Ranges, Transfer},
+    transfer::{Patch, Patches, Step, Update},
+};
+use crate::{
+    codec::{digest::Algorithm, hash_tree::HashTree},
+    error::{Error, Result},
+    limits::{self, MAX_TRANSFER_CHAIN, MAX_TRANSFER_RANGES, MAX_TRANSFERS, MIB},
+    source::{Cache, Canvas, Extents, Guarded, Piece, Src, Units},
+};
+
+/// The generator makes one command of each changed file, and most of those are smaller than this.
+const TYPICAL_PATCH: u64 = MIB;
+
+/// The numbers that every replay gives its first sources, and its one cause of loss.
+const NEW_DATA: u32 = 0;
+const OLD_IMAGE: u32 = 1;
+const NO_BASE: Piece = Piece::Missing(0);
+
+/// What the partition holds before the first command.
+#[derive(Clone)]
+pub enum Before {
+    /// A full update does not care.
+    Nothing,
+    Old(Src),
+    /// The update is incremental, but the earlier build is not given.
+    Unknown(Error),
+}
+
+/// Some bytes, as the length and the origin of each run.
+type Runs = Vec<(u64, Piece)>;
+
+/// Something that blocks come from.
+struct Node {
+    bytes: Src,
+    /// The longest chain of commands that it is made by.
+    depth: u32,
+}
+
+pub struct Replay<'a> {
+    update: Arc<Update>,
+    cache: Arc<Cache>,
+    before: Before,
+    /// What the commands have written so far.
+    pub written: Canvas,
+    /// What a [`Piece::Raw`] refers to.
+    sources: Vec<Node>,
+    /// What a [`Piece::Encoded`] refers to. The node is the patch as a later command reads it.
+    patches: Vec<(Patch, Node)>,
+    stashes: HashMap<&'a str, Runs>,
+    /// The transfers with a hash whose source is nothing but the old image.
+    pub witnesses: Vec<Arc<Step>>,
+    /// How many bytes of `new.dat` have been used.
+    new_offset: u64,
+    /// How many runs have been looked up, which bounds both the memory and the work.
+    run_count: u64,
+}
+
+impl<'a> Replay<'a> {
+    pub fn new(update: &Arc<Update>, cache: &Arc<Cache>, new_data: &Src, before: &Before) -> Self {
+        let mut sources = vec![Node { bytes: new_data.clone(), depth: 0 }];
+        if let Before::Old(old) = before {
+            sources.push(Node { bytes: old.clone(), depth: 0 });
+        }
+        Self {
+            update: update.clone(),
+            cache: cache.clone(),
+            before: before.clone(),
+            written: Canvas::default(),
+            sources,
+            patches: Vec::new(),
+            stashes: HashMap::new(),
+            witnesses: Vec::new(),
+            new_offset: 0,
+            run_count: 0,
+        }
+    }
+
+    pub fn run(&mut self, line: u64, command: Command<'a>) -> Result<()> {
+        match command {
+            Command::New(blocks) => {
+                let piece = Piece::Raw { source: NEW_DATA, offset: self.new_offset };
+                self.new_offset = self.new_offset.saturating_add(blocks.len());
+                self.write(&blocks, piece)
+            }
+            Command::Zero(blocks) => self.write(&blocks, Piece::Fill([0; 4])),
+            Command::Erase(blocks) => self.write(&blocks, Piece::Hole),
+            Command::ComputeHashTree(command) => self.compute_hash_tree(command),
+            Command::Stash { id, blocks } => {
+                let runs = self.read(&blocks)?;
+                self.stashes.insert(id, runs);
+                Ok(())
+            }
+            Command::Free { id } => {
+                self.stashes.remove(id);
+                Ok(())
+            }
+            Command::Transfer(transfer) => self.transfer(line, &transfer),
+        }
+    }
+
+    /// Lays one run over `blocks`.
+    fn write(&mut self, blocks: &Ranges, piece: Piece) -> Result<()> {
+        scatter(&mut self.written, &[(blocks.len(), piece)], blocks)
+    }
+
+    /// Where `blocks` come from now.
+    fn read(&mut self, blocks: &Ranges) -> Result<Runs> {
+        let unwritten = match self.before {
+            Before::Nothing => Piece::Hole,
+            Before::Old(_) => Piece::Raw { source: OLD_IMAGE, offset: 0 },
+            Before::Unknown(_) => NO_BASE,
+        };
+        let mut runs = Runs::new();
+        for &(offset, len) in &blocks.0 {
+            let found = self.written.runs(offset, len, unwritten);
+            self.count_runs(found.len())?;
+            runs.extend(found);
+        }
+        Ok(runs)
+    }
+
+    fn count_runs(&mut self, count: usize) -> Result<()> {
+        self.run_count += count as u64;
+        limits::check(
+            "the number of ranges that commands read",
+            self.run_count,
+            MAX_TRANSFER_RANGES,
+        )
+    }
+
+    /// Where the source of a transfer comes from.
+    fn assemble(&mut self, buffer: &Buffer) -> Result<Runs> {
+        let mut canvas = Canvas::default();
+        let mut placed = buffer.places.len();
+        scatter(&mut canvas, &self.read(&buffer.blocks)?, &buffer.places)?;
+        for (id, places) in &buffer.stashes {
+            let stash = self.stashes.get(id);
+            let stash = stash.ok_or_else(|| error!(Damaged, "there is no stash {id:.40}"))?;
+            scatter(&mut canvas, stash, places)?;
+            placed = placed.saturating_add(places.len());
+            self.count_runs(stash.len())?;
+        }
+        let is_tiled = [placed, canvas.painted(), canvas.end()] == [buffer.len; 3];
+        ensure!(is_tiled, Damaged, "its source does not name each of its blocks once");
+        Ok(canvas.runs(0, buffer.len, Piece::Hole))
+    }
+
+    /// The bytes of `runs`, as the source of one more command.
+    fn join(&self, runs: &Runs) -> Result<Node> {
+        let mut extents = Extents::default();
+        let mut depth = 0;
+        for &(len, piece) in runs {
+            let (node, offset) = match piece {
+                Piece::Raw { source, offset } => (&self.sources[source as usize], offset),
+                Piece::Encoded { unit, offset } => (&self.patches[unit as usize].1, offset),
+                Piece::Fill(_) | Piece::Hole | Piece::Missing(_) => {
+                    extents.push(len, piece)?;
+                    continue;
+                }
+            };
+            depth = depth.max(node.depth);
+            let piece = extents.add_source(node.bytes.clone(), offset);
+            extents.push(len, piece)?;
+        }
+        let chain = "the length of a chain of commands that read what others wrote";
+        limits::check(chain, depth.into(), MAX_TRANSFER_CHAIN)?;
+        let count = (self.sources.len() + self.patches.len()) as u64;
+        limits::check("the number of commands that read blocks", count, MAX_TRANSFERS)?;
+        Ok(Node { bytes: extents.finish(LAYER), depth: depth + 1 })
+    }
+
+    fn add_source(&mut self, node: Node) -> Piece {
+        self.sources.push(node);
+        Piece::Raw { source: self.sources.len() as u32 - 1, offset: 0 }
+    }
+
+    fn transfer(&mut self, line: u64, transfer: &Transfer) -> Result<()> {
+        let runs = self.assemble(&transfer.source)?;
+        let target_len = transfer.target.len();
+        if transfer.patch.is_none() {
+            let fits = transfer.source.len == target_len;
+            ensure!(fits, Damaged, "its source and its target differ in length");
+            if transfer.hashes.is_none() {
+                return scatter(&mut self.written, &runs, &transfer.target);
+            }
+        }
+        if runs.iter().any(|(_, piece)| *piece == NO_BASE) {
+            return self.write(&transfer.target, NO_BASE);
+        }
+        let Node { bytes: source, depth } = self.join(&runs)?;
+        let step =
+            Arc::new(Step { update: self.update.clone(), line, source, hashes: transfer.hashes });
+        let is_old =
+            |(_, piece): &(u64, Piece)| matches!(piece, Piece::Raw { source: OLD_IMAGE, .. });
+        if step.hashes.is_some() && runs.iter().all(is_old) {
+            self.witnesses.push(step.clone());
+        }
+        let piece = match transfer.patch {
+            None => {
+                self.add_source(Node { bytes: Guarded::source("move", target_len, step), depth })
+            }
+            Some(range) => {
+                let patch = Patch { step, range, target_len };
+                // The generator lets no command read a patched block. Where one does, the patch is
+                // a unit of its own too, as the units of the image cannot refer to themselves.
+                let bytes =
+                    Units::single(LAYER, &self.cache, Arc::new(Patches(vec![patch.clone()])))?;
+                self.patches.push((patch, Node { bytes, depth }));
+                Piece::Encoded { unit: self.patches.len() as u32 - 1, offset: 0 }
+            }
+        };
+        self.write(&transfer.target, piece)
+    }
+
+    fn compute_hash_tree(&mut self, command: HashTreeCommand) -> Result<()> {
+        let [(_, len)] = command.tree.0[..] else { bail!(Damaged, "the tree is not one range") };
+        let algorithm = Algorithm::named(command.algorithm)?;
+        let runs = self.read(&command.data)?;
+        if runs.iter().any(|(_, piece)| *piece == NO_BASE) {
+            return self.write(&command.tree, NO_BASE);
+        }
+        let Node { bytes: data, depth } = self.join(&runs)?;
+        let tree =
+            HashTree { data, algorithm, salt: command.salt, data_block: BLOCK, hash_block: BLOCK };
+        let bytes = tree.into_source(len, Some(command.root_digest), &self.cache)?;
+        let piece = self.add_source(Node { bytes, depth });
+        self.write(&command.tree, piece)
+    }
+
+    /// The image of `size` bytes, with `unwritten` in the blocks that no command writes.
+    pub fn image(&self, size: u64, unwritten: &Before) -> Result<Src> {
+        let mut extents = Extents::default();
+        for node in &self.sources {
+            extents.add_source(node.bytes.clone(), 0);
+        }
+        if !self.patches.is_empty() {
+            let patches = Patches(self.patches.iter().map(|(patch, _)| patch.clone()).collect());
+            extents.set_units(Units::new(&self.cache, Arc::new(patches), TYPICAL_PATCH));
+        }
+        let mut canvas = Canvas::default();
+        match unwritten {
+            Before::Nothing => {}
+            Before::Old(old) => canvas.paint(0, old.len()?, extents.add_source(old.clone(), 0))?,
+            Before::Unknown(cause) => canvas.paint(0, size, extents.add_cause(cause.clone()))?,
+        }
+        canvas.paint_over(&self.written)?;
+        canvas.lay_out(&mut extents, size, Piece::Hole)?;
+        Ok(extents.finish(LAYER))
+    }
+}
+
+/// Paints `runs` over `places`, both in order.
+fn scatter(canvas: &mut Canvas, runs: &[(u64, Piece)], places: &Ranges) -> Result<()> {
+    let total = runs.iter().fold(0, |sum, (len, _)| len.saturating_add(sum));
+    ensure!(total == places.len(), Damaged, "it has more blocks than places for them, or fewer");
+    let mut places = places.0.iter().copied();
+    let mut place = (0, 0);
+    for &(mut len, mut piece) in runs {
+        while len > 0 {
+            if place.1 == 0 {
+                place = places.next().ok_or_else(|| error!(Damaged, "its ranges are too long"))?;
+            }
+            let (offset, room) = place;
+            let count = len.min(room);
+            canvas.paint(offset, count, piece)?;
+            place = (offset + count, room - count);
+            piece = piece.advanced(count);
+            len -= count;
+        }
+    }
+    Ok(())
+}
