@@ -77,8 +77,8 @@ pub const MAX_CLUSTERS: u64 = MAX_UNIT / 512;
 /// at most, and the generator takes none over 150 MiB.
 pub const MAX_EQUIVALENCES: u64 = 4 << 20;
 
-/// The steps, for each equivalence, of sorting them and of trimming them. Both are quadratic on a
-/// crafted list, and a real one takes under 30.
+/// The steps, for each equivalence, of sorting them as old generators did. A list that is not
+/// crafted takes about the logarithm of its length.
 pub const MAX_STEPS_PER_EQUIVALENCE: u64 = 512;
 
 /// The memory that one xz or zstd decoder may ask for. `xz -9` needs 65 MiB, `zstd --long` 128.

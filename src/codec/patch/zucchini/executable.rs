@@ -76,3 +76,17 @@ pub fn load(field: &[u8]) -> u64 {
 pub fn store(field: &mut [u8], value: u64) {
     field.iter_mut().zip(value.to_le_bytes()).for_each(|(stored, byte)| *stored = byte);
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_invalid_reference_hides_later_ones_only_from_listings_that_meet_it() {
+        let references = [0, 8, 12].map(|location| Reference { location, target: 0 });
+        let group = Group { stops: vec![4], ..Group::new((), 0, references.into()) };
+        let listed = |range| group.within(range).map(|found| found.location).collect::<Vec<_>>();
+        assert_eq!(listed(0..16), [0]);
+        assert_eq!(listed(8..16), [8, 12]);
+    }
+}

@@ -11,7 +11,6 @@ mod executable;
 mod layout;
 mod offset_map;
 mod order;
-mod work;
 
 use layout::Patch;
 pub use order::LastOrder;

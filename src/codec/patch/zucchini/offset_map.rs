@@ -1,6 +1,6 @@
 //! Where an offset of the old element has gone in the new one.
 
-use super::{layout::Equivalence, order::TieOrder, work::Work};
+use super::{layout::Equivalence, order::TieOrder};
 use crate::error::Result;
 
 /// The generator's offsets are below this.
@@ -25,7 +25,7 @@ impl OffsetMap {
         let mut entries = equivalences.to_vec();
         order.sort(&mut entries)?;
         let has_ties = entries.windows(2).any(|pair| pair[0].source == pair[1].source);
-        trim(&mut entries)?;
+        trim(&mut entries);
         entries.retain(|entry| entry.len > 0);
         Ok(Self { entries, old_len, new_len, has_ties })
     }
@@ -66,14 +66,15 @@ impl OffsetMap {
 
 /// Shortens sorted entries until their sources no longer overlap. The longer one prevails, and of
 /// two equally long the first.
-fn trim(entries: &mut [Equivalence]) -> Result<()> {
-    let mut work = Work::for_entries(entries.len());
+///
+/// This takes linear time. The entries that one round shortens all start at the same place, so the
+/// next round that looks at one of them empties it.
+fn trim(entries: &mut [Equivalence]) {
     let mut rest = entries;
     while let Some((current, following)) = rest.split_first_mut() {
         let end = current.source_end();
         let is_shadowed = |entry: &&Equivalence| entry.source < end && entry.len <= current.len;
         let shadowed = following.iter().take_while(is_shadowed).count();
-        work.spend(shadowed)?;
         rest = match following.get(shadowed).filter(|longer| longer.source < end) {
             Some(longer) => {
                 current.len = longer.source - current.source;
@@ -90,21 +91,5 @@ fn trim(entries: &mut [Equivalence]) -> Result<()> {
                 following
             }
         };
-    }
-    Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::error::ErrorKind;
-
-    #[test]
-    fn a_staircase_of_overlaps_is_refused_rather_than_trimmed_for_ever() {
-        // Each entry trims all that follow it, and leaves them all overlapping.
-        let falling = |source| Equivalence { source, destination: 0, len: 1 << 20 };
-        let mut entries: Vec<_> = (0..50_000).map(falling).collect();
-        let outcome = trim(&mut entries).map_err(|error| error.kind());
-        assert_eq!(outcome, Err(ErrorKind::Limit));
     }
 }

@@ -100,3 +100,66 @@ fn attempt(entries: &mut [Equivalence]) -> bool {
     }
     true
 }
+
+/// The expected digests are those of `std::sort` in libc++ 16 and 19, on the same lists.
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    struct Random(u64);
+
+    impl Random {
+        fn next(&mut self) -> u32 {
+            self.0 = self.0.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
+            (self.0 >> 33) as u32
+        }
+    }
+
+    /// Sorts `sources`, and adds the order in which they end up to `digest`.
+    fn sort_into(digest: u32, order: TieOrder, sources: Vec<u32>) -> u32 {
+        let entry = |(destination, source)| Equivalence { source, destination, len: 0 };
+        let mut entries: Vec<_> = (0..).zip(sources).map(entry).collect();
+        order.sort(&mut entries).unwrap();
+        let add =
+            |sum: u32, entry: &Equivalence| sum.wrapping_mul(31).wrapping_add(entry.destination);
+        entries.iter().fold(digest, add)
+    }
+
+    /// A list with many ties that is shuffled, roughly ascending, descending or nearly sorted.
+    fn list(round: u32, random: &mut Random) -> Vec<u32> {
+        let len = random.next() % if round.is_multiple_of(10) { 3000 } else { 200 } + 1;
+        let spread = random.next() % len + 1;
+        let source = |index| match (round % 4, random.next()) {
+            (0, value) => value % spread,
+            (1, value) if value % 16 == 0 => value / 16 % spread,
+            (2, _) => (len - index) * spread / len,
+            (3, value) if value % 200 == 0 => value / 200 % spread,
+            _ => index * spread / len,
+        };
+        (0..len).map(source).collect()
+    }
+
+    #[test]
+    fn ties_fall_as_in_the_libraries() {
+        for (order, expected) in [(TieOrder::Old, 0xaa65802e), (TieOrder::New, 0xee2b156e)] {
+            let mut random = Random(1);
+            let lists = (0..600).map(|round| list(round, &mut random));
+            assert_eq!(lists.fold(0, |digest, list| sort_into(digest, order, list)), expected);
+        }
+    }
+
+    #[test]
+    fn ties_fall_as_in_the_library_when_it_resorts_to_a_heap() {
+        // With the least values at these places, every pivot is bad.
+        let least = [
+            0, 119, 2, 60, 4, 61, 6, 62, 8, 63, 10, 64, 12, 65, 14, 66, 16, 67, 18, 68, 20, 69, 22,
+            70, 23, 118, 117, 116, 115, 114,
+        ];
+        let mut random = Random(1);
+        let source = |place| match least.iter().position(|&other| other == place) {
+            Some(rank) => rank as u32,
+            None => 30 + random.next() % 8,
+        };
+        assert_eq!(sort_into(0, TieOrder::New, (0..120).map(source).collect()), 0x6a156fb6);
+    }
+}

@@ -1,17 +1,23 @@
 //! The quicksort of libc++ 8 to 16.
 
 use super::{Equivalence, arrange, attempt, sort_stably};
-use crate::{codec::patch::zucchini::work::Work, error::Result};
+use crate::{
+    error::Result,
+    limits::{self, MAX_STEPS_PER_EQUIVALENCE},
+};
 
 const LONGEST_STABLE: usize = 30;
 /// From this length on, the pivot is the median of five entries rather than of three.
 const FIVE_SAMPLES_FROM: usize = 1000;
 
+/// It is quadratic on a crafted list, so its steps are capped.
 pub fn sort(entries: &mut [Equivalence]) -> Result<()> {
-    let mut work = Work::for_entries(entries.len());
+    let most_steps = entries.len() as u64 * MAX_STEPS_PER_EQUIVALENCE;
+    let mut steps = 0;
     let mut pending = vec![entries];
     while let Some(range) = pending.pop() {
-        work.spend(range.len())?;
+        steps += range.len() as u64;
+        limits::check("the number of steps to sort the equivalences", steps, most_steps)?;
         if range.len() <= LONGEST_STABLE {
             sort_stably(range);
             continue;
@@ -112,5 +118,40 @@ fn gather_least(range: &mut [Equivalence]) -> usize {
         }
         range.swap(low, high);
         low += 1;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::error::ErrorKind;
+
+    /// A list on which every pivot is bad. The sort is played through, and each entry gets the next
+    /// smallest source when it is first taken as a sample.
+    fn adversarial_list(len: u32) -> Vec<Equivalence> {
+        const UNDECIDED: u32 = u32::MAX;
+        let undecided = |destination| Equivalence { source: UNDECIDED, destination, len: 0 };
+        let mut entries: Vec<_> = (0..len).map(undecided).collect();
+        let mut sources = 0..;
+        let mut rest = &mut entries[..];
+        while rest.len() >= FIVE_SAMPLES_FROM {
+            let quarter = rest.len() / 4;
+            let middle = rest.len() / 2;
+            for place in [0, quarter, middle, middle + quarter, rest.len() - 1] {
+                rest[place].source = rest[place].source.min(sources.next().unwrap());
+            }
+            let Split::Around { pivot, .. } = partition(rest) else {
+                panic!("no sources are equal")
+            };
+            rest = &mut rest[pivot + 1..];
+        }
+        entries.sort_by_key(|entry| entry.destination);
+        entries
+    }
+
+    #[test]
+    fn a_list_that_would_take_quadratic_time_is_refused() {
+        let outcome = sort(&mut adversarial_list(20_000));
+        assert_eq!(outcome.map_err(|error| error.kind()), Err(ErrorKind::Limit));
     }
 }
