@@ -1,19 +1,23 @@
 //! The entry points of the targets in `fuzz/`, which reach further than the library's interface.
 
+use std::sync::LazyLock;
+
 use crate::{
+    codec::patch::{Patcher, bsdiff, imgdiff, lz4diff, puff, zucchini},
     format::files::Kind,
     jobs::{
         info,
         verify::{VerifyOptions, verify},
         walk::Walk,
     },
-    source::{Memory, holes, trace},
+    source::{Cache, Fields, Memory, holes, trace},
     tree::{Options, Tree},
 };
 
 /// Bounds that keep one run short. They cut the walk, not the work that one step may do.
 const NODES: usize = 60;
 const VERIFIED_BYTES: u64 = 1 << 20;
+const LARGEST_RESULT: usize = 1 << 20;
 
 /// Opens `bytes` with `magic` put at `offset`, so that every run reaches the parser meant.
 pub fn file(bytes: &[u8], offset: usize, magic: &[u8]) {
@@ -60,15 +64,76 @@ fn exercise(tree: &Tree) {
     }
 }
 
-/// Applies `patch` as both kinds of patch, to a source that is the patch itself.
-pub fn patch(patch: &[u8]) {
-    let mut output = vec![0; 1 << 16];
-    let _ = crate::codec::patch::bsdiff::apply(patch, patch, &mut output);
-    let _ = crate::codec::patch::puff::apply(
-        &Patcher::new(&Cache::new(0)),
-        patch.to_vec(),
-        patch,
-        &mut output,
-    );
-    crate::codec::patch::puff::fuzz_blocks(patch, &mut output);
+/// Hands `apply` a source, a patch and room for the result. `bytes` are the length of the source
+/// and of the result, then the source, and then the patch.
+fn with_patch(bytes: &[u8], apply: impl FnOnce(&Patcher, &[u8], &[u8], &mut [u8])) -> Option<()> {
+    let new_len = (bytes.le32(4).ok()? as usize).min(LARGEST_RESULT);
+    let (old, patch) = bytes[8..].split_at_checked(bytes.le32(0).ok()? as usize)?;
+    apply(&Patcher::new(&Cache::new(0)), old, patch, &mut vec![0; new_len]);
+    Some(())
+}
+
+/// Applies a patch as bsdiff and as puffdiff.
+pub fn patch(bytes: &[u8]) {
+    with_patch(bytes, |patcher, old, patch, output| {
+        let _ = bsdiff::apply(old, patch, output);
+        let _ = puff::apply(patcher, old.to_vec(), patch, output);
+        puff::fuzz_blocks(patch, output);
+    });
+}
+
+/// Applies a Zucchini patch, both as it is and as a Brotli stream.
+pub fn zucchini(bytes: &[u8]) {
+    with_patch(bytes, |patcher, old, patch, output| {
+        let _ = zucchini::apply_unpacked(patcher, old, patch, output);
+        let _ = zucchini::apply(patcher, old, patch, output);
+    });
+}
+
+/// Applies an LZ4DIFF patch.
+pub fn lz4diff(bytes: &[u8]) {
+    with_patch(bytes, |patcher, old, patch, output| {
+        let _ = lz4diff::apply(patcher, old.to_vec(), patch, output);
+    });
+}
+
+/// Applies an IMGDIFF2 patch.
+pub fn imgdiff(bytes: &[u8]) {
+    with_patch(bytes, |patcher, old, patch, output| {
+        let _ = imgdiff::apply(patcher, old, patch, output);
+    });
+}
+
+/// Replays a transfer list on a base. `bytes` are the list, a zero and `patch.dat`.
+pub fn block_delta(bytes: &[u8]) {
+    static BASE: LazyLock<tempfile::TempDir> = LazyLock::new(|| {
+        let folder = tempfile::tempdir().expect("there is a temporary folder");
+        std::fs::write(folder.path().join("a.img"), vec![1; 1 << 18]).expect("it can be written");
+        folder
+    });
+    let mut parts = bytes.splitn(2, |&byte| byte == 0);
+    let package = cpio(&[
+        ("a.transfer.list", parts.next().unwrap_or_default()),
+        ("a.patch.dat", parts.next().unwrap_or_default()),
+        ("a.new.dat", &[2; 1 << 16]),
+        ("TRAILER!!!", &[]),
+    ]);
+    let options = Options::default().salvage(true).base(BASE.path());
+    if let Ok(tree) = Tree::from_source("a.cpio", Memory::source(package), &options) {
+        exercise(&tree);
+    }
+}
+
+fn cpio(members: &[(&str, &[u8])]) -> Vec<u8> {
+    let mut archive = Vec::new();
+    for (inode, (name, data)) in members.iter().enumerate() {
+        let fields = [inode, 0o100644, 0, 0, 1, 0, data.len(), 0, 0, 0, 0, name.len() + 1, 0];
+        let header =
+            format!("070701{}{name}\0", fields.map(|field| format!("{field:08x}")).concat());
+        for part in [header.as_bytes(), data] {
+            archive.extend(part);
+            archive.resize(archive.len().next_multiple_of(4), 0);
+        }
+    }
+    archive
 }

@@ -109,16 +109,6 @@ fn missing_data_is_refused_by_name() {
 }
 
 #[test]
-fn an_incremental_list_is_reported_as_such() {
-    let scratch = Scratch::with("odm.transfer.list", list() + "move abc 2,3,4 1 2,4,5\n");
-    scratch.write("odm.new.dat", data());
-    scratch.refused("fwmount odm.transfer.list m", &["incremental"]);
-    scratch.sh("zip -q a.zip odm.*");
-    assert_has(&scratch.run("fwmount a.zip m").err, &["odm.img", "incremental"]);
-    scratch.assert_eio("m/odm.img.raw");
-}
-
-#[test]
 fn compute_hash_tree_matches_veritysetup() {
     let scratch = Scratch::with("odm.new.dat", mixed(1, 200 * 4096));
     let root = verity_root(&scratch, "--salt abcd odm.new.dat tree");

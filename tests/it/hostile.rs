@@ -228,13 +228,11 @@ fn fuzz_findings_stay_fixed() {
 /// `fuzz/run` starts from these.
 #[test]
 fn fixtures_are_saved_as_fuzzing_seeds() {
-    let folder = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join("seeds");
     for (index, (format, bytes)) in fixtures().into_iter().enumerate() {
         assert!(
             Firmware::from_reader("a.img", bytes.clone(), &Options::default()).is_ok(),
             "{format}"
         );
-        std::fs::create_dir_all(folder.join(format)).unwrap();
-        std::fs::write(folder.join(format).join(index.to_string()), bytes).unwrap();
+        save_seed(format, &index.to_string(), &bytes);
     }
 }

@@ -4,13 +4,6 @@ use fwmount::Options;
 
 use crate::common::{build::*, payload::*, *};
 
-fn bsdiff(old: &[u8], new: &[u8]) -> Vec<u8> {
-    let scratch = Scratch::with("old", old);
-    scratch.write("new", new);
-    scratch.sh("bsdiff old new patch");
-    scratch.read("patch")
-}
-
 /// The same patch as BSDF2, with its control and extra streams in Brotli.
 fn bsdf2(patch: &[u8]) -> Vec<u8> {
     let len = |at: usize| u64::from_le_bytes(patch[at..at + 8].try_into().unwrap()) as usize;
@@ -213,17 +206,17 @@ fn a_wrong_base_yields_no_bytes_and_names_the_build_expected() {
 }
 
 #[test]
-fn zucchini_costs_only_its_blocks_and_its_share_is_told() {
+fn an_in_place_operation_costs_only_its_blocks_and_its_share_is_told() {
     let old = noise(1, 4 * 4096);
     let ops = vec![
         op(SOURCE_COPY, Vec::new(), &[(0, 3)]).from(&[(0, 3)], Some(&old)),
-        op(ZUCCHINI, vec![1], &[(3, 1)]).from(&[(3, 1)], Some(&old)),
+        op(IN_PLACE_BSDIFF, vec![1], &[(3, 1)]).from(&[(3, 1)], Some(&old)),
     ];
     let scratch = Scratch::with("ota.zip", ota(&[delta("odm", &old, &old, ops)]));
     scratch.write("old/odm.img", &old);
     assert_has(
         &scratch.run("fwmount --base old ota.zip m").err,
-        &["4096 of the 16384 bytes of odm (25.0%)", "ZUCCHINI"],
+        &["4096 of the 16384 bytes of odm (25.0%)", "need BSDIFF"],
     );
     scratch.sh("cmp -n 12288 old/odm.img <(dd if=m/by-name/odm.img bs=4096 count=3)");
     scratch.assert_eio("m/by-name/odm.img");

@@ -4,6 +4,7 @@
 
 mod common;
 
+mod block_delta;
 mod block_ota;
 mod bombs;
 mod boot;
@@ -32,6 +33,7 @@ mod memory;
 mod packages;
 mod page_cache;
 mod partition_names;
+mod patches;
 mod payload;
 mod promises;
 mod qfil;

@@ -4,6 +4,7 @@ pub mod avb;
 pub mod boot_images;
 pub mod bootloader;
 pub mod build;
+pub mod deltas;
 pub mod images;
 pub mod lp;
 pub mod namespace;
@@ -245,4 +246,11 @@ pub fn assert_catches_flips(check: &str, bytes: &[u8], offsets: &[usize]) {
         scratch.write("a.img", bad);
         scratch.assert_status("a.img", check, "failed");
     }
+}
+
+/// Keeps `bytes` for `fuzz/run` to start `target` from.
+pub fn save_seed(target: &str, name: &str, bytes: &[u8]) {
+    let folder = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join("seeds").join(target);
+    std::fs::create_dir_all(&folder).unwrap();
+    std::fs::write(folder.join(name), bytes).unwrap();
 }

@@ -2,7 +2,7 @@
 
 use sha2::{Digest, Sha256};
 
-use super::filter;
+use super::{Scratch, filter};
 
 pub fn sha256(bytes: &[u8]) -> Vec<u8> {
     Sha256::digest(bytes).to_vec()
@@ -31,6 +31,7 @@ pub fn extent(field: u64, (start, blocks): (u64, u64)) -> Vec<u8> {
 // These are the types of operation.
 pub const REPLACE: u64 = 0;
 pub const REPLACE_BZ: u64 = 1;
+pub const IN_PLACE_BSDIFF: u64 = 3;
 pub const SOURCE_COPY: u64 = 4;
 pub const SOURCE_BSDIFF: u64 = 5;
 pub const ZERO: u64 = 6;
@@ -39,6 +40,7 @@ pub const REPLACE_XZ: u64 = 8;
 pub const PUFFDIFF: u64 = 9;
 pub const BROTLI_BSDIFF: u64 = 10;
 pub const ZUCCHINI: u64 = 11;
+pub const LZ4DIFF_BSDIFF: u64 = 12;
 pub const REPLACE_ZSTD: u64 = 14;
 
 #[derive(Clone)]
@@ -142,4 +144,11 @@ pub fn metadata(manifest: &[u8], signature_size: usize) -> Vec<u8> {
 pub fn payload(parts: &[Part]) -> Vec<u8> {
     let (manifest, blobs) = encode(parts);
     [metadata(&manifest, 0), blobs].concat()
+}
+
+pub fn bsdiff(old: &[u8], new: &[u8]) -> Vec<u8> {
+    let scratch = Scratch::with("old", old);
+    scratch.write("new", new);
+    scratch.sh("bsdiff old new patch");
+    scratch.read("patch")
 }
