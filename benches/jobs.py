@@ -55,6 +55,9 @@ FROM_RAW_SUPER: str = "7zz x raw system_a.*; debugfs -R 'cat build.prop' system_
 FROM_SPLIT: str = "fwmount $IN/split m; cat m/by-name/system/build.prop > out"
 SYSTEM: str = "m/by-name/system.img"
 IS_SYSTEM: str = f"cmp {SYSTEM} $RAW/system.img"
+DELTA: str = "--base $MORE/delta/old $MORE/delta/payload.bin"
+APPLY_DELTA: str = "unpayload -q -s $MORE/delta/old -o x $MORE/delta/payload.bin"
+MIDDLE_BLOCK: str = "bs=4096 count=1 skip=$(($(stat -c %s $MORE/delta/new.img) / 8192)) status=none"
 
 JOBS: list[Job] = [
     one_file("ota.zip", "otaripper, debugfs", FROM_DUMP, 1 / 30),
@@ -74,6 +77,10 @@ JOBS: list[Job] = [
     Job("extract ota.zip, hashes checked", "fwmount extract $IN/ota.zip -C x",
         "for name in boot dtbo system vendor; do cmp x/$name.img $RAW/$name.img; done",
         "otaripper", "otaripper -n -o x $IN/ota.zip", 0.85, memory_target=0.25),
+    Job("extract an incremental OTA, hashes checked", f"fwmount extract {DELTA} -C x", "cmp x/system.img $MORE/delta/new.img",
+        "unpayload", APPLY_DELTA, 0.9),
+    Job("4 KiB from the middle of an incremental OTA", f"fwmount {DELTA} m; dd if={SYSTEM} of=out {MIDDLE_BLOCK}",
+        f"dd if=$MORE/delta/new.img {MIDDLE_BLOCK} | cmp - out", "unpayload", APPLY_DELTA, 1 / 20),
     Job("tar of system.img.d", f"fwmount $IN/system.img m; {tar('m/system.img.d')}", same_tree("m/system.img.d", "system"),
         "fuse2fs, raw image", f"fuse2fs -o ro $RAW/system.img m; {tar('m')}", 0.5),
 

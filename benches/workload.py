@@ -14,6 +14,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from delta import write_delta
+
 ROOT: Path = Path(__file__).resolve().parent.parent
 PACKER: dict[str, Any] = runpy.run_path(str(ROOT / "tests/make-firmware"))
 
@@ -107,14 +109,16 @@ def prepare(folder: Path, mib: int) -> dict[str, str]:
     once(firmware, lambda path: run("tests/make-firmware", path, "--mib", mib))
     once(more / "qfil", lambda path: write_qfil(path, firmware / "raw/super.img"))
     once(more / "gpt.bin", lambda path: write_disk(path, firmware / "raw"))
+    once(more / "delta", lambda path: write_delta(path, ROOT / "tests/data/delta.tar.xz", PACKER["field"], mib << 18))
     small = (8, lzma.compress(b"data" * 1024), 1)
     for scale in (1, 10):
         once(more / f"ota-x{scale}.bin", lambda path: write_payload(path, "system", operations_of(firmware / "raw/system.img") * scale))
         once(more / f"chunks-{100_000 * scale}.img", lambda path: many_chunks(path, 100_000 * scale))
         once(more / f"members-{10_000 * scale}.zip", lambda path: many_members(path, 10_000 * scale))
         once(more / f"operations-{50_000 * scale}.bin", lambda path: write_payload(path, "odm", [small] * 50_000 * scale))
-    if not (folder / "peers/bin/otaripper").exists():
-        run("cargo", "install", "otaripper", "--version", "3.2.1", "--locked", "--root", folder / "peers")
+    for crate, version in (("otaripper", "3.2.1"), ("unpayload", "0.1.1")):
+        if not (folder / "peers/bin" / crate).exists():
+            run("cargo", "install", crate, "--version", version, "--locked", "--root", folder / "peers")
     if not (folder / "venv/bin/ratarmount").exists():
         run("python3", "-m", "venv", folder / "venv")
         run(folder / "venv/bin/pip", "install", "--quiet", "ratarmount==1.3.0")

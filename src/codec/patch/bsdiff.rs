@@ -70,13 +70,22 @@ struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    fn new(name: &'static str, method: u8, input: &'a [u8]) -> Result<Self> {
+    /// The stream gives no more than `most` bytes.
+    fn new(name: &'static str, method: u8, mut input: &'a [u8], most: usize) -> Result<Self> {
         let codec = match method {
             BZIP2 => Codec::Bzip2,
             BROTLI => Codec::Brotli,
             _ => bail!(Unsupported, "the {name} stream has the unknown compression {method}"),
         };
-        Ok(Self { name, engine: engine::start(codec)?, input, ended: false })
+        let mut engine = engine::start(codec)?;
+        // The decoder clears four bytes for each that the header lets a block have. For a small
+        // patch that takes longer than all else, so it is told the level that would have done.
+        if let (Codec::Bzip2, [b'B', b'Z', b'h', level @ b'1'..=b'9', blocks @ ..]) = (codec, input)
+        {
+            engine.step(&[b'B', b'Z', b'h', bzip2_level_for(most).min(*level)], &mut [0])?;
+            input = blocks;
+        }
+        Ok(Self { name, engine, input, ended: false })
     }
 
     fn fill(&mut self, mut output: &mut [u8]) -> Result<()> {
@@ -100,6 +109,12 @@ impl<'a> Reader<'a> {
     }
 }
 
+/// The digit of the least level of bzip2 whose blocks hold `len` bytes. Each level adds 100,000 bytes,
+/// and the first stage of bzip2 makes at most five bytes of four.
+fn bzip2_level_for(len: usize) -> u8 {
+    b'1' + (len / 80_000).min(8) as u8
+}
+
 /// Patches `old` into `output`, and returns the length of the result.
 pub fn apply(old: &[u8], patch: &[u8], output: &mut [u8]) -> Result<usize> {
     patch_into(old, patch, output).at(|| "bsdiff patch")
@@ -117,10 +132,12 @@ fn patch_into(old: &[u8], patch: &[u8], output: &mut [u8]) -> Result<usize> {
     ensure!(len <= room, Damaged, "it gives {len} bytes, more than the {room} expected");
     let control = patch.range(HEADER, length(offset_of!(RawHeader, control_len))?)?;
     let diff = patch.range(HEADER + control.len(), length(offset_of!(RawHeader, diff_len))?)?;
-    let mut extra =
-        Reader::new("extra", methods[2], &patch[HEADER + control.len() + diff.len()..])?;
-    let mut control = Reader::new("control", methods[0], control)?;
-    let mut diff = Reader::new("diff", methods[1], diff)?;
+    let extra = &patch[HEADER + control.len() + diff.len()..];
+    // Each command writes a byte, but for the idle ones, which are limited below.
+    let most_control = (2 * len + 1).saturating_mul(size_of::<RawCommand>());
+    let mut control = Reader::new("control", methods[0], control, most_control)?;
+    let mut diff = Reader::new("diff", methods[1], diff, len)?;
+    let mut extra = Reader::new("extra", methods[2], extra, len)?;
 
     let mut rest = &mut output[..len];
     let mut position = 0_i64;
