@@ -4,17 +4,19 @@ use std::fmt::Write;
 
 use zerocopy::FromBytes;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// Fields at byte offsets. One that lies outside the record is an error, never a panic.
 pub trait Fields {
     fn range(&self, offset: usize, len: usize) -> Result<&[u8]>;
 
+    #[inline]
     fn record<T: FromBytes>(&self, offset: usize) -> Result<T> {
         T::read_from_bytes(self.range(offset, size_of::<T>())?)
             .map_err(|_| error!(Damaged, "the record at byte {offset:#x} is cut short"))
     }
 
+    #[inline]
     fn byte(&self, offset: usize) -> Result<u8> {
         self.record(offset)
     }
@@ -45,10 +47,8 @@ pub trait Fields {
 impl Fields for [u8] {
     #[inline]
     fn range(&self, offset: usize, len: usize) -> Result<&[u8]> {
-        self.get(offset..).and_then(|rest| rest.get(..len)).ok_or_else(|| {
-            let size = self.len();
-            error!(Damaged, "a field of {len} bytes at {offset} lies outside its record of {size}")
-        })
+        let range = self.get(offset..).and_then(|rest| rest.get(..len));
+        range.ok_or_else(|| outside(offset, len, self.len()))
     }
 
     fn tail(&self, offset: usize) -> Result<&[u8]> {
@@ -58,6 +58,11 @@ impl Fields for [u8] {
     fn has(&self, offset: usize, magic: &[u8]) -> bool {
         self.get(offset..).is_some_and(|rest| rest.starts_with(magic))
     }
+}
+
+#[cold]
+fn outside(offset: usize, len: usize, size: usize) -> Error {
+    error!(Damaged, "a field of {len} bytes at {offset} lies outside its record of {size}")
 }
 
 /// A NUL-padded field without its padding.
@@ -79,6 +84,7 @@ pub fn hex(bytes: &[u8]) -> String {
 }
 
 /// Takes a number in groups of seven bits, lowest first, as xz and protobuf write them.
+#[inline]
 pub fn varint(bytes: &mut &[u8]) -> Option<u64> {
     let mut value = 0;
     for shift in (0..64).step_by(7) {

@@ -1,6 +1,6 @@
 //! Deflate's bit order and Huffman codes (RFC 1951).
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 pub struct BitReader<'a> {
     pub bytes: &'a [u8],
@@ -8,8 +8,9 @@ pub struct BitReader<'a> {
     pub position: u64,
 }
 
-impl BitReader<'_> {
+impl<'a> BitReader<'a> {
     /// The next 32 bits, with zeros past the end.
+    #[inline]
     fn peek(&self) -> u32 {
         let rest = self.bytes.get((self.position / 8) as usize..).unwrap_or_default();
         let word = rest
@@ -20,6 +21,7 @@ impl BitReader<'_> {
     }
 
     /// Takes up to 16 bits.
+    #[inline]
     pub fn take(&mut self, count: u32) -> Result<u32> {
         let value = self.peek() & ((1 << count) - 1);
         self.position += u64::from(count);
@@ -31,7 +33,24 @@ impl BitReader<'_> {
         Ok(value)
     }
 
+    /// Takes whole bytes. The position must be at the start of one.
+    pub fn take_bytes(&mut self, count: usize) -> Result<&'a [u8]> {
+        let rest = self.bytes.get((self.position / 8) as usize..).unwrap_or_default();
+        let bytes =
+            rest.get(..count).ok_or_else(|| error!(Damaged, "the deflate data ends early"))?;
+        self.position += 8 * count as u64;
+        Ok(bytes)
+    }
+
+    #[inline]
     pub fn symbol(&mut self, code: &Code) -> Result<usize> {
+        match code.short_words[self.peek() as usize % code.short_words.len()] {
+            (symbol, len @ 1..) => self.take(len.into()).map(|_| symbol.into()),
+            _ => self.long_symbol(code),
+        }
+    }
+
+    fn long_symbol(&mut self, code: &Code) -> Result<usize> {
         // Canonical codes of one length are consecutive numbers, read from the top bit down.
         let mut bits = self.peek();
         let mut offset = 0;
@@ -53,28 +72,48 @@ pub struct BitWriter<'a> {
     output: &'a mut [u8],
     /// The number of bits written so far.
     pub position: u64,
+    /// The bits of the last byte, while that is not full.
+    partial: u32,
 }
 
 impl<'a> BitWriter<'a> {
     pub fn new(output: &'a mut [u8]) -> Self {
-        output.fill(0);
-        Self { output, position: 0 }
+        Self { output, position: 0, partial: 0 }
     }
 
-    /// Appends the low `count` bits of `value`, at most 16.
+    /// Appends the low `count` bits of `value`, at most 16. The next few bytes become zeros.
+    #[inline]
     pub fn put(&mut self, value: u32, count: u32) -> Result<()> {
-        let end = self.position + u64::from(count);
-        let bytes = self.output.get_mut((self.position / 8) as usize..end.div_ceil(8) as usize);
-        let shifted = ((value & ((1 << count) - 1)) << (self.position % 8)).to_le_bytes();
-        bytes
-            .ok_or_else(|| error!(Damaged, "the result is longer than its blocks"))?
-            .iter_mut()
-            .zip(shifted)
-            .for_each(|(byte, bits)| *byte |= bits);
-        self.position = end;
+        let start = (self.position / 8) as usize;
+        let used = (self.position % 8) as u32;
+        let bits = self.partial | (value & ((1 << count) - 1)) << used;
+        self.position += u64::from(count);
+        self.partial = bits >> ((used + count) / 8 * 8);
+        match self.output.get_mut(start..start + size_of::<u32>()) {
+            Some(bytes) => bytes.copy_from_slice(&bits.to_le_bytes()),
+            None => self.put_at_end(start, bits)?,
+        }
         Ok(())
     }
 
+    /// Appends whole bytes. The position must be at the start of one.
+    pub fn put_bytes(&mut self, bytes: &[u8]) -> Result<()> {
+        let rest = self.output.get_mut((self.position / 8) as usize..).unwrap_or_default();
+        rest.get_mut(..bytes.len()).ok_or_else(too_long)?.copy_from_slice(bytes);
+        self.position += 8 * bytes.len() as u64;
+        Ok(())
+    }
+
+    fn put_at_end(&mut self, start: usize, bits: u32) -> Result<()> {
+        if self.position > 8 * self.output.len() as u64 {
+            return Err(too_long());
+        }
+        let rest = &mut self.output[start..];
+        rest.copy_from_slice(&bits.to_le_bytes()[..rest.len()]);
+        Ok(())
+    }
+
+    #[inline]
     pub fn symbol(&mut self, code: &Code, symbol: usize) -> Result<()> {
         match code.words.get(symbol) {
             Some(&(word, len @ 1..)) => self.put(word.into(), len.into()),
@@ -82,6 +121,13 @@ impl<'a> BitWriter<'a> {
         }
     }
 }
+
+fn too_long() -> Error {
+    error!(Damaged, "the result is longer than its blocks")
+}
+
+/// Codes of up to this many bits are decoded by one look at a table.
+const SHORT_WORD: u8 = 9;
 
 /// The canonical Huffman code with given lengths.
 pub struct Code {
@@ -91,6 +137,9 @@ pub struct Code {
     symbols: Vec<u16>,
     /// For each symbol, its bits in the order written, and their number.
     words: Vec<(u16, u8)>,
+    /// For each value of the next bits, the symbol of the short code that they start with, and its
+    /// length. That is 0 if there is none.
+    short_words: [(u16, u8); 1 << SHORT_WORD],
 }
 
 impl Code {
@@ -101,18 +150,24 @@ impl Code {
         symbols.sort_by_key(|&symbol| lengths[usize::from(symbol)]);
         let mut counts = [0; 16];
         let mut words = vec![(0, 0); lengths.len()];
+        let mut short_words = [(0, 0); 1 << SHORT_WORD];
         let mut next = 0_u32;
         let mut previous = 0;
         for &symbol in &symbols {
             let len = lengths[usize::from(symbol)];
             next <<= len - previous;
             ensure!(next >> len == 0, Damaged, "a deflate table has too many codes");
-            words[usize::from(symbol)] = ((next as u16).reverse_bits() >> (16 - len), len);
+            let word = (next as u16).reverse_bits() >> (16 - len);
+            words[usize::from(symbol)] = (word, len);
+            if len <= SHORT_WORD {
+                let starting_so = short_words[usize::from(word)..].iter_mut().step_by(1 << len);
+                starting_so.for_each(|entry| *entry = (symbol, len));
+            }
             counts[usize::from(len)] += 1;
             next += 1;
             previous = len;
         }
-        Ok(Self { counts, symbols, words })
+        Ok(Self { counts, symbols, words, short_words })
     }
 }
 

@@ -89,7 +89,7 @@ fn write_stored(puffed: &mut &[u8], padding: u32, bits: &mut BitWriter) -> Resul
     bits.put(padding, (bits.position.wrapping_neg() % 8) as u32)?;
     bits.put(run.len() as u32, 16)?;
     bits.put(!(run.len() as u32), 16)?;
-    run.iter().try_for_each(|&literal| bits.put(literal.into(), 8))
+    bits.put_bytes(run)
 }
 
 /// Writes the table of a dynamic block. Its puffed form has the three counts of symbols, then the

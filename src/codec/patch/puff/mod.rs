@@ -77,6 +77,11 @@ fn gap_bits(position: u64, end: u64) -> u32 {
     (8 - position % 8).min(end - position) as u32
 }
 
+/// How many bytes from `position` to `end` can be copied as they are.
+fn whole_bytes(position: u64, end: u64) -> usize {
+    if position.is_multiple_of(8) { ((end - position) / 8) as usize } else { 0 }
+}
+
 /// Replaces each deflate block of `file` by its puffed form.
 fn puff(file: &[u8], side: &Side) -> Result<Vec<u8>> {
     let mut bits = BitReader { bytes: file, position: 0 };
@@ -84,7 +89,10 @@ fn puff(file: &[u8], side: &Side) -> Result<Vec<u8>> {
     let end = 8 * file.len() as u64;
     let copy_gap = |bits: &mut BitReader, out: &mut Vec<u8>, end: u64| {
         while bits.position < end {
-            out.push(bits.take(gap_bits(bits.position, end))? as u8);
+            match whole_bytes(bits.position, end) {
+                0 => out.push(bits.take(gap_bits(bits.position, end))? as u8),
+                count => out.extend(bits.take_bytes(count)?),
+            }
         }
         Result::Ok(())
     };
@@ -119,8 +127,14 @@ fn huff(puffed: &[u8], side: &Side, output: &mut [u8]) -> Result<usize> {
     let mut position = 0;
     for (deflate, puff) in side.deflates.iter().zip(&side.puffs) {
         while bits.position < deflate.start {
-            bits.put(puffed.byte(position)?.into(), gap_bits(bits.position, deflate.start))?;
-            position += 1;
+            let count = whole_bytes(bits.position, deflate.start);
+            match count {
+                0 => {
+                    bits.put(puffed.byte(position)?.into(), gap_bits(bits.position, deflate.start))?
+                }
+                _ => bits.put_bytes(puffed.range(position, count)?)?,
+            }
+            position += count.max(1);
         }
         let is_placed = (bits.position, 8 * position as u64) == (deflate.start, puff.start);
         let mut blocks = puffed.range(position, ((puff.end - puff.start) / 8) as usize)?;
@@ -139,8 +153,9 @@ fn huff(puffed: &[u8], side: &Side, output: &mut [u8]) -> Result<usize> {
         })?;
         bits.put(0, padding as u32)?;
     }
-    for &byte in &puffed[position..] {
-        bits.put(byte.into(), gap_bits(bits.position, u64::MAX))?;
+    if let Some((&first, rest)) = puffed[position..].split_first() {
+        bits.put(first.into(), gap_bits(bits.position, u64::MAX))?;
+        bits.put_bytes(rest)?;
     }
     Ok(bits.position.div_ceil(8) as usize)
 }

@@ -56,10 +56,7 @@ pub fn puff_block(bits: &mut BitReader, out: &mut Vec<u8>, limit: usize) -> Resu
                 Damaged,
                 "the lengths of a stored deflate block disagree"
             );
-            put_literals(
-                &(0..len).map(|_| Ok(bits.take(8)? as u8)).collect::<Result<Vec<_>>>()?,
-                out,
-            );
+            put_literals(bits.take_bytes(len as usize)?, out);
         }
     }
     out.extend([LONG_MATCH as u8, (END_LEN - LONG_MATCH_BASE) as u8]);
