@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Holes, Memo, Origin, Source, Span, Src, clamp, rest};
+use super::{Holes, Identity, Memo, Origin, Source, Span, Src, clamp, read::read_fully, rest};
 use crate::error::Result;
 
 /// Cuts ranges out of a source.
@@ -32,6 +32,21 @@ struct Slice {
     len: Option<u64>,
 }
 
+impl Slice {
+    /// Reads from the source with `read`. A slice of known length must be there in full.
+    fn read_with(
+        &self,
+        offset: u64,
+        buffer: &mut [u8],
+        read: impl FnOnce(u64, &mut [u8]) -> Result<usize>,
+    ) -> Result<usize> {
+        let position = self.start.saturating_add(offset);
+        let Some(len) = self.len else { return read(position, buffer) };
+        let count = clamp(len, offset, buffer.len());
+        read_fully(position, &mut buffer[..count], read).map(|()| count)
+    }
+}
+
 impl Source for Slice {
     fn layer(&self) -> &str {
         self.layer
@@ -53,11 +68,22 @@ impl Source for Slice {
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        let position = self.start.saturating_add(offset);
-        let Some(len) = self.len else { return self.source.read_at(position, buffer) };
-        let count = clamp(len, offset, buffer.len());
-        self.source.read_exact_at(position, &mut buffer[..count])?;
-        Ok(count)
+        self.read_with(offset, buffer, |position, buffer| self.source.read_at(position, buffer))
+    }
+
+    fn read_header_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        self.read_with(offset, buffer, |position, buffer| {
+            self.source.read_header_at(position, buffer)
+        })
+    }
+
+    fn peek(&self, buffer: &mut [u8]) -> Result<usize> {
+        self.read_header_at(0, buffer)
+    }
+
+    fn identity(&self) -> Option<Identity> {
+        let len = self.len.map_or("rest".into(), |len| len.to_string());
+        Some(self.source.identity()?.derive(&format!("range {} {len}", self.start)))
     }
 
     fn slow_seek(&self) -> bool {
@@ -164,6 +190,14 @@ impl Source for Lazy {
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         self.source()?.read_at(offset, buffer)
+    }
+
+    fn read_header_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        self.source()?.read_header_at(offset, buffer)
+    }
+
+    fn identity(&self) -> Option<Identity> {
+        self.source.ready()?.identity()
     }
 
     fn peek(&self, buffer: &mut [u8]) -> Result<usize> {

@@ -175,6 +175,11 @@ impl Cache {
         self.state.lock().get(key)?.ok()
     }
 
+    /// Makes the unit the first to be evicted.
+    pub fn demote(&self, key: Key) {
+        self.state.lock().entries.demote(&key);
+    }
+
     /// Waits until nobody is decoding the unit.
     pub fn wait_for(&self, key: Key) {
         let flight = self.state.lock().flights.get(&key).cloned();

@@ -3,7 +3,10 @@
 use std::{
     fs::{self, File, Metadata},
     io::{Seek, SeekFrom},
-    os::unix::fs::{FileExt, FileTypeExt, MetadataExt},
+    os::unix::{
+        ffi::OsStrExt,
+        fs::{FileExt, FileTypeExt, MetadataExt},
+    },
     path::{Path, PathBuf},
     sync::{
         Arc,
@@ -13,7 +16,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{Holes, Origin, Source, Span, clamp, rest};
+use super::{Holes, Identity, Memo, Origin, Source, Span, clamp, rest};
 use crate::{
     error::{Context, Result},
     platform::{
@@ -31,7 +34,10 @@ pub struct InputFile {
     name: String,
     len: u64,
     /// The device and inode number.
-    identity: (u64, u64),
+    numbers: (u64, u64),
+    /// The absolute path and the version of a regular file. A device has nothing to tell a change by.
+    origin: Option<(PathBuf, String)>,
+    identity: Memo<Identity>,
     access: Access,
     watch: Option<Watch>,
     /// The file as last seen, or why it can no longer be trusted.
@@ -66,6 +72,14 @@ impl Stamp {
     }
 }
 
+/// The change time is in it because nobody can put that back. The device number is not, as it may
+/// differ after a restart.
+fn version(stat: &Metadata) -> String {
+    let modified = format!("{}.{:09}", stat.mtime(), stat.mtime_nsec());
+    let changed = format!("{}.{:09}", stat.ctime(), stat.ctime_nsec());
+    format!("{} {modified} {changed}", stat.ino())
+}
+
 impl InputFile {
     /// Opens the file at `path`, whose metadata is `stat`. One that is in a folder of inputs comes
     /// with that `folder` and its path from there. A lack of permission shows only at the first
@@ -98,7 +112,9 @@ impl InputFile {
         Ok(Arc::new(Self {
             name: path.display().to_string(),
             len,
-            identity: (stat.dev(), stat.ino()),
+            numbers: (stat.dev(), stat.ino()),
+            origin: std::path::absolute(path).ok().zip(stat.is_file().then(|| version(stat))),
+            identity: Memo::default(),
             access,
             seen: Mutex::new(Ok(Stamp::new(stat, watch.as_ref()))),
             watch,
@@ -110,13 +126,13 @@ impl InputFile {
         let open = |path: &Path| {
             let file = files::open_input(anchor, path).at(|| &self.name)?;
             let stat = file.metadata()?;
-            let is_same = (stat.dev(), stat.ino()) == self.identity;
+            let is_same = (stat.dev(), stat.ino()) == self.numbers;
             ensure!(is_same, Io, "{} has been replaced by another file", self.name);
             Ok(file)
         };
         let known = path.lock().clone();
         open(&known).or_else(|error| {
-            let moved = anchor.and_then(|anchor| anchor.search(self.identity.1)).ok_or(error)?;
+            let moved = anchor.and_then(|anchor| anchor.search(self.numbers.1)).ok_or(error)?;
             let file = open(&moved)?;
             *path.lock() = moved;
             Ok(file)
@@ -199,6 +215,15 @@ impl Source for InputFile {
             }
         }
         Ok(count)
+    }
+
+    fn identity(&self) -> Option<Identity> {
+        let (path, version) = self.origin.as_ref()?;
+        let identify = || {
+            let path = fs::canonicalize(path).unwrap_or_else(|_| path.clone());
+            Identity::of_input(self, path.as_os_str().as_bytes(), version)
+        };
+        self.identity.get(identify).ok().cloned()
     }
 
     fn slow_seek(&self) -> bool {

@@ -15,6 +15,7 @@ mod guarded;
 pub mod holes;
 #[cfg(feature = "http")]
 pub mod http;
+mod identity;
 mod memo;
 mod overlay;
 mod read;
@@ -35,6 +36,7 @@ pub use fields::{Fields, hex, text, unhex, until_nul, varint};
 pub use file::InputFile;
 pub use growing::{Growing, Indexer};
 pub use guarded::{Guard, Guarded};
+pub use identity::{Identity, InputIdentity, LayerKey};
 pub use memo::Memo;
 pub use overlay::Overlay;
 pub use read::read_spans;
@@ -74,6 +76,11 @@ pub trait Source: Send + Sync {
         read_spans(self, offset, buffer)
     }
 
+    /// Like [`Source::read_at`], for a header or a table. A saved index keeps what these reads give.
+    fn read_header_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        self.read_at(offset, buffer)
+    }
+
     /// Reads the first bytes as cheaply as possible. They may not have passed the stream's
     /// checksum, so they serve for detection and are never handed to a user.
     fn peek(&self, buffer: &mut [u8]) -> Result<usize> {
@@ -95,6 +102,14 @@ pub trait Source: Send + Sync {
 
     /// The record of recent reads, if this source gains from decoding ahead.
     fn pace(&self) -> Option<&Pace> {
+        None
+    }
+
+    /// Has a worker decode the first `len` bytes, which are about to be read.
+    fn prefetch(&self, _len: u64) {}
+
+    /// What these bytes are known by in a saved index, if they can be told again in a later run.
+    fn identity(&self) -> Option<Identity> {
         None
     }
 

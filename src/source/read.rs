@@ -51,15 +51,24 @@ pub(super) fn short_read(offset: u64, wanted: u64, found: u64) -> Error {
     )
 }
 
+/// Has `read` fill all of `buffer`, or fails as truncated.
+pub(super) fn read_fully(
+    offset: u64,
+    buffer: &mut [u8],
+    read: impl FnOnce(u64, &mut [u8]) -> Result<usize>,
+) -> Result<()> {
+    let wanted = buffer.len() as u64;
+    let found = match offset.checked_add(wanted) {
+        Some(_) => read(offset, buffer)? as u64,
+        None => 0,
+    };
+    if found < wanted { Err(short_read(offset, wanted, found)) } else { Ok(()) }
+}
+
 impl dyn Source + '_ {
     /// Fills all of `buffer`, or fails as truncated.
     pub fn read_exact_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
-        let wanted = buffer.len() as u64;
-        let found = match offset.checked_add(wanted) {
-            Some(_) => self.read_at(offset, buffer)? as u64,
-            None => 0,
-        };
-        if found < wanted { Err(short_read(offset, wanted, found)) } else { Ok(()) }
+        read_fully(offset, buffer, |offset, buffer| self.read_at(offset, buffer))
     }
 
     /// Fails as truncated if the range is known to reach past the end. This reads nothing.
@@ -94,7 +103,10 @@ impl dyn Source + '_ {
 
     /// Reads an on-disk record.
     pub fn read_record<T: FromBytes>(&self, offset: u64) -> Result<T> {
-        super::Fields::record(&self.read_vec(offset, size_of::<T>() as u64)?[..], 0)
+        let mut bytes = vec![0; size_of::<T>()];
+        self.require(offset, bytes.len() as u64)?;
+        read_fully(offset, &mut bytes, |offset, bytes| self.read_header_at(offset, bytes))?;
+        super::Fields::record(&bytes[..], 0)
     }
 
     /// Hands everything to `sink` in order, and returns the length.

@@ -87,7 +87,7 @@ impl Window {
     fn fill(&mut self, offset: u64, size: usize) -> Result<()> {
         self.start = offset;
         self.buffer.resize(size, 0);
-        let count = self.source.read_at(offset, &mut self.buffer);
+        let count = self.source.read_header_at(offset, &mut self.buffer);
         self.buffer.truncate(*count.as_ref().unwrap_or(&0));
         count.map(drop)
     }

@@ -17,7 +17,7 @@ use object::{BLOCK, Object};
 use request::Client;
 
 use super::{
-    Cache, Data, Holes, Lookup, Origin, Pace, Source, Span, Src,
+    Cache, Data, Holes, Identity, Lookup, Memo, Origin, Pace, Source, Span, Src,
     cache::Claim,
     clamp, rest,
     url::{Remote, redact},
@@ -37,6 +37,8 @@ const AHEAD_THREADS: usize = 4;
 struct HttpFile {
     this: Weak<Self>,
     name: String,
+    url: String,
+    identity: Memo<Identity>,
     object: Object,
     len: u64,
     cache: Arc<Cache>,
@@ -67,6 +69,8 @@ pub fn open(url: &str, remote: &Remote, cache: &Arc<Cache>) -> Result<(Src, Syst
     let file = Arc::new_cyclic(|this| HttpFile {
         this: this.clone(),
         name,
+        url: url.into(),
+        identity: Memo::default(),
         object,
         len,
         cache: cache.clone(),
@@ -172,6 +176,11 @@ impl Source for HttpFile {
             }
         }
         Ok(count)
+    }
+
+    fn identity(&self) -> Option<Identity> {
+        let version = self.object.version.get()?.validators.strongest()?;
+        self.identity.get(|| Identity::of_input(self, self.url.as_bytes(), version)).ok().cloned()
     }
 
     fn slow_seek(&self) -> bool {

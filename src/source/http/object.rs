@@ -61,7 +61,12 @@ impl Validators {
 
     /// Whether a change of the bytes would show.
     pub fn can_vouch(&self) -> bool {
-        self.strong_etag().is_some() || self.modified.is_some()
+        self.strongest().is_some()
+    }
+
+    /// The one that is surest to change with the bytes.
+    pub fn strongest(&self) -> Option<&str> {
+        self.strong_etag().or(self.modified.as_deref())
     }
 
     fn agree_with(&self, other: &Self) -> bool {
