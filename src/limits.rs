@@ -108,6 +108,10 @@ pub const MAX_LINK: u64 = 4095;
 /// The symbolic links in one path, as in Linux.
 pub const MAX_LINKS_FOLLOWED: u32 = 40;
 
+/// The saved index of one input, which is held whole while it is in use. Past an input of 1.2 GiB,
+/// its restart points lie further apart instead.
+pub const MAX_INDEX: u64 = 24 * MIB;
+
 /// Whether checksums over metadata are enforced. A fuzzer could not get past them to the parser
 /// behind, but an attacker can.
 pub const CHECKSUMS: bool = !cfg!(fuzzing);

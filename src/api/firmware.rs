@@ -1,12 +1,18 @@
 //! An opened input, and the jobs that are done on all of it.
 
-use std::{fmt, os::unix::ffi::OsStrExt, path::Path, sync::Arc};
+use std::{
+    fmt,
+    os::unix::ffi::OsStrExt,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use super::{
     node::Node,
     reader::{ReadAt, ReaderSource},
 };
 use crate::{
+    codec::saved::Trust,
     error::Result,
     jobs::{
         Progress,
@@ -19,7 +25,11 @@ use crate::{
 };
 
 /// An opened package or image. It and its nodes can be used from many threads at once.
-pub struct Firmware(pub(crate) Tree);
+pub struct Firmware {
+    pub(crate) tree: Tree,
+    /// If the tree trusts a saved index, the inputs and the options to open one that does not.
+    untrusting: Option<(Vec<PathBuf>, Options)>,
+}
 
 impl Firmware {
     /// Opens `inputs` as the `fwmount` program would mount them.
@@ -48,7 +58,12 @@ impl Firmware {
         validation: Validation,
     ) -> Result<Self> {
         let paths: Vec<_> = inputs.into_iter().map(|path| path.as_ref().to_path_buf()).collect();
-        Tree::open(&paths, options, validation).map(Self)
+        let tree = Tree::open(&paths, options, validation)?;
+        let trusts_index = options.index_dir.is_some() && options.index_trust == Trust::Use;
+        Ok(Self {
+            tree,
+            untrusting: trusts_index.then(|| (paths, options.clone().distrusting_index())),
+        })
     }
 
     /// Opens bytes from anywhere, as if they were a file called `name`.
@@ -57,17 +72,20 @@ impl Firmware {
         reader: impl ReadAt + 'static,
         options: &Options,
     ) -> Result<Self> {
-        Tree::from_source(name, Arc::new(ReaderSource::new(name, reader)), options).map(Self)
+        let mut options = options.clone();
+        options.index_dir = None;
+        let tree = Tree::from_source(name, Arc::new(ReaderSource::new(name, reader)), &options)?;
+        Ok(Self { tree, untrusting: None })
     }
 
     /// The top folder.
     pub fn root(&self) -> Node {
-        Node(self.0.root.clone())
+        Node(self.tree.root.clone())
     }
 
     /// The node at `path`. Symbolic links are followed, and never lead out of the tree.
     pub fn find(&self, path: impl AsRef<Path>) -> Result<Node> {
-        self.0.root.resolve(path.as_ref().as_os_str().as_bytes(), true).map(Node)
+        self.tree.root.resolve(path.as_ref().as_os_str().as_bytes(), true).map(Node)
     }
 
     /// The partitions that `by-name/` lists. Fails if damage may hide some; those that can be found
@@ -82,7 +100,7 @@ impl Firmware {
     /// # Ok::<(), fwmount::Error>(())
     /// ```
     pub fn partitions(&self) -> Result<Vec<Partition>> {
-        let found = self.0.root.partitions()?;
+        let found = self.tree.root.partitions()?;
         found.failure.clone().map_or_else(|| Ok(partitions::list(&found)), Err)
     }
 
@@ -99,11 +117,12 @@ impl Firmware {
     /// # Ok::<(), fwmount::Error>(())
     /// ```
     pub fn info(&self) -> Result<Info> {
-        info::of_inputs(&self.0)
+        info::of_inputs(&self.tree)
     }
 
     /// Checks every checksum, hash and signature, as `fwmount verify` does. A check that fails is
-    /// part of the result, not an error.
+    /// part of the result, not an error. A saved index is never trusted, so with
+    /// [`Options::index_dir`] the inputs are opened again.
     ///
     /// ```no_run
     /// use fwmount::{Firmware, Options, Progress, verify::{Status, VerifyOptions}};
@@ -124,7 +143,12 @@ impl Firmware {
     /// # Ok::<(), fwmount::Error>(())
     /// ```
     pub fn verify(&self, options: &VerifyOptions, progress: &dyn Progress) -> Result<Verification> {
-        verify::verify(&self.0, options, progress)
+        match &self.untrusting {
+            Some((paths, reading)) => {
+                Self::open_unexamined(paths, reading)?.verify(options, progress)
+            }
+            None => verify::verify(&self.tree, options, progress),
+        }
     }
 
     /// Copies partitions, files or folders into `folder`, as `fwmount extract` does.
@@ -147,7 +171,14 @@ impl Firmware {
         options: &ExtractOptions,
         progress: &dyn Progress,
     ) -> Result<Extraction> {
-        extract::extract(&self.0, folder.as_ref(), options, progress)
+        extract::extract(&self.tree, folder.as_ref(), options, progress)
+    }
+}
+
+impl Drop for Firmware {
+    /// Workers may hold on to a stream for a while, and the index must not wait for them.
+    fn drop(&mut self) {
+        self.tree.save_index();
     }
 }
 

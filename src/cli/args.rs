@@ -112,6 +112,10 @@ pub struct Reading {
     #[arg(long, global = true, value_name = "SIZE", value_parser = parse_size)]
     pub cache_size: Option<u64>,
 
+    /// Keep in DIR what a pass over a compressed stream has learnt, so that later runs skip the pass [default: $FWMOUNT_INDEX_DIR]
+    #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    index_dir: Option<PathBuf>,
+
     /// Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/
     #[arg(long, global = true, value_name = "SIZE", value_parser = parse_split_size)]
     split_size: Option<u64>,
@@ -134,6 +138,13 @@ impl Reading {
         }
         if let Some(size) = self.split_size {
             options = options.split_size(size);
+        }
+        let from_environment =
+            || std::env::var_os("FWMOUNT_INDEX_DIR").filter(|path| !path.is_empty());
+        if let Some(folder) =
+            self.index_dir.clone().or_else(|| from_environment().map(PathBuf::from))
+        {
+            options = options.index_dir(folder);
         }
         for header in &self.header {
             let lines = match header.strip_prefix('@') {

@@ -21,7 +21,7 @@ use std::{ffi::OsString, process::ExitCode};
 use args::{Cli, Command};
 use clap::{CommandFactory, Parser};
 
-use crate::{error::Result, platform::process, source::url};
+use crate::{codec::saved, error::Result, platform::process, source::url};
 
 /// How a command ended, when it has already said what went wrong.
 #[derive(PartialEq, Eq)]
@@ -35,7 +35,9 @@ pub fn main() -> ExitCode {
     let cli = parse(std::env::args_os().collect());
     logger::install();
     process::prepare();
-    match run(cli) {
+    let outcome = run(cli);
+    saved::save_all();
+    match outcome {
         Ok(Outcome::Done) => ExitCode::SUCCESS,
         Ok(Outcome::Failed) => ExitCode::FAILURE,
         Err(error) => {

@@ -9,7 +9,10 @@ use std::{
 
 use serde::Serialize;
 
-use crate::error::{Context, Result};
+use crate::{
+    codec::saved,
+    error::{Context, Result},
+};
 
 static CLOSED_PIPE_STATUS: AtomicU8 = AtomicU8::new(0);
 
@@ -21,6 +24,7 @@ pub fn set_status_on_closed_pipe(status: u8) {
 /// Passes on a failure to write results. A closed pipe ends the program quietly, as after `head`.
 pub fn written(outcome: io::Result<()>) -> Result<()> {
     if outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        saved::save_all();
         std::process::exit(CLOSED_PIPE_STATUS.load(Relaxed).into());
     }
     outcome.at(|| "standard output")

@@ -92,7 +92,8 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     if let Some(path) = &arguments.cert {
         checking = with_certificate(checking, path).at(|| path.display())?;
     }
-    let firmware = Firmware::open_unexamined(&arguments.inputs, options)?;
+    let firmware =
+        Firmware::open_unexamined(&arguments.inputs, &options.clone().distrusting_index())?;
     let report = firmware.verify(&checking, &Bar::ticking(Duration::from_millis(200)))?;
     // A reader that stops early must not turn a failure into success.
     output::set_status_on_closed_pipe(u8::from(!report.ok));

@@ -2,12 +2,14 @@
 
 use super::{
     Codec,
-    engine::{self, Engine},
+    engine::{self, Engine, Step},
+    resume::Tracker,
+    saved::RestartPoint,
 };
 use crate::{
     error::{Context, ErrorKind, Result},
     limits::{BOMB_BYTES, BOMB_RATIO},
-    source::{Src, Window},
+    source::{Src, Window, clamp},
 };
 
 /// Input is read in pieces that grow from the first size to the second, so a peek reads little.
@@ -29,7 +31,9 @@ pub struct Decoder {
     expected: Expected,
     /// This is `None` once the stream has ended.
     engine: Option<Box<dyn Engine>>,
+    /// With a tracker, this starts anew with each gzip member.
     crc: crc32fast::Hasher,
+    tracker: Option<Tracker>,
     input: Vec<u8>,
     /// How much of `input` the engine has taken.
     taken: usize,
@@ -46,10 +50,30 @@ impl Decoder {
             expected,
             engine,
             crc,
+            tracker: None,
             input: Vec::new(),
             taken: 0,
             consumed: 0,
             produced: 0,
+        })
+    }
+
+    /// Makes a new decoder of deflate or gzip keep to the restart points of `tracker`, and add some.
+    pub fn tracked(self, tracker: Tracker) -> Self {
+        Self { tracker: Some(tracker), ..self }
+    }
+
+    /// Moves a new, tracked decoder to `point`, which has `window` before it.
+    pub fn resumed(self, stored: &Src, point: &RestartPoint, window: &[u8]) -> Result<Self> {
+        let first = point.bit_offset / 8;
+        let byte = stored.read_vec(first, 1)?[0];
+        Ok(Self {
+            engine: Some(engine::resume_deflate(window, byte, (point.bit_offset % 8) as u32)?),
+            crc: crc32fast::Hasher::new_with_initial(point.crc32),
+            tracker: self.tracker.map(|tracker| tracker.resumed(point, self.codec == Codec::Gzip)),
+            consumed: first + 1,
+            produced: point.offset,
+            ..self
         })
     }
 
@@ -75,7 +99,8 @@ impl Decoder {
     /// A copy that goes on from here, if the codec allows one.
     pub fn snapshot(&self) -> Option<Self> {
         let engine = Some(self.engine.as_ref()?.snapshot()?);
-        Some(Self { engine, crc: self.crc.clone(), input: Vec::new(), taken: 0, ..*self })
+        let tracker = self.tracker.clone();
+        Some(Self { engine, crc: self.crc.clone(), tracker, input: Vec::new(), taken: 0, ..*self })
     }
 
     /// Decodes until `output` is full or the stream ends. The last bytes of a stream of known
@@ -119,18 +144,13 @@ impl Decoder {
 
     fn run(&mut self, stored: &Src, output: &mut [u8]) -> Result<usize> {
         let mut done = 0;
-        while done < output.len() {
-            let Some(engine) = &mut self.engine else { break };
-            let step = engine.step(&self.input[self.taken..], &mut output[done..])?;
-            if self.expected.crc32.is_some() {
-                self.crc.update(&output[done..done + step.produced]);
-            }
+        while done < output.len() && !self.has_ended() {
+            let (step, has_ended_block) = self.step(&mut output[done..])?;
             done += step.produced;
-            self.taken += step.consumed;
-            self.consumed += step.consumed as u64;
-            self.produced += step.produced as u64;
             if step.ended {
                 self.next_stream(stored)?;
+            } else if has_ended_block {
+                // The engine has moved, though perhaps only within bits that it had taken before.
             } else if self.taken == self.input.len() && done < output.len() {
                 // An engine may hold output back until it is called with nothing new.
                 if !self.refill(stored)? && step.produced == 0 {
@@ -141,6 +161,45 @@ impl Decoder {
             }
         }
         Ok(done)
+    }
+
+    /// Calls the engine once. Also returns whether it has stopped at the end of a deflate block.
+    fn step(&mut self, mut output: &mut [u8]) -> Result<(Step, bool)> {
+        let engine = self.engine.as_mut().expect("the stream has not ended");
+        let input = &self.input[self.taken..];
+        let plan = self.tracker.as_ref().map(|tracker| tracker.plan(self.consumed, self.produced));
+        let next_point = plan.as_ref().and_then(|plan| plan.next.as_ref());
+        if let Some(point) = next_point {
+            let len = clamp(point.offset, self.produced, output.len());
+            output = &mut output[..len];
+        }
+        let (step, unused_bits) = match plan.as_ref().is_some_and(|plan| plan.wants_point) {
+            true if !input.is_empty() => engine.step_in_block(input, output)?,
+            _ => (engine.step(input, output)?, None),
+        };
+        if self.expected.crc32.is_some() || self.tracker.is_some() {
+            self.crc.update(&output[..step.produced]);
+        }
+        self.taken += step.consumed;
+        self.consumed += step.consumed as u64;
+        self.produced += step.produced as u64;
+        if let Some(tracker) = &mut self.tracker {
+            let crc = self.crc.clone().finalize();
+            if let Some(point) = next_point.filter(|point| point.offset == self.produced) {
+                tracker.check(point, crc)?;
+            }
+            if let Some(bits) = unused_bits {
+                tracker.offer(&**engine, self.produced, 8 * self.consumed - u64::from(bits), crc);
+            }
+        }
+        Ok((step, unused_bits.is_some()))
+    }
+
+    /// Passes over stored bytes that the engine is not to see.
+    fn skip_to(&mut self, position: u64) {
+        let skipped = usize::try_from(position - self.consumed).unwrap_or(usize::MAX);
+        self.taken = self.taken.saturating_add(skipped).min(self.input.len());
+        self.consumed = position;
     }
 
     /// Reads more input, and returns whether there was any.
@@ -169,15 +228,18 @@ impl Decoder {
         ) {
             return Ok(());
         }
+        if let Some(tracker) = &mut self.tracker {
+            let crc = std::mem::take(&mut self.crc).finalize();
+            let trailer = tracker.end_member(stored, self.consumed, self.produced, crc)?;
+            self.skip_to(self.consumed + trailer);
+        }
         let mut window = Window::new(stored);
         if let Some(next) = window.skip_zeros(self.consumed)? {
             let head = window.up_to(next, 16)?;
             if !self.codec.continues_with(head) {
                 return self.codec.check_trailer(head);
             }
-            let skipped = usize::try_from(next - self.consumed).unwrap_or(usize::MAX);
-            self.taken = self.taken.saturating_add(skipped).min(self.input.len());
-            self.consumed = next;
+            self.skip_to(next);
             self.engine = Some(engine::start(self.codec)?);
         }
         Ok(())

@@ -7,11 +7,13 @@ pub mod fec;
 mod frames;
 pub mod hash_tree;
 pub mod lz4;
+pub mod passes;
 pub mod patch;
 pub mod protobuf;
 mod restarts;
+mod resume;
+pub mod saved;
 pub mod signature;
-mod spill;
 mod stream;
 pub mod xz;
 pub mod zstd;
@@ -19,11 +21,14 @@ pub mod zstd;
 use std::sync::{Arc, atomic::AtomicBool};
 
 pub use decoder::{Expected, decode_prefix, decode_slice, measure};
+use passes::Passes;
+use saved::{IndexFolder, Notes};
 pub use stream::Stream;
 
 use crate::{
     error::Result,
-    source::{Cache, Fields, Src},
+    limits::KIB,
+    source::{Cache, Fields, Identity, Src},
 };
 
 /// No gzip header has any of these flags.
@@ -162,20 +167,37 @@ impl Codec {
     }
 }
 
-/// The memory that all decoders of one mount share.
+/// What all decoders of one mount share.
 pub struct Decoding {
     pub cache: Arc<Cache>,
+    pub passes: Arc<Passes>,
+    pub index: Option<Arc<IndexFolder>>,
     restarts: restarts::Restarts,
     has_warned_of_spill: AtomicBool,
 }
 
 impl Decoding {
-    pub fn new(budget: u64) -> Arc<Self> {
+    pub fn new(budget: u64, passes: &Arc<Passes>, index: Option<Arc<IndexFolder>>) -> Arc<Self> {
         let cache = Cache::new(budget);
         Arc::new(Self {
             restarts: restarts::Restarts::new(&cache),
             cache,
+            passes: passes.clone(),
+            index,
             has_warned_of_spill: AtomicBool::new(false),
         })
+    }
+
+    /// The identity of what `step` decodes `stored` to, and the saved notes on that.
+    fn notes(&self, stored: &Src, step: &str) -> Option<(Identity, Arc<Notes>)> {
+        /// Nothing that could be learnt of less is worth loading an index for.
+        const SMALLEST_NOTED: u64 = 16 * KIB;
+        let index = self.index.as_ref()?;
+        if stored.known_len().is_some_and(|len| len < SMALLEST_NOTED) {
+            return None;
+        }
+        let identity = stored.identity()?.derive(step);
+        let notes = index.notes(&identity);
+        Some((identity, notes))
     }
 }

@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 
 use super::inodes::Inodes;
 use crate::{
+    codec::saved,
     error::{Context, ErrorKind, Result, catch_panic},
     format::files::Kind,
     limits::MIB,
@@ -28,6 +29,9 @@ use crate::{
 const FOREVER: Duration = Duration::from_secs(365 * 24 * 3600);
 /// An attribute of the root that is not listed. `fwmount unmount` waits for this process.
 pub const PID_XATTR: &str = "user.fwmount.pid";
+
+/// Another such attribute. It is empty, and reading it returns once the index has been saved.
+pub const SAVE_INDEX_XATTR: &str = "user.fwmount.save_index";
 
 pub struct Adaptor {
     inodes: Inodes,
@@ -351,6 +355,10 @@ impl Filesystem for Adaptor {
         let value = self.answer(ino, |node| {
             if ino == INodeNo::ROOT && name == PID_XATTR {
                 return Ok(Some(std::process::id().to_string().into()));
+            }
+            if ino == INodeNo::ROOT && name == SAVE_INDEX_XATTR {
+                saved::save_all();
+                return Ok(Some(Vec::new()));
             }
             Ok(node
                 .xattrs()?

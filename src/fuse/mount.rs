@@ -10,6 +10,7 @@ use signal_hook::{
 
 use super::{adaptor::Adaptor, mount_point::MountPoint};
 use crate::{
+    codec::saved,
     error::Result,
     limits::MIB,
     platform::{fusermount, mounts},
@@ -92,10 +93,12 @@ impl Mount {
             {
                 log::error!("{}: {error}", on_signal.path.display());
             }
+            saved::save_all();
             on_signal.clean_up();
             process::exit(0);
         })?;
         let outcome = session.run();
+        saved::save_all();
         point.clean_up();
         Ok(outcome?)
     }

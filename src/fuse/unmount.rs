@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use super::adaptor::PID_XATTR;
+use super::adaptor::{PID_XATTR, SAVE_INDEX_XATTR};
 use crate::{
     error::Result,
     platform::{fusermount, mounts, process::Process},
@@ -52,6 +52,10 @@ pub fn unmount(path: &Path, lazy: bool) -> Result<()> {
         )
     })?;
     let server = server_of(&point).and_then(Process::open);
+    if server.is_some() {
+        // The server saves when it ends too, but that is waited for only briefly.
+        let _ = rustix::fs::getxattr(&point, SAVE_INDEX_XATTR, &mut [0_u8; 1][..]);
+    }
     fusermount::unmount(&point, lazy)?;
     if let Some(server) = server {
         // The server lives on while the mount is still in use, here or in another namespace.

@@ -1,8 +1,9 @@
 //! The choices that affect how inputs are read.
 
-use std::{path::PathBuf, time::Duration};
+use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use crate::{
+    codec::{passes::Passes, saved::Trust},
     error::Result,
     format::NameEncoding,
     limits::{MAX_NESTING, MIB},
@@ -33,6 +34,9 @@ pub struct Options {
     pub(super) split_size: Option<u64>,
     pub(super) bases: Vec<PathBuf>,
     pub(super) remote: Remote,
+    pub(crate) index_dir: Option<PathBuf>,
+    pub(crate) index_trust: Trust,
+    pub(crate) passes: Arc<Passes>,
 }
 
 impl Default for Options {
@@ -49,6 +53,9 @@ impl Default for Options {
             split_size: None,
             bases: Vec::new(),
             remote: Remote { headers: Vec::new(), timeout: Duration::from_secs(15) },
+            index_dir: None,
+            index_trust: Trust::Use,
+            passes: Arc::default(),
         }
     }
 }
@@ -118,6 +125,18 @@ impl Options {
     /// Sets the budget for decoded data, in bytes.
     pub fn cache_size(self, cache_size: u64) -> Self {
         Self { cache_size, ..self }
+    }
+
+    /// Keeps in `folder` what passes over compressed streams learn, and uses what it has. The index is
+    /// written when the [`Firmware`](crate::Firmware) is dropped. One from a reader has none.
+    pub fn index_dir(self, folder: impl Into<PathBuf>) -> Self {
+        let folder = folder.into();
+        Self { index_dir: Some(std::path::absolute(&folder).unwrap_or(folder)), ..self }
+    }
+
+    /// Reads nothing from a saved index, but writes one anew.
+    pub(crate) fn distrusting_index(self) -> Self {
+        Self { index_trust: Trust::Rebuild, ..self }
     }
 
     /// A base is read as it was flashed, and searched to any depth.

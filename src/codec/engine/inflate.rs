@@ -7,6 +7,13 @@ use libz_rs_sys as z;
 use super::{Engine, Step};
 use crate::{error::Result, limits::KIB};
 
+const WINDOW: usize = 1 << super::WINDOW_BITS;
+
+/// What `data_type` says after a call.
+const UNUSED_BITS: u32 = 0x3f;
+const IN_LAST_BLOCK: u32 = 0x40;
+const BETWEEN_BLOCKS: u32 = 0x80;
+
 /// An initialised inflate stream.
 pub struct Inflate(Box<z::z_stream>);
 
@@ -23,10 +30,22 @@ impl Inflate {
         ensure!(status == z::Z_OK, Io, "out of memory");
         Ok(Self(stream))
     }
-}
 
-impl Engine for Inflate {
-    fn step(&mut self, input: &[u8], output: &mut [u8]) -> Result<Step> {
+    /// Sets the window of a raw stream, and the `count` bits that come before its input.
+    pub fn prime(&mut self, window: &[u8], bits: u8, count: u32) -> Result<()> {
+        ensure!(window.len() <= WINDOW, Damaged, "the window is too long");
+        // SAFETY: the stream is initialised, and the window is live and as long as stated.
+        let statuses = unsafe {
+            [
+                z::inflatePrime(&mut *self.0, count as i32, bits.into()),
+                z::inflateSetDictionary(&mut *self.0, window.as_ptr(), window.len() as u32),
+            ]
+        };
+        ensure!(statuses == [z::Z_OK; 2], Io, "out of memory");
+        Ok(())
+    }
+
+    fn inflate(&mut self, input: &[u8], output: &mut [u8], flush: i32) -> Result<Step> {
         let stream = &mut *self.0;
         let room = |len: usize| u32::try_from(len).unwrap_or(u32::MAX);
         stream.next_in = input.as_ptr();
@@ -34,7 +53,7 @@ impl Engine for Inflate {
         stream.next_out = output.as_mut_ptr();
         stream.avail_out = room(output.len());
         // SAFETY: the stream is initialised, and both buffers are live and as long as stated.
-        let status = unsafe { z::inflate(stream, z::Z_NO_FLUSH) };
+        let status = unsafe { z::inflate(stream, flush) };
         let step = Step {
             consumed: (room(input.len()) - stream.avail_in) as usize,
             produced: (room(output.len()) - stream.avail_out) as usize,
@@ -48,6 +67,32 @@ impl Engine for Inflate {
         ensure!(!stream.msg.is_null(), Damaged, "the data is corrupt");
         // SAFETY: a message that is not null is one of the library's static C strings.
         bail!(Damaged, "{}", unsafe { CStr::from_ptr(stream.msg) }.to_string_lossy())
+    }
+}
+
+impl Engine for Inflate {
+    fn step(&mut self, input: &[u8], output: &mut [u8]) -> Result<Step> {
+        self.inflate(input, output, z::Z_NO_FLUSH)
+    }
+
+    fn step_in_block(&mut self, input: &[u8], output: &mut [u8]) -> Result<(Step, Option<u32>)> {
+        let step = self.inflate(input, output, z::Z_BLOCK)?;
+        let state = self.0.data_type as u32;
+        let is_between_blocks = state & (BETWEEN_BLOCKS | IN_LAST_BLOCK) == BETWEEN_BLOCKS;
+        // The end of the last block is a stop too, and the caller must see that something moved.
+        if state & BETWEEN_BLOCKS != 0 && !is_between_blocks && step.consumed + step.produced == 0 {
+            return Ok((self.step(input, output)?, None));
+        }
+        Ok((step, is_between_blocks.then_some(state & UNUSED_BITS)))
+    }
+
+    fn window(&self) -> Option<Vec<u8>> {
+        let mut window = vec![0; WINDOW];
+        let mut len = 0;
+        // SAFETY: the stream is initialised, and no window is longer than the buffer.
+        let status = unsafe { z::inflateGetDictionary(&*self.0, window.as_mut_ptr(), &mut len) };
+        window.truncate(len as usize);
+        (status == z::Z_OK).then_some(window)
     }
 
     /// The 32 KiB window and the code tables.

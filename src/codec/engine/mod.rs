@@ -26,6 +26,17 @@ pub trait Engine: Send {
     /// Decodes until the input is used up, the output is full or the stream ends.
     fn step(&mut self, input: &[u8], output: &mut [u8]) -> Result<Step>;
 
+    /// Like [`Engine::step`], but it also stops where a deflate block ends and another follows. It
+    /// then tells how many of the bits consumed belong to that other block.
+    fn step_in_block(&mut self, input: &[u8], output: &mut [u8]) -> Result<(Step, Option<u32>)> {
+        Ok((self.step(input, output)?, None))
+    }
+
+    /// The decoded bytes that the next deflate block may refer to.
+    fn window(&self) -> Option<Vec<u8>> {
+        None
+    }
+
     /// About the most memory that the state holds, after `produced` bytes.
     fn memory(&self, produced: u64) -> u64;
 
@@ -79,6 +90,14 @@ pub fn start(codec: Codec) -> Result<Box<dyn Engine>> {
         )),
         Codec::Lz4 => Box::new(lz4_frame::Lz4Frame::new()?),
     })
+}
+
+/// An inflater that stands between two blocks. The next starts at bit `first_bit` of `first_byte`,
+/// and goes on in the input of the first step.
+pub fn resume_deflate(window: &[u8], first_byte: u8, first_bit: u32) -> Result<Box<dyn Engine>> {
+    let mut engine = inflate::Inflate::new(-WINDOW_BITS)?;
+    engine.prime(window, first_byte >> first_bit, 8 - first_bit)?;
+    Ok(Box::new(engine))
 }
 
 /// The decoder's window, and its tables.

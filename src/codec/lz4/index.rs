@@ -13,6 +13,7 @@ use super::{
     walk::{Block, Found, Walk},
 };
 use crate::{
+    codec::saved::Notes,
     error::{Context, Result},
     limits::{self, MAX_EXTENTS},
     source::{Decode, Extents, Fields, Indexer, Piece, Slicing, Src, Unit, Window},
@@ -29,6 +30,7 @@ type OpenLinked = Box<dyn Fn(&Src) -> Result<Src> + Send>;
 
 pub struct Lz4Indexer {
     blocks: Arc<Blocks>,
+    notes: Option<Arc<Notes>>,
     open_linked: OpenLinked,
     /// Everything from the first linked frame on, once the walk has come to one.
     pub linked: Option<Src>,
@@ -45,9 +47,10 @@ struct Placed {
 }
 
 impl Lz4Indexer {
-    pub fn new(blocks: &Arc<Blocks>, open_linked: OpenLinked) -> Self {
+    pub fn new(blocks: &Arc<Blocks>, notes: Option<Arc<Notes>>, open_linked: OpenLinked) -> Self {
         Self {
             blocks: blocks.clone(),
+            notes,
             open_linked,
             linked: None,
             window: Window::new(&blocks.stored),
@@ -60,9 +63,16 @@ impl Lz4Indexer {
         if !block.compressed {
             return Ok(block.stored_len);
         }
+        let fits = |len: &u64| *len <= block.frame.block_max.into();
+        let noted = self.notes.as_ref().and_then(|notes| notes.block_size(block.offset));
+        if let Some(len) = noted.filter(fits) {
+            return Ok(len as u32);
+        }
         let bytes = self.blocks.stored.read_vec(block.offset, block.stored_len.into())?;
-        let len = decoded_len(&bytes).filter(|&len| len <= block.frame.block_max.into());
-        len.map(|len| len as u32).ok_or_else(|| error!(Damaged, "the data is corrupt"))
+        let len = decoded_len(&bytes).filter(fits);
+        let len = len.ok_or_else(|| error!(Damaged, "the data is corrupt"))?;
+        self.notes.iter().for_each(|notes| notes.set_block_size(block.offset, len));
+        Ok(len as u32)
     }
 
     /// Lists the rest of the frame from `first` on, and measures only its last block. That succeeds

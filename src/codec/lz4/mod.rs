@@ -23,13 +23,13 @@ use parking_lot::Mutex;
 use twox_hash::XxHash32;
 use walk::{Flags, Found, Walk};
 
-use super::Decoding;
+use super::{Decoding, saved::Notes};
 use crate::{
     error::{Context, Error, Result},
     limits::{self, KIB, MAX_NESTING},
     source::{
-        Extents, Growing, Holes, Memo, Pace, Slicing, Source, Span, Src, Units, Window, read_spans,
-        room,
+        Extents, Growing, Holes, Identity, Memo, Pace, Slicing, Source, Span, Src, Units, Window,
+        read_spans, room,
     },
 };
 
@@ -70,12 +70,18 @@ fn open_after(changes: u32, stored: &Src, decoding: &Arc<Decoding>, salvage: boo
     );
     let mut extents = Extents::default();
     extents.set_units(units.clone());
+    let (identity, notes) = decoding.notes(stored, "lz4 blocks").unzip();
     let decoding = decoding.clone();
     let open_linked = move |linked: &Src| open_linked(changes, linked, &decoding, salvage);
     Ok(Arc::new(Lz4 {
-        index: Growing::new(extents, Lz4Indexer::new(&blocks, Box::new(open_linked))),
+        index: Growing::new(
+            extents,
+            Lz4Indexer::new(&blocks, notes.clone(), Box::new(open_linked)),
+        ),
         blocks,
         units,
+        identity,
+        notes,
         salvage,
         walked: Memo::default(),
         pass: Mutex::default(),
@@ -88,6 +94,8 @@ struct Lz4 {
     index: Growing<Lz4Indexer>,
     blocks: Arc<Blocks>,
     units: Arc<Units>,
+    identity: Option<Identity>,
+    notes: Option<Arc<Notes>>,
     salvage: bool,
     walked: Memo<()>,
     /// The next block to hash for the content checksum, and the hash so far.
@@ -118,6 +126,7 @@ impl Lz4 {
                         Damaged,
                         "the checksum of the lz4 frame is {found:08x}, not {declared:08x}"
                     ));
+                    self.notes.iter().for_each(|notes| notes.discard());
                 }
             }
             *next += 1;
@@ -148,6 +157,15 @@ impl Source for Lz4 {
         let count = read_spans(self, offset, buffer)?;
         self.continue_pass(offset, offset + count as u64)?;
         self.failure.get().map_or(Ok(count), |failure| Err(failure.clone()))
+    }
+
+    fn read_header_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let Some(notes) = &self.notes else { return self.read_at(offset, buffer) };
+        notes.read_header(offset, buffer, |buffer| self.read_at(offset, buffer))
+    }
+
+    fn identity(&self) -> Option<Identity> {
+        self.identity.clone()
     }
 
     fn slow_seek(&self) -> bool {

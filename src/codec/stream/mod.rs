@@ -1,29 +1,32 @@
 //! Random access into a stream that decodes only from its start.
 //!
 //! The output is cut into units of equal size. One thread at a time moves the *frontier*, the
-//! first unit never decoded. A unit behind it comes from the cache, from a deflate checkpoint, or
-//! for the other codecs from the spill file.
+//! first unit never decoded. A unit behind it comes from the cache, from a deflate checkpoint or
+//! a saved restart point, or for the other codecs from the spill file.
 
-use std::sync::{
-    Arc, OnceLock, Weak,
-    atomic::{AtomicU64, Ordering::Relaxed},
-};
+mod ahead;
+mod spill;
 
+use std::sync::{Arc, OnceLock, Weak, atomic::Ordering::Relaxed};
+
+use ahead::Ahead;
 use parking_lot::{Condvar, Mutex};
+use spill::Spill;
 
 use super::{
     Codec, Decoding,
     decoder::{Decoder, Expected},
     engine,
-    spill::Spill,
+    passes::Pass,
+    resume::Tracker,
+    saved::Notes,
 };
 use crate::{
     error::{Error, ErrorKind, Result},
     limits::MIB,
     source::{
-        Data, Holes, Lookup, Origin, Pace, Slicing, Source, Span, Src, clamp, rest,
+        Data, Holes, Identity, Lookup, Origin, Slicing, Source, Span, Src, clamp, rest,
         room::{self, Reservation},
-        spawn_ahead,
     },
 };
 
@@ -39,10 +42,9 @@ pub struct Stream {
     stored: Src,
     expected: Expected,
     decoding: Arc<Decoding>,
-    pace: Pace,
-    /// The unit that decoding ahead should stop at.
-    ahead_to: AtomicU64,
-    ahead: Mutex<()>,
+    identity: Option<Identity>,
+    notes: Option<Arc<Notes>>,
+    ahead: Ahead,
     /// The spill file, which is made on first use. It is `None` if that has failed.
     spill: OnceLock<Option<Spill>>,
     state: Mutex<State>,
@@ -69,8 +71,24 @@ impl Drop for Advancing<'_> {
     }
 }
 
+fn has_restart_points(codec: Codec) -> bool {
+    matches!(codec, Codec::Deflate | Codec::Gzip)
+}
+
 impl Stream {
     pub fn open(codec: Codec, stored: &Src, expected: Expected, decoding: &Arc<Decoding>) -> Src {
+        let number = |value: Option<u64>| value.map_or("?".into(), |value| value.to_string());
+        let crc32 = expected.crc32.map(u64::from);
+        let step = format!("{} {} {}", codec.name(), number(expected.len), number(crc32));
+        let (identity, notes) = decoding.notes(stored, &step).unzip();
+        let notes_with_points = notes.as_deref().filter(|_| has_restart_points(codec));
+        let last_point = notes_with_points.and_then(|notes| notes.point_at_or_before(u64::MAX));
+        let state = State {
+            frontier: last_point.map_or(0, |point| point.offset.div_ceil(UNIT)),
+            end: notes.as_ref().and_then(|notes| notes.end()).filter(|_| expected.len.is_none()),
+            ..State::default()
+        };
+        let ahead = Ahead::new(&decoding.cache, notes_with_points);
         Arc::new_cyclic(|this| Self {
             this: this.clone(),
             id: decoding.cache.new_owner(),
@@ -78,13 +96,18 @@ impl Stream {
             stored: stored.clone(),
             expected,
             decoding: decoding.clone(),
-            pace: Pace::new(&decoding.cache, UNIT),
-            ahead_to: AtomicU64::new(0),
-            ahead: Mutex::new(()),
+            ahead,
+            identity,
+            notes,
             spill: OnceLock::new(),
-            state: Mutex::default(),
+            state: Mutex::new(state),
             moved: Condvar::new(),
         })
+    }
+
+    /// The notes, if this codec can go on from the restart points in them.
+    fn restart_points(&self) -> Option<&Arc<Notes>> {
+        self.notes.as_ref().filter(|_| has_restart_points(self.codec))
     }
 
     fn has_checkpoints(&self) -> bool {
@@ -141,9 +164,21 @@ impl Stream {
         self.decoding.cache.reserve(len.min(UNIT) + engine::most_memory(self.codec, len))
     }
 
+    /// The decoder that is nearest before `unit`. One from a restart point may stand inside a unit.
     fn decoder_for(&self, unit: u64) -> Result<Decoder> {
-        let saved = self.decoding.restarts.take(self.id, unit, self.has_checkpoints());
-        saved.map_or_else(|| Decoder::new(self.codec, self.expected), Ok)
+        let kept = self.decoding.restarts.take(self.id, unit, self.has_checkpoints());
+        let Some(notes) = self.restart_points() else {
+            return kept.map_or_else(|| Decoder::new(self.codec, self.expected), Ok);
+        };
+        let start = (unit * UNIT).min(self.expected.len.unwrap_or(u64::MAX));
+        let reached = kept.as_ref().map_or(0, Decoder::produced);
+        let point = notes.point_at_or_before(start).filter(|point| point.offset > reached);
+        let fresh =
+            || Ok(Decoder::new(self.codec, self.expected)?.tracked(Tracker::new(notes, UNIT)));
+        match point.and_then(|point| Some((notes.window(&point)?, point))) {
+            Some((window, point)) => fresh()?.resumed(&self.stored, &point, &window),
+            None => kept.map_or_else(fresh, Ok),
+        }
     }
 
     fn park(&self, decoder: Decoder) {
@@ -153,10 +188,11 @@ impl Stream {
         }
     }
 
-    /// Decodes the next unit into `buffer`. Returns whether the stream goes on after it.
+    /// Decodes the next unit, or what is left of the current one, into `buffer`. Returns whether the stream goes on after it.
     fn decode(&self, decoder: &mut Decoder, buffer: &mut Vec<u8>) -> Result<bool> {
         let start = decoder.produced();
-        let size = self.expected.len.map_or(UNIT, |len| (len - start).min(UNIT)) as usize;
+        let size =
+            clamp(self.expected.len.unwrap_or(u64::MAX), start, (UNIT - start % UNIT) as usize);
         if buffer.len() != size {
             *buffer = self.decoding.cache.buffer(size);
         }
@@ -165,7 +201,13 @@ impl Stream {
                 self.decoding.restarts.checkpoint((self.id, start / UNIT + 1), decoder);
                 return Ok(true);
             }
-            Ok(_) => self.state.lock().end = Some((decoder.produced(), decoder.consumed())),
+            Ok(_) => {
+                let end = (decoder.produced(), decoder.consumed());
+                self.state.lock().end = Some(end);
+                if let Some(notes) = self.notes.as_ref().filter(|_| self.expected.len.is_none()) {
+                    notes.set_end(end);
+                }
+            }
             // What comes before a cut is good, though no checksum can say so.
             Err(cause) if cause.kind() == ErrorKind::Truncated => {
                 let last = self.expected.len.map_or(u64::MAX, |len| len.saturating_sub(1));
@@ -174,6 +216,7 @@ impl Stream {
             // Corruption shows late, often only in the final checksum, so no byte can be trusted.
             Err(cause) if cause.is_lasting() => {
                 self.state.lock().failure = Some((0, cause.clone()));
+                self.notes.iter().for_each(|notes| notes.discard());
                 return Err(cause);
             }
             Err(cause) => return Err(cause),
@@ -224,6 +267,8 @@ impl Stream {
         loop {
             let unit = decoder.produced() / UNIT;
             let more = self.decode(&mut decoder, &mut buffer)?;
+            let pass = Pass { done: decoder.consumed(), total: self.stored.known_len() };
+            self.decoding.passes.report(pass);
             if !self.has_checkpoints() && (starts_over || cache.is_oversized(unit * UNIT)) {
                 self.save(unit, &buffer);
             }
@@ -274,22 +319,6 @@ impl Stream {
         }
     }
 
-    /// Has a worker decode `units`. One worker at a time is enough, as each unit needs the last.
-    fn decode_ahead(&self, units: std::ops::Range<u64>) {
-        self.ahead_to.store(units.end, Relaxed);
-        let Some(this) = self.this.upgrade().filter(|_| !self.ahead.is_locked()) else { return };
-        spawn_ahead(move || {
-            let Some(_ahead) = this.ahead.try_lock() else { return };
-            let mut unit = units.start;
-            // A target far away belongs to another reader, which will ask again.
-            while (1..=64).contains(&this.ahead_to.load(Relaxed).saturating_sub(unit))
-                && matches!(this.unit(unit), Ok(Some(_)))
-            {
-                unit += 1;
-            }
-        });
-    }
-
     /// Decodes to the end, and returns the decoded and the stored length.
     fn measure(&self) -> Result<(u64, u64)> {
         self.unit(u64::MAX / UNIT)?;
@@ -324,9 +353,7 @@ impl Source for Stream {
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         let wanted = clamp(self.expected.len.unwrap_or(u64::MAX), offset, buffer.len());
-        if let Some(range) = self.pace.observe(offset, wanted) {
-            self.decode_ahead((offset + wanted as u64).div_ceil(UNIT)..range.end.div_ceil(UNIT));
-        }
+        self.note_read(offset, wanted);
         let mut done = 0;
         while done < wanted {
             let position = offset + done as u64;
@@ -340,6 +367,20 @@ impl Source for Stream {
             self.check_up_to(offset + wanted as u64)?;
         }
         Ok(done)
+    }
+
+    fn read_header_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let Some(notes) = &self.notes else { return self.read_at(offset, buffer) };
+        let wanted = clamp(self.known_len().unwrap_or(u64::MAX), offset, buffer.len());
+        notes.read_header(offset, &mut buffer[..wanted], |buffer| self.read_at(offset, buffer))
+    }
+
+    fn prefetch(&self, len: u64) {
+        self.decode_on_worker(0..len.div_ceil(UNIT));
+    }
+
+    fn identity(&self) -> Option<Identity> {
+        self.identity.clone()
     }
 
     fn peek(&self, buffer: &mut [u8]) -> Result<usize> {

@@ -21,7 +21,7 @@ use super::{
     partitions::{BY_NAME, PartitionSearch},
 };
 use crate::{
-    codec::Decoding,
+    codec::{Decoding, saved::IndexFolder},
     error::{Context, Result},
     format::{
         Env,
@@ -68,6 +68,11 @@ impl Tree {
         })
     }
 
+    /// Writes what has been learnt to the saved index, if there is one.
+    pub fn save_index(&self) {
+        self.root.tree().env.decoding.index.iter().for_each(|index| index.save());
+    }
+
     /// Logs what will not read or may mislead, as far as the files at the root show it.
     pub fn warn_of_trouble(&self) {
         let is_lone_image = self.lone_input.is_some() && self.root.is_stored();
@@ -86,7 +91,10 @@ struct Opener {
 impl Opener {
     /// Opens the bases of `options`, oldest first.
     fn with_bases(options: &Options) -> Result<Self> {
-        let mut opener = Self { decoding: Decoding::new(options.cache_size), base: None };
+        let index =
+            options.index_dir.as_ref().map(|path| IndexFolder::new(path, options.index_trust));
+        let decoding = Decoding::new(options.cache_size, &options.passes, index);
+        let mut opener = Self { decoding, base: None };
         for input in &options.bases {
             let paths = std::slice::from_ref(input);
             let tree =

@@ -1,0 +1,181 @@
+//! The index of one input: its records in memory, and the file that they are kept in.
+
+use std::{
+    fs::DirBuilder,
+    io::{self, BufWriter, Read},
+    os::unix::fs::{DirBuilderExt, MetadataExt},
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use parking_lot::{Mutex, RwLock};
+use rustix::process::{Resource, geteuid, getrlimit};
+
+use super::{
+    Trust,
+    layout::{self, Key, Record, Records},
+};
+use crate::{
+    error::Result,
+    limits::{self, MAX_INDEX},
+    platform::files,
+    source::{InputIdentity, LayerKey, hex},
+};
+
+/// An index takes less than one byte for each this many of its input.
+const INPUT_BYTES_PER_BYTE: u64 = 50;
+/// Those who have these rights could make an index lie.
+const WRITABLE_BY_OTHERS: u32 = 0o022;
+
+pub struct IndexFile {
+    path: PathBuf,
+    pub input: Arc<InputIdentity>,
+    trust: Trust,
+    contents: RwLock<Contents>,
+    /// Two threads may save at once, as when a signal comes during an unmount.
+    saving: Mutex<()>,
+}
+
+#[derive(Default)]
+struct Contents {
+    records: Records,
+    /// The size of the records of each kind.
+    sizes: Vec<(u32, u64)>,
+    /// Layers that have turned out to be damaged. Nothing is kept of them.
+    discarded: Vec<LayerKey>,
+    /// Whether the file lacks something, or has something that it should not.
+    is_dirty: bool,
+}
+
+impl Contents {
+    fn size_of_kind(&mut self, kind: u32) -> &mut u64 {
+        let place = self.sizes.iter().position(|(other, _)| *other == kind).unwrap_or_else(|| {
+            self.sizes.push((kind, 0));
+            self.sizes.len() - 1
+        });
+        &mut self.sizes[place].1
+    }
+
+    /// Adds `record` if that keeps the file within `budget`, and its kind within its share of that.
+    fn add(&mut self, key: Key, record: Record, budget: u64) -> bool {
+        let Some(share) = layout::share_of(key.kind, budget) else { return false };
+        let replaced = self.records.get(&key).map_or(0, Record::size);
+        let total: u64 = self.sizes.iter().map(|(_, size)| size).sum();
+        let of_kind = *self.size_of_kind(key.kind) - replaced + record.size();
+        let fits = of_kind <= share && layout::OVERHEAD + total - replaced + record.size() < budget;
+        if !fits || self.discarded.contains(&key.layer) {
+            return false;
+        }
+        *self.size_of_kind(key.kind) = of_kind;
+        self.records.insert(key, record);
+        true
+    }
+}
+
+impl IndexFile {
+    /// Loads what `folder` has on `input`. A file that cannot be used is reported, and replaced later.
+    pub fn open(folder: &Path, input: &Arc<InputIdentity>, trust: Trust) -> Self {
+        let index = Self {
+            path: folder.join(format!("{}.fwindex", hex(&input.location[..16]))),
+            input: input.clone(),
+            trust,
+            contents: RwLock::default(),
+            saving: Mutex::default(),
+        };
+        if trust == Trust::Use
+            && let Err(cause) = index.take_in_file()
+        {
+            let path = index.path.display();
+            log::warn!("{}: the index {path} is ignored and will be rebuilt: {cause}", input.label);
+            index.contents.write().is_dirty = true;
+        }
+        index
+    }
+
+    /// The most that the file may take.
+    pub fn budget(&self) -> u64 {
+        (self.input.len / INPUT_BYTES_PER_BYTE).min(MAX_INDEX)
+    }
+
+    /// Adds the records that the file has and this lacks.
+    fn take_in_file(&self) -> Result<()> {
+        let mut file = match files::open_input(None, &self.path) {
+            Err(error) if is_absent(&error) => return Ok(()),
+            other => other?,
+        };
+        let stat = file.metadata()?;
+        let is_ours = stat.uid() == geteuid().as_raw() && stat.mode() & WRITABLE_BY_OTHERS == 0;
+        ensure!(stat.is_file(), InvalidInput, "it is not a regular file");
+        ensure!(is_ours, InvalidInput, "another user could have written it");
+        limits::check("its size", stat.len(), MAX_INDEX)?;
+        let mut bytes = vec![0; stat.len() as usize];
+        file.read_exact(&mut bytes)?;
+        let records = layout::parse(&bytes, &self.input.stamp)?;
+        let mut contents = self.contents.write();
+        for (key, record) in records {
+            if !contents.records.contains_key(&key) {
+                contents.add(key, record, self.budget());
+            }
+        }
+        Ok(())
+    }
+
+    pub fn read<T>(&self, look: impl FnOnce(&Records) -> T) -> T {
+        look(&self.contents.read().records)
+    }
+
+    /// Returns whether there was room for it.
+    pub fn add(&self, key: Key, record: Record) -> bool {
+        let mut contents = self.contents.write();
+        let is_added = contents.add(key, record, self.budget());
+        contents.is_dirty |= is_added;
+        is_added
+    }
+
+    /// Forgets `layer`, now and for later runs.
+    pub fn discard(&self, layer: LayerKey) {
+        let mut contents = self.contents.write();
+        contents.discarded.push(layer);
+        let count = contents.records.len();
+        contents.records.retain(|key, _| key.layer != layer);
+        contents.is_dirty |= contents.records.len() < count;
+    }
+
+    /// Writes the file if anything has been learnt. A failure costs a warning.
+    pub fn save(&self) {
+        let _saving = self.saving.lock();
+        if !std::mem::take(&mut self.contents.write().is_dirty) {
+            return;
+        }
+        // Another process may have saved since. What is wrong with the file has been said already.
+        if self.trust == Trust::Use {
+            let _ = self.take_in_file();
+        }
+        if let Err(cause) = self.write() {
+            let path = self.path.display();
+            log::warn!("{}: cannot save the index {path}: {cause}", self.input.label);
+        }
+    }
+
+    /// The file gets its name only once it is whole, and only its owner can read it.
+    fn write(&self) -> Result<()> {
+        let records = self.read(Records::clone);
+        // Past this limit a write raises SIGXFSZ, which ends a process that does not expect it.
+        let limit = getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX);
+        limits::check(
+            "its size",
+            records.values().map(Record::size).sum::<u64>() + layout::OVERHEAD,
+            limit,
+        )?;
+        let folder = self.path.parent().unwrap_or(&self.path);
+        DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+        let unfinished = tempfile::Builder::new().prefix(".unfinished-").tempfile_in(folder)?;
+        layout::write(&records, &self.input.stamp, BufWriter::new(unfinished.as_file()))?;
+        unfinished.persist(&self.path).map_err(|failure| failure.error)?;
+        Ok(())
+    }
+}
+
+fn is_absent(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
+}
