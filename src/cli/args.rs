@@ -84,6 +84,10 @@ pub struct Reading {
     #[arg(long, global = true)]
     assume_complete: bool,
 
+    /// In a tar, take the first member of a name rather than the last, and decode only as far as that
+    #[arg(long, global = true)]
+    first_match: bool,
+
     /// Open at most N levels of nested containers: no path has more than N folders named X.d
     #[arg(long, global = true, value_name = "N")]
     depth: Option<u32>,
@@ -128,6 +132,7 @@ impl Reading {
             .hole_fill(self.hole_fill)
             .salvage(self.salvage)
             .assume_complete(self.assume_complete)
+            .first_match(self.first_match)
             .slot(if self.slot == "a" { Slot::A } else { Slot::B })
             .name_encoding(&self.name_encoding)?;
         if let Some(depth) = self.depth {

@@ -27,6 +27,7 @@ pub struct Options {
     pub(super) hole_fill: u8,
     pub(super) salvage: bool,
     pub(super) assume_complete: bool,
+    pub(crate) first_match: bool,
     pub(super) depth: u32,
     pub(crate) slot: Slot,
     pub(super) name_encoding: NameEncoding,
@@ -46,6 +47,7 @@ impl Default for Options {
             hole_fill: 0,
             salvage: false,
             assume_complete: false,
+            first_match: false,
             depth: MAX_NESTING,
             slot: Slot::A,
             name_encoding: NameEncoding::Dos(437),
@@ -80,6 +82,12 @@ impl Options {
     /// missing.
     pub fn assume_complete(self, assume_complete: bool) -> Self {
         Self { assume_complete, ..self }
+    }
+
+    /// Lets the first member of a name in a tar count rather than the last, so that a tar in a
+    /// compressed stream is decoded only as far as a lookup needs.
+    pub fn first_match(self, first_match: bool) -> Self {
+        Self { first_match, ..self }
     }
 
     /// Allows at most `depth` folders named `X.d` in a path.

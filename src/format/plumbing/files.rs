@@ -27,6 +27,16 @@ pub trait FileSystem: Send + Sync {
 
     fn list(&self, inode: u64) -> Result<Arc<Listing>>;
 
+    /// While the container is indexed only in part, the entries that have been met.
+    fn list_so_far(&self, _inode: u64) -> Option<Arc<Listing>> {
+        None
+    }
+
+    /// Indexes more of such a container. Fails if damage keeps it from going on.
+    fn index_more(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// The folder that holds the folder `inode`, if that is known without reading.
     fn parent(&self, _inode: u64) -> Option<u64> {
         None

@@ -12,6 +12,12 @@ pub fn without_compression_suffix(name: &[u8]) -> Option<&[u8]> {
     (!matches!(stem, b"" | b"." | b"..")).then_some(stem)
 }
 
+/// Whether `name` has a digit that is not just part of the name of a format.
+pub fn has_number(name: &[u8]) -> bool {
+    let mut words = without_compression_suffix(name).unwrap_or(name).split(|&byte| byte == b'.');
+    words.any(|word| word != b"ext4" && word.iter().any(u8::is_ascii_digit))
+}
+
 /// Whether macOS added this file or folder, to hold the attributes of others.
 pub fn is_macos_metadata(name: &[u8]) -> bool {
     name.starts_with(b"._") || name == b"__MACOSX"

@@ -14,6 +14,8 @@ pub struct Env {
     /// Whether signs that an image lacks a piece are ignored.
     pub assume_complete: bool,
     pub salvage: bool,
+    /// Whether the first member of a name counts rather than the last, so that a lookup can stop there.
+    pub first_match: bool,
     /// The metadata slot of super images: 0 for a, 1 for b.
     pub slot: u32,
     pub name_encoding: NameEncoding,

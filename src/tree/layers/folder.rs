@@ -17,11 +17,21 @@ pub struct Folder {
     pub container: Arc<Container>,
     pub inode: u64,
     pub listing: Arc<Listing>,
+    /// Whether the container is indexed only in part, so that the folder may have more entries.
+    pub is_partial: bool,
 }
 
 impl Folder {
     pub fn open(container: Arc<Container>, inode: u64) -> Result<Self> {
-        Ok(Self { listing: container.listing(inode)?, container, inode })
+        Ok(Self { listing: container.listing(inode)?, container, inode, is_partial: false })
+    }
+
+    /// Like [`Folder::open`], but it does not index the rest of a container that grows on demand.
+    pub fn open_so_far(container: Arc<Container>, inode: u64) -> Result<Self> {
+        match container.files.list_so_far(inode) {
+            Some(listing) => Ok(Self { container, inode, listing, is_partial: true }),
+            None => Self::open(container, inode),
+        }
     }
 
     /// The top folder of `container`.
@@ -41,6 +51,9 @@ impl Folder {
     }
 
     pub fn sets(&self) -> Result<Arc<Sets>> {
+        if self.is_partial {
+            return Ok(Arc::new(Sets::in_partial(self)));
+        }
         self.container.sets(self.inode, || Sets::find(self))
     }
 

@@ -50,10 +50,13 @@ impl Location {
         Self { depth: 0, ..self }
     }
 
+    /// The container that the file is in.
+    pub fn container(&self) -> Result<Arc<Container>> {
+        self.container.upgrade().ok_or_else(|| error!(Io, "its container has been closed"))
+    }
+
     /// The folder that the file is in.
     pub fn folder(&self) -> Result<Folder> {
-        let container = self.container.upgrade();
-        let container = container.ok_or_else(|| error!(Io, "its container has been closed"))?;
-        Folder::open(container, self.folder_inode)
+        Folder::open(self.container()?, self.folder_inode)
     }
 }

@@ -11,7 +11,7 @@ use crate::{
     format::{
         Format, Recognition,
         files::Kind,
-        names::is_macos_metadata,
+        names::{has_number, is_macos_metadata},
         registry,
         set::{self, File, Found, Rename},
     },
@@ -66,6 +66,16 @@ impl Sets {
         }
         sets.images.sort_by(|a, b| a.name.cmp(&b.name));
         Ok(sets)
+    }
+
+    /// No set can be put together before all of a folder is known. Until then, each file with a
+    /// number in its name counts as a member, so that no piece passes for a whole image.
+    pub(super) fn in_partial(folder: &Folder) -> Self {
+        let names = folder.files().map(|entry| &*entry.name);
+        Self {
+            members: names.filter(|name| has_number(name)).map(<[u8]>::to_vec).collect(),
+            ..Self::default()
+        }
     }
 
     fn add(&mut self, folder: &Folder, format: &'static Format, found: Found) -> Result<()> {

@@ -44,7 +44,17 @@ impl Node {
         if let Backing::Added(added) = self.backing() {
             return added.lookup(name);
         }
-        let folder = self.folder()?;
+        loop {
+            let folder = self.folder_so_far()?;
+            let growing = folder.is_partial.then(|| folder.container.clone());
+            match (self.backing_in(folder, name), growing) {
+                (Ok(None) | Err(_), Some(container)) => container.files.index_more()?,
+                (found, _) => return found,
+            }
+        }
+    }
+
+    fn backing_in(&self, folder: Folder, name: &[u8]) -> Result<Option<Backing>> {
         if let Some((added_name, addition)) = self.addition_to(&folder)
             && added_name == name
         {

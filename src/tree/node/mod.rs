@@ -129,7 +129,7 @@ impl Node {
     pub fn layer(&self) -> Result<Arc<Layer>> {
         match self.backing() {
             Backing::Stored { inode, kind: Kind::File, .. } => {
-                self.parent().unwrap_or(self).folder()?.layer(self.name(), *inode)
+                self.parent().unwrap_or(self).folder_so_far()?.layer(self.name(), *inode)
             }
             Backing::Derived(Derived { layer, derivation: Derivation::Raw }) => layer.raw(),
             Backing::Derived(Derived { layer, derivation: Derivation::Decompressed }) => {
@@ -163,8 +163,8 @@ impl Node {
     pub fn checksummed_origin(&self) -> Option<Self> {
         let Backing::Derived(derived) = self.backing() else { return None };
         let location = &derived.layer.location;
+        location.container().ok()?.files.checksum(location.inode)?;
         let folder = location.folder().ok()?;
-        folder.container.files.checksum(location.inode)?;
         let entry = folder.listing.entries.iter().find(|entry| entry.inode == location.inode)?;
         self.parent()?.lookup(&entry.name).ok()?
     }
@@ -187,12 +187,25 @@ impl Node {
 
     /// The stored folder that this node shows.
     pub fn folder(&self) -> Result<Folder> {
+        let (container, inode) = self.folder_place()?;
+        Folder::open(container, inode)
+    }
+
+    /// See [`Folder::open_so_far`].
+    pub(super) fn folder_so_far(&self) -> Result<Folder> {
+        let (container, inode) = self.folder_place()?;
+        Folder::open_so_far(container, inode)
+    }
+
+    fn folder_place(&self) -> Result<(Arc<Container>, u64)> {
         match self.backing() {
             Backing::Stored { container, inode, kind: Kind::Directory } => {
-                Folder::open(container.clone(), *inode)
+                Ok((container.clone(), *inode))
             }
             Backing::Derived(Derived { layer, derivation: Derivation::Contents }) => {
-                Folder::root_of(layer.container()?)
+                let container = layer.container()?;
+                let root = container.files.root();
+                Ok((container, root))
             }
             _ => bail!(InvalidInput, "it is not a folder"),
         }

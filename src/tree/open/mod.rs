@@ -76,7 +76,7 @@ impl Tree {
     /// Logs what will not read or may mislead, as far as the files at the root show it.
     pub fn warn_of_trouble(&self) {
         let is_lone_image = self.lone_input.is_some() && self.root.is_stored();
-        if let Ok(folder) = self.root.folder() {
+        if let Ok(folder) = self.root.folder_so_far() {
             examine::warn_of_trouble(&folder, is_lone_image);
         }
     }
@@ -117,6 +117,7 @@ impl Opener {
             hole_fill: options.hole_fill,
             assume_complete: options.assume_complete,
             salvage: options.salvage,
+            first_match: options.first_match,
             slot: options.slot as u32,
             name_encoding: options.name_encoding,
         })

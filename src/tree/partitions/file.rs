@@ -82,7 +82,7 @@ impl PartitionFile {
 
     /// The role of the container that the file is in.
     pub(super) fn container_role(&self) -> Result<Role> {
-        Ok(self.folder.folder()?.container.role())
+        Ok(self.folder.folder_so_far()?.container.role())
     }
 
     /// Whether a table or a set gives it, so that it is a partition whatever its bytes look like.
@@ -108,7 +108,7 @@ impl PartitionFile {
 
     pub(super) fn appearance(&self) -> Result<Appearance> {
         let look = || {
-            let (_, layer) = self.decompressed(&self.folder.folder()?)?;
+            let (_, layer) = self.decompressed(&self.folder.folder_so_far()?)?;
             if layer.format()?.is_some_and(|format| format.gives_partition) {
                 return Ok(Appearance::DiskImage);
             }
@@ -179,7 +179,7 @@ impl PartitionFile {
         if self.is_declared()? {
             return Ok(None);
         }
-        let (_, mut layer) = self.decompressed(&self.folder.folder()?)?;
+        let (_, mut layer) = self.decompressed(&self.folder.folder_so_far()?)?;
         while layer.role()? != Some(Role::Compression) {
             let Some(inner) = layer.inner()? else { return Ok(None) };
             layer = inner;
@@ -206,7 +206,7 @@ impl PartitionFile {
         if self.container_role()?.is_partition_table() {
             return self.sibling(&self.file_name);
         }
-        let folder = self.folder.folder()?;
+        let folder = self.folder.folder_so_far()?;
         let (name, layer) = self.decompressed(&folder)?;
         // A file whose head cannot be read may be encoded, so it must not pass for the raw image.
         layer.format()?;
@@ -225,7 +225,7 @@ impl PartitionFile {
 
     /// The folder of its contents, if it is a container.
     pub(super) fn contents(&self) -> Result<Option<(Role, Node)>> {
-        let folder = self.folder.folder()?;
+        let folder = self.folder.folder_so_far()?;
         let (name, layer) = self.decompressed(&folder)?;
         let Some(role) = layer.container_role()? else { return Ok(None) };
         let contents_name = DerivedNames::of(&folder).name_of(&name, &layer, Derivation::Contents);

@@ -2,8 +2,14 @@
 //!
 //! The search goes on only until it has the name that was asked for, so looking up one partition
 //! opens no container that comes after it. The order is fixed, so a later listing agrees.
+//!
+//! With `--first-match`, a quick search comes first. It looks at what has been indexed of a tar, and
+//! into the containers among that, before it has more indexed.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{
+    collections::{HashMap, VecDeque},
+    sync::Arc,
+};
 
 use parking_lot::Mutex;
 
@@ -23,10 +29,20 @@ use crate::{
     },
     limits::{self, MAX_PACKAGES},
     source::room,
-    tree::{layers::Folder, node::Node, options::Slot},
+    tree::{
+        layers::{Container, Folder},
+        node::Node,
+        options::Slot,
+    },
 };
 
+/// The files of each quick search are numbered apart from all others, by this much.
+const INDEXES_PER_SEARCH: u64 = 1 << 32;
+
 pub struct PartitionSearch {
+    root: Node,
+    /// What quick searches have found, by name. It stands, whatever the full search finds later.
+    first_matches: Mutex<HashMap<Vec<u8>, Arc<PartitionFile>>>,
     progress: Mutex<Progress>,
     slot: Slot,
 }
@@ -44,30 +60,57 @@ struct Progress {
     /// Why some partitions may be missing.
     failure: Option<Error>,
     outcome: Option<Arc<Partitions>>,
+    /// In a quick search, the index of its first file.
+    quick_from: Option<u64>,
+    /// The first container that a quick search has found to be indexed only in part.
+    partial: Option<Arc<Container>>,
 }
 
 impl PartitionSearch {
     pub fn new(root: &Node) -> Self {
         let progress = Progress { folders: [root.clone()].into(), ..Progress::default() };
-        Self { progress: Mutex::new(progress), slot: root.tree().options.slot }
+        Self {
+            root: root.clone(),
+            first_matches: Mutex::default(),
+            progress: Mutex::new(progress),
+            slot: root.tree().options.slot,
+        }
     }
 
     /// The partition that has `name`.
     pub fn find(&self, name: &[u8]) -> Result<Option<Arc<PartitionFile>>> {
+        if self.root.tree().options.first_match
+            && let Some(file) = self.find_first_match(name)?
+        {
+            return Ok(Some(file));
+        }
         let mut progress = room::lock(&self.progress);
-        let mut seen = 0;
-        while progress.outcome.is_none() {
-            for file in &progress.files[seen..] {
-                if file.is_established_as(name)? {
-                    return Ok(Some(file.clone()));
-                }
-            }
-            seen = progress.files.len();
-            if !progress.step()? {
-                break;
+        match progress.search(name)? {
+            Some(file) => Ok(Some(file)),
+            None => progress.finish(self.slot)?.find(name),
+        }
+    }
+
+    /// Gives up once nothing is left to index, as the full search is then as quick.
+    fn find_first_match(&self, name: &[u8]) -> Result<Option<Arc<PartitionFile>>> {
+        let mut matches = room::lock(&self.first_matches);
+        while !matches.contains_key(name) {
+            let mut progress = Progress {
+                folders: [self.root.clone()].into(),
+                quick_from: Some((matches.len() as u64 + 1) * INDEXES_PER_SEARCH),
+                ..Progress::default()
+            };
+            let found = progress.search(name)?;
+            let Some(partial) = progress.partial else { return Ok(None) };
+            match found {
+                Some(file) => _ = matches.insert(name.to_vec(), file),
+                None => match partial.files.index_more() {
+                    Err(error) if error.is_lasting() => return Ok(None),
+                    outcome => outcome?,
+                },
             }
         }
-        progress.finish(self.slot)?.find(name)
+        Ok(matches.get(name).cloned())
     }
 
     /// A file met so far whose name makes it the partition `name`, though it looks like a package.
@@ -85,6 +128,23 @@ impl PartitionSearch {
 }
 
 impl Progress {
+    /// Goes on until a file is sure to be the partition `name`.
+    fn search(&mut self, name: &[u8]) -> Result<Option<Arc<PartitionFile>>> {
+        let mut seen = 0;
+        while self.outcome.is_none() {
+            for file in &self.files[seen..] {
+                if file.is_established_as(name)? {
+                    return Ok(Some(file.clone()));
+                }
+            }
+            seen = self.files.len();
+            if !self.step()? {
+                break;
+            }
+        }
+        Ok(None)
+    }
+
     /// Looks one step further. Returns whether there was anything left to look at.
     fn step(&mut self) -> Result<bool> {
         if let Some(node) = self.folders.front().cloned() {
@@ -125,7 +185,16 @@ impl Progress {
 
     /// Adds the images of the folder's sets and its other files, and queues its subfolders.
     fn add_folder(&mut self, node: &Node) -> Result<()> {
-        let folder = node.folder()?;
+        let folder = if self.quick_from.is_some() { node.folder_so_far()? } else { node.folder()? };
+        // The first such container may yet turn out to have the name, so later ones wait for it.
+        if folder.is_partial
+            && !Arc::ptr_eq(
+                self.partial.get_or_insert_with(|| folder.container.clone()),
+                &folder.container,
+            )
+        {
+            return Ok(());
+        }
         let sets = folder.sets()?;
         let images = sets.images.iter().filter(|image| !image.is_alternative);
         let mut files: Vec<_> =
@@ -141,7 +210,7 @@ impl Progress {
         }
         let names: Vec<_> = files.iter().map(|(name, _)| *name).collect();
         for ((name, set), says) in files.into_iter().zip(read_names(&names)) {
-            let index = self.files.len() as u64;
+            let index = self.quick_from.unwrap_or(0) + self.files.len() as u64;
             self.files.push(PartitionFile::new(index, node, name, set, says, sets.rename(name)));
         }
         Ok(())

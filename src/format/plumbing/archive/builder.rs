@@ -47,7 +47,7 @@ struct Loser {
 pub struct Builder {
     pub name_budget: NameBudget,
     clash: Clash,
-    entries: Vec<Entry>,
+    pub(super) entries: Vec<Entry>,
     folders: HashMap<u32, Folder>,
     /// Entries with unsafe paths. They are placed last, so that they displace no proper name.
     postponed: Vec<(Vec<u8>, u32)>,
@@ -149,6 +149,17 @@ impl Builder {
             }
         }
         Ok(if links == 0 { path.to_vec() } else { self.path_of(folder, &name) })
+    }
+
+    /// The entries of a folder that have their names already.
+    pub(super) fn listing_so_far(&self, folder: u32) -> Arc<Listing> {
+        let children = self.folders.get(&folder).into_iter().flat_map(|folder| &folder.children);
+        let entries = children.map(|(name, &child)| DirEntry {
+            name: name.clone(),
+            inode: child.into(),
+            kind: self.entries[child as usize].stat.kind,
+        });
+        Arc::new(Listing { entries: entries.collect(), damage: None })
     }
 
     pub fn entry(&mut self, number: u32) -> &mut Entry {

@@ -2,11 +2,13 @@
 
 mod budget;
 mod builder;
+mod growing;
 
 use std::{collections::HashMap, sync::Arc};
 
 pub use budget::NameBudget;
 pub use builder::{Builder, Clash};
+pub use growing::{AddTo, GrowingArchive, Walker};
 
 use super::files::{Checksum, FileSystem, Kind, Listing, Stat, Xattr};
 use crate::{
@@ -52,6 +54,23 @@ impl Entry {
         self.xattrs.push((format!("user.fwmount.{name}").into(), value.to_string().into()));
         self
     }
+
+    fn measured_stat(&self) -> Result<Stat> {
+        let mut stat = self.stat;
+        if let Body::Source(source) = &self.body {
+            stat.size = source.len()?;
+            stat.allocated = holes::data_bytes(&**source, stat.size);
+        }
+        Ok(stat)
+    }
+
+    fn source(&self, members: Option<&dyn Members>) -> Result<Src> {
+        match (&self.body, members) {
+            (Body::Source(source), _) => Ok(source.clone()),
+            (Body::Member(index), Some(members)) => members.open(*index),
+            _ => Ok(Memory::source([])),
+        }
+    }
 }
 
 /// A finished [`Builder`].
@@ -69,12 +88,7 @@ impl FileSystem for Archive {
     }
 
     fn stat(&self, inode: u64) -> Result<Stat> {
-        let Entry { mut stat, ref body, .. } = self.entries[inode as usize];
-        if let Body::Source(source) = body {
-            stat.size = source.len()?;
-            stat.allocated = holes::data_bytes(&**source, stat.size);
-        }
-        Ok(stat)
+        self.entries[inode as usize].measured_stat()
     }
 
     fn stat_is_slow(&self, inode: u64) -> bool {
@@ -90,11 +104,7 @@ impl FileSystem for Archive {
     }
 
     fn data(&self, inode: u64) -> Result<Src> {
-        match (&self.entries[inode as usize].body, &self.members) {
-            (Body::Source(source), _) => Ok(source.clone()),
-            (Body::Member(index), Some(members)) => members.open(*index),
-            _ => Ok(Memory::source([])),
-        }
+        self.entries[inode as usize].source(self.members.as_deref())
     }
 
     fn xattrs(&self, inode: u64) -> Result<Vec<Xattr>> {

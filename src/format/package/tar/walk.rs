@@ -1,0 +1,204 @@
+//! Goes through the members of a tar from the front.
+
+use super::{
+    header::{self, BLOCK, has_magic, is_header},
+    md5_line,
+    member::{self, Member},
+};
+use crate::{
+    error::{Context, ErrorKind, Result},
+    format::{
+        Request,
+        archive::{AddTo, Builder, Entry, Walker},
+        files::Kind,
+    },
+    limits::MIB,
+    source::{ExtentMap, Src, Window, holes::all_zeros},
+};
+
+/// A tar is padded to a whole record: 10 KiB by default, and 1 MiB for some tape drives.
+const LONGEST_PADDING: u64 = 2 * MIB;
+
+/// Each damaged place gets a warning of its own, so salvage ends after this many.
+const MOST_DAMAGED_PLACES: usize = 10_000;
+
+/// So many repeated names are warned of.
+const MOST_REPEATED_NAMES: usize = 100;
+
+pub struct Walk {
+    source: Src,
+    window: Window,
+    position: u64,
+    salvage: bool,
+    first_match: bool,
+    /// If the walk goes on after the tar has been opened, its name. Warnings are then logged at once.
+    logs_as: Option<String>,
+    /// The path, data offset and stored size of each member.
+    pub members: Vec<(Vec<u8>, u64, u64)>,
+    /// The number of ranges in all the sparse members together.
+    ranges: u64,
+    damaged_places: usize,
+    repeated_names: usize,
+    pub warnings: Vec<String>,
+    pub damage: Option<String>,
+}
+
+impl Walker for Walk {
+    fn step(&mut self, add: &AddTo) -> Result<bool> {
+        let position = self.position;
+        let next = match self.add_member(add).at(|| format!("tar header at byte {position:#x}")) {
+            Err(error) if self.salvage && error.is_lasting() => {
+                self.damage.get_or_insert(error.to_string());
+                self.damaged_places += 1;
+                let gives_up =
+                    error.kind() == ErrorKind::Limit || self.damaged_places > MOST_DAMAGED_PLACES;
+                let next = if gives_up { None } else { next_header(&mut self.window, position) };
+                let loss = next.map_or("members from here on are lost".into(), |next| {
+                    format!("going on at byte {next:#x}")
+                });
+                self.warn(format!("{error}; {loss}"));
+                next
+            }
+            other => other?,
+        };
+        self.position = next.unwrap_or(position);
+        Ok(next.is_some())
+    }
+
+    fn position(&self) -> u64 {
+        self.position
+    }
+}
+
+impl Walk {
+    pub fn new(request: &Request, is_lazy: bool) -> Self {
+        Self {
+            source: request.source.clone(),
+            window: Window::new(request.source),
+            position: 0,
+            salvage: request.env.salvage,
+            first_match: request.env.first_match,
+            logs_as: is_lazy.then(|| String::from_utf8_lossy(request.name).into()),
+            members: Vec::new(),
+            ranges: 0,
+            damaged_places: 0,
+            repeated_names: 0,
+            warnings: Vec::new(),
+            damage: None,
+        }
+    }
+
+    fn warn(&mut self, warning: String) {
+        match &self.logs_as {
+            Some(name) => log::warn!("{name}: {warning}"),
+            None => self.warnings.push(warning),
+        }
+    }
+
+    fn is_at_end(&mut self) -> Result<bool> {
+        let position = self.position;
+        let block = self.window.up_to(position, BLOCK as usize)?;
+        if block.is_empty() {
+            // A stream of unknown length may also have ended inside the last member.
+            self.window
+                .get(position.saturating_sub(1), 1)
+                .map_err(|_| error!(Truncated, "the file ends before it; it is truncated"))?;
+            self.warn(format!(
+                "the tar has no end marker at byte {position:#x}, so members may be missing"
+            ));
+            return Ok(true);
+        }
+        if !all_zeros(block) {
+            return Ok(block.len() < BLOCK as usize && md5_line(block).is_some());
+        }
+        // A header that was wiped looks like the end, but is followed by data.
+        let next = self.window.up_to(position + BLOCK, BLOCK as usize)?;
+        ensure!(
+            next.len() < BLOCK as usize || all_zeros(next),
+            Damaged,
+            "it is all zeros, but the tar does not end there"
+        );
+        if let Some(start) = second_tar(&mut self.window, position) {
+            self.warn(format!(
+                "a second tar starts at byte {start:#x}, after the end marker, and its members are \
+                 not shown (`tar --ignore-zeros` reads them)"
+            ));
+        }
+        Ok(true)
+    }
+
+    /// Returns where the next member starts, or `None` at the end.
+    fn add_member(&mut self, add: &AddTo) -> Result<Option<u64>> {
+        if self.is_at_end()? {
+            return Ok(None);
+        }
+        let member = member::read(&self.source, &mut self.window, self.position)?;
+        let end = member.end();
+        let name = String::from_utf8_lossy(&member.path[..member.path.len().min(200)]).into_owned();
+        self.ranges += member.ranges;
+        header::check_ranges(self.ranges)?;
+        if !self.salvage {
+            self.source.require(member.data_offset, member.stored_size).at(|| &name)?;
+        }
+        let listed = (member.path.clone(), member.data_offset, member.stored_size);
+        let mut member = Some(member);
+        let mut is_repeated = false;
+        add(&mut |builder| {
+            is_repeated = self.first_match && builder.find(&listed.0).is_some();
+            member.take().map_or(Ok(()), |member| place(member, builder))
+        })?;
+        self.members.push(listed);
+        self.repeated_names += usize::from(is_repeated);
+        if is_repeated && self.repeated_names <= MOST_REPEATED_NAMES {
+            self.warn(format!(
+                "a later member is also called {name}; tar would take that, but --first-match \
+                 takes the first"
+            ));
+        }
+        Ok(Some(end))
+    }
+}
+
+fn place(member: Member, builder: &mut Builder) -> Result<()> {
+    builder.name_budget.spend(member.target_len)?;
+    match member.link_to.map(|target| (builder.find(&target), target)) {
+        Some((Some(number), _)) => {
+            if member.stored_size > 0 && builder.entry(number).stat.kind == Kind::File {
+                builder.entry(number).body = member.entry.body;
+            }
+            builder.link(&member.path, number)?;
+        }
+        Some((None, target)) if member.entry.stat.kind == Kind::File && member.stored_size == 0 => {
+            let cause = error!(
+                Damaged,
+                "it is a hard link to {}, which the tar lacks",
+                target[..target.len().min(200)].escape_ascii()
+            );
+            builder.add(&member.path, Entry::file(ExtentMap::missing("tar", 1, cause)?))?;
+        }
+        _ => _ = builder.add(&member.path, member.entry)?,
+    }
+    Ok(())
+}
+
+/// Where salvage can go on after the damaged header at `position`.
+fn next_header(window: &mut Window, mut position: u64) -> Option<u64> {
+    loop {
+        position += BLOCK;
+        let block = window.get(position, BLOCK as usize).ok()?;
+        if has_magic(block) && is_header(block) {
+            return Some(position);
+        }
+    }
+}
+
+/// Where another tar starts, if one follows the end marker at `end` and its padding.
+fn second_tar(window: &mut Window, end: u64) -> Option<u64> {
+    for position in (end..end + LONGEST_PADDING).step_by(BLOCK as usize) {
+        let block = window.get(position, BLOCK as usize).ok()?;
+        if !all_zeros(block) {
+            return is_header(block).then_some(position);
+        }
+    }
+    None
+}
