@@ -29,6 +29,9 @@ const QUEUE: usize = 256;
 /// The recent reads of one source.
 pub struct Pace {
     window: u64,
+    /// How many bytes a reader must have read in a row, and how many it is then given for each.
+    threshold: u64,
+    gain: u64,
     /// The most recently used comes first.
     runs: Mutex<[Run; READERS]>,
 }
@@ -44,7 +47,13 @@ impl Pace {
     /// Looks far enough ahead to give each core two units of `unit` bytes, if the cache allows.
     pub fn new(cache: &Cache, unit: u64) -> Self {
         let window = unit.saturating_mul(2 * cores() as u64).max(4 * MIB).min(cache.budget() / 4);
-        Self { window, runs: Mutex::default() }
+        Self { window, threshold: SEQUENTIAL_AFTER, gain: 2, runs: Mutex::default() }
+    }
+
+    /// Looks all of `window` ahead at once, for a reader that has read `threshold` bytes in a row.
+    pub fn far_ahead(window: u64, threshold: u64) -> Self {
+        let threshold = threshold.max(SEQUENTIAL_AFTER);
+        Self { window, threshold, gain: u64::MAX, runs: Mutex::default() }
     }
 
     /// Notes a read, and returns the range that is newly worth preparing.
@@ -63,8 +72,8 @@ impl Pace {
         run.bytes += end.saturating_sub(run.end).min(len as u64);
         run.end = run.end.max(end);
         let from = run.queued_to.max(run.end);
-        let to = run.end.saturating_add(self.window.min(run.bytes.saturating_mul(2)));
-        if run.bytes < SEQUENTIAL_AFTER || to.saturating_sub(from) < STEP {
+        let to = run.end.saturating_add(self.window.min(run.bytes.saturating_mul(self.gain)));
+        if run.bytes < self.threshold || to.saturating_sub(from) < STEP {
             return None;
         }
         run.queued_to = to;

@@ -376,7 +376,10 @@ impl Source for Stream {
     }
 
     fn prefetch(&self, len: u64) {
-        self.decode_on_worker(0..len.div_ceil(UNIT));
+        // The other decoders are too large to have several wait for their readers.
+        if self.has_checkpoints() {
+            self.decode_on_worker(0..len.div_ceil(UNIT));
+        }
     }
 
     fn identity(&self) -> Option<Identity> {

@@ -16,7 +16,7 @@ use crate::{
         check::{Check, Verdict},
     },
     limits::KIB,
-    source::{Holes, Memo, Origin, Source, Span, Src},
+    source::{Holes, Memo, Origin, Source, Span, Src, read_spans},
 };
 
 /// Every format has a header in this many bytes from its start, so the first piece writes there.
@@ -29,6 +29,9 @@ pub trait Shares: Source {
 
     /// The gaps, in order. This indexes every piece.
     fn gaps(&self) -> Result<Vec<Gap>>;
+
+    /// Hears of each read, which follows the spans without passing through this source.
+    fn note_read(&self, _offset: u64, _len: usize) {}
 }
 
 #[derive(Clone)]
@@ -154,6 +157,11 @@ impl Source for Guarded {
             }
         }
         Ok(Some(span))
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        self.image.note_read(offset, buffer.len());
+        read_spans(self, offset, buffer)
     }
 
     fn unexamined_span_at(&self, offset: u64) -> Result<Option<Span>> {

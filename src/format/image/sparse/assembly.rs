@@ -4,7 +4,10 @@ use std::{ops::Range, sync::Arc};
 
 use serde::Serialize;
 
-use super::piece::{self, Fit, Piece};
+use super::{
+    ahead::PiecesAhead,
+    piece::{self, Fit, Piece},
+};
 use crate::{
     error::{Context, Error, Result},
     format::{
@@ -155,6 +158,7 @@ struct Assembly {
     is_split: bool,
     len: u64,
     hole_fill: u8,
+    ahead: PiecesAhead,
 }
 
 impl Assembly {
@@ -186,6 +190,7 @@ impl Assembly {
             is_split: order != Order::Joined || (is_apart && by_start.len() > 1),
             len: pieces.last().map_or(0, |piece| piece.image_len()),
             hole_fill: env.hole_fill,
+            ahead: PiecesAhead::new(&env.decoding.cache),
             by_start,
             neighbours,
             overlay,
@@ -311,6 +316,10 @@ impl Source for Assembly {
 }
 
 impl Shares for Assembly {
+    fn note_read(&self, offset: u64, len: usize) {
+        self.ahead.note_read(&self.by_start, offset, len);
+    }
+
     fn is_within_share(&self, offset: u64) -> Result<bool> {
         let started = &self.by_start[..self.shares_up_to(offset)];
         if started.is_empty() {
