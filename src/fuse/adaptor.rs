@@ -39,6 +39,8 @@ pub struct Adaptor {
     size: u64,
     /// Whether the kernel can do without a reply to `opendir`.
     opens_folders_itself: bool,
+    /// Whether it can do without one to `open` too, and so without `release`.
+    opens_files_itself: bool,
     /// Whether every file is read past the page cache, and not only one opened with `O_DIRECT`.
     direct_io: bool,
     /// For replies to reads. The kernel wakes the threads by turns, but the buffer that was used last
@@ -124,6 +126,7 @@ impl Adaptor {
             inodes: Inodes::new(root),
             size,
             opens_folders_itself: false,
+            opens_files_itself: false,
             direct_io,
             buffers: Mutex::default(),
         }
@@ -194,6 +197,8 @@ impl Filesystem for Adaptor {
         let _ = config.add_capabilities(wanted & config.capabilities());
         self.opens_folders_itself =
             config.capabilities().contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
+        self.opens_files_itself =
+            !self.direct_io && config.capabilities().contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
         // This also sets the largest read, which the kernel caps at 1 MiB.
         let _ = config.set_max_write(MIB as u32);
         Ok(())
@@ -241,7 +246,12 @@ impl Filesystem for Adaptor {
         }
     }
 
+    /// "Not implemented" tells the kernel to open files without asking. It then keeps their pages, and
+    /// honours `O_DIRECT` itself.
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if self.opens_files_itself {
+            return reply.error(Errno::ENOSYS);
+        }
         let mut mode = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
         mode.set(FopenFlags::FOPEN_DIRECT_IO, self.direct_io || flags.0 & libc::O_DIRECT != 0);
         match self.answer(ino, |node| node.source()?.len()) {
