@@ -39,7 +39,7 @@ pub use guarded::{Guard, Guarded};
 pub use identity::{Identity, InputIdentity, LayerKey};
 pub use memo::Memo;
 pub use overlay::Overlay;
-pub use read::read_spans;
+pub use read::{read_span, read_spans};
 pub use units::{Decode, Unit, Units};
 pub use window::Window;
 

@@ -2,7 +2,7 @@
 
 use zerocopy::FromBytes;
 
-use super::{Origin, Source, units::decode_ahead};
+use super::{Origin, Source, Span, units::decode_ahead};
 use crate::{
     error::{Context, Error, Result},
     limits::{self, MAX_UNIT, MIB},
@@ -18,11 +18,20 @@ pub fn read_spans<S: Source + ?Sized>(source: &S, offset: u64, buffer: &mut [u8]
         let position = offset + done as u64;
         let Some(span) = source.span_at(position)? else { break };
         let count = span.len.min((buffer.len() - done) as u64) as usize;
-        read_origin(span.origin, &mut buffer[done..done + count])
-            .at(|| format!("{} at byte {position:#x}", source.layer()))?;
+        read_span(source, position, span, &mut buffer[done..done + count])?;
         done += count;
     }
     Ok(done)
+}
+
+/// Fills `buffer` from the start of `span`, which `source` has at `position`.
+pub fn read_span<S: Source + ?Sized>(
+    source: &S,
+    position: u64,
+    span: Span,
+    buffer: &mut [u8],
+) -> Result<()> {
+    read_origin(span.origin, buffer).at(|| format!("{} at byte {position:#x}", source.layer()))
 }
 
 fn read_origin(origin: Origin, buffer: &mut [u8]) -> Result<()> {

@@ -1,42 +1,21 @@
-//! Maps a compressed EROFS file, and decodes its physical clusters as units.
+//! Maps a compressed EROFS file, with its physical clusters as units.
 
 use std::sync::Arc;
 
 use super::{
     Erofs, LAYER,
+    clusters::{ALGORITHMS, Cluster, Clusters, Lz4File},
     index::{Advice, Index, MAP_HEADER, PLAIN, RawMapHeader, WHOLE_FILE_FRAGMENT},
     inode::{Inode, Layout},
 };
 use crate::{
-    codec::{Codec, decode_prefix, lz4},
-    error::{Context, Result},
+    error::Result,
     limits::{self, KIB, MIB},
-    source::{Decode, Extents, Fields, Piece, Slicing, Src, Unit, Units},
+    source::{Extents, Fields, Piece, Slicing, Src, Units},
 };
 
-/// The names of the algorithms, by their number in the map header.
-pub const ALGORITHMS: [&str; 4] = ["lz4", "lzma", "deflate", "zstd"];
-const LZ4: u8 = 0;
-const LZMA: u8 = 1;
-const DEFLATE: u8 = 2;
 /// The kernel's limit on what one physical cluster decodes to.
 const LARGEST_CLUSTER: u64 = 12 * MIB;
-
-struct Cluster {
-    offset: u64,
-    stored_len: u32,
-    len: u32,
-    algorithm: u8,
-    partial: bool,
-}
-
-struct Clusters {
-    image: Src,
-    /// Whether LZ4 data is moved to the end of its cluster by leading zeros, as the data of the
-    /// other algorithms always is.
-    zero_padded: bool,
-    list: Vec<Cluster>,
-}
 
 /// `packed` gives the hidden file that holds the tails of the others.
 pub fn map(fs: &Erofs, inode: &Inode, packed: impl Fn() -> Result<Src>) -> Result<Src> {
@@ -101,6 +80,7 @@ pub fn map(fs: &Erofs, inode: &Inode, packed: impl Fn() -> Result<Src>) -> Resul
         );
         extents.push(len, Piece::Encoded { unit: list.len() as u32, offset: 0 })?;
         list.push(Cluster {
+            start: head.start,
             offset,
             stored_len: stored_len as u32,
             len: len as u32,
@@ -108,48 +88,8 @@ pub fn map(fs: &Erofs, inode: &Inode, packed: impl Fn() -> Result<Src>) -> Resul
             partial: head.partial,
         });
     }
-    let clusters = Clusters { image: fs.image.clone(), zero_padded: fs.zero_padded, list };
-    extents.set_units(Units::new(&fs.cache, Arc::new(clusters), 64 * KIB));
-    Ok(extents.finish(LAYER))
-}
-
-impl Clusters {
-    fn decode_cluster(&self, cluster: &Cluster, output: &mut [u8]) -> Result<()> {
-        let stored = self.image.read_vec(cluster.offset, cluster.stored_len.into())?;
-        let start = stored.iter().position(|&byte| byte != 0);
-        let data = &stored[start.ok_or_else(|| error!(Damaged, "it is all zeros"))?..];
-        match cluster.algorithm {
-            LZ4 if !self.zero_padded => lz4::decode_block_start(&stored, output),
-            LZ4 if cluster.partial => lz4::decode_block_start(data, output),
-            LZ4 => lz4::decode_block(data, output),
-            LZMA => {
-                // MicroLZMA keeps the inverted properties where the stream's first byte, always
-                // zero, would be. With that undone it is an .lzma stream of unknown length.
-                let properties = [!data[0]];
-                let dictionary_size = cluster.len.max(4096).to_le_bytes();
-                let unknown_len = u64::MAX.to_le_bytes();
-                let start = [&properties[..], &dictionary_size, &unknown_len, &[0]].concat();
-                decode_prefix(Codec::Lzma, &[&start, &data[1..]], output)
-            }
-            DEFLATE => decode_prefix(Codec::Deflate, &[data], output),
-            _ => decode_prefix(Codec::Zstd, &[data], output),
-        }
-    }
-}
-
-impl Decode for Clusters {
-    fn len(&self, index: u64) -> Result<u64> {
-        Ok(self.list[index as usize].len.into())
-    }
-
-    fn describe(&self, index: u64) -> Result<Unit> {
-        let cluster = &self.list[index as usize];
-        let stored = Some(self.image.slice(LAYER, cluster.offset, cluster.stored_len.into()));
-        Ok(Unit { codec: ALGORITHMS[usize::from(cluster.algorithm)], stored, base: None })
-    }
-
-    fn decode(&self, index: u64, output: &mut [u8]) -> Result<()> {
-        let cluster = &self.list[index as usize];
-        self.decode_cluster(cluster, output).at(|| format!("cluster at byte {:#x}", cluster.offset))
-    }
+    let clusters =
+        Arc::new(Clusters { image: fs.image.clone(), zero_padded: fs.zero_padded, list });
+    extents.set_units(Units::new(&fs.cache, clusters.clone(), 64 * KIB));
+    Ok(Lz4File::source(extents.finish(LAYER), clusters))
 }

@@ -1,5 +1,6 @@
 //! EROFS, the compressed read-only file system of current phones.
 
+mod clusters;
 mod compressed;
 mod folder;
 mod index;

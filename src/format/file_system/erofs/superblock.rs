@@ -9,7 +9,7 @@ use zerocopy::{
     little_endian::{U16, U32, U64},
 };
 
-use super::compressed::ALGORITHMS;
+use super::clusters::ALGORITHMS;
 use crate::{
     error::Result,
     format::unix::{self, feature_names},
