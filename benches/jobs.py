@@ -34,10 +34,10 @@ def forget(package: str) -> str:
     return f"dd if=$IN/{package} iflag=nocache count=0 status=none"
 
 
-def one_file(package: str, peer_name: str = "", peer: str = "", target: float = 0, cold: bool = False) -> Job:
+def one_file(package: str, peer_name: str = "", peer: str = "", target: float = 0, cold: bool = False, options: str = "") -> Job:
     path = package if package.startswith("$") else f"$IN/{package}"
-    return Job(f"build.prop from {package.removeprefix('$MORE/')}" + (", cold cache" if cold else ""),
-               f"fwmount {path} m; cat m/by-name/system/build.prop > out", "cmp out $TREE/system/build.prop",
+    return Job(f"build.prop from {package.removeprefix('$MORE/')}" + (", cold cache" if cold else "") + (f", {options}" if options else ""),
+               f"fwmount {options} {path} m; cat m/by-name/system/build.prop > out", "cmp out $TREE/system/build.prop",
                peer_name, peer, target, forget(package) if cold else "")
 
 
@@ -55,6 +55,11 @@ FROM_RAW_SUPER: str = "7zz x raw system_a.*; debugfs -R 'cat build.prop' system_
 FROM_SPLIT: str = "fwmount $IN/split m; cat m/by-name/system/build.prop > out"
 SYSTEM: str = "m/by-name/system.img"
 IS_SYSTEM: str = f"cmp {SYSTEM} $RAW/system.img"
+FROM_SPARSE_SUPER: str = f"simg2img super.img raw; {FROM_RAW_SUPER}"
+FROM_XIAOMI: str = f"rapidgzip -dc $IN/xiaomi.tgz | tar x --strip-components=2 --wildcards '*/super.img'; {FROM_SPARSE_SUPER}"
+JOIN_MOTOROLA: str = "7zz x $IN/motorola.zip 'super.img_*'; simg2img $(ls -v super.img_*) raw"
+RATARMOUNT: str = f"ratarmount --index-file :memory: $IN/images.zip m; {dd('m/super.img')}"
+INDEXED: str = "FWMOUNT_INDEX_DIR=index fwmount"
 DELTA: str = "--base $MORE/delta/old $MORE/delta/payload.bin"
 APPLY_DELTA: str = "unpayload -q -s $MORE/delta/old -o x $MORE/delta/payload.bin"
 MIDDLE_BLOCK: str = "bs=4096 count=1 skip=$(($(stat -c %s $MORE/delta/new.img) / 8192)) status=none"
@@ -67,12 +72,24 @@ JOBS: list[Job] = [
              1 / 20),
     one_file("factory.zip", "unzip, 7zz, simg2img, 7zz, debugfs",
              f"unzip $IN/factory.zip; 7zz x */*.zip super.img; simg2img super.img raw; {FROM_RAW_SUPER}", 1 / 5),
+    one_file("motorola.zip", "7zz, simg2img, 7zz, debugfs", f"{JOIN_MOTOROLA}; {FROM_RAW_SUPER}", 1 / 30),
+    one_file("samsung.zip", "7zz, tar, lz4, simg2img, 7zz, debugfs",
+             f"7zz x $IN/samsung.zip 'AP_*'; tar xf AP_* super.img.lz4; lz4 -d super.img.lz4 super.img; {FROM_SPARSE_SUPER}",
+             1 / 12, options="--first-match"),
+    one_file("xiaomi.tgz", "rapidgzip, tar, simg2img, 7zz, debugfs", FROM_XIAOMI, 1 / 10, options="--first-match"),
+    Job("build.prop from xiaomi.tgz, saved index", f"{INDEXED} $IN/xiaomi.tgz m; cat m/by-name/system/build.prop > out",
+        "cmp out $TREE/system/build.prop", "rapidgzip, tar, simg2img, 7zz, debugfs", FROM_XIAOMI, 1 / 100,
+        f"{INDEXED} cat $IN/xiaomi.tgz by-name/system/build.prop > /dev/null"),
     one_file("$MORE/qfil", "fwmount, from split", FROM_SPLIT, 2),
     one_file("$MORE/gpt.bin", "fwmount, from split", FROM_SPLIT, 2),
     Job("dd of the unsparsed system.img", f"fwmount $IN/system.img m; {dd(SYSTEM)}", IS_SYSTEM,
         "simg2img, dd", f"simg2img $IN/system.img raw; {dd('raw')}", 0.4),
     Job("dd of the deflated super.img", f"fwmount $IN/images.zip m; {dd('m/super.img')}", "cmp m/super.img $IN/super.img",
-        "ratarmount", f"ratarmount --index-file :memory: $IN/images.zip m; {dd('m/super.img')}", 0.55),
+        "ratarmount", RATARMOUNT, 0.55),
+    Job("dd of the deflated super.img, saved index", f"{INDEXED} $IN/images.zip m; {dd('m/super.img')}",
+        "cmp m/super.img $IN/super.img", "ratarmount", RATARMOUNT, 0.35, f"{INDEXED} cat $IN/images.zip super.img > /dev/null"),
+    Job("dd of super.img from motorola.zip", f"fwmount $IN/motorola.zip m; {dd('m/by-name/super.img')}",
+        "cmp m/by-name/super.img $RAW/super.img", "7zz, simg2img", JOIN_MOTOROLA, 0.35),
     Job("dd of system.img from ota.zip", f"fwmount $IN/ota.zip m; {dd(SYSTEM)}", IS_SYSTEM, "otaripper", DUMP, 1.0),
     Job("extract ota.zip, hashes checked", "fwmount extract $IN/ota.zip -C x",
         "for name in boot dtbo system vendor; do cmp x/$name.img $RAW/$name.img; done",
@@ -82,7 +99,16 @@ JOBS: list[Job] = [
     Job("4 KiB from the middle of an incremental OTA", f"fwmount {DELTA} m; dd if={SYSTEM} of=out {MIDDLE_BLOCK}",
         f"dd if=$MORE/delta/new.img {MIDDLE_BLOCK} | cmp - out", "unpayload", APPLY_DELTA, 1 / 20),
     Job("tar of system.img.d", f"fwmount $IN/system.img m; {tar('m/system.img.d')}", same_tree("m/system.img.d", "system"),
-        "fuse2fs, raw image", f"fuse2fs -o ro $RAW/system.img m; {tar('m')}", 0.5),
+        "fuse2fs, raw image", f"fuse2fs -o ro $RAW/system.img m; {tar('m')}", 0.45),
+    Job("tar of vendor (EROFS)", f"fwmount $IN/super.img m; {tar('m/by-name/vendor/')}",
+        same_tree("m/by-name/vendor/", "vendor"), "kernel, raw image", f"mount -o ro,loop $RAW/vendor.img k; {tar('k')}", 1.3),
+    Job("tar of system from ota.zip, --cache-size 64M", f"fwmount --cache-size 64M $IN/ota.zip m; {tar('m/by-name/system/')}",
+        same_tree("m/by-name/system/", "system"), "otaripper, loop mount, tar",
+        f"{DUMP}; mount -o ro,loop $(find x -name system.img) k; {tar('k')}", 0.65),
+    Job("extract the files of system and vendor from ota.zip", "fwmount extract $IN/ota.zip by-name/system by-name/vendor -C x",
+        f"{same_tree('x/system', 'system')}; {same_tree('x/vendor', 'vendor')}", "otaripper, debugfs, fsck.erofs",
+        "otaripper --no-verify -n -p system,vendor -o x $IN/ota.zip; mkdir system; debugfs -R 'rdump / system' $(find x -name system.img); "
+        "fsck.erofs --extract=vendor $(find x -name vendor.img)", 0.55),
 
     Job("build.prop from ota.zip over HTTP",
         "fwmount http://127.0.0.1:18471/ota.zip m; cat m/by-name/system/build.prop > out",
@@ -92,6 +118,8 @@ JOBS: list[Job] = [
 
     # No targets from here on.
     one_file("system.img", "7zz", "7zz e -so $IN/system.img build.prop > out"),
+    one_file("samsung.zip"),
+    one_file("xiaomi.tgz"),
     one_file("block-ota.zip", "unzip, brotli", "unzip $IN/block-ota.zip; brotli -d system.new.dat.br"),
     one_file("ota.zip", "otaripper, debugfs", FROM_DUMP, cold=True),
     Job("dd of the unsparsed system.img, cold cache", f"fwmount $IN/system.img m; {dd(SYSTEM)}", IS_SYSTEM,
@@ -100,8 +128,6 @@ JOBS: list[Job] = [
         "unzip, brotli", "unzip $IN/block-ota.zip; brotli -d system.new.dat.br"),
     Job("tar of a loop-mounted ext4", f"fwmount $IN/system.img m; mount -o ro,loop {SYSTEM} k; {tar('k')}",
         same_tree("k", "system"), "kernel, raw image", f"mount -o ro,loop $RAW/system.img k; {tar('k')}"),
-    Job("tar of vendor (EROFS)", f"fwmount $IN/super.img m; {tar('m/by-name/vendor/')}",
-        same_tree("m/by-name/vendor/", "vendor"), "kernel, raw image", f"mount -o ro,loop $RAW/vendor.img k; {tar('k')}"),
     Job("20,000 random 4 KiB reads of system.img", f"fwmount $IN/system.img m; {random_reads(SYSTEM, 20000)} > out",
         f"{random_reads('$RAW/system.img', 20000)} | cmp - out", "the raw image", random_reads("$RAW/system.img", 20000)),
     Job("200 random 4 KiB reads of system.img from ota.zip", f"fwmount $IN/ota.zip m; {random_reads(SYSTEM, 200)} > out",
