@@ -27,8 +27,6 @@ struct Level {
 pub struct Visit {
     /// From the folder that the walk began in.
     pub path: Vec<u8>,
-    /// How many folders lie between that one and this entry.
-    pub depth: usize,
     pub node: Result<Node>,
 }
 
@@ -66,8 +64,7 @@ impl Iterator for Walk {
 
     fn next(&mut self) -> Option<Visit> {
         loop {
-            let depth = self.stack.len().checked_sub(1)?;
-            let level = &mut self.stack[depth];
+            let level = self.stack.last_mut()?;
             if let Some(entry) =
                 level.listing.as_ref().ok().and_then(|listing| listing.entries.get(level.next))
             {
@@ -76,11 +73,11 @@ impl Iterator for Walk {
                     .folder
                     .lookup(&entry.name)
                     .and_then(|node| node.ok_or_else(|| error!(NotFound, "it is gone")));
-                return Some(Visit { path: join(&level.path, &entry.name), depth, node });
+                return Some(Visit { path: join(&level.path, &entry.name), node });
             }
             let Level { path, listing, .. } = self.stack.pop()?;
             if let Some(error) = listing.map_or_else(Some, |listing| listing.damage.clone()) {
-                return Some(Visit { path, depth, node: Err(error) });
+                return Some(Visit { path, node: Err(error) });
             }
         }
     }

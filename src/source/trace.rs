@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, ops::Range, sync::Arc};
 
-use super::{Origin, Src, Unit, Units, read::short_read};
+use super::{Origin, Source, Src, Unit, Units, read::short_read};
 use crate::error::{Error, Result};
 
 /// A run of bytes with one explanation.
@@ -167,4 +167,15 @@ pub fn lost(source: &Src) -> Result<Vec<(Range<u64>, Error)>> {
         Ok(())
     })?;
     Ok(lost)
+}
+
+/// Where the first byte of `source` is stored in the layer right below it, if it is.
+pub fn first_stored_offset(source: &dyn Source) -> Option<u64> {
+    match source.span_at(0).ok()??.origin {
+        Origin::Raw { offset, .. } => Some(offset),
+        Origin::Encoded { units, index, .. } => {
+            first_stored_offset(&*units.describe(index).ok()?.stored?)
+        }
+        _ => None,
+    }
 }

@@ -1,6 +1,8 @@
 //! Copies partitions, files or folders out of a tree.
 
+mod planner;
 mod select;
+mod sweep;
 mod target;
 mod writer;
 
@@ -9,6 +11,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use planner::Planner;
 pub use target::abandon_unfinished_files;
 use target::{Folder, Policy};
 pub use writer::Extraction;
@@ -61,5 +64,5 @@ pub fn extract(
     let items = select::items(tree, &paths)?;
     let policy = Policy { force: options.force, protected: tree.input_files.clone() };
     let target = Folder::root(folder, policy).at(|| folder.display())?;
-    writer::write(&target, items, progress)
+    writer::write(&target, progress, |writer, queue| Planner::run(writer, queue, &target, items))
 }

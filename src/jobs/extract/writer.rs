@@ -1,7 +1,6 @@
-//! Copies nodes into the target: folders as they are met, files on every core.
+//! Copies files into the target, on every core.
 
 use std::{
-    collections::{HashMap, HashSet, hash_map::Entry},
     ffi::OsStr,
     fs::File,
     os::unix::{ffi::OsStrExt, fs::FileExt},
@@ -14,17 +13,13 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{
-    select::Item,
-    target::{Attributes, Folder},
-};
+use super::target::{Attributes, Folder};
 use crate::{
     error::{Context, Error, Result, catch_panic},
     format::files::Kind,
     jobs::{
         Progress,
         read::{Stretch, read_through},
-        walk::{Walk, join},
     },
     source::{cores, holes::all_zeros},
     tree::Node,
@@ -46,63 +41,54 @@ pub struct Extraction {
 }
 
 /// An entry to make.
-struct Job {
-    node: Node,
-    attributes: Attributes,
-    folder: Arc<Folder>,
+pub struct Job {
+    pub node: Node,
+    pub attributes: Attributes,
+    pub folder: Arc<Folder>,
     /// Within the target.
-    path: Vec<u8>,
-    link: Link,
+    pub path: Vec<u8>,
+    pub link: Link,
 }
 
 /// An entry's part among the names of one file.
-enum Link {
+pub enum Link {
     Only,
     First(Arc<FirstLink>),
     Further(Arc<FirstLink>),
 }
 
 /// The first name of a file that has several. It holds no folder open, as there may be thousands.
-struct FirstLink {
-    path: Vec<u8>,
+pub struct FirstLink {
+    pub path: Vec<u8>,
     /// Whether it has been made, once that has been tried.
-    is_made: OnceLock<bool>,
+    pub is_made: OnceLock<bool>,
 }
 
 impl Job {
-    fn name(&self) -> &[u8] {
+    pub fn name(&self) -> &[u8] {
         self.path.rsplit(|&byte| byte == b'/').next().unwrap_or_default()
     }
 }
 
 /// What the walk and the workers share.
-struct Writer<'a> {
+pub struct Writer<'a> {
     target: &'a Folder,
-    progress: &'a dyn Progress,
-    tally: Mutex<Tally>,
+    pub progress: &'a dyn Progress,
+    pub tally: Mutex<Tally>,
 }
 
 #[derive(Default)]
-struct Tally {
-    done: Extraction,
+pub struct Tally {
+    pub done: Extraction,
     failures: u64,
     first_failure: Option<Error>,
 }
 
-/// Walks the items, makes their folders, and queues all else.
-struct Planner<'a> {
-    writer: &'a Writer<'a>,
-    queue: SyncSender<Job>,
-    first_links: HashMap<u64, Arc<FirstLink>>,
-    /// The files that several items name, as `system_a.img` and `system.img` do.
-    named_twice: HashSet<u64>,
-}
-
-/// Writes `items` into `target`. An entry that fails does not stop the others, but fails the whole.
+/// Writes what `plan` queues into `target`. An entry that fails does not stop the others, but fails the whole.
 pub fn write(
     target: &Arc<Folder>,
-    items: Vec<Item>,
     progress: &dyn Progress,
+    plan: impl FnOnce(&Writer, SyncSender<Job>),
 ) -> Result<Extraction> {
     let writer = Writer { target, progress, tally: Mutex::default() };
     let (queue, jobs) = mpsc::sync_channel::<Job>(QUEUE);
@@ -115,12 +101,7 @@ pub fn write(
                 }
             });
         }
-        let mut named = HashSet::new();
-        let files = items.iter().filter_map(|item| item.node.as_ref().ok().map(Node::number));
-        let named_twice = files.filter(|&number| !named.insert(number)).collect();
-        let mut planner =
-            Planner { writer: &writer, queue, first_links: HashMap::new(), named_twice };
-        items.into_iter().for_each(|item| planner.add_item(target, item));
+        plan(&writer, queue);
     });
     let Tally { done, failures, first_failure } = writer.tally.into_inner();
     if done.skipped > 0 {
@@ -140,82 +121,9 @@ fn shown(path: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(if path.is_empty() { b"." } else { path }))
 }
 
-impl Planner<'_> {
-    fn add_item(&mut self, target: &Arc<Folder>, Item { name, node }: Item) {
-        let top = if name.is_empty() {
-            Some(target.clone())
-        } else {
-            self.add(target, &name, node.clone())
-        };
-        let (Some(top), Ok(node)) = (top, node) else { return };
-        let mut walk = Walk::new(&node, false);
-        let mut folders = vec![top];
-        while let Some(visit) = walk.next() {
-            folders.truncate(visit.depth + 1);
-            let made =
-                self.add(&folders[visit.depth], &join(&name, &visit.path), visit.node.clone());
-            if let (Some(folder), Ok(node)) = (made, visit.node) {
-                folders.push(folder);
-                walk.enter(&node, visit.path);
-            }
-        }
-    }
-
-    /// Makes a folder and returns it, or queues anything else.
-    fn add(
-        &mut self,
-        folder: &Arc<Folder>,
-        path: &[u8],
-        node: Result<Node>,
-    ) -> Option<Arc<Folder>> {
-        let outcome = node.and_then(|node| {
-            let attributes =
-                Attributes { metadata: node.metadata()?, has_owner: node.has_stored_owner() };
-            let job = Job {
-                node,
-                attributes,
-                folder: folder.clone(),
-                path: path.to_vec(),
-                link: Link::Only,
-            };
-            match attributes.metadata.kind {
-                Kind::Directory => {
-                    let made = folder.folder(job.name(), attributes)?;
-                    self.writer.tally.lock().done.written += 1;
-                    return Ok(Some(made));
-                }
-                // A node from untrusted firmware would open this machine's devices to its mode.
-                Kind::CharDevice | Kind::BlockDevice | Kind::Socket => {
-                    self.writer.tally.lock().done.skipped += 1
-                }
-                _ => self.queue(job),
-            }
-            Ok(None)
-        });
-        self.writer.note_failure(path, outcome).flatten()
-    }
-
-    fn queue(&mut self, mut job: Job) {
-        let metadata = job.attributes.metadata;
-        if metadata.links > 1 || self.named_twice.contains(&metadata.inode) {
-            job.link = match self.first_links.entry(metadata.inode) {
-                Entry::Occupied(first) => Link::Further(first.get().clone()),
-                Entry::Vacant(slot) => {
-                    let first = FirstLink { path: job.path.clone(), is_made: OnceLock::new() };
-                    Link::First(slot.insert(Arc::new(first)).clone())
-                }
-            };
-        }
-        if metadata.kind == Kind::File && !matches!(job.link, Link::Further(_)) {
-            self.writer.progress.found(metadata.size);
-        }
-        self.queue.send(job).expect("the workers outlive the planner");
-    }
-}
-
 impl Writer<'_> {
     /// A failure costs only its own entry.
-    fn note_failure<T>(&self, path: &[u8], outcome: Result<T>) -> Option<T> {
+    pub fn note_failure<T>(&self, path: &[u8], outcome: Result<T>) -> Option<T> {
         let note = |error: &Error| {
             self.progress.failed(shown(path), error);
             let mut tally = self.tally.lock();

@@ -15,9 +15,12 @@ use super::{
 };
 use crate::{
     error::Result,
-    format::files::{Checksum, Kind},
+    format::{
+        Role,
+        files::{Checksum, Kind},
+    },
     limits::MAX_LINK,
-    source::Src,
+    source::{Src, trace},
 };
 
 #[derive(Clone)]
@@ -149,6 +152,17 @@ impl Node {
             }) => Some(layer),
             _ => None,
         }
+    }
+
+    /// A number that orders the entries of one container as their data is stored.
+    pub fn stored_position(&self) -> Option<u64> {
+        let Backing::Stored { container, inode, kind } = self.backing() else { return None };
+        // An archive numbers its members in their order, and opening one may cost a request.
+        if container.role() != Role::FileSystem {
+            return Some(*inode).filter(|_| *kind == Kind::File);
+        }
+        let has_data = matches!(kind, Kind::File | Kind::Directory);
+        trace::first_stored_offset(&*has_data.then(|| container.files.data(*inode))?.ok()?)
     }
 
     /// What the container declares that a stored file adds up to.
