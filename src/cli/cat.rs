@@ -9,7 +9,7 @@ use std::{
 
 use clap::Args;
 
-use super::{Outcome, args::Input, output::written};
+use super::{Outcome, args::Input, output::written, passes};
 use crate::{
     Options,
     error::{Context, Result},
@@ -32,11 +32,13 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     let node = firmware.find(&paths[0])?.0;
     // Not through `Stdout`, which would search every megabyte for line ends.
     let mut out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+    let mut write = |bytes: &[u8]| {
+        passes::stop();
+        written(out.write_all(bytes))
+    };
     let copied = read_through(&node, |stretch| match stretch {
-        Stretch::Data(bytes) => written(out.write_all(bytes)),
-        Stretch::Zeros(len) => {
-            holes::zeros(len).try_for_each(|zeros| written(out.write_all(zeros)))
-        }
+        Stretch::Data(bytes) => write(bytes),
+        Stretch::Zeros(len) => holes::zeros(len).try_for_each(&mut write),
     });
     copied.at(|| paths[0].display())?;
     Ok(Outcome::Done)

@@ -11,7 +11,7 @@ use clap::Args;
 use super::{
     Outcome,
     args::Input,
-    output::{escape, json_line, written},
+    output::{escape, json_line, results, written},
 };
 use crate::{
     Kind, Metadata, Options,
@@ -149,7 +149,7 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     let path = paths.first().map_or(&[][..], |path| path.as_bytes());
     let mut printer = Printer {
         arguments,
-        out: BufWriter::new(io::stdout().lock()),
+        out: BufWriter::new(results()),
         is_terminal: io::stdout().is_terminal(),
         has_printed: false,
         outcome: Outcome::Done,

@@ -3,7 +3,7 @@
 use std::{
     collections::HashSet,
     ffi::OsString,
-    io::{self, BufWriter, Write},
+    io::{BufWriter, Write},
 };
 
 use clap::Args;
@@ -11,7 +11,7 @@ use clap::Args;
 use super::{
     Outcome,
     args::Input,
-    output::{escape, json_line, written},
+    output::{escape, json_line, results, written},
 };
 use crate::{
     Options,
@@ -130,7 +130,7 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     let (firmware, paths) = arguments.input.open(&arguments.operands, 1..=1, options)?;
     let node = firmware.find(&paths[0])?;
     let path = node.path().display().to_string();
-    let out = BufWriter::new(io::stdout().lock());
+    let out = BufWriter::new(results());
     let mut printer = Printer { out, arguments, shown: HashSet::new() };
     printer.write_map(&path, node.map()?).at(|| &path)?;
     Ok(Outcome::Done)

@@ -11,6 +11,7 @@ mod map;
 mod mount;
 mod mount_options;
 mod output;
+mod passes;
 mod progress;
 mod render;
 mod unmount;
@@ -36,6 +37,7 @@ pub fn main() -> ExitCode {
     logger::install();
     process::prepare();
     let outcome = run(cli);
+    passes::stop();
     saved::save_all();
     match outcome {
         Ok(Outcome::Done) => ExitCode::SUCCESS,
@@ -81,6 +83,10 @@ fn run(cli: Cli) -> Result<Outcome> {
         return generate::run(artefact);
     }
     let options = &cli.reading.options()?;
+    // A mount forks first, and `verify` makes every pass whatever the options are.
+    if !matches!(cli.command, None | Some(Command::Verify(_))) {
+        passes::watch(options);
+    }
     match &cli.command {
         None => mount::run(&cli.mount, options),
         Some(Command::Unmount(arguments)) => unmount::run(arguments),

@@ -10,7 +10,7 @@ use std::{
 use clap::{Args, ValueHint};
 use fuser::SessionACL;
 
-use super::{Outcome, logger, mount_options, output};
+use super::{Outcome, logger, mount_options, output, passes};
 use crate::{
     error::{Error, Result},
     fuse::{
@@ -136,9 +136,14 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
         logger::log_to(path)?;
     }
     let daemon = (!arguments.foreground).then(daemon::fork).transpose()?;
+    passes::watch(options);
     let tree = Tree::open(inputs, options, Validation::Full)
         .map_err(|error| with_hint(error, inputs, mount_point.is_some()))?;
     tree.warn_of_trouble();
+    if daemon.is_some() {
+        passes::stop();
+        passes::foretell(&tree, options);
+    }
     let mount_point =
         mount_point.map_or_else(|| mount_point::default_for(&inputs[0]), Path::to_path_buf);
     let mount = Mount::new(&tree, &mount_point, arguments.settings(&inputs[0]))?;

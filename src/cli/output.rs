@@ -3,7 +3,7 @@
 use std::{
     borrow::Cow,
     fmt::Write as _,
-    io::{self, Write},
+    io::{self, StdoutLock, Write},
     sync::atomic::{AtomicU8, Ordering::Relaxed},
 };
 
@@ -30,8 +30,26 @@ pub fn written(outcome: io::Result<()>) -> Result<()> {
     outcome.at(|| "standard output")
 }
 
+/// Standard output. The first write takes the bar of a pass out of the way.
+pub struct Results(StdoutLock<'static>);
+
+pub fn results() -> Results {
+    Results(io::stdout().lock())
+}
+
+impl Write for Results {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        super::passes::stop();
+        self.0.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+}
+
 pub fn print(bytes: impl AsRef<[u8]>) -> Result<()> {
-    let mut out = io::stdout().lock();
+    let mut out = results();
     written(out.write_all(bytes.as_ref()).and_then(|()| out.flush()))
 }
 

@@ -21,8 +21,13 @@ fn bytes() -> ProgressBar {
     let style = ProgressStyle::with_template(
         "{bar:30} {bytes}/{total_bytes}, {binary_bytes_per_sec} {wide_msg}",
     );
-    let bar =
-        ProgressBar::new(0).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+    on_screen(
+        ProgressBar::new(0).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar())),
+    )
+}
+
+/// Makes `bar` the one that messages keep clear of.
+pub fn on_screen(bar: ProgressBar) -> ProgressBar {
     *SHOWN.lock() = Some(bar.downgrade());
     bar
 }
@@ -52,7 +57,9 @@ impl Bar {
 
 impl Progress for Bar {
     fn found(&self, bytes: u64) {
-        self.bar.inc_length(bytes);
+        // From here on the job's own bar tells how far it has come.
+        super::passes::stop();
+        on_screen(self.bar.clone()).inc_length(bytes);
     }
 
     fn done(&self, bytes: u64) {

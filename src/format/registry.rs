@@ -49,7 +49,7 @@ pub static SPLITTER: Splitter = Splitter {
 /// The sets follow. A file that one of them claims is hidden from the later ones, so those that a
 /// descriptor drives come first.
 pub static FORMATS: &[&Format] = &[
-    &Format::file("tar", Role::Package, tar::probe, tar::open),
+    &Format::file("tar", Role::Package, tar::probe, tar::open).walked_whole(),
     &Format::file("sparse", Role::Encoding, sparse::probe, sparse::open).giving_partition(),
     &Format::file("zip", Role::Package, zip::probe, zip::open).with_last_resort(zip::probe_tail),
     &device_trees("dt-table", dt_table::probe, dt_table::open),

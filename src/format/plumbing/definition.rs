@@ -34,6 +34,8 @@ pub struct Format {
     /// Whether a device holds such a file as it is. It is then a partition by its name, as a file in
     /// no format is, and its image is not what lies inside it.
     pub is_flashed_whole: bool,
+    /// Whether opening this container reads it to its end, unless for `--first-match`.
+    pub is_walked_whole: bool,
     /// Whether a file of this name is likely to be this table of partitions.
     pub is_usual_name: fn(&[u8]) -> bool,
     /// The name under which this is the main file of a package, which `info` describes too.
@@ -94,6 +96,7 @@ impl Format {
             may_be_appended: false,
             gives_partition: false,
             is_flashed_whole: false,
+            is_walked_whole: false,
             is_usual_name: |_| false,
             main_file: None,
         }
@@ -150,6 +153,10 @@ impl Format {
 
     pub const fn flashed_whole(self) -> Self {
         Self { is_flashed_whole: true, ..self }
+    }
+
+    pub const fn walked_whole(self) -> Self {
+        Self { is_walked_whole: true, ..self }
     }
 
     pub const fn with_usual_name(self, is_usual_name: fn(&[u8]) -> bool) -> Self {

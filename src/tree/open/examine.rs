@@ -19,6 +19,9 @@ const LARGEST_TRIED: u64 = MIB;
 /// How far a trial decodes.
 const TRIAL_LENGTH: u64 = 8 * MIB;
 
+/// Decoding a file of this size takes about half a second.
+const LONG_PASS: u64 = 64 * MIB;
+
 /// How closely the inputs are examined before the tree is handed out.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Validation {
@@ -148,4 +151,17 @@ pub fn warn_of_trouble(folder: &Folder, is_lone_image: bool) {
             try_opening(&entry.name, folder.layer(&entry.name, entry.inode));
         }
     }
+}
+
+/// See [`super::Tree::has_long_pass_ahead`].
+pub fn has_long_pass_ahead(folder: &Folder) -> bool {
+    let takes_long = |entry: &DirEntry| {
+        if folder.container.files.stat(entry.inode)?.size < LONG_PASS {
+            return Ok(false);
+        }
+        let layer = folder.layer(&entry.name, entry.inode)?.innermost()?;
+        let is_walked = layer.format()?.is_some_and(|format| format.is_walked_whole);
+        Result::Ok(is_walked && layer.source.slow_seek())
+    };
+    folder.files().any(|entry| takes_long(entry).unwrap_or(false))
 }

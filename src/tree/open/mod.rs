@@ -68,6 +68,11 @@ impl Tree {
         })
     }
 
+    /// Whether a large file at the root is an archive that opens only after a pass over all of it.
+    pub fn has_long_pass_ahead(&self) -> bool {
+        self.root.folder_so_far().is_ok_and(|folder| examine::has_long_pass_ahead(&folder))
+    }
+
     /// Writes what has been learnt to the saved index, if there is one.
     pub fn save_index(&self) {
         self.root.tree().env.decoding.index.iter().for_each(|index| index.save());
