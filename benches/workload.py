@@ -119,8 +119,8 @@ def prepare(folder: Path, mib: int) -> dict[str, str]:
     for crate, version in (("otaripper", "3.2.1"), ("unpayload", "0.1.1")):
         if not (folder / "peers/bin" / crate).exists():
             run("cargo", "install", crate, "--version", version, "--locked", "--root", folder / "peers")
-    if not (folder / "venv/bin/ratarmount").exists():
+    if not (folder / "venv/bin/rapidgzip").exists():
         run("python3", "-m", "venv", folder / "venv")
-        run(folder / "venv/bin/pip", "install", "--quiet", "ratarmount==1.3.0")
+        run(folder / "venv/bin/pip", "install", "--quiet", "ratarmount==1.3.0", "rapidgzip==0.15.2")
     return {"IN": f"{firmware}/in", "RAW": f"{firmware}/raw", "TREE": f"{firmware}/tree", "MORE": str(more),
             "BENCHES": f"{ROOT}/benches"}

@@ -1,6 +1,6 @@
 //! The entry points of the targets in `fuzz/`, which reach further than the library's interface.
 
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 
 use crate::{
     codec::patch::{Patcher, bsdiff, imgdiff, lz4diff, puff, zucchini},
@@ -11,7 +11,7 @@ use crate::{
         walk::Walk,
     },
     source::{Cache, Fields, Memory, holes, trace},
-    tree::{Options, Tree},
+    tree::{Options, Tree, Validation},
 };
 
 /// Bounds that keep one run short. They cut the walk, not the work that one step may do.
@@ -136,4 +136,36 @@ fn cpio(members: &[(&str, &[u8])]) -> Vec<u8> {
         }
     }
     archive
+}
+
+/// Opens the input of the tests' index with `bytes` in the place of that index.
+pub fn index(bytes: &[u8]) {
+    const STAMP: std::ops::Range<usize> = 16..48;
+    let input = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/index-v1/input.zip");
+    let walk = move |folder: &std::path::Path| {
+        let options = Options::default().index_dir(folder);
+        if let Ok(tree) = Tree::open(&[input.into()], &options, Validation::Full) {
+            for path in ["a.tar.d/b.tar.d/last", "c.tgz.d/last"] {
+                let node = tree.root.resolve(path.as_bytes(), true);
+                let _ = node.and_then(|node| node.source()?.read_up_to(0, 9));
+            }
+            tree.save_index();
+        }
+    };
+    // A first run shows what the file is called, and which stamp it must have to be read at all.
+    static REAL: OnceLock<(tempfile::TempDir, std::path::PathBuf, Vec<u8>)> = OnceLock::new();
+    let (folder, path, real) = REAL.get_or_init(|| {
+        let folder = tempfile::tempdir().expect("there is a temporary folder");
+        walk(folder.path());
+        let mut files = std::fs::read_dir(folder.path()).expect("it can be listed").flatten();
+        let path = files.next().expect("an index has been saved").path();
+        let real = std::fs::read(&path).expect("it can be read");
+        (folder, path, real)
+    });
+    let mut bytes = bytes.to_vec();
+    if let Some(stamp) = bytes.get_mut(STAMP) {
+        stamp.copy_from_slice(&real[STAMP]);
+    }
+    std::fs::write(path, bytes).expect("it can be written");
+    walk(folder.path());
 }

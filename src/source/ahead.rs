@@ -17,6 +17,8 @@ use crate::limits::{KIB, MIB};
 
 /// A reader counts as sequential after this many bytes in a row. Random reads of 1 MiB do not.
 const SEQUENTIAL_AFTER: u64 = 2 * MIB + 1;
+/// After this many, it is taken to be reading everything.
+const STREAMING_AFTER: u64 = 8 * MIB;
 /// The kernel's concurrent requests arrive out of order, and files have small gaps between them.
 const SLACK: u64 = 512 * KIB;
 /// Work is queued in steps of this size, not at every read.
@@ -54,6 +56,11 @@ impl Pace {
     pub fn far_ahead(window: u64, threshold: u64) -> Self {
         let threshold = threshold.max(SEQUENTIAL_AFTER);
         Self { window, threshold, gain: u64::MAX, runs: Mutex::default() }
+    }
+
+    /// Whether the last read goes on with a long run.
+    pub fn is_streaming(&self) -> bool {
+        self.runs.lock()[0].bytes >= STREAMING_AFTER
     }
 
     /// Notes a read, and returns the range that is newly worth preparing.

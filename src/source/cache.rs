@@ -175,9 +175,12 @@ impl Cache {
         self.state.lock().get(key)?.ok()
     }
 
-    /// Makes the unit the first to be evicted.
-    pub fn demote(&self, key: Key) {
-        self.state.lock().entries.demote(&key);
+    /// Drops a unit that is done with.
+    pub fn evict(&self, key: Key) {
+        let mut state = self.state.lock();
+        if let Some(outcome) = state.entries.pop(&key) {
+            state.release(outcome);
+        }
     }
 
     /// Waits until nobody is decoding the unit.
@@ -236,15 +239,7 @@ impl Cache {
         let room = self.budget.saturating_sub(others).max(SMALLEST_BUDGET);
         while state.bytes > room && state.entries.len() > 1 {
             let Some((_, outcome)) = state.entries.pop_lru() else { break };
-            state.bytes -= weight(&outcome);
-            if let Some(data) = outcome.ok().and_then(Arc::into_inner)
-                && SPARE_SIZES.contains(&(data.bytes.len() as u64))
-            {
-                if state.spare.len() == SPARE_COUNT {
-                    state.spare.remove(0);
-                }
-                state.spare.push(data.bytes);
-            }
+            state.release(outcome);
         }
     }
 }
@@ -254,6 +249,19 @@ fn weight(outcome: &Outcome) -> u64 {
 }
 
 impl State {
+    /// Accounts for an entry that has been taken out, and keeps its buffer if that is worth it.
+    fn release(&mut self, outcome: Outcome) {
+        self.bytes -= weight(&outcome);
+        if let Some(data) = outcome.ok().and_then(Arc::into_inner)
+            && SPARE_SIZES.contains(&(data.bytes.len() as u64))
+        {
+            if self.spare.len() == SPARE_COUNT {
+                self.spare.remove(0);
+            }
+            self.spare.push(data.bytes);
+        }
+    }
+
     fn get(&mut self, key: Key) -> Option<Outcome> {
         if let Some(at) = self.oversized.iter().position(|(other, _)| *other == key) {
             self.oversized[at..].rotate_left(1);

@@ -1,18 +1,13 @@
 //! Decodes a stream ahead of a sequential reader: on one worker, or on all where restart points cut
 //! it into stretches.
 
-use std::{
-    ops::Range,
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
-};
+use std::{ops::Range, sync::Arc};
 
 use parking_lot::Mutex;
 
 use super::{Notes, Stream, UNIT};
 use crate::source::{Cache, Pace, spawn_ahead};
 
-/// A target further away than this many units belongs to another reader, which will ask again.
-const FARTHEST: u64 = 64;
 /// The kernel's requests come out of order, so a unit is done with only this many units later.
 const LAG: u64 = 3;
 /// How many stretches are measured to tell how far ahead to look.
@@ -20,9 +15,8 @@ const SAMPLED_STRETCHES: usize = 16;
 
 pub struct Ahead {
     pace: Pace,
-    /// The unit that the single worker should stop at.
-    target: AtomicU64,
-    worker: Mutex<()>,
+    /// What the single worker should decode, and whether it is queued or at work.
+    wanted: Mutex<(Range<u64>, bool)>,
 }
 
 impl Ahead {
@@ -32,7 +26,7 @@ impl Ahead {
         let stretch = (1..).zip(offsets).last().map_or(UNIT, |(count, end)| end / count);
         // Stretches vary in length, so each core gets room for longer ones.
         let pace = Pace::new(cache, if stretch > UNIT { stretch.saturating_mul(2) } else { UNIT });
-        Self { pace, target: AtomicU64::new(0), worker: Mutex::new(()) }
+        Self { pace, wanted: Mutex::default() }
     }
 }
 
@@ -40,9 +34,13 @@ impl Stream {
     /// Notes a read, and has workers decode what is likely to be read next.
     pub(super) fn note_read(&self, offset: u64, len: usize) {
         let Some(range) = self.ahead.pace.observe(offset, len) else { return };
-        // What has been read is older than what waits to be, though it was touched later.
-        if let Some(done) = (offset / UNIT).checked_sub(LAG).filter(|_| self.has_checkpoints()) {
-            self.decoding.cache.demote((self.id, done));
+        // A reader that streams will not come back, and a checkpoint serves one that does. Memory that
+        // is used again at once is much quicker than memory that is touched for the first time.
+        if let Some(done) = (offset / UNIT).checked_sub(LAG)
+            && self.has_checkpoints()
+            && self.ahead.pace.is_streaming()
+        {
+            self.decoding.cache.evict((self.id, done));
         }
         let next = (offset + len as u64).div_ceil(UNIT);
         match self.restart_points().filter(|notes| notes.point_after(offset).is_some()) {
@@ -76,18 +74,28 @@ impl Stream {
 
     /// Has a worker decode `units`. One worker at a time is enough, as each unit needs the last.
     fn decode_in_order(&self, units: Range<u64>) {
-        self.ahead.target.store(units.end, Relaxed);
-        let Some(this) = self.this.upgrade().filter(|_| !self.ahead.worker.is_locked()) else {
-            return;
-        };
-        spawn_ahead(move || {
-            let Some(_worker) = this.ahead.worker.try_lock() else { return };
-            let mut unit = units.start;
-            while (1..=FARTHEST).contains(&this.ahead.target.load(Relaxed).saturating_sub(unit))
-                && matches!(this.unit(unit), Ok(Some(_)))
-            {
-                unit += 1;
+        let (_, has_worker) = std::mem::replace(&mut *self.ahead.wanted.lock(), (units, true));
+        let Some(worker) = self.this.upgrade().filter(|_| !has_worker).map(Worker) else { return };
+        spawn_ahead(move || worker.run());
+    }
+}
+
+/// The one job that decodes a stream in order. It asks for each unit only when it gets to it, since
+/// the reader may have gone far while the job was queued.
+struct Worker(Arc<Stream>);
+
+impl Worker {
+    fn run(&self) {
+        while let Some(unit) = { self.0.ahead.wanted.lock().0.next() } {
+            if !matches!(self.0.unit(unit), Ok(Some(_))) {
+                return;
             }
-        });
+        }
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        self.0.ahead.wanted.lock().1 = false;
     }
 }

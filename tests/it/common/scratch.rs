@@ -72,6 +72,7 @@ impl Scratch {
         for name in ["http_proxy", "https_proxy", "all_proxy", "no_proxy"] {
             command.env_remove(name).env_remove(name.to_uppercase());
         }
+        command.env_remove("FWMOUNT_INDEX_DIR");
         command.env("LC_ALL", "C.UTF-8").env("TZ", "UTC");
         command
     }
@@ -178,6 +179,16 @@ impl Scratch {
         let pid = self.server(mount);
         let figure = self.sh(&format!("awk '/^{key}:/ {{ print $2 }}' /proc/{pid}/{file}"));
         figure.trim().parse().unwrap()
+    }
+
+    /// Mounts `arguments` for the time of `script`, and returns how many bytes the server has read.
+    #[track_caller]
+    pub fn bytes_read(&self, arguments: &str, script: &str) -> usize {
+        self.sh(&format!("fwmount --log-file log {arguments} m"));
+        self.sh(script);
+        let count = self.server_figure("m", "io", "rchar");
+        self.sh("fwmount unmount m");
+        count
     }
 
     /// A listing of the files that the process which serves `mount` has open.
