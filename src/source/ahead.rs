@@ -31,6 +31,8 @@ const QUEUE: usize = 256;
 /// The recent reads of one source.
 pub struct Pace {
     window: u64,
+    /// A read this far from the end of a run still goes on with it.
+    slack: u64,
     /// How many bytes a reader must have read in a row, and how many it is then given for each.
     threshold: u64,
     gain: u64,
@@ -49,13 +51,15 @@ impl Pace {
     /// Looks far enough ahead to give each core two units of `unit` bytes, if the cache allows.
     pub fn new(cache: &Cache, unit: u64) -> Self {
         let window = unit.saturating_mul(2 * cores() as u64).max(4 * MIB).min(cache.budget() / 4);
-        Self { window, threshold: SEQUENTIAL_AFTER, gain: 2, runs: Mutex::default() }
+        // A step of less than a unit skips nothing that need not be decoded anyway.
+        let slack = SLACK.max(unit).min(window);
+        Self { window, slack, threshold: SEQUENTIAL_AFTER, gain: 2, runs: Mutex::default() }
     }
 
     /// Looks all of `window` ahead at once, for a reader that has read `threshold` bytes in a row.
     pub fn far_ahead(window: u64, threshold: u64) -> Self {
         let threshold = threshold.max(SEQUENTIAL_AFTER);
-        Self { window, threshold, gain: u64::MAX, runs: Mutex::default() }
+        Self { window, slack: SLACK, threshold, gain: u64::MAX, runs: Mutex::default() }
     }
 
     /// Whether the last read goes on with a long run.
@@ -68,7 +72,7 @@ impl Pace {
         let end = offset.saturating_add(len as u64);
         let mut runs = self.runs.lock();
         let near =
-            |run: &Run| run.bytes > 0 && run.end.abs_diff(offset) <= SLACK.max(4 * len as u64);
+            |run: &Run| run.bytes > 0 && run.end.abs_diff(offset) <= self.slack.max(4 * len as u64);
         let slot = runs.iter().position(near);
         runs[..=slot.unwrap_or(READERS - 1)].rotate_right(1);
         let run = &mut runs[0];
