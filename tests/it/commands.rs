@@ -192,9 +192,12 @@ fn a_wrong_hash_or_a_full_disk_leaves_no_file() {
     );
     scratch.sh("mkdir out
                 mount -t tmpfs -o size=256K tmpfs out");
+    // Written together, the large one could fill the disk before the small ones have their turn.
+    scratch
+        .refused("fwmount extract payload.bin boot.img odm.img -C out", &["odm.img: its SHA-256"]);
     scratch.refused(
-        "fwmount extract payload.bin -C out",
-        &["odm.img: its SHA-256", "system.img: cannot write: No space"],
+        "fwmount extract payload.bin system.img -C out",
+        &["system.img: cannot write: No space"],
     );
     scratch.refused(
         "ulimit -f 100
