@@ -8,7 +8,7 @@ use std::{
 use super::names;
 use crate::{
     error::{Error, Result},
-    source::Src,
+    source::{Src, trace},
 };
 
 /// Inode numbers stay below `1 << INODE_BITS`, so that the tree can number containers above.
@@ -44,6 +44,12 @@ pub trait FileSystem: Send + Sync {
 
     /// The bytes of a file, or the target of a symbolic link.
     fn data(&self, inode: u64) -> Result<Src>;
+
+    /// A number that orders files and folders as their data lies. Telling should read nothing that
+    /// is stored beside the data, or all would be decoded just to put it in order.
+    fn stored_position(&self, inode: u64) -> Option<u64> {
+        trace::first_stored_offset(&*self.data(inode).ok()?)
+    }
 
     fn xattrs(&self, _inode: u64) -> Result<Vec<Xattr>> {
         Ok(Vec::new())

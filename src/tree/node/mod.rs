@@ -20,7 +20,7 @@ use crate::{
         files::{Checksum, Kind},
     },
     limits::MAX_LINK,
-    source::{Src, trace},
+    source::Src,
 };
 
 #[derive(Clone)]
@@ -162,7 +162,7 @@ impl Node {
             return Some(*inode).filter(|_| *kind == Kind::File);
         }
         let has_data = matches!(kind, Kind::File | Kind::Directory);
-        trace::first_stored_offset(&*has_data.then(|| container.files.data(*inode))?.ok()?)
+        has_data.then(|| container.files.stored_position(*inode))?
     }
 
     /// What the container declares that a stored file adds up to.

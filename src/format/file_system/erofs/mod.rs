@@ -168,6 +168,11 @@ impl FileSystem for Erofs {
         self.with_inode(nid, |inode| self.contents(&inode, || self.packed()))
     }
 
+    /// mkfs.erofs writes inodes in the order of their data, and often right beside it.
+    fn stored_position(&self, nid: u64) -> Option<u64> {
+        Some(nid)
+    }
+
     fn xattrs(&self, nid: u64) -> Result<Vec<Xattr>> {
         self.with_inode(nid, |inode| xattr::read(self, &inode))
     }

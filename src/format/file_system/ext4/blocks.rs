@@ -99,6 +99,22 @@ pub fn map(fs: &Ext4, inode: &Inode) -> Result<Src> {
     Ok(mapper.extents.finish("ext4"))
 }
 
+/// The first block that the inode itself names: one of its data, or an index block, which lies near
+/// the data.
+pub fn first_block(inode: &Inode) -> Result<u64> {
+    ensure!(!inode.is_inline(), InvalidInput, "its data is in the inode");
+    let area = &inode.bytes[BLOCK_AREA];
+    if !inode.has_extents() {
+        return area.le32(0).map(u64::from);
+    }
+    if area.record::<RawExtentHeader>(0)?.eh_depth == 0 {
+        let extent: RawExtent = area.record(HEADER)?;
+        return Ok(join(extent.ee_start_lo.get(), extent.ee_start_hi.get().into()));
+    }
+    let index: RawExtentIndex = area.record(HEADER)?;
+    Ok(join(index.ei_leaf_lo.get(), index.ei_leaf_hi.get().into()))
+}
+
 impl Mapper<'_> {
     fn is_done(&self) -> bool {
         self.extents.len() >= self.inode.stat.size

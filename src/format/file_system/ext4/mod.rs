@@ -86,6 +86,10 @@ impl FileSystem for Ext4 {
         self.with_inode(number, |inode| self.contents(&inode))
     }
 
+    fn stored_position(&self, number: u64) -> Option<u64> {
+        self.with_inode(number, |inode| blocks::first_block(&inode)).ok()
+    }
+
     fn xattrs(&self, number: u64) -> Result<Vec<Xattr>> {
         self.with_inode(number, |inode| xattr::read(self, &inode))
     }
