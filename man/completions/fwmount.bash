@@ -44,7 +44,7 @@ _fwmount() {
 
     case "${cmd}" in
         fwmount)
-            opts="-f -o -h -V --foreground --allow-root --allow-other --direct-io --kernel-cache --log-file --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --generate --help --version unmount ls cat extract info map verify"
+            opts="-f -o -h -V --foreground --allow-root --allow-other --direct-io --kernel-cache --log-file --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --generate --help --version unmount ls cat extract info map verify"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -90,6 +90,13 @@ _fwmount() {
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
+                --index-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
                 --split-size)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -106,7 +113,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__cat)
-            opts="-h --input --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
+            opts="-h --input --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -148,6 +155,13 @@ _fwmount() {
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
+                --index-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
                 --split-size)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -160,7 +174,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__extract)
-            opts="-C -h --input --directory --force --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
+            opts="-C -h --input --directory --force --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -216,6 +230,13 @@ _fwmount() {
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
+                --index-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
                 --split-size)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -228,7 +249,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__info)
-            opts="-h --input --json --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
+            opts="-h --input --json --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -268,6 +289,13 @@ _fwmount() {
                     ;;
                 --cache-size)
                     COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --index-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
                     return 0
                     ;;
                 --split-size)
@@ -282,7 +310,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__ls)
-            opts="-l -R -Z -h --input --long --recursive --context --json --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
+            opts="-l -R -Z -h --input --long --recursive --context --json --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -322,6 +350,13 @@ _fwmount() {
                     ;;
                 --cache-size)
                     COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --index-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
                     return 0
                     ;;
                 --split-size)
@@ -336,7 +371,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__map)
-            opts="-h --input --json --compact --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
+            opts="-h --input --json --compact --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -378,6 +413,13 @@ _fwmount() {
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
+                --index-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
                 --split-size)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -390,7 +432,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__unmount)
-            opts="-z -h --lazy --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
+            opts="-z -h --lazy --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -428,6 +470,13 @@ _fwmount() {
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
+                --index-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
                 --split-size)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -440,7 +489,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__verify)
-            opts="-h --cert --no-fingerprints --json --join --hole-fill --salvage --assume-complete --depth --slot --name-encoding --base --header --timeout --cache-size --split-size --help"
+            opts="-h --cert --no-fingerprints --json --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -480,6 +529,13 @@ _fwmount() {
                     ;;
                 --cache-size)
                     COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --index-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
                     return 0
                     ;;
                 --split-size)

@@ -1,6 +1,6 @@
 # Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
 function __fish_fwmount_global_optspecs
-    string join \n f/foreground allow-root allow-other direct-io kernel-cache log-file= o= join hole-fill= salvage assume-complete depth= slot= name-encoding= base= header= timeout= cache-size= split-size= generate= h/help V/version
+    string join \n f/foreground allow-root allow-other direct-io kernel-cache log-file= o= join hole-fill= salvage assume-complete first-match depth= slot= name-encoding= base= header= timeout= cache-size= index-dir= split-size= generate= h/help V/version
 end
 
 function __fish_fwmount_needs_command
@@ -35,6 +35,7 @@ complete -c fwmount -n "__fish_fwmount_needs_command" -l base -d 'The build that
 complete -c fwmount -n "__fish_fwmount_needs_command" -l header -d 'Send "Name: value" with the requests for URLs; @FILE takes one header from each line of FILE' -r
 complete -c fwmount -n "__fish_fwmount_needs_command" -l timeout -d 'How long a server may stay silent before a request is tried again' -r
 complete -c fwmount -n "__fish_fwmount_needs_command" -l cache-size -d 'The budget for decoded data [default: 256M]' -r
+complete -c fwmount -n "__fish_fwmount_needs_command" -l index-dir -d 'Keep in DIR what a pass over a compressed stream has learnt, so that later runs skip the pass [default: $FWMOUNT_INDEX_DIR]' -r -f -a "(__fish_complete_directories)"
 complete -c fwmount -n "__fish_fwmount_needs_command" -l split-size -d 'Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/' -r
 complete -c fwmount -n "__fish_fwmount_needs_command" -l generate -d 'Print the man page or a shell\'s completions' -r -f -a "man\t''
 bash\t''
@@ -48,6 +49,7 @@ complete -c fwmount -n "__fish_fwmount_needs_command" -l kernel-cache -d 'Use th
 complete -c fwmount -n "__fish_fwmount_needs_command" -l join -d 'Overlay the sparse inputs in the order given, as simg2img does; the first names the image'
 complete -c fwmount -n "__fish_fwmount_needs_command" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
 complete -c fwmount -n "__fish_fwmount_needs_command" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'
+complete -c fwmount -n "__fish_fwmount_needs_command" -l first-match -d 'In a tar, take the first member of a name rather than the last, and decode only as far as that'
 complete -c fwmount -n "__fish_fwmount_needs_command" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c fwmount -n "__fish_fwmount_needs_command" -s V -l version -d 'Print version'
 complete -c fwmount -n "__fish_fwmount_needs_command" -a "unmount" -d 'Unmount, and remove the mount point if fwmount made it and is still running'
@@ -66,11 +68,13 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l base -d 'The
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l header -d 'Send "Name: value" with the requests for URLs; @FILE takes one header from each line of FILE' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l timeout -d 'How long a server may stay silent before a request is tried again' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l cache-size -d 'The budget for decoded data [default: 256M]' -r
+complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l index-dir -d 'Keep in DIR what a pass over a compressed stream has learnt, so that later runs skip the pass [default: $FWMOUNT_INDEX_DIR]' -r -f -a "(__fish_complete_directories)"
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l split-size -d 'Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -s z -l lazy -d 'Detach a busy mount now, and end it when its last user is done'
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l join -d 'Overlay the sparse inputs in the order given, as simg2img does; the first names the image'
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'
+complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l first-match -d 'In a tar, take the first member of a name rather than the last, and decode only as far as that'
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -s h -l help -d 'Print help'
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l input -d 'A further input, such as another piece of a set; may be repeated' -r -F
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l hole-fill -d 'What don\'t-care blocks read as: 0x00, or 0xff for erased flash' -r
@@ -82,6 +86,7 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l base -d 'The buil
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l header -d 'Send "Name: value" with the requests for URLs; @FILE takes one header from each line of FILE' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l timeout -d 'How long a server may stay silent before a request is tried again' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l cache-size -d 'The budget for decoded data [default: 256M]' -r
+complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l index-dir -d 'Keep in DIR what a pass over a compressed stream has learnt, so that later runs skip the pass [default: $FWMOUNT_INDEX_DIR]' -r -f -a "(__fish_complete_directories)"
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l split-size -d 'Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -s l -l long -d 'Show the mode, links, owner, size, time (UTC) and link target'
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -s R -l recursive -d 'List everything below, one path a line, without following links'
@@ -90,6 +95,7 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l json -d 'Print a 
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l join -d 'Overlay the sparse inputs in the order given, as simg2img does; the first names the image'
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'
+complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l first-match -d 'In a tar, take the first member of a name rather than the last, and decode only as far as that'
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -s h -l help -d 'Print help'
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l input -d 'A further input, such as another piece of a set; may be repeated' -r -F
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l hole-fill -d 'What don\'t-care blocks read as: 0x00, or 0xff for erased flash' -r
@@ -101,10 +107,12 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l base -d 'The bui
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l header -d 'Send "Name: value" with the requests for URLs; @FILE takes one header from each line of FILE' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l timeout -d 'How long a server may stay silent before a request is tried again' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l cache-size -d 'The budget for decoded data [default: 256M]' -r
+complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l index-dir -d 'Keep in DIR what a pass over a compressed stream has learnt, so that later runs skip the pass [default: $FWMOUNT_INDEX_DIR]' -r -f -a "(__fish_complete_directories)"
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l split-size -d 'Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l join -d 'Overlay the sparse inputs in the order given, as simg2img does; the first names the image'
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'
+complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l first-match -d 'In a tar, take the first member of a name rather than the last, and decode only as far as that'
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -s h -l help -d 'Print help'
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l input -d 'A further input, such as another piece of a set; may be repeated' -r -F
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -s C -l directory -d 'The folder to write into, made if need be' -r -f -a "(__fish_complete_directories)"
@@ -117,11 +125,13 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l base -d 'The
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l header -d 'Send "Name: value" with the requests for URLs; @FILE takes one header from each line of FILE' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l timeout -d 'How long a server may stay silent before a request is tried again' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l cache-size -d 'The budget for decoded data [default: 256M]' -r
+complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l index-dir -d 'Keep in DIR what a pass over a compressed stream has learnt, so that later runs skip the pass [default: $FWMOUNT_INDEX_DIR]' -r -f -a "(__fish_complete_directories)"
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l split-size -d 'Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l force -d 'Replace files that exist'
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l join -d 'Overlay the sparse inputs in the order given, as simg2img does; the first names the image'
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'
+complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l first-match -d 'In a tar, take the first member of a name rather than the last, and decode only as far as that'
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l input -d 'A further input, such as another piece of a set; may be repeated' -r -F
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l hole-fill -d 'What don\'t-care blocks read as: 0x00, or 0xff for erased flash' -r
@@ -133,11 +143,13 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l base -d 'The bu
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l header -d 'Send "Name: value" with the requests for URLs; @FILE takes one header from each line of FILE' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l timeout -d 'How long a server may stay silent before a request is tried again' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l cache-size -d 'The budget for decoded data [default: 256M]' -r
+complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l index-dir -d 'Keep in DIR what a pass over a compressed stream has learnt, so that later runs skip the pass [default: $FWMOUNT_INDEX_DIR]' -r -f -a "(__fish_complete_directories)"
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l split-size -d 'Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l json -d 'Print JSON'
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l join -d 'Overlay the sparse inputs in the order given, as simg2img does; the first names the image'
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'
+complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l first-match -d 'In a tar, take the first member of a name rather than the last, and decode only as far as that'
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -s h -l help -d 'Print help'
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l input -d 'A further input, such as another piece of a set; may be repeated' -r -F
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l hole-fill -d 'What don\'t-care blocks read as: 0x00, or 0xff for erased flash' -r
@@ -149,12 +161,14 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l base -d 'The bui
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l header -d 'Send "Name: value" with the requests for URLs; @FILE takes one header from each line of FILE' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l timeout -d 'How long a server may stay silent before a request is tried again' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l cache-size -d 'The budget for decoded data [default: 256M]' -r
+complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l index-dir -d 'Keep in DIR what a pass over a compressed stream has learnt, so that later runs skip the pass [default: $FWMOUNT_INDEX_DIR]' -r -f -a "(__fish_complete_directories)"
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l split-size -d 'Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l json -d 'Print JSON'
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l compact -d 'In JSON, give the stored ranges of a unit only with the first range in it, as the text does'
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l join -d 'Overlay the sparse inputs in the order given, as simg2img does; the first names the image'
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'
+complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l first-match -d 'In a tar, take the first member of a name rather than the last, and decode only as far as that'
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -s h -l help -d 'Print help'
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l cert -d 'Check zip and payload signatures against this certificate or public key (PEM or DER); an unsigned package then fails' -r -F
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l hole-fill -d 'What don\'t-care blocks read as: 0x00, or 0xff for erased flash' -r
@@ -166,10 +180,12 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l base -d 'The 
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l header -d 'Send "Name: value" with the requests for URLs; @FILE takes one header from each line of FILE' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l timeout -d 'How long a server may stay silent before a request is tried again' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l cache-size -d 'The budget for decoded data [default: 256M]' -r
+complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l index-dir -d 'Keep in DIR what a pass over a compressed stream has learnt, so that later runs skip the pass [default: $FWMOUNT_INDEX_DIR]' -r -f -a "(__fish_complete_directories)"
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l split-size -d 'Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l no-fingerprints -d 'Leave out the SHA-256 of the inputs and the partitions, which no check needs'
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l json -d 'Print JSON'
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l join -d 'Overlay the sparse inputs in the order given, as simg2img does; the first names the image'
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l salvage -d 'Open a truncated or damaged input; what is lost gives EIO'
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l assume-complete -d 'Read what no piece of a sparse image writes as don\'t-care, even where a piece seems to be missing'
+complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l first-match -d 'In a tar, take the first member of a name rather than the last, and decode only as far as that'
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -s h -l help -d 'Print help'
