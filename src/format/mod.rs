@@ -15,7 +15,7 @@ mod vendor;
 
 pub use plumbing::{
     archive, check,
-    definition::{Clues, Format, PartitionImage, Recognition, Splitter},
+    definition::{Clues, Format, PartitionImage, Recognition, Splitter, TextForm},
     files, foreign, layers,
     name_encoding::NameEncoding,
     names, partition_names,

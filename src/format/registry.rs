@@ -2,9 +2,9 @@
 //! in cannot mislead it.
 
 use super::{
-    Format, Role, Splitter,
+    Format, Role, Splitter, TextForm,
     boot::{android, avb},
-    device_tree::{appended, dt_table, dtb_list, fdt, qcdt},
+    device_tree::{appended, dt_table, dtb_list, dts, fdt, qcdt},
     file_system::{erofs, ext4, f2fs, fat},
     image::{compressed, ewf, gpt, lp, mbr, sparse},
     package::{block_ota, cpio, payload, tar, zip},
@@ -27,9 +27,16 @@ macro_rules! compression {
     };
 }
 
+const DEVICE_TREE_SOURCE: TextForm =
+    TextForm { stored_suffix: b".dtb", text_suffix: b".dts", render: dts::render };
+
+/// Every [`Format::text_form`], so that a lookup can tell which file to ask.
+pub static TEXT_FORMS: &[TextForm] = &[DEVICE_TREE_SOURCE];
+
 /// A table or list of device trees. An entry is one tree, not a further list.
 const fn device_trees(name: &'static str, probe: Probe, open: Open) -> Format {
-    static DEVICE_TREE: Format = Format::file("device-tree", Role::Files, fdt::probe, fdt::open);
+    static DEVICE_TREE: Format = Format::file("device-tree", Role::Files, fdt::probe, fdt::open)
+        .with_text_form(DEVICE_TREE_SOURCE);
     Format::file(name, Role::Sections, probe, open).with_member_format(&DEVICE_TREE)
 }
 

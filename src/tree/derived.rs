@@ -1,4 +1,4 @@
-//! The names that appear beside the stored ones: `X` for `X.gz`, `X.raw` and `X.d`.
+//! The names that appear beside the stored ones: `X` for `X.gz`, `X.raw`, `X.d` and text forms.
 //!
 //! Several files may claim one name. A lookup and a listing both settle that through
 //! [`DerivedNames::assign`], so they agree on every clash, while a lookup reads only the heads of
@@ -13,6 +13,7 @@ use crate::{
         Role,
         files::{DirEntry, Kind},
         names::{COMPRESSION_SUFFIXES, numbered, without_compression_suffix},
+        registry::TEXT_FORMS,
     },
 };
 
@@ -28,6 +29,8 @@ pub enum Derivation {
     Raw,
     /// `X.d` is the folder of the files in `X`.
     Contents,
+    /// The text form of `X`, under another suffix.
+    Text,
 }
 
 /// What stands behind a derived name.
@@ -122,6 +125,10 @@ impl<'a> DerivedNames<'a> {
             Derivation::Decompressed => without_compression_suffix(name)?.to_vec(),
             Derivation::Raw => [name, RAW_SUFFIX].concat(),
             Derivation::Contents => [name, CONTENTS_SUFFIX].concat(),
+            Derivation::Text => {
+                let form = layer.format().ok()??.text_form?;
+                [name.strip_suffix(form.stored_suffix)?, form.text_suffix].concat()
+            }
         };
         let is_this = |derived: &Derived| {
             derived.derivation == derivation && Arc::ptr_eq(&derived.layer, layer)
@@ -136,7 +143,9 @@ impl<'a> DerivedNames<'a> {
         let mut entries = Vec::new();
         let mut seen = HashSet::new();
         while let Some((name, layer)) = pending.pop() {
-            for derivation in [Derivation::Decompressed, Derivation::Raw, Derivation::Contents] {
+            for derivation in
+                [Derivation::Decompressed, Derivation::Raw, Derivation::Contents, Derivation::Text]
+            {
                 let derived_name = self.name_of(&name, &layer, derivation);
                 let Some(derived_name) = derived_name.filter(|name| seen.insert(name.clone()))
                 else {
@@ -221,6 +230,16 @@ impl<'a> DerivedNames<'a> {
     /// All claims to `wanted`: those of compressed files, then a file's, then those of sets.
     fn claims(&self, wanted: &[u8]) -> Claims {
         let mut claims = self.decompressed_claims(wanted);
+        for form in TEXT_FORMS {
+            let Some(stem) = wanted.strip_suffix(form.text_suffix) else { continue };
+            let has_text = |layer: &Arc<Layer>| {
+                layer
+                    .format()
+                    .is_ok_and(|format| format.is_some_and(|format| format.text_form.is_some()))
+            };
+            let file = self.file(&[stem, form.stored_suffix].concat());
+            claims.add(Derivation::Text, file.map(|layer| layer.filter(has_text)));
+        }
         let (name, derivation) = if let Some(name) = wanted.strip_suffix(RAW_SUFFIX) {
             (name, Derivation::Raw)
         } else if let Some(name) = wanted.strip_suffix(CONTENTS_SUFFIX) {

@@ -20,7 +20,7 @@ use crate::{
 pub const MAGIC: [u8; 4] = 0xd00d_feed_u32.to_be_bytes();
 pub const HEADER_SIZE: usize = size_of::<RawHeader>();
 /// The depth at which Linux gives up. Listing a node walks all below it, so depth costs time.
-const DEEPEST: u32 = 64;
+pub(super) const DEEPEST: u32 = 64;
 const LONGEST_NAME: usize = 1024;
 
 /// Every token starts with one of the tags below, and at a multiple of this size.
@@ -37,10 +37,10 @@ struct RawHeader {
     totalsize: U32,
     off_dt_struct: U32,
     off_dt_strings: U32,
-    _off_mem_rsvmap: U32,
+    off_mem_rsvmap: U32,
     version: U32,
     _last_comp_version: U32,
-    _boot_cpuid_phys: U32,
+    boot_cpuid_phys: U32,
     size_dt_strings: U32,
     size_dt_struct: U32,
 }
@@ -71,6 +71,9 @@ pub enum Identity {
 pub struct Header {
     pub size: u64,
     version: u32,
+    /// Where the list of reserved memory starts.
+    pub reservations: u64,
+    pub boot_cpu: u32,
     structure: Range<u64>,
     strings: Range<u64>,
 }
@@ -103,7 +106,15 @@ impl Header {
             Damaged,
             "the blocks of the device tree lie outside its {size} bytes"
         );
-        Ok(Self { size, version, structure, strings })
+        let reservations = raw.off_mem_rsvmap.get().into();
+        Ok(Self {
+            size,
+            version,
+            reservations,
+            boot_cpu: raw.boot_cpuid_phys.get(),
+            structure,
+            strings,
+        })
     }
 }
 
@@ -140,20 +151,20 @@ pub fn identity(source: &Src) -> Identity {
     read().unwrap_or_else(|error| Identity::Unreadable { error: error.to_string() })
 }
 
-struct DeviceTree {
+pub(super) struct DeviceTree {
     version: u32,
     structure: Src,
     strings: Vec<u8>,
-    root: u64,
+    pub root: u64,
 }
 
-enum Token {
+pub(super) enum Token {
     Begin(Box<[u8]>),
     Property(Box<[u8]>),
     End,
 }
 
-struct Tokens<'a> {
+pub(super) struct Tokens<'a> {
     tree: &'a DeviceTree,
     window: Window,
     position: u64,
@@ -161,7 +172,7 @@ struct Tokens<'a> {
 
 impl Tokens<'_> {
     /// The next token other than a no-op, and its offset.
-    fn next(&mut self) -> Result<(u64, Token)> {
+    pub fn next(&mut self) -> Result<(u64, Token)> {
         loop {
             let at = self.position;
             if let Some(token) = self.read().at(|| format!("device tree token at {at:#x}"))? {
@@ -196,8 +207,8 @@ impl Tokens<'_> {
 }
 
 impl DeviceTree {
-    fn new(source: &Src) -> Result<Self> {
-        let Header { size, version, structure, strings } =
+    pub fn new(source: &Src) -> Result<Self> {
+        let Header { size, version, structure, strings, .. } =
             Header::parse(&source.read_up_to(0, HEADER_SIZE)?)?;
         source.require(0, size).at(|| "device tree")?;
         let mut tree = Self {
@@ -217,7 +228,7 @@ impl DeviceTree {
         Ok(tree)
     }
 
-    fn tokens(&self, position: u64) -> Tokens<'_> {
+    pub fn tokens(&self, position: u64) -> Tokens<'_> {
         Tokens { tree: self, window: Window::new(&self.structure), position }
     }
 }

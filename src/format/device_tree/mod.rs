@@ -3,5 +3,6 @@
 pub mod appended;
 pub mod dt_table;
 pub mod dtb_list;
+pub mod dts;
 pub mod fdt;
 pub mod qcdt;

@@ -40,6 +40,15 @@ pub struct Format {
     pub is_usual_name: fn(&[u8]) -> bool,
     /// The name under which this is the main file of a package, which `info` describes too.
     pub main_file: Option<&'static str>,
+    pub text_form: Option<TextForm>,
+}
+
+/// Text that says all that a file does, and appears beside it under another suffix.
+#[derive(Clone, Copy)]
+pub struct TextForm {
+    pub stored_suffix: &'static [u8],
+    pub text_suffix: &'static [u8],
+    pub render: fn(&Src) -> Result<Vec<u8>>,
 }
 
 /// How a format is told, and then opened.
@@ -99,6 +108,7 @@ impl Format {
             is_walked_whole: false,
             is_usual_name: |_| false,
             main_file: None,
+            text_form: None,
         }
     }
 
@@ -165,6 +175,10 @@ impl Format {
 
     pub const fn with_main_file(self, name: &'static str) -> Self {
         Self { main_file: Some(name), ..self }
+    }
+
+    pub const fn with_text_form(self, text_form: TextForm) -> Self {
+        Self { text_form: Some(text_form), ..self }
     }
 
     /// Whether `source`, which starts with `head`, is a file of this format.

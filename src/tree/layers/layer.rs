@@ -12,11 +12,11 @@ use crate::{
     error::{Context, Result},
     format::{Clues, Content, Env, Format, Opened, Report, Request, Role, layers},
     limits::{self, MAX_NESTING},
-    source::{Memo, Memory, Src},
+    source::{Generated, Memo, Memory, Src},
 };
 
-/// How many nodes may be derived from one layer: `X`, `X.raw` and `X.d`.
-const DERIVED_NODES: u64 = 3;
+/// How many nodes may be derived from one layer: `X`, `X.raw`, `X.d` and its text form.
+const DERIVED_NODES: u64 = 4;
 
 pub type Assemble = Box<dyn Fn() -> Result<Opened> + Send + Sync>;
 
@@ -34,6 +34,7 @@ pub struct Layer {
     opened: Memo<OpenedLayer>,
     /// The same bytes as the container that is appended to them, if they have one.
     appended: Memo<Option<Arc<Layer>>>,
+    text: Memo<Arc<Layer>>,
     has_warned: AtomicBool,
     first_number: OnceLock<u64>,
 }
@@ -74,6 +75,7 @@ impl Layer {
             format: Memo::default(),
             opened: Memo::default(),
             appended: Memo::default(),
+            text: Memo::default(),
             has_warned: AtomicBool::new(false),
             first_number: OnceLock::new(),
         }
@@ -216,6 +218,21 @@ impl Layer {
             return Ok(self.clone());
         }
         self.inner_ready()?.map_or_else(|| Ok(self.clone()), |inner| inner.raw())
+    }
+
+    /// The text form of this file. It is written only when it is read or measured.
+    pub fn text(&self) -> Result<Arc<Self>> {
+        let make = || {
+            let form = self.format()?.and_then(|format| format.text_form);
+            let form = form.ok_or_else(|| error!(InvalidInput, "it has no text form"))?;
+            let source = self.source.clone();
+            let text =
+                Generated::source(&self.env().decoding.cache, move || (form.render)(&source));
+            let layer = Self::stored(text, self.location.clone());
+            layer.format.get(|| Ok(None))?;
+            Ok(layer)
+        };
+        self.text.get(make).cloned()
     }
 
     pub fn is_flashed_whole(&self) -> bool {

@@ -138,6 +138,7 @@ impl Node {
             Backing::Derived(Derived { layer, derivation: Derivation::Decompressed }) => {
                 Ok(layer.inner_ready()?.unwrap_or(layer.clone()))
             }
+            Backing::Derived(Derived { layer, derivation: Derivation::Text }) => layer.text(),
             _ if self.kind() == Kind::Directory => bail!(InvalidInput, "it is a folder"),
             _ => bail!(InvalidInput, "it is not a regular file"),
         }
