@@ -3,7 +3,7 @@
 
 use super::{
     Format, Role, Splitter, TextForm,
-    boot::{android, avb},
+    boot::{android, avb, kernel},
     device_tree::{appended, dt_table, dtb_list, dts, fdt, qcdt},
     file_system::{erofs, ext4, f2fs, fat},
     image::{compressed, ewf, gpt, lp, mbr, sparse},
@@ -138,6 +138,7 @@ pub static FORMATS: &[&Format] = &[
     &Format::confirmed_file("gpt", Role::Disk, gpt::probe, gpt::confirm, gpt::open),
     &Format::confirmed_file("mbr", Role::Disk, mbr::probe, mbr::confirm, mbr::open),
     &device_trees("appended-dtb", |_| false, appended::open).appended(appended::has_trees),
+    &Format::file("kernel", Role::Sections, |_| false, kernel::open).appended(kernel::is_kernel),
     &Format::set("super-map", super_map::find, super_map::companions),
     &Format::set("qfil", qfil::find, qfil::companions),
     &Format::set("ewf-set", ewf::set::find, ewf::set::companions),

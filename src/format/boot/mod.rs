@@ -2,3 +2,4 @@
 
 pub mod android;
 pub mod avb;
+pub mod kernel;

@@ -1,12 +1,14 @@
 //! Device trees that are appended to a kernel, as in `Image.gz-dtb`.
 
+use std::sync::Arc;
+
 use super::{
     dtb_list::{self, Tree},
     fdt,
 };
 use crate::{
     error::Result,
-    format::{Clues, Opened, Request},
+    format::{Clues, Env, Opened, Request, boot::kernel},
     limits::{self, MAX_DEVICE_TREES, MIB},
     source::{Src, Window},
 };
@@ -17,14 +19,21 @@ const TAIL: u64 = 2 * MIB;
 const PADDING: u64 = 4096;
 
 /// Whether `source` is called like a kernel, and ends in a device tree.
-pub fn has_trees(source: &Src, _head: &[u8], clues: &Clues) -> bool {
-    let is_kernel = clues.name == b"kernel" || clues.name.ends_with(b"-dtb");
+pub fn has_trees(source: &Src, _head: &[u8], clues: &Clues, _: &Arc<Env>) -> bool {
     let search = || final_run(source, source.len()?.saturating_sub(TAIL));
-    is_kernel && search().is_ok_and(|trees| !trees.is_empty())
+    kernel::is_named(clues.name) && search().is_ok_and(|trees| !trees.is_empty())
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
-    dtb_list::finish(request, final_run(request.source, 0)?, None)
+    // The trees are of use even if the kernel before them is damaged.
+    let facts = match kernel::facts(request) {
+        Err(error) if error.is_lasting() => {
+            log::warn!("the kernel's version and config are left out: {error}");
+            Vec::new()
+        }
+        other => other?,
+    };
+    dtb_list::finish_with(request, final_run(request.source, 0)?, None, facts)
 }
 
 /// The trees from `position` on that follow each other up to the end. A kernel may have a tree built

@@ -116,6 +116,16 @@ pub fn scan(request: &Request) -> Result<Vec<Tree>> {
 
 /// Presents `trees` as files that are named by their index.
 pub fn finish(request: &Request, trees: Vec<Tree>, table: Option<Details>) -> Result<Opened> {
+    finish_with(request, trees, table, Vec::new())
+}
+
+/// Like [`finish`], with `others` beside the trees.
+pub fn finish_with(
+    request: &Request,
+    trees: Vec<Tree>,
+    table: Option<Details>,
+    others: Vec<(String, Entry)>,
+) -> Result<Opened> {
     let named = |(index, tree): (usize, Tree)| {
         let data = request.source.slice("dtb-list", tree.offset, tree.size);
         (format!("{index:02}.dtb"), tree, data)
@@ -126,7 +136,7 @@ pub fn finish(request: &Request, trees: Vec<Tree>, table: Option<Details>) -> Re
             |entry: Entry, (key, value): &(&str, u32)| entry.with(key, format!("{value:#010x}"));
         (name.clone(), tree.ids.iter().fold(Entry::file(data.clone()), with_id))
     });
-    Ok(Opened::files(Archive::of(entries)?, Arc::new(List { table, trees })))
+    Ok(Opened::files(Archive::of(entries.chain(others))?, Arc::new(List { table, trees })))
 }
 
 impl Report for List {

@@ -1,9 +1,11 @@
 //! What a row of the registry is made of.
 
+use std::sync::Arc;
+
 use super::{
     check::{Check, Verifier},
     report::Details,
-    request::{Opened, Request},
+    request::{Env, Opened, Request},
     role::Role,
     set::{Companions, Find},
 };
@@ -13,7 +15,7 @@ pub type Probe = fn(&[u8]) -> bool;
 pub type Confirm = fn(&Src) -> Result<bool>;
 pub type Open = fn(&Request) -> Result<Opened>;
 /// Takes a file that no probe has accepted, and its head.
-pub type LastResort = fn(&Src, &[u8], &Clues) -> bool;
+pub type LastResort = fn(&Src, &[u8], &Clues, &Arc<Env>) -> bool;
 pub type DescribeFooter = fn(&Src) -> Result<Option<Details>>;
 pub type PartitionChecks = fn(&PartitionImage, &Verifier) -> Vec<Check>;
 

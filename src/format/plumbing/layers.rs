@@ -33,7 +33,7 @@ pub fn detect(
     source: &Src,
     head: &[u8],
     clues: &Clues,
-    env: &Env,
+    env: &Arc<Env>,
 ) -> Result<Option<&'static Format>> {
     let expected = clues.container.and_then(|container| container.member_format);
     for format in expected.into_iter().chain(env.formats.iter().copied()) {
@@ -41,14 +41,15 @@ pub fn detect(
             return Ok(Some(format));
         }
     }
-    let accepts = |format: &&Format| format.last_resort.is_some_and(|ask| ask(source, head, clues));
+    let accepts =
+        |format: &&Format| format.last_resort.is_some_and(|ask| ask(source, head, clues, env));
     Ok(env.formats.iter().copied().find(accepts))
 }
 
 /// The format of the container that follows the encoded data in `source`.
-pub fn detect_appended(source: &Src, clues: &Clues, env: &Env) -> Option<&'static Format> {
+pub fn detect_appended(source: &Src, clues: &Clues, env: &Arc<Env>) -> Option<&'static Format> {
     let is_there = |format: &&Format| {
-        format.may_be_appended && format.last_resort.is_some_and(|ask| ask(source, &[], clues))
+        format.may_be_appended && format.last_resort.is_some_and(|ask| ask(source, &[], clues, env))
     };
     env.formats.iter().copied().find(is_there)
 }

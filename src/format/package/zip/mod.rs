@@ -72,7 +72,7 @@ pub fn probe(head: &[u8]) -> bool {
 
 /// Whether a file in no other format is a zip behind a prefix, such as a self-extractor. Another
 /// kind of archive that stores a zip looks much the same from its end.
-pub fn probe_tail(source: &Src, head: &[u8], clues: &Clues) -> bool {
+pub fn probe_tail(source: &Src, head: &[u8], clues: &Clues, _: &Arc<Env>) -> bool {
     let is_worth_a_search = clues.is_input || clues.name.ends_with(b".zip");
     if !is_worth_a_search || foreign::advice("", head).is_some() {
         return false;
