@@ -80,12 +80,12 @@ impl Firmware {
 
     /// The top folder.
     pub fn root(&self) -> Node {
-        Node(self.tree.root.clone())
+        Node(self.tree.view.clone())
     }
 
     /// The node at `path`. Symbolic links are followed, and never lead out of the tree.
     pub fn find(&self, path: impl AsRef<Path>) -> Result<Node> {
-        self.tree.root.resolve(path.as_ref().as_os_str().as_bytes(), true).map(Node)
+        self.tree.view.resolve(path.as_ref().as_os_str().as_bytes(), true).map(Node)
     }
 
     /// The partitions that `by-name/` lists. Fails if damage may hide some; those that can be found

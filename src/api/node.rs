@@ -80,6 +80,12 @@ impl Node {
 
     /// The target of a symbolic link, as stored.
     pub fn read_link(&self) -> Result<PathBuf> {
+        Ok(OsString::from_vec(self.here(self.0.stored_link_target())?).into())
+    }
+
+    /// The target that a mount shows. With [`Options::rootfs`](crate::Options::rootfs) it is
+    /// relative, and stays inside the tree.
+    pub fn read_link_as_mounted(&self) -> Result<PathBuf> {
         Ok(OsString::from_vec(self.here(self.0.link_target())?).into())
     }
 

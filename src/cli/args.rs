@@ -68,6 +68,10 @@ pub enum Command {
 #[derive(Args)]
 #[command(next_help_heading = "Reading")]
 pub struct Reading {
+    /// Show the tree that the phone sees: /system, /vendor, /apex and so on, with links that stay inside
+    #[arg(long, global = true)]
+    rootfs: bool,
+
     /// Overlay the sparse inputs in the order given, as simg2img does; the first names the image
     #[arg(long, global = true)]
     join: bool,
@@ -128,6 +132,7 @@ pub struct Reading {
 impl Reading {
     pub fn options(&self) -> Result<Options> {
         let mut options = Options::default()
+            .rootfs(self.rootfs)
             .join(self.join)
             .hole_fill(self.hole_fill)
             .salvage(self.salvage)

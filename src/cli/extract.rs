@@ -55,7 +55,7 @@ fn clean_up_on_signals() -> io::Result<()> {
 pub fn run(arguments: &Arguments, options: &Options, has_cache_size: bool) -> Result<Outcome> {
     let has_paths =
         arguments.operands.iter().any(|operand| url::as_url(Path::new(operand)).is_none());
-    let options = match has_paths || has_cache_size {
+    let options = match has_paths || has_cache_size || options.rootfs {
         true => options.clone(),
         false => options.clone().cache_size(ExtractOptions::cache_size_for_partitions()),
     };

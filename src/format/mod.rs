@@ -4,6 +4,7 @@
 //! A new format is a module in one of the groups below and a row in [`registry`]. The module has
 //! `probe` and `open`, or for a [`set`] of files `find` and `companions`.
 
+pub mod android;
 mod boot;
 mod device_tree;
 mod file_system;

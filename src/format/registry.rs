@@ -43,6 +43,9 @@ const fn device_trees(name: &'static str, probe: Probe, open: Open) -> Format {
 /// The set that `--join` makes of the inputs.
 pub static JOINED: Format = Format::set("sparse-set", sparse::set::joined, |_, _| Ok(Vec::new()));
 
+/// A folder of the phone's own view that no partition has.
+pub static MOUNT_POINTS: Format = Format::generated("mount-points", Role::Files);
+
 pub static SPLITTER: Splitter = Splitter {
     format: Format::generated("sparse-pieces", Role::Files),
     folder_suffix: b".sparse",

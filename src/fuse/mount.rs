@@ -60,7 +60,7 @@ impl Mount {
         config.acl = settings.access;
         config.n_threads = Some(cores() + EXTRA_THREADS);
         match Session::new(
-            Adaptor::new(tree.root.clone(), tree.input_bytes, settings.direct_io),
+            Adaptor::new(tree.view.clone(), tree.input_bytes, settings.direct_io),
             &point.path,
             &config,
         ) {

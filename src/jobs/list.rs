@@ -83,7 +83,8 @@ impl EntryInfo {
     pub fn new(node: &Node, path: &[u8]) -> Result<Self> {
         let metadata = node.metadata()?;
         let xattrs = node.xattrs()?;
-        let target = (metadata.kind == Kind::Symlink).then(|| node.link_target()).transpose()?;
+        let target =
+            (metadata.kind == Kind::Symlink).then(|| node.stored_link_target()).transpose()?;
         let is_device = matches!(metadata.kind, Kind::CharDevice | Kind::BlockDevice);
         let (major, minor) = metadata.device;
         Ok(Self {

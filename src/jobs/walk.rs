@@ -43,7 +43,7 @@ impl Walk {
         if node.kind() == Kind::Directory {
             let listing = match self.entered.insert(node.number()) {
                 true if self.with_derived => node.entries(),
-                true => node.folder().map(|folder| folder.listing),
+                true => node.stored_entries(),
                 false => {
                     Err(error!(Damaged, "the folder also appears elsewhere in the file system"))
                 }

@@ -16,6 +16,7 @@ mod node;
 mod open;
 mod options;
 mod partitions;
+mod rootfs;
 
 pub use layers::{Folder, Inner, Layer};
 pub use node::{Metadata, Node};

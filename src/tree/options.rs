@@ -28,6 +28,7 @@ pub struct Options {
     pub(super) salvage: bool,
     pub(super) assume_complete: bool,
     pub(crate) first_match: bool,
+    pub(crate) rootfs: bool,
     pub(super) depth: u32,
     pub(crate) slot: Slot,
     pub(super) name_encoding: NameEncoding,
@@ -48,6 +49,7 @@ impl Default for Options {
             salvage: false,
             assume_complete: false,
             first_match: false,
+            rootfs: false,
             depth: MAX_NESTING,
             slot: Slot::A,
             name_encoding: NameEncoding::Dos(437),
@@ -88,6 +90,12 @@ impl Options {
     /// compressed stream is decoded only as far as a lookup needs.
     pub fn first_match(self, first_match: bool) -> Self {
         Self { first_match, ..self }
+    }
+
+    /// Shows the tree that the phone sees: each partition at its mount point, the APEXes open in
+    /// `apex/`, and links that stay inside.
+    pub fn rootfs(self, rootfs: bool) -> Self {
+        Self { rootfs, ..self }
     }
 
     /// Allows at most `depth` folders named `X.d` in a path.
@@ -149,6 +157,13 @@ impl Options {
 
     /// A base is read as it was flashed, and searched to any depth.
     pub(super) fn for_base(&self) -> Self {
-        Self { join: false, hole_fill: 0, depth: MAX_NESTING, bases: Vec::new(), ..self.clone() }
+        Self {
+            join: false,
+            rootfs: false,
+            hole_fill: 0,
+            depth: MAX_NESTING,
+            bases: Vec::new(),
+            ..self.clone()
+        }
     }
 }

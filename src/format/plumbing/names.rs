@@ -78,6 +78,15 @@ impl Numbering {
     }
 }
 
+/// The one of `names` that `typed` is most likely a slip for, if any is near enough.
+pub fn nearest<T: AsRef<str>>(typed: &str, names: impl Iterator<Item = T>) -> Option<T> {
+    let typed = typed.to_lowercase();
+    let most_slips = (typed.chars().count() / 3).clamp(1, 3);
+    let slips = |name: &T| strsim::osa_distance(&typed, &name.as_ref().to_lowercase());
+    let is_comparable = |name: &T| name.as_ref().len().abs_diff(typed.len()) <= most_slips;
+    names.filter(is_comparable).min_by_key(slips).filter(|name| slips(name) <= most_slips)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -48,7 +48,7 @@ pub fn items(tree: &Tree, paths: &[&[u8]]) -> Result<Vec<Item>> {
 
 /// The partitions, largest first so that the cores finish together.
 fn partitions(tree: &Tree) -> Result<Vec<Item>> {
-    let partitions = tree.root.partitions()?;
+    let partitions = tree.view.partitions()?;
     let mut items = Vec::new();
     for partition in partitions.list.iter().filter(|partition| !partition.file.is_split_further()) {
         let item =
@@ -87,8 +87,8 @@ fn fail_those_in_damaged_carriers(items: &mut [Item]) {
 }
 
 fn at_path(tree: &Tree, path: &[u8]) -> Result<Vec<Item>> {
-    let link = tree.root.resolve(path, false)?;
-    let node = match tree.root.resolve(path, true) {
+    let link = tree.view.resolve(path, false)?;
+    let node = match tree.view.resolve(path, true) {
         // A stored link that leads nowhere within the tree is extracted as the link that it is.
         Err(error) if error.kind() == ErrorKind::NotFound => link.clone(),
         followed => followed?,

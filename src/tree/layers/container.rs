@@ -48,6 +48,11 @@ impl Container {
         }))
     }
 
+    /// The same files under other numbers, for a second place in the tree.
+    pub fn again(&self) -> Result<Arc<Self>> {
+        Self::new(self.files.clone(), self.format, self.location.clone())
+    }
+
     pub fn tree(&self) -> &TreeState {
         &self.location.tree
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Backing, Node};
 use crate::{
-    error::Result,
+    error::{Error, Result},
     format::{
         files::{DirEntry, Kind, Listing},
         names::numbered,
@@ -24,6 +24,26 @@ pub trait AddedFolder: Send + Sync {
     fn entries(&self) -> Result<Vec<DirEntry>>;
 }
 
+/// A stored folder in another place than its own, with any further folders that are put into it.
+pub struct Graft {
+    pub backing: Backing,
+    pub grafts: Option<Arc<dyn Grafts>>,
+}
+
+impl From<Backing> for Graft {
+    fn from(backing: Backing) -> Self {
+        Self { backing, grafts: None }
+    }
+}
+
+/// The folders that are put into one `folder`, as mounts are.
+pub trait Grafts: Send + Sync {
+    fn lookup(&self, folder: &Node, name: &[u8]) -> Result<Option<Graft>>;
+
+    /// Their names, and why there may be more.
+    fn names(&self, folder: &Node) -> Result<(Vec<Vec<u8>>, Option<Error>)>;
+}
+
 /// How the root comes by an [`AddedFolder`].
 pub struct RootAddition {
     /// If a stored entry has this name, the added folder gets a number.
@@ -37,7 +57,28 @@ pub struct RootAddition {
 impl Node {
     /// The entry `name` of this folder.
     pub fn lookup(&self, name: &[u8]) -> Result<Option<Self>> {
-        Ok(self.backing_of(name)?.map(|backing| self.child(name, backing)))
+        if let Some(grafts) = &self.0.grafts
+            && let Some(graft) = grafts.lookup(self, name)?
+        {
+            return Ok(Some(self.child(name, graft)));
+        }
+        Ok(self.backing_of(name)?.map(|backing| self.child(name, backing.into())))
+    }
+
+    /// The entries of this folder without the derived ones. `by-name/` has only its own.
+    pub fn stored_entries(&self) -> Result<Arc<Listing>> {
+        if self.is_by_name() {
+            return self.entries();
+        }
+        let own = self.folder()?.listing;
+        let Some(grafts) = &self.0.grafts else { return Ok(own) };
+        let (names, damage) = grafts.names(self)?;
+        let graft = |name: Vec<u8>| DirEntry { name: name.into(), inode: 0, kind: Kind::Directory };
+        let mut entries: Vec<_> =
+            names.into_iter().map(graft).chain(own.entries.iter().cloned()).collect();
+        entries.sort_by(|a, b| a.name.cmp(&b.name));
+        entries.dedup_by(|a, b| a.name == b.name);
+        Ok(Arc::new(Listing { entries, damage: own.damage.clone().or(damage) }))
     }
 
     fn backing_of(&self, name: &[u8]) -> Result<Option<Backing>> {
@@ -97,6 +138,9 @@ impl Node {
         if let Backing::Added(added) = self.backing() {
             return listings
                 .get(key(), || Ok(Arc::new(Listing { entries: added.entries()?, damage: None })));
+        }
+        if self.0.grafts.is_some() {
+            return listings.get(key(), || self.stored_entries());
         }
         let folder = self.folder()?;
         match folder.container.role().lists_derived() {

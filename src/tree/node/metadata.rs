@@ -88,7 +88,16 @@ impl Node {
                     stat.kind
                 );
                 limits::check("the size of a file", stat.size, i64::MAX as u64)?;
-                stat
+                match self.0.grafts {
+                    _ if self.is_rewritten_link() => {
+                        let size =
+                            self.link_target().map_or(stat.size, |target| target.len() as u64);
+                        Stat { size, links: 1, ..stat }
+                    }
+                    // One link means that the subfolders are not counted.
+                    Some(_) => Stat { links: 1, ..stat },
+                    None => stat,
+                }
             }
             Backing::Link { .. } => Stat::plain(Kind::Symlink, self.link_target()?.len() as u64),
             _ if self.kind() == Kind::Directory => {

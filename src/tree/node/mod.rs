@@ -1,12 +1,13 @@
 //! A file, folder or link in the tree. Making one opens nothing; using it does.
 
+mod link;
 mod lookup;
 mod metadata;
 mod path;
 
 use std::sync::Arc;
 
-pub use lookup::{AddedFolder, RootAddition};
+pub use lookup::{AddedFolder, Graft, Grafts, RootAddition};
 pub use metadata::Metadata;
 
 use super::{
@@ -19,7 +20,6 @@ use crate::{
         Role,
         files::{Checksum, Kind},
     },
-    limits::MAX_LINK,
     source::Src,
 };
 
@@ -32,9 +32,14 @@ struct NodeData {
     backing: Backing,
     /// The folder that the root has besides its stored and derived names.
     addition: Option<&'static RootAddition>,
+    /// Folders from other containers, which hide this folder's own entries of their names.
+    grafts: Option<Arc<dyn Grafts>>,
+    /// Whether this is in the phone's own view, where absolute links start at the root.
+    is_in_rootfs: bool,
 }
 
 /// What a node stands for.
+#[derive(Clone)]
 pub enum Backing {
     Stored {
         container: Arc<Container>,
@@ -53,12 +58,39 @@ pub enum Backing {
 
 impl Node {
     pub(super) fn root(backing: Backing, addition: Option<&'static RootAddition>) -> Self {
-        Self(Arc::new(NodeData { name: Box::default(), parent: None, backing, addition }))
+        let name = Box::default();
+        Self(Arc::new(NodeData {
+            name,
+            parent: None,
+            backing,
+            addition,
+            grafts: None,
+            is_in_rootfs: false,
+        }))
     }
 
-    fn child(&self, name: &[u8], backing: Backing) -> Self {
-        let parent = Some(self.clone());
-        Self(Arc::new(NodeData { name: name.into(), parent, backing, addition: None }))
+    /// The root of the phone's own view.
+    pub(super) fn rootfs(Graft { backing, grafts }: Graft) -> Self {
+        let name = Box::default();
+        Self(Arc::new(NodeData {
+            name,
+            parent: None,
+            backing,
+            addition: None,
+            grafts,
+            is_in_rootfs: true,
+        }))
+    }
+
+    fn child(&self, name: &[u8], Graft { backing, grafts }: Graft) -> Self {
+        Self(Arc::new(NodeData {
+            name: name.into(),
+            parent: Some(self.clone()),
+            backing,
+            addition: None,
+            grafts,
+            is_in_rootfs: self.0.is_in_rootfs,
+        }))
     }
 
     fn backing(&self) -> &Backing {
@@ -95,6 +127,7 @@ impl Node {
     /// The inode number that users see. Only hard links share one.
     pub fn number(&self) -> u64 {
         match self.backing() {
+            _ if self.is_rewritten_link() => self.number_by_place(),
             Backing::Stored { container, inode, .. } => container.number(*inode),
             Backing::Derived(derived) => derived.layer.first_number() + derived.derivation as u64,
             Backing::Added(_) => ADDED_FOLDER,
@@ -184,22 +217,6 @@ impl Node {
         self.parent()?.lookup(&entry.name).ok()?
     }
 
-    pub fn link_target(&self) -> Result<Vec<u8>> {
-        match self.backing() {
-            Backing::Stored { container, inode, kind: Kind::Symlink } => {
-                let target = container.files.data(*inode)?.read_all("a link's target", MAX_LINK)?;
-                ensure!(
-                    !target.is_empty() && !target.contains(&0),
-                    Damaged,
-                    "the link's target is empty or has a NUL"
-                );
-                Ok(target)
-            }
-            Backing::Link { target, .. } => Ok([b"../", &target.path()[..]].concat()),
-            _ => bail!(InvalidInput, "it is not a symbolic link"),
-        }
-    }
-
     /// The stored folder that this node shows.
     pub fn folder(&self) -> Result<Folder> {
         let (container, inode) = self.folder_place()?;
@@ -212,7 +229,7 @@ impl Node {
         Folder::open_so_far(container, inode)
     }
 
-    fn folder_place(&self) -> Result<(Arc<Container>, u64)> {
+    pub(super) fn folder_place(&self) -> Result<(Arc<Container>, u64)> {
         match self.backing() {
             Backing::Stored { container, inode, kind: Kind::Directory } => {
                 Ok((container.clone(), *inode))

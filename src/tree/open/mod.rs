@@ -19,12 +19,14 @@ use super::{
     node::{Backing, Node},
     options::Options,
     partitions::{BY_NAME, PartitionSearch},
+    rootfs,
 };
 use crate::{
     codec::{Decoding, saved::IndexFolder},
     error::{Context, Result},
     format::{
         Env,
+        android::mounts::SYSTEM,
         files::{DirEntry, FileSystem, Kind, Times},
         registry,
     },
@@ -33,6 +35,8 @@ use crate::{
 
 pub struct Tree {
     pub root: Node,
+    /// The root that users see, which differs with `--rootfs`.
+    pub view: Node,
     /// The inputs as a folder. That is the root too, unless a lone archive opens there.
     pub inputs: Node,
     /// The input, if there is just one file.
@@ -59,6 +63,9 @@ impl Tree {
     /// The folder of what the input holds. That is not the root for a lone input that is
     /// compressed, or is a file system.
     pub fn contents(&self) -> Result<Node> {
+        if self.root.tree().options.rootfs {
+            return Ok(self.view.clone());
+        }
         let Some(layer) = self.lone_input.as_ref().map(Node::layer).transpose()? else {
             return Ok(self.root.clone());
         };
@@ -66,6 +73,23 @@ impl Tree {
             Some(_) => Node::root(Backing::Derived(Derived::contents_of(layer)), None),
             None => self.root.clone(),
         })
+    }
+
+    /// The root of the phone's own view, which is empty if no partition has files.
+    pub fn rootfs(&self) -> Result<Node> {
+        match self.root.tree().options.rootfs {
+            true => Ok(self.view.clone()),
+            false => rootfs::open(&self.inputs),
+        }
+    }
+
+    fn open_rootfs(&self) -> Result<Node> {
+        let root = rootfs::open(&self.inputs)?;
+        // With `--first-match`, a listing would cost the very pass that it avoids.
+        let has_system = root.lookup(SYSTEM.as_bytes())?.is_some();
+        let is_usable = has_system || !root.entries()?.entries.is_empty();
+        ensure!(is_usable, InvalidInput, "the input has no partition with a file system");
+        Ok(root)
     }
 
     /// Whether a large file at the root is an archive that opens only after a pass over all of it.
@@ -158,8 +182,14 @@ impl Opener {
         let inputs = Node::root(top, Some(&BY_NAME));
         let folder = inputs.folder()?;
 
-        let mut tree =
-            Tree { root: inputs.clone(), inputs, lone_input: None, input_bytes, input_files };
+        let mut tree = Tree {
+            root: inputs.clone(),
+            view: inputs.clone(),
+            inputs,
+            lone_input: None,
+            input_bytes,
+            input_files,
+        };
         if let [(entry, _)] = &named[..]
             && is_lone
         {
@@ -170,6 +200,8 @@ impl Opener {
             }
         }
         examine::validate(&folder, &named, validation)?;
+        tree.view =
+            if options.rootfs { tree.open_rootfs().at(|| "--rootfs")? } else { tree.root.clone() };
         Ok(tree)
     }
 }

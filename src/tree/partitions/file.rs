@@ -224,7 +224,7 @@ impl PartitionFile {
     }
 
     /// The folder of its contents, if it is a container.
-    pub(super) fn contents(&self) -> Result<Option<(Role, Node)>> {
+    pub fn contents(&self) -> Result<Option<(Role, Node)>> {
         let folder = self.folder.folder_so_far()?;
         let (name, layer) = self.decompressed(&folder)?;
         let Some(role) = layer.container_role()? else { return Ok(None) };

@@ -1,0 +1,4 @@
+//! What Android itself does with its partitions: where it mounts them, and what it reads there.
+
+pub mod apex;
+pub mod mounts;

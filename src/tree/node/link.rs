@@ -1,0 +1,94 @@
+//! The targets of symbolic links. In the phone's own view, none may lead out of the tree.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use super::{Backing, Node};
+use crate::{error::Result, format::files::Kind, limits::MAX_LINK};
+
+/// The numbers of rewritten links have this bit, which no other node's has.
+const REWRITTEN: u64 = 1 << 63;
+
+impl Node {
+    /// The target as the container has it.
+    pub fn stored_link_target(&self) -> Result<Vec<u8>> {
+        match self.backing() {
+            Backing::Stored { container, inode, kind: Kind::Symlink } => {
+                let target = container.files.data(*inode)?.read_all("a link's target", MAX_LINK)?;
+                ensure!(
+                    !target.is_empty() && !target.contains(&0),
+                    Damaged,
+                    "the link's target is empty or has a NUL"
+                );
+                Ok(target)
+            }
+            Backing::Link { target, .. } => Ok([b"../", &target.path()[..]].concat()),
+            _ => bail!(InvalidInput, "it is not a symbolic link"),
+        }
+    }
+
+    /// The target that a mount shows and an extraction writes.
+    pub fn link_target(&self) -> Result<Vec<u8>> {
+        let stored = self.stored_link_target()?;
+        let Some(folder) = self.parent().filter(|_| self.is_rewritten_link()) else {
+            return Ok(stored);
+        };
+        let steps: Vec<_> = stored.split(|&byte| byte == b'/').collect();
+        let depth = folder.ancestors().count() - 1;
+        let ups = steps.iter().take_while(|step| **step == b"..").count();
+        let tail_start = steps.iter().rposition(|step| *step == b"..").map_or(0, |last| last + 1);
+        let is_absolute = stored.starts_with(b"/");
+        if !is_absolute && tail_start == ups && ups <= depth {
+            return Ok(stored);
+        }
+        // A `..` may follow a link or stand at the root, so all up to the last one is resolved here.
+        // What remains leads only downwards, or through links that are rewritten in their turn.
+        let (head, tail) = steps.split_at(tail_start);
+        let start = if is_absolute { folder.top() } else { folder };
+        let mut path = match start.resolve_quietly(&head.join(&b'/'))? {
+            Some(reached) => reached.names(),
+            None => by_spelling(start.names(), head),
+        };
+        path.extend(
+            tail.iter().filter(|step| !matches!(**step, b"" | b".")).map(|step| step.to_vec()),
+        );
+        Ok(relative(&folder.names(), &path))
+    }
+
+    pub(super) fn is_rewritten_link(&self) -> bool {
+        self.0.is_in_rootfs && self.kind() == Kind::Symlink
+    }
+
+    /// Two names of one link get different targets, and so cannot share a number.
+    pub(super) fn number_by_place(&self) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        (self.parent().map(Self::number), self.name()).hash(&mut hasher);
+        REWRITTEN | hasher.finish()
+    }
+
+    fn names(&self) -> Vec<Vec<u8>> {
+        let below_root = self.ancestors().filter(|node| node.parent().is_some());
+        let mut names: Vec<_> = below_root.map(|node| node.name().to_vec()).collect();
+        names.reverse();
+        names
+    }
+}
+
+/// Follows `steps` from `path` as if each were a folder.
+fn by_spelling(mut path: Vec<Vec<u8>>, steps: &[&[u8]]) -> Vec<Vec<u8>> {
+    for step in steps {
+        match *step {
+            b"" | b"." => {}
+            b".." => _ = path.pop(),
+            name => path.push(name.to_vec()),
+        }
+    }
+    path
+}
+
+/// The shortest way from the folder `from` to `to`, both from the root.
+fn relative(from: &[Vec<u8>], to: &[Vec<u8>]) -> Vec<u8> {
+    let common = from.iter().zip(to).take_while(|(a, b)| a == b).count();
+    let ups = std::iter::repeat_n(&b".."[..], from.len() - common);
+    let steps: Vec<_> = ups.chain(to[common..].iter().map(Vec::as_slice)).collect();
+    if steps.is_empty() { b".".to_vec() } else { steps.join(&b'/') }
+}
