@@ -4,6 +4,7 @@ pub mod extract;
 pub mod info;
 pub mod list;
 pub mod map;
+mod parallel;
 pub mod partitions;
 mod progress;
 pub mod read;

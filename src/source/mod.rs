@@ -18,6 +18,7 @@ pub mod holes;
 pub mod http;
 mod identity;
 mod memo;
+pub mod meter;
 mod overlay;
 mod read;
 pub mod room;

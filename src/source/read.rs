@@ -125,7 +125,7 @@ impl dyn Source + '_ {
         let mut buffer = vec![0; size as usize];
         let mut offset = 0;
         loop {
-            let count = self.read_at(offset, &mut buffer)?;
+            let count = super::meter::counting(|| self.read_at(offset, &mut buffer))?;
             sink(&buffer[..count])?;
             offset += count as u64;
             if count < buffer.len() {

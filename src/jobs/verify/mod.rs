@@ -8,9 +8,9 @@ mod work;
 use std::sync::Arc;
 
 pub use report::{Finding, Fingerprint, Status, Verification};
-use work::{FileCheck, NamedFile, in_parallel};
+use work::{FileCheck, NamedFile};
 
-use super::Progress;
+use super::{Progress, parallel};
 use crate::{
     codec::signature::PublicKey,
     error::{Result, catch_panic},
@@ -55,7 +55,7 @@ pub fn verify(
     let verifier = Verifier::new(tree.input_bytes, signer);
     let (inputs, mut checks) = gather::layers(tree, &verifier)?;
     let images = partitions::list(tree);
-    checks.extend(partitions::footer_checks(tree, &images, &verifier, progress));
+    checks.extend(partitions::footer_checks(tree, &images, &verifier));
     let partitions: Vec<_> = images.iter().filter_map(partitions::Image::as_named_file).collect();
 
     // The hashing runs among the checks, so that it shares the cores with them.
@@ -63,7 +63,7 @@ pub fn verify(
     if options.fingerprints {
         checks.extend(inputs.iter().chain(&partitions).filter_map(|file| hashing(file, &verifier)));
     }
-    let outcomes = in_parallel(checks, |file| file.check.bytes, run, progress);
+    let outcomes = parallel::heaviest_first(checks, |file| file.check.bytes, run, progress);
     let mut findings: Vec<_> = outcomes.into_iter().take(reported).flatten().collect();
 
     let mut take = |file| fingerprint(file, options, &verifier, &mut findings);

@@ -1,10 +1,10 @@
 //! The partitions present, and the checks in their footers, which tie them together.
 
-use super::work::{FileCheck, NamedFile, in_parallel};
+use super::work::{FileCheck, NamedFile};
 use crate::{
     error::Result,
     format::{PartitionImage, Recognition, Role, check::Verifier, partition_names::Reading},
-    jobs::Progress,
+    jobs::parallel,
     source::Src,
     tree::{Node, PartitionFile, Slot, Tree, split_slot},
 };
@@ -115,12 +115,7 @@ fn has_both_ends(source: &Src) -> bool {
 }
 
 /// What the footer formats find to check in `images`.
-pub fn footer_checks(
-    tree: &Tree,
-    images: &[Image],
-    verifier: &Verifier,
-    progress: &dyn Progress,
-) -> Vec<FileCheck> {
+pub fn footer_checks(tree: &Tree, images: &[Image], verifier: &Verifier) -> Vec<FileCheck> {
     let state = tree.root.tree();
     let examine = |holder: &Image| {
         let other = |name: &str| {
@@ -139,5 +134,5 @@ pub fn footer_checks(
         let about_holder = |check| FileCheck { path: holder.path.clone(), check };
         found.into_iter().map(about_holder).collect::<Vec<_>>()
     };
-    in_parallel(images.iter().collect(), |_| 0, examine, progress).into_iter().flatten().collect()
+    parallel::in_order(images.iter().collect(), examine).into_iter().flatten().collect()
 }
