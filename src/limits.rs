@@ -108,6 +108,9 @@ pub const MAX_LINK: u64 = 4095;
 /// The symbolic links in one path, as in Linux.
 pub const MAX_LINKS_FOLLOWED: u32 = 40;
 
+/// How often `ls -R -L` enters a folder again. A few links can make countless paths.
+pub const MAX_REPEATED_FOLDERS: u64 = 1 << 18;
+
 /// The saved index of one input, which is held whole while it is in use. Past an input of 1.2 GiB,
 /// its restart points lie further apart instead.
 pub const MAX_INDEX: u64 = 24 * MIB;

@@ -13,6 +13,8 @@ use crate::{
     jobs::{
         info::{self, Info},
         map::Ranges,
+        sums::{FileSum, sums},
+        walk::Follow,
     },
     source::{Src, clamp},
     tree::{self, Metadata},
@@ -120,6 +122,20 @@ impl Node {
     /// ```
     pub fn map(&self) -> Result<Ranges> {
         self.here(self.0.source().and_then(Ranges::of))
+    }
+
+    /// The SHA-256 of each stored regular file below this folder, in name order, as
+    /// `fwmount ls -R --sha256` lists them. Links are not followed.
+    ///
+    /// ```no_run
+    /// # let firmware = fwmount::Firmware::open(["ota.zip"], &Default::default())?;
+    /// for file in firmware.find("by-name/vendor")?.sha256_sums() {
+    ///     println!("{:02x?} {}", file.sha256?, file.path.display());
+    /// }
+    /// # Ok::<(), fwmount::Error>(())
+    /// ```
+    pub fn sha256_sums(&self) -> impl Iterator<Item = FileSum> + use<> {
+        sums(&self.0, true, Follow::Never)
     }
 
     /// Opens a regular file for reading.

@@ -1,4 +1,4 @@
-//! `fwmount ls [-l] [-R] [-Z] [--json] INPUT [PATH]`
+//! `fwmount ls [-l] [-L] [-R] [-Z] [--json | --sha256] INPUT [PATH]`
 
 use std::{
     ffi::OsString,
@@ -16,7 +16,12 @@ use super::{
 use crate::{
     Kind, Metadata, Options,
     error::Result,
-    jobs::list::{EntryInfo, Listed, list, modified, selinux_label},
+    jobs::{
+        list::{EntryInfo, Listed, list, modified, selinux_label},
+        sums::sums,
+        walk::{Follow, join},
+    },
+    source::hex,
     tree::Node,
 };
 
@@ -33,9 +38,17 @@ pub struct Arguments {
     #[arg(short, long)]
     long: bool,
 
-    /// List everything below, one path a line, without following links
+    /// List everything below, one path a line; links are followed only with -L
     #[arg(short = 'R', long)]
     recursive: bool,
+
+    /// Show what each link leads to, rather than the link
+    #[arg(short = 'L', long)]
+    dereference: bool,
+
+    /// Print the SHA-256 of each stored file, with its path from PATH, for sha256sum -c
+    #[arg(long, conflicts_with_all = ["long", "context", "json"])]
+    sha256: bool,
 
     /// Show the SELinux label
     #[arg(short = 'Z', long)]
@@ -44,6 +57,12 @@ pub struct Arguments {
     /// Print a JSON array with all that is known of each entry
     #[arg(long)]
     json: bool,
+}
+
+impl Arguments {
+    fn follow(&self) -> Follow {
+        if self.dereference { Follow::Links } else { Follow::Never }
+    }
 }
 
 fn type_letter(kind: Kind) -> char {
@@ -83,6 +102,22 @@ fn long_columns(metadata: &Metadata) -> String {
     format!("{} {links:>3} {uid:>5} {gid:>5} {size:>11} {time} ", mode_text(metadata))
 }
 
+/// A line as `sha256sum` writes it. One whose name has escapes starts with a backslash.
+fn sum_line(digest: &[u8], name: &[u8], is_terminal: bool) -> Vec<u8> {
+    let mut escaped = Vec::new();
+    for &byte in name {
+        match byte {
+            b'\\' | b'\n' | b'\r' => escaped.extend(byte.escape_ascii()),
+            _ => escaped.push(byte),
+        }
+    }
+    let mark = if escaped == name { "" } else { "\\" };
+    if is_terminal {
+        escaped = escape(&escaped).into_owned().into_bytes();
+    }
+    [format!("{mark}{}  ", hex(digest)).as_bytes(), &escaped, b"\n"].concat()
+}
+
 struct Printer<'a, W> {
     arguments: &'a Arguments,
     out: W,
@@ -113,7 +148,11 @@ impl<W: Write> Printer<'_, W> {
 
     fn json_item(&self, node: &Node, path: &[u8]) -> Result<Vec<u8>> {
         let before = if self.has_printed { "," } else { "[" };
-        Ok(format!("{before}\n  {}", json_line(&EntryInfo::new(node, path)?)?).into_bytes())
+        Ok(format!(
+            "{before}\n  {}",
+            json_line(&EntryInfo::new(node, path, self.arguments.follow())?)?
+        )
+        .into_bytes())
     }
 
     /// An entry that cannot be described is logged, and the listing goes on.
@@ -122,6 +161,10 @@ impl<W: Write> Printer<'_, W> {
             true => self.json_item(&node, entry.path),
             false => self.line(&node, entry.name),
         });
+        self.write(entry.path, text)
+    }
+
+    fn write(&mut self, path: &[u8], text: Result<Vec<u8>>) -> Result<()> {
         match text {
             Ok(text) => {
                 self.has_printed = true;
@@ -130,10 +173,27 @@ impl<W: Write> Printer<'_, W> {
             Err(error) => {
                 self.outcome = Outcome::Failed;
                 written(self.out.flush())?;
-                log::error!("{}: {error}", String::from_utf8_lossy(entry.path));
+                log::error!("{}: {error}", String::from_utf8_lossy(path));
                 Ok(())
             }
         }
+    }
+
+    /// Prints the lines of `sha256sum` for the files at `path`.
+    fn print_sums(&mut self, root: &Node, path: &[u8]) -> Result<()> {
+        let top = root.resolve(path, true)?;
+        let is_folder = top.kind() == Kind::Directory;
+        // `by-name/` has nothing but links.
+        let follow = if top.is_by_name() { Follow::Links } else { self.arguments.follow() };
+        for file in sums(&top, self.arguments.recursive, follow) {
+            let name = match is_folder {
+                true => file.path.as_os_str().as_bytes(),
+                false => path.rsplit(|&byte| byte == b'/').next().unwrap_or(path),
+            };
+            let line = file.sha256.map(|digest| sum_line(&digest, name, self.is_terminal));
+            self.write(&if is_folder { join(path, name) } else { path.into() }, line)?;
+        }
+        Ok(())
     }
 
     fn finish(mut self) -> Result<Outcome> {
@@ -154,6 +214,12 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
         has_printed: false,
         outcome: Outcome::Done,
     };
-    list(&firmware.root().0, path, arguments.recursive, |entry| printer.print(entry))?;
+    let root = firmware.root().0;
+    match arguments.sha256 {
+        true => printer.print_sums(&root, path)?,
+        false => list(&root, path, arguments.recursive, arguments.follow(), |entry| {
+            printer.print(entry)
+        })?,
+    }
     printer.finish()
 }

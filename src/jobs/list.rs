@@ -2,7 +2,7 @@
 
 use serde::{Serialize, Serializer};
 
-use super::walk::{Walk, join};
+use super::walk::{Follow, Walk, join};
 use crate::{
     error::Result,
     format::files::{Kind, Xattr},
@@ -24,12 +24,16 @@ pub fn list(
     root: &Node,
     path: &[u8],
     is_recursive: bool,
+    follow: Follow,
     mut visit: impl FnMut(Listed) -> Result<()>,
 ) -> Result<()> {
     let named = root.resolve(path, false)?;
-    let folder = root.resolve(path, true).ok().filter(|node| node.kind() == Kind::Directory);
-    let Some(folder) = folder else { return visit(Listed { node: Ok(named), name: path, path }) };
-    let mut walk = Walk::new(&folder, true);
+    let followed = root.resolve(path, true).ok();
+    let Some(folder) = followed.as_ref().filter(|node| node.kind() == Kind::Directory) else {
+        let node = followed.filter(|_| follow == Follow::Links).unwrap_or(named);
+        return visit(Listed { node: Ok(node), name: path, path });
+    };
+    let mut walk = Walk::new(folder, true).following(follow);
     while let Some(entry) = walk.next() {
         if is_recursive && let Ok(node) = &entry.node {
             walk.enter(node, entry.path.clone());
@@ -80,7 +84,12 @@ struct Device {
 }
 
 impl EntryInfo {
-    pub fn new(node: &Node, path: &[u8]) -> Result<Self> {
+    pub fn new(node: &Node, path: &[u8], follow: Follow) -> Result<Self> {
+        // What a link leads to keeps the name of the link.
+        let name = match follow {
+            Follow::Links => path.rsplit(|&byte| byte == b'/').next().unwrap_or_default(),
+            Follow::Never => node.name(),
+        };
         let metadata = node.metadata()?;
         let xattrs = node.xattrs()?;
         let target =
@@ -88,8 +97,8 @@ impl EntryInfo {
         let is_device = matches!(metadata.kind, Kind::CharDevice | Kind::BlockDevice);
         let (major, minor) = metadata.device;
         Ok(Self {
-            name: text(node.name()),
-            name_hex: hex_unless_text(node.name()),
+            name: text(name),
+            name_hex: hex_unless_text(name),
             path: text(path),
             path_hex: hex_unless_text(path),
             kind: type_name(metadata.kind),
@@ -125,7 +134,7 @@ fn as_hex_by_name<S: Serializer>(
     serializer.collect_map(xattrs.iter().map(|(name, value)| (text(name), hex(value))))
 }
 
-fn type_name(kind: Kind) -> &'static str {
+pub fn type_name(kind: Kind) -> &'static str {
     match kind {
         Kind::File => "file",
         Kind::Directory => "directory",

@@ -5,6 +5,7 @@ use std::{collections::HashSet, sync::Arc};
 use crate::{
     error::Result,
     format::files::{Kind, Listing},
+    limits::{self, MAX_REPEATED_FOLDERS},
     tree::Node,
 };
 
@@ -14,6 +15,27 @@ pub struct Walk {
     with_derived: bool,
     /// The folders entered. A damaged image can reach one by countless paths.
     entered: HashSet<u64>,
+    follow: Follow,
+    /// How often links have led into a folder again.
+    repeats: u64,
+}
+
+/// What a walk gives for a symbolic link.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Follow {
+    /// The link.
+    Never,
+    /// What it leads to, unless that is nothing.
+    Links,
+}
+
+impl Follow {
+    fn apply(self, folder: &Node, node: Node) -> Result<Node> {
+        match self == Self::Links && node.kind() == Kind::Symlink {
+            true => Ok(folder.resolve_quietly(node.name())?.unwrap_or(node)),
+            false => Ok(node),
+        }
+    }
 }
 
 struct Level {
@@ -33,23 +55,43 @@ pub struct Visit {
 impl Walk {
     /// Starts with the entries of `folder`. Without `with_derived`, only stored ones are visited.
     pub fn new(folder: &Node, with_derived: bool) -> Self {
-        let mut walk = Self { stack: Vec::new(), with_derived, entered: HashSet::new() };
+        let mut walk = Self {
+            stack: Vec::new(),
+            with_derived,
+            entered: HashSet::new(),
+            follow: Follow::Never,
+            repeats: 0,
+        };
         walk.enter(folder, Vec::new());
         walk
+    }
+
+    pub fn following(self, follow: Follow) -> Self {
+        Self { follow, ..self }
     }
 
     /// Makes the walk go on inside `node`, which it has just given, if that is a folder.
     pub fn enter(&mut self, node: &Node, path: Vec<u8>) {
         if node.kind() == Kind::Directory {
-            let listing = match self.entered.insert(node.number()) {
-                true if self.with_derived => node.entries(),
-                true => node.stored_entries(),
-                false => {
-                    Err(error!(Damaged, "the folder also appears elsewhere in the file system"))
-                }
-            };
+            let listing = self.admit(node).and_then(|()| match self.with_derived {
+                true => node.entries(),
+                false => node.stored_entries(),
+            });
             self.stack.push(Level { folder: node.clone(), path, listing, next: 0 });
         }
+    }
+
+    /// Links may lead into a folder again, but not into one that the walk is in.
+    fn admit(&mut self, folder: &Node) -> Result<()> {
+        let is_first = self.entered.insert(folder.number());
+        if is_first || self.follow == Follow::Never {
+            ensure!(is_first, Damaged, "the folder also appears elsewhere in the file system");
+            return Ok(());
+        }
+        let is_loop = self.stack.iter().any(|level| level.folder.number() == folder.number());
+        ensure!(!is_loop, InvalidInput, "the link leads back to a folder that it is in");
+        self.repeats += 1;
+        limits::check("the number of folders that links repeat", self.repeats, MAX_REPEATED_FOLDERS)
     }
 }
 
@@ -72,7 +114,8 @@ impl Iterator for Walk {
                 let node = level
                     .folder
                     .lookup(&entry.name)
-                    .and_then(|node| node.ok_or_else(|| error!(NotFound, "it is gone")));
+                    .and_then(|node| node.ok_or_else(|| error!(NotFound, "it is gone")))
+                    .and_then(|node| self.follow.apply(&level.folder, node));
                 return Some(Visit { path: join(&level.path, &entry.name), node });
             }
             let Level { path, listing, .. } = self.stack.pop()?;
