@@ -8,6 +8,7 @@ mod parallel;
 pub mod partitions;
 mod progress;
 pub mod read;
+pub mod summary;
 pub mod sums;
 pub mod verify;
 pub mod walk;

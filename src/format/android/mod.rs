@@ -2,3 +2,5 @@
 
 pub mod apex;
 pub mod mounts;
+pub mod properties;
+pub mod stated;

@@ -22,6 +22,11 @@ pub struct NamedPartition {
 }
 
 impl NamedPartition {
+    /// Its name without a slot suffix, if it is listed under that too.
+    pub fn usual_name(&self) -> &[u8] {
+        self.names.plain.as_deref().unwrap_or(&self.names.name)
+    }
+
     /// The names under which it is listed.
     pub fn listed_names(&self) -> impl Iterator<Item = &[u8]> {
         std::iter::once(&self.names.name[..]).chain(self.names.plain.as_deref())

@@ -1,0 +1,108 @@
+//! What the parts of a package state about the build that it holds.
+
+use super::properties::{Properties, Sourced};
+use crate::format::{Details, decode_text};
+
+/// The metadata of an OTA package, from the root of the tree.
+pub const METADATA: &str = "META-INF/com/android/metadata";
+/// The partition that has the kernel, and the kernel's banner from the top of that.
+pub const KERNEL_PARTITION: &str = "boot";
+pub const BANNER: &str = "kernel.d/version";
+
+#[derive(Default)]
+pub struct Stated {
+    pub device: Option<Sourced>,
+    pub brand: Option<Sourced>,
+    pub model: Option<Sourced>,
+    pub fingerprint: Option<Sourced>,
+    pub android_version: Option<Sourced>,
+    pub security_patch: Option<Sourced>,
+    pub build_date: Option<Sourced>,
+}
+
+/// Seconds since 1970, as a date in UTC.
+fn as_date(seconds: Sourced) -> Option<Sourced> {
+    let time = jiff::Timestamp::from_second(seconds.value.parse().ok()?).ok()?;
+    Some(Sourced { value: time.to_string(), ..seconds })
+}
+
+impl Stated {
+    pub fn by_properties(properties: &Properties) -> Self {
+        Self {
+            device: properties.product("device"),
+            brand: properties.product("brand"),
+            model: properties.product("model"),
+            fingerprint: properties.fingerprint(),
+            android_version: properties.build("version.release"),
+            security_patch: properties.get("ro.build.version.security_patch"),
+            build_date: properties.build("date").or_else(|| as_date(properties.build("date.utc")?)),
+        }
+    }
+
+    pub fn by_metadata(metadata: &[u8]) -> Self {
+        let text = decode_text(metadata);
+        let get = |key: &str| {
+            let value =
+                text.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix('='))?.trim();
+            let source = format!("{METADATA}: {key}");
+            (!value.is_empty()).then(|| Sourced { value: value.into(), source })
+        };
+        let fingerprint = get("post-build");
+        // A fingerprint is BRAND/PRODUCT/DEVICE:RELEASE/ID/INCREMENTAL:TYPE/TAGS. A package for
+        // several devices has several, and then this does not match.
+        let part = |index: usize| {
+            let fingerprint = fingerprint.clone()?;
+            let parts: [&str; 8] =
+                fingerprint.value.split(['/', ':']).collect::<Vec<_>>().try_into().ok()?;
+            Some(Sourced { value: parts[index].into(), source: fingerprint.source.clone() })
+        };
+        Self {
+            device: get("pre-device").or_else(|| part(2)),
+            brand: part(0),
+            model: None,
+            android_version: part(3),
+            security_patch: get("post-security-patch-level"),
+            build_date: get("post-timestamp").and_then(as_date),
+            fingerprint,
+        }
+    }
+
+    /// `report` is what `info` says of the boot image or the payload called `name`.
+    pub fn by_header(name: &str, report: &Details) -> Self {
+        let get = |key: &str| {
+            let value = report.get(key)?.as_str()?.into();
+            Some(Sourced { value, source: format!("the header of {name}: {key}") })
+        };
+        Self {
+            android_version: get("os_version"),
+            security_patch: get("os_patch_level").or_else(|| get("security_patch_level")),
+            ..Self::default()
+        }
+    }
+
+    /// Takes from `other` what this lacks.
+    pub fn or(self, other: Self) -> Self {
+        Self {
+            device: self.device.or(other.device),
+            brand: self.brand.or(other.brand),
+            model: self.model.or(other.model),
+            fingerprint: self.fingerprint.or(other.fingerprint),
+            android_version: self.android_version.or(other.android_version),
+            security_patch: self.security_patch.or(other.security_patch),
+            build_date: self.build_date.or(other.build_date),
+        }
+    }
+}
+
+/// The release that a kernel's banner names.
+pub fn kernel_release(banner: &[u8]) -> Option<String> {
+    String::from_utf8_lossy(banner).split_whitespace().nth(2).map(String::from)
+}
+
+/// The fields of an image's header that are set on purpose, and do not follow from its sections.
+pub const HEADER_SETTINGS: [&str; 4] = ["header_version", "os_version", "os_patch_level", "board"];
+
+/// Where a block OTA keeps a patch to a partition that its script applies, and fwmount does not.
+pub fn script_patches(partition: &[u8]) -> [Vec<u8>; 2] {
+    [[partition, b".img.p"].concat(), [b"patch/", partition, b".img.p"].concat()]
+}
