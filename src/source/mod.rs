@@ -22,6 +22,7 @@ pub mod meter;
 mod overlay;
 mod read;
 pub mod room;
+pub mod sameness;
 pub mod trace;
 mod units;
 pub mod url;

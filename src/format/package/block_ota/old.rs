@@ -10,7 +10,7 @@ use super::{
 use crate::{
     error::Result,
     limits::CHECKSUMS,
-    source::{Lazy, Src},
+    source::{Lazy, Slicing, Src},
 };
 
 /// How many transfers are asked whether the base is right. The smallest ones are.
@@ -29,7 +29,7 @@ pub fn check_by_script(old: &Src, hash: &RangeHash, update: &Update) -> Result<(
 /// `old` for a list without hashes. Its first use costs a pass over all of it.
 pub fn vouched_for_by_script(old: &Src, hash: &RangeHash, update: &Arc<Update>) -> Result<Src> {
     let len = old.len()?;
-    let old = old.clone();
+    let old = old.slice(LAYER, 0, len);
     let hash = hash.clone();
     let update = update.clone();
     Ok(Lazy::sized(LAYER, len, move || check_by_script(&old, &hash, &update).map(|()| old.clone())))
@@ -42,7 +42,7 @@ pub fn vouched_for_by_transfers(old: &Src, witnesses: &[Arc<Step>]) -> Result<Sr
     witnesses.sort_by_key(|step| step.source.known_len());
     witnesses.truncate(WITNESSES);
     let len = old.len()?;
-    let old = old.clone();
+    let old = old.slice(LAYER, 0, len);
     Ok(Lazy::sized(LAYER, len, move || {
         let mut failures = Vec::new();
         for step in &witnesses {
