@@ -7,7 +7,8 @@
 //! 3. [`derived`] gives the names `X`, `X.raw` and `X.d` to what those layers hold.
 //! 4. [`node`] joins stored and derived names into one tree.
 //! 5. [`partitions`] searches that tree, and adds `by-name/` to it.
-//! 6. [`open`] puts all of these together.
+//! 6. [`rootfs`] grafts the partitions together as the phone does.
+//! 7. [`open`] puts all of these together.
 
 mod derived;
 mod inputs;

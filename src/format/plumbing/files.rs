@@ -60,12 +60,18 @@ pub trait FileSystem: Send + Sync {
         None
     }
 
+    /// For a file that is a difference, what the file that it applies to must add up to.
+    fn base_checksum(&self, _inode: u64) -> Option<&Checksum> {
+        None
+    }
+
     /// The path shown and the path stored, for every entry where they differ.
     fn renamed(&self) -> &[(Vec<u8>, Vec<u8>)] {
         &[]
     }
 }
 
+#[derive(PartialEq, Eq)]
 pub enum Checksum {
     Crc32(u32),
     Sha256(Box<[u8]>),

@@ -207,6 +207,14 @@ impl Node {
         }
     }
 
+    /// What the container declares of the file that a stored file is a difference from.
+    pub fn base_checksum(&self) -> Option<&Checksum> {
+        match self.backing() {
+            Backing::Stored { container, inode, .. } => container.files.base_checksum(*inode),
+            _ => None,
+        }
+    }
+
     /// The stored file that this node is derived from, if its container declares a checksum for it.
     pub fn checksummed_origin(&self) -> Option<Self> {
         let Backing::Derived(derived) = self.backing() else { return None };

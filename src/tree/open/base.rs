@@ -1,6 +1,12 @@
 //! The builds that an incremental update applies to.
 
-use std::{collections::HashSet, sync::Arc};
+use std::{
+    collections::HashSet,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
 
 use crate::{
     error::{Context, Result},
@@ -17,6 +23,8 @@ pub struct BaseBuild {
     pub earlier: Option<Arc<BaseBuild>>,
     /// The device and inode numbers of its files and those of the earlier builds.
     pub input_files: HashSet<(u64, u64)>,
+    /// Whether an update has asked it for a partition.
+    pub was_asked: AtomicBool,
 }
 
 impl BaseBuild {
@@ -38,6 +46,7 @@ impl BaseBuild {
 impl Base for BaseBuild {
     /// An update may leave partitions as they are, so one that it lacks comes from the build before.
     fn partition(&self, name: &str, expected_size: Option<u64>) -> Result<Option<(Src, String)>> {
+        self.was_asked.store(true, Relaxed);
         let own = self.own_partition(name.as_bytes(), expected_size);
         match (own.at(|| format!("--base {}", self.label))?, &self.earlier) {
             (Some(image), _) => Ok(Some((image, self.label.clone()))),

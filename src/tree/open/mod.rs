@@ -6,7 +6,10 @@ mod examine;
 use std::{
     collections::{HashMap, HashSet},
     path::PathBuf,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
 use base::BaseBuild;
@@ -45,6 +48,9 @@ pub struct Tree {
     pub input_bytes: u64,
     /// The device and inode number of each input file, those of the bases included.
     pub input_files: HashSet<(u64, u64)>,
+    /// The first input as the user named it, less any secret.
+    pub label: String,
+    base: Option<Arc<BaseBuild>>,
 }
 
 impl Tree {
@@ -52,12 +58,34 @@ impl Tree {
         Opener::with_bases(options)?.open(paths, options, validation)
     }
 
+    /// Opens `paths` with the options and the cache of this tree, and with it as their base.
+    pub fn open_next(&self, paths: &[PathBuf], validation: Validation) -> Result<Self> {
+        let state = self.root.tree();
+        let opener = Opener { decoding: state.env.decoding.clone(), base: Some(self.as_base()) };
+        opener.open(paths, &state.options, validation)
+    }
+
+    fn as_base(&self) -> Arc<BaseBuild> {
+        Arc::new(BaseBuild {
+            label: self.label.clone(),
+            partitions: PartitionSearch::new(&self.inputs),
+            earlier: self.base.clone(),
+            input_files: self.input_files.clone(),
+            was_asked: AtomicBool::new(false),
+        })
+    }
+
+    /// Whether something that has been opened so far is a difference from the base.
+    pub fn has_used_base(&self) -> bool {
+        self.base.as_ref().is_some_and(|base| base.was_asked.load(Relaxed))
+    }
+
     /// A tree for one input that is neither a local file nor a URL.
     pub fn from_source(name: &str, source: Src, options: &Options) -> Result<Self> {
         let mut inputs = Inputs::new();
         inputs.add_named(Input::from_source(name, source), name.into())?;
         let opener = Opener::with_bases(options)?;
-        opener.build(inputs, options, Validation::Full, opener.env(options))
+        opener.build(name.into(), inputs, options, Validation::Full, opener.env(options))
     }
 
     /// The folder of what the input holds. That is not the root for a lone input that is
@@ -128,12 +156,7 @@ impl Opener {
             let paths = std::slice::from_ref(input);
             let tree =
                 opener.open(paths, &options.for_base(), Validation::DamageOnly).at(|| "--base")?;
-            opener.base = Some(Arc::new(BaseBuild {
-                label: url::shown(input),
-                partitions: PartitionSearch::new(&tree.inputs),
-                earlier: opener.base.take(),
-                input_files: tree.input_files,
-            }));
+            opener.base = Some(tree.as_base());
         }
         Ok(opener)
     }
@@ -155,11 +178,13 @@ impl Opener {
     fn open(&self, paths: &[PathBuf], options: &Options, validation: Validation) -> Result<Tree> {
         ensure!(!paths.is_empty(), InvalidInput, "there is no input");
         let env = self.env(options);
-        self.build(Inputs::gather(paths, options, &env)?, options, validation, env)
+        let inputs = Inputs::gather(paths, options, &env)?;
+        self.build(url::shown(&paths[0]), inputs, options, validation, env)
     }
 
     fn build(
         &self,
+        label: String,
         inputs: Inputs,
         options: &Options,
         validation: Validation,
@@ -189,6 +214,8 @@ impl Opener {
             lone_input: None,
             input_bytes,
             input_files,
+            label,
+            base: self.base.clone(),
         };
         if let [(entry, _)] = &named[..]
             && is_lone

@@ -111,7 +111,9 @@ pub fn open(request: &Request) -> Result<Opened> {
             }
             .with("sha256", hex(hash)),
         };
-        entries.push((format!("{}.img", partition.name), entry));
+        let base_checksum = (!partition.old.hash.is_empty())
+            .then(|| Box::new(Checksum::Sha256(partition.old.hash[..].into())));
+        entries.push((format!("{}.img", partition.name), Entry { base_checksum, ..entry }));
         partitions.push((operations, image));
     }
     Ok(Opened::files(

@@ -24,6 +24,7 @@ pub struct Entry {
     pub body: Body,
     pub xattrs: Vec<Xattr>,
     pub checksum: Option<Checksum>,
+    pub base_checksum: Option<Box<Checksum>>,
 }
 
 pub enum Body {
@@ -41,7 +42,7 @@ pub trait Members: Send + Sync {
 
 impl Entry {
     pub fn new(stat: Stat, body: Body) -> Self {
-        Self { stat, body, xattrs: Vec::new(), checksum: None }
+        Self { stat, body, xattrs: Vec::new(), checksum: None, base_checksum: None }
     }
 
     /// A file with nothing but contents.
@@ -113,6 +114,10 @@ impl FileSystem for Archive {
 
     fn checksum(&self, inode: u64) -> Option<&Checksum> {
         self.entries[inode as usize].checksum.as_ref()
+    }
+
+    fn base_checksum(&self, inode: u64) -> Option<&Checksum> {
+        self.entries[inode as usize].base_checksum.as_deref()
     }
 
     fn renamed(&self) -> &[(Vec<u8>, Vec<u8>)] {
