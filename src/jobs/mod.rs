@@ -1,5 +1,6 @@
 //! What is done with a tree. Each job returns a typed result, and prints nothing.
 
+pub mod diff;
 pub mod extract;
 pub mod info;
 pub mod list;

@@ -204,6 +204,7 @@ fn the_parts_of_a_layer_import_each_other_in_no_circle() {
         "tree/partitions",
         "tree/open",
         "jobs",
+        "jobs/diff",
         "api",
         "fuse",
     ];

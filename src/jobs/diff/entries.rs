@@ -1,0 +1,209 @@
+//! Compares two entries and all that is below them.
+
+use std::{
+    collections::{BTreeSet, HashSet},
+    sync::Arc,
+};
+
+use parking_lot::Mutex;
+
+use super::{
+    aspects,
+    report::{ChangeKind, Diff, Difference},
+};
+use crate::{
+    error::{Context, Result, catch_panic},
+    format::{
+        Role,
+        files::{Kind, Listing},
+    },
+    jobs::{Progress, parallel, walk::join},
+    source::sameness::{self, Guards},
+    tree::Node,
+};
+
+/// The entries that the two builds have at one path.
+#[derive(Clone)]
+pub struct Pair {
+    pub path: Vec<u8>,
+    pub old: Option<Node>,
+    pub new: Option<Node>,
+    pub guards: Guards,
+}
+
+/// What the comparisons of pairs share.
+pub struct Comparison<'a> {
+    pub diff: Mutex<Diff>,
+    progress: &'a dyn Progress,
+    /// The folders entered in each build. A damaged image can reach one by countless paths.
+    entered: [Mutex<HashSet<u64>>; 2],
+    /// Names in the top folder that are not compared.
+    pub left_out: HashSet<Vec<u8>>,
+}
+
+impl Pair {
+    fn files(&self) -> Option<(&Node, &Node)> {
+        let is_file = |node: &&Node| node.kind() == Kind::File;
+        self.old.as_ref().filter(is_file).zip(self.new.as_ref().filter(is_file))
+    }
+
+    fn position(&self) -> Option<u64> {
+        self.new.as_ref().or(self.old.as_ref())?.stored_position()
+    }
+
+    /// What the two folders have under `name`.
+    fn child(&self, name: &[u8]) -> Result<Self> {
+        let find = |node: &Option<Node>| {
+            let folder = node.as_ref().filter(|node| node.kind() == Kind::Directory);
+            Ok::<_, crate::Error>(folder.map(|folder| folder.lookup(name)).transpose()?.flatten())
+        };
+        Ok(Self {
+            path: join(&self.path, name),
+            old: find(&self.old).at(|| "in OLD")?,
+            new: find(&self.new).at(|| "in NEW")?,
+            guards: self.guards,
+        })
+    }
+
+    /// The folders of the two files, if they are ramdisks. Those are compared by what they hold.
+    fn as_ramdisks(&self) -> Result<Option<Self>> {
+        let mut folders = [None, None];
+        for (node, folder) in [&self.old, &self.new].into_iter().zip(&mut folders) {
+            let Some(node) = node else { continue };
+            *folder = ramdisk_folder(node)?;
+            if folder.is_none() {
+                return Ok(None);
+            }
+        }
+        let [old, new] = folders;
+        Ok(Some(Self { path: [&self.path[..], b".d"].concat(), old, new, guards: self.guards }))
+    }
+}
+
+/// `X.d`, if `file` is a section `X` that holds files, and has no text form as a device tree has.
+fn ramdisk_folder(file: &Node) -> Result<Option<Node>> {
+    let Some(parent) = file.parent().filter(|_| file.kind() == Kind::File) else { return Ok(None) };
+    if parent.folder()?.container.role() != Role::Sections {
+        return Ok(None);
+    }
+    let format = file.layer()?.innermost()?.format()?;
+    match format.is_some_and(|format| format.role == Role::Files && format.text_form.is_none()) {
+        true => parent.lookup(&[file.name(), b".d"].concat()),
+        false => Ok(None),
+    }
+}
+
+impl<'a> Comparison<'a> {
+    pub fn new(progress: &'a dyn Progress) -> Self {
+        Self {
+            diff: Mutex::default(),
+            progress,
+            entered: Default::default(),
+            left_out: HashSet::new(),
+        }
+    }
+
+    /// Compares `top` and all below it. The folders go level by level, and then the files in the
+    /// order of their stored data, so that few units are decoded twice.
+    pub fn walk(&self, top: Pair) {
+        let mut files = Vec::new();
+        let mut level = vec![top];
+        while !level.is_empty() {
+            let (more_files, others): (Vec<_>, Vec<_>) =
+                level.into_iter().partition(|pair| pair.files().is_some());
+            files.extend(more_files);
+            level = self.compare_all(others);
+            if level.is_empty() {
+                level = self.compare_all(std::mem::take(&mut files));
+            }
+        }
+    }
+
+    /// Returns the pairs that lie right below `pairs`.
+    fn compare_all(&self, mut pairs: Vec<Pair>) -> Vec<Pair> {
+        pairs.sort_by_cached_key(Pair::position);
+        let below = parallel::in_order(pairs, |pair| {
+            self.noting_trouble(&pair.path, || self.compare(&pair))
+        });
+        below.into_iter().flatten().flatten().collect()
+    }
+
+    pub fn noting_trouble<T>(&self, path: &[u8], work: impl FnOnce() -> Result<T>) -> Option<T> {
+        catch_panic(work).map_err(|error| self.diff.lock().fail(path, error)).ok()
+    }
+
+    fn compare(&self, pair: &Pair) -> Result<Vec<Pair>> {
+        ensure!(pair.old.is_some() || pair.new.is_some(), NotFound, "neither build has it");
+        if let Some(ramdisks) = pair.as_ramdisks()? {
+            return Ok(vec![ramdisks]);
+        }
+        let (change, node, differences) = match (&pair.old, &pair.new) {
+            (Some(old), Some(new)) => (ChangeKind::Changed, new, self.differences(pair, old, new)?),
+            (Some(old), None) => (ChangeKind::Removed, old, Vec::new()),
+            (None, Some(new)) => (ChangeKind::Added, new, Vec::new()),
+            (None, None) => return Ok(Vec::new()),
+        };
+        if change != ChangeKind::Changed || !differences.is_empty() {
+            self.diff.lock().note(&pair.path, change, node.kind(), differences);
+        }
+        self.children(pair)
+    }
+
+    fn differences(&self, pair: &Pair, old: &Node, new: &Node) -> Result<Vec<Difference>> {
+        // What fwmount makes up for the top of an archive is no part of the build.
+        let is_made_up = |node: &Node| node.kind() == Kind::Directory && !node.has_stored_owner();
+        let mut differences = match is_made_up(old) && is_made_up(new) {
+            true => Vec::new(),
+            false => aspects::differences(old, new)?,
+        };
+        if pair.files().is_some() && !self.have_equal_bytes(old, new, pair.guards)? {
+            differences.insert(0, Difference::CONTENTS);
+        }
+        Ok(differences)
+    }
+
+    pub fn have_equal_bytes(&self, old: &Node, new: &Node, guards: Guards) -> Result<bool> {
+        let old = old.source().at(|| "in OLD")?;
+        let new = new.source().at(|| "in NEW")?;
+        let len = new.len()?;
+        self.progress.found(len);
+        let compared = std::cell::Cell::new(0);
+        let outcome = sameness::are_equal(&old, &new, guards, &|bytes| {
+            compared.set(compared.get() + bytes);
+            self.progress.done(bytes);
+        });
+        self.progress.done(len - compared.get());
+        outcome
+    }
+
+    fn listing(&self, side: usize, node: Option<&Node>) -> Result<Option<Arc<Listing>>> {
+        let Some(folder) = node.filter(|node| node.kind() == Kind::Directory) else {
+            return Ok(None);
+        };
+        let is_new = self.entered[side].lock().insert(folder.number());
+        ensure!(is_new, Damaged, "the folder also appears elsewhere in the file system");
+        folder.stored_entries().map(Some)
+    }
+
+    fn children(&self, pair: &Pair) -> Result<Vec<Pair>> {
+        let old = self.listing(0, pair.old.as_ref()).at(|| "in OLD")?;
+        let new = self.listing(1, pair.new.as_ref()).at(|| "in NEW")?;
+        let mut names = BTreeSet::new();
+        for listing in old.iter().chain(&new) {
+            names.extend(listing.entries.iter().map(|entry| &entry.name[..]));
+            if let Some(damage) = &listing.damage {
+                self.diff.lock().fail(&pair.path, damage.clone());
+            }
+        }
+        if pair.path.is_empty() {
+            names.retain(|name| !self.left_out.contains(*name));
+        }
+        let child = |name| {
+            let child = self.noting_trouble(&join(&pair.path, name), || pair.child(name))?;
+            // A name that one build stores may be one that fwmount derives in the other.
+            let stored = |node: Option<Node>| node.filter(Node::is_stored);
+            Some(Pair { old: stored(child.old), new: stored(child.new), ..child })
+        };
+        Ok(names.into_iter().filter_map(child).collect())
+    }
+}

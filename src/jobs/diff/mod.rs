@@ -1,0 +1,182 @@
+//! Lists the files in which two builds differ.
+
+mod aspects;
+mod entries;
+mod partitions;
+mod report;
+
+use std::{collections::BTreeSet, os::unix::ffi::OsStrExt, path::PathBuf};
+
+use entries::{Comparison, Pair};
+use partitions::{ByName, PartitionPair, entry_at};
+pub use report::{Change, ChangeKind, Diff, Difference, Trouble};
+
+use super::Progress;
+use crate::{
+    error::{Context, Result},
+    format::android::stated,
+    source::sameness::Guards,
+    tree::{Node, Tree},
+};
+
+const IMAGE_SUFFIX: &[u8] = b".img";
+
+/// What a comparison looks at.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct DiffOptions {
+    path: PathBuf,
+}
+
+impl DiffOptions {
+    /// Compares only this partition, folder or file, such as `vendor/etc`.
+    pub fn path(self, path: impl Into<PathBuf>) -> Self {
+        Self { path: path.into() }
+    }
+
+    /// The path as the report spells it.
+    fn wanted(&self) -> Vec<u8> {
+        let names = self.path.as_os_str().as_bytes().split(|&byte| byte == b'/');
+        let mut names = names.filter(|name| !matches!(*name, b"" | b".")).peekable();
+        names.next_if(|name| *name == b"by-name");
+        names.collect::<Vec<_>>().join(&b'/')
+    }
+}
+
+pub fn diff(
+    old: &Tree,
+    new: &Tree,
+    options: &DiffOptions,
+    progress: &dyn Progress,
+) -> Result<Diff> {
+    let path = options.wanted();
+    let mut comparison = Comparison::new(progress);
+    let mut old_partitions = partitions_of(old, &comparison)?;
+    let new_partitions = partitions_of(new, &comparison)?;
+    if is_incremental(new, &new_partitions) {
+        // An update leaves the partitions that it does not name as they are.
+        let is_untouched = |name: &&Vec<u8>| !new_partitions.contains_key(*name);
+        comparison.left_out.extend(old_partitions.keys().filter(is_untouched).cloned());
+        old_partitions.retain(|name, _| !comparison.left_out.contains(name));
+        refuse_script_patches(new, &comparison, &path)?;
+    }
+
+    if comparison.left_out.contains(partition_of(&path)) {
+        // The update leaves all of it as it is.
+    } else if new.root.tree().options.rootfs {
+        compare_folders(&comparison, &old.view, &new.view, &path)?;
+    } else if let Some(images) = lone_images((old, &old_partitions), (new, &new_partitions)) {
+        match path.is_empty() {
+            true => images.compare(&comparison)?,
+            false => images.compare_at(&comparison, &path)?,
+        }
+    } else if old_partitions.is_empty() && new_partitions.is_empty() {
+        compare_folders(&comparison, &plain_top(old)?, &plain_top(new)?, &path)?;
+    } else {
+        for (tree, partitions) in [(old, &old_partitions), (new, &new_partitions)] {
+            let has_some = !partitions.is_empty() || !comparison.left_out.is_empty();
+            ensure!(has_some, InvalidInput, "{}: it has no partitions to compare", tree.label);
+        }
+        compare_partitions(&comparison, &old_partitions, &new_partitions, &path);
+    }
+    let mut diff = comparison.diff.into_inner();
+    diff.sort();
+    Ok(diff)
+}
+
+/// The name of the partition that `path` is in.
+fn partition_of(path: &[u8]) -> &[u8] {
+    let first = path.split(|&byte| byte == b'/').next().unwrap_or_default();
+    first.strip_suffix(IMAGE_SUFFIX).unwrap_or(first)
+}
+
+/// A partition that the update's script patches is not left as it is, and cannot be compared.
+fn refuse_script_patches(new: &Tree, comparison: &Comparison, path: &[u8]) -> Result<()> {
+    let is_wanted = |name: &&Vec<u8>| path.is_empty() || partition_of(path) == *name;
+    for name in comparison.left_out.iter().filter(is_wanted) {
+        for patch in stated::script_patches(name) {
+            if let Some(patch) = new.root.resolve_quietly(&patch)? {
+                let error = error!(Unsupported, "fwmount does not apply {}", patch.label());
+                comparison.diff.lock().fail(name, error);
+            }
+        }
+    }
+    Ok(())
+}
+
+fn partitions_of(tree: &Tree, comparison: &Comparison) -> Result<ByName> {
+    let found = tree.inputs.partitions().at(|| &tree.label)?;
+    if let Some(failure) = &found.failure {
+        comparison
+            .diff
+            .lock()
+            .fail(b"", failure.at(format!("{} may have more partitions", tree.label)));
+    }
+    Ok(partitions::by_name(&found))
+}
+
+/// Partitions without a declared hash have been opened by now, and asked for their base if they
+/// need one.
+fn is_incremental(tree: &Tree, partitions: &ByName) -> bool {
+    let mut files = partitions.values().filter_map(|file| file.as_stored().ok());
+    tree.has_used_base() || files.any(|file| file.base_checksum().is_some())
+}
+
+/// Two inputs that are each one image are compared whatever their names are.
+fn lone_images<'a>(
+    old: (&Tree, &'a ByName),
+    new: (&Tree, &'a ByName),
+) -> Option<PartitionPair<'a>> {
+    let lone = |(tree, partitions): (&Tree, &'a ByName)| {
+        let file = partitions.values().next().filter(|_| partitions.len() == 1)?;
+        let input = tree.lone_input.as_ref()?;
+        (file.as_stored().ok()?.number() == input.number())
+            .then(|| (&**file, input.name().to_vec()))
+    };
+    let (old, _) = lone(old)?;
+    let (new, image_name) = lone(new)?;
+    Some(PartitionPair { name: b"", image_name, old: Some(old), new: Some(new) })
+}
+
+/// What stands for an input without partitions: the folder of its contents, or else the file itself.
+fn plain_top(tree: &Tree) -> Result<Node> {
+    let contents = tree.contents()?;
+    Ok(tree.lone_input.clone().filter(|_| contents.is_stored()).unwrap_or(contents))
+}
+
+fn compare_folders(comparison: &Comparison, old: &Node, new: &Node, path: &[u8]) -> Result<()> {
+    let find =
+        |top: &Node| if path.is_empty() { Ok(Some(top.clone())) } else { entry_at(top, path) };
+    let old = find(old).at(|| "in OLD")?;
+    let new = find(new).at(|| "in NEW")?;
+    comparison.walk(Pair { path: path.into(), old, new, guards: Guards::Checked });
+    Ok(())
+}
+
+fn compare_partitions(comparison: &Comparison, old: &ByName, new: &ByName, path: &[u8]) {
+    let mut is_found = false;
+    for name in old.keys().chain(new.keys()).collect::<BTreeSet<_>>() {
+        let pair = PartitionPair {
+            name,
+            image_name: [name, IMAGE_SUFFIX].concat(),
+            old: old.get(name).map(|file| &**file),
+            new: new.get(name).map(|file| &**file),
+        };
+        let inside = path.strip_prefix(&name[..]).and_then(|rest| rest.strip_prefix(b"/"));
+        match inside {
+            Some(inside) => comparison.noting_trouble(path, || pair.compare_at(comparison, inside)),
+            None if path == pair.image_name => {
+                comparison.noting_trouble(path, || pair.compare_images(comparison))
+            }
+            None if path.is_empty() || path == name => {
+                comparison.noting_trouble(name, || pair.compare(comparison))
+            }
+            None => continue,
+        };
+        is_found = true;
+    }
+    if !is_found {
+        let error = error!(NotFound, "neither build has such a partition");
+        comparison.diff.lock().fail(path, error.hint("a path starts with one, as in vendor/etc"));
+    }
+}
