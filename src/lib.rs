@@ -12,9 +12,10 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! The commands are methods too: [`Firmware::partitions`], [`Firmware::info`],
-//! [`Firmware::verify`], [`Firmware::extract`] and [`Node::map`]. Their reports implement
-//! `serde::Serialize`, and give the JSON that the commands print.
+//! The commands are methods too: [`Firmware::summary`], [`Firmware::diff`],
+//! [`Firmware::partitions`], [`Firmware::info`], [`Firmware::verify`], [`Firmware::extract`] and
+//! [`Node::map`]. Their reports implement `serde::Serialize`, and give the JSON that the commands
+//! print.
 
 #[macro_use]
 mod error;
@@ -38,8 +39,13 @@ pub use api::{File, Firmware, Node, ReadAt};
 pub use cli::main as __main;
 pub use error::{Error, ErrorKind, Result};
 pub use format::files::Kind;
-pub use jobs::{Progress, partitions::Partition};
+pub use jobs::{Progress, partitions::Partition, sums::FileSum};
 pub use tree::{Metadata, Options, Slot};
+
+/// The options and the result of [`Firmware::diff`].
+pub mod diff {
+    pub use crate::jobs::diff::{Change, ChangeKind, Diff, DiffOptions, Difference, Trouble};
+}
 
 /// The options and the result of [`Firmware::extract`].
 pub mod extract {
@@ -54,6 +60,11 @@ pub mod info {
 /// The result of [`Node::map`].
 pub mod map {
     pub use crate::jobs::map::{LayerOffset, MappedRange, RangeKind, Ranges};
+}
+
+/// The result of [`Firmware::summary`].
+pub mod summary {
+    pub use crate::jobs::summary::{PartitionSummary, Summary};
 }
 
 /// The options and the result of [`Firmware::verify`].

@@ -16,9 +16,11 @@ use crate::{
     error::Result,
     jobs::{
         Progress,
+        diff::{self, Diff, DiffOptions},
         extract::{self, ExtractOptions, Extraction},
         info::{self, Info},
         partitions::{self, Partition},
+        summary::{self, Summary},
         verify::{self, Verification, VerifyOptions},
     },
     tree::{Options, Tree, Validation},
@@ -27,8 +29,14 @@ use crate::{
 /// An opened package or image. It and its nodes can be used from many threads at once.
 pub struct Firmware {
     pub(crate) tree: Tree,
-    /// If the tree trusts a saved index, the inputs and the options to open one that does not.
-    untrusting: Option<(Vec<PathBuf>, Options)>,
+    /// If the tree trusts a saved index, what opens one that does not.
+    untrusting: Option<Reopen>,
+}
+
+type Reopen = Arc<dyn Fn() -> Result<Tree> + Send + Sync>;
+
+fn owned(inputs: impl IntoIterator<Item = impl AsRef<Path>>) -> Vec<PathBuf> {
+    inputs.into_iter().map(|path| path.as_ref().to_path_buf()).collect()
 }
 
 impl Firmware {
@@ -57,13 +65,23 @@ impl Firmware {
         options: &Options,
         validation: Validation,
     ) -> Result<Self> {
-        let paths: Vec<_> = inputs.into_iter().map(|path| path.as_ref().to_path_buf()).collect();
+        let paths = owned(inputs);
         let tree = Tree::open(&paths, options, validation)?;
         let trusts_index = options.index_dir.is_some() && options.index_trust == Trust::Use;
-        Ok(Self {
-            tree,
-            untrusting: trusts_index.then(|| (paths, options.clone().distrusting_index())),
-        })
+        let distrusting = options.clone().distrusting_index();
+        let reopen: Reopen = Arc::new(move || Tree::open(&paths, &distrusting, Validation::Off));
+        Ok(Self { tree, untrusting: trusts_index.then_some(reopen) })
+    }
+
+    /// Opens a later build, with the options and the cache of this one. If it is an incremental
+    /// update, this is its base. See [`Firmware::diff`] for an example.
+    pub fn open_next(&self, inputs: impl IntoIterator<Item = impl AsRef<Path>>) -> Result<Self> {
+        let paths = owned(inputs);
+        let tree = self.tree.open_next(&paths, Validation::Full)?;
+        let on_top = |earlier: Reopen| -> Reopen {
+            Arc::new(move || earlier()?.open_next(&paths, Validation::Off))
+        };
+        Ok(Self { tree, untrusting: self.untrusting.clone().map(on_top) })
     }
 
     /// Opens bytes from anywhere, as if they were a file called `name`.
@@ -120,6 +138,40 @@ impl Firmware {
         info::of_inputs(&self.tree)
     }
 
+    /// Says which device and build this is, as `fwmount summary` does.
+    ///
+    /// ```no_run
+    /// # let firmware = fwmount::Firmware::open(["ota.zip"], &Default::default())?;
+    /// if let Some(level) = firmware.summary()?.security_patch {
+    ///     println!("patched up to {level}");
+    /// }
+    /// # Ok::<(), fwmount::Error>(())
+    /// ```
+    pub fn summary(&self) -> Result<Summary> {
+        summary::summary(&self.tree)
+    }
+
+    /// Lists the files in which `new` differs from this build, as `fwmount diff` does. What cannot
+    /// be compared is part of the result, not an error.
+    ///
+    /// If `new` comes from [`Firmware::open_next`], files whose blocks it only copies are not read.
+    ///
+    /// ```no_run
+    /// use fwmount::{Firmware, Options, diff::DiffOptions};
+    ///
+    /// let old = Firmware::open(["ota.zip"], &Options::default())?;
+    /// let new = old.open_next(["incremental.zip"])?;
+    /// let diff = old.diff(&new, &DiffOptions::default().path("vendor"), &())?;
+    /// assert!(diff.errors.is_empty());
+    /// for change in diff.changes {
+    ///     println!("{:?} {}", change.change, change.path.display());
+    /// }
+    /// # Ok::<(), fwmount::Error>(())
+    /// ```
+    pub fn diff(&self, new: &Self, options: &DiffOptions, progress: &dyn Progress) -> Result<Diff> {
+        diff::diff(&self.tree, &new.tree, options, progress)
+    }
+
     /// Checks every checksum, hash and signature, as `fwmount verify` does. A check that fails is
     /// part of the result, not an error. A saved index is never trusted, so with
     /// [`Options::index_dir`] the inputs are opened again.
@@ -144,9 +196,7 @@ impl Firmware {
     /// ```
     pub fn verify(&self, options: &VerifyOptions, progress: &dyn Progress) -> Result<Verification> {
         match &self.untrusting {
-            Some((paths, reading)) => {
-                Self::open_unexamined(paths, reading)?.verify(options, progress)
-            }
+            Some(reopen) => Self { tree: reopen()?, untrusting: None }.verify(options, progress),
             None => verify::verify(&self.tree, options, progress),
         }
     }
