@@ -3,7 +3,8 @@
 use std::{
     ffi::OsString,
     io,
-    path::{Path, PathBuf},
+    os::unix::ffi::OsStrExt,
+    path::{Component, Path, PathBuf},
 };
 
 use clap::{Args, ValueHint};
@@ -14,8 +15,8 @@ use signal_hook::{
 
 use super::{Outcome, args::Input, progress::Bar};
 use crate::{
-    Options, error::Result, extract::ExtractOptions, jobs::extract::abandon_unfinished_files,
-    source::url,
+    ErrorKind, Firmware, Options, error::Result, extract::ExtractOptions,
+    jobs::extract::abandon_unfinished_files, source::url,
 };
 
 #[derive(Args)]
@@ -52,6 +53,19 @@ fn clean_up_on_signals() -> io::Result<()> {
     Ok(())
 }
 
+/// People often name the folder to write into last, as they do for cp.
+fn check_last_path(firmware: &Firmware, paths: &[OsString], directory: &Path) -> Result<()> {
+    let Some(last) = paths.last().filter(|_| directory == Path::new(".")) else { return Ok(()) };
+    let is_in_tree = |name: Component| firmware.root().child(name).is_ok();
+    let seems_local = !Path::new(last).components().next().is_some_and(is_in_tree);
+    match firmware.root().0.resolve(last.as_bytes(), false) {
+        Err(error) if seems_local && error.kind() == ErrorKind::NotFound => {
+            Err(error.hint(format!("to write into a folder, use -C {}", last.display())))
+        }
+        _ => Ok(()),
+    }
+}
+
 pub fn run(arguments: &Arguments, options: &Options, has_cache_size: bool) -> Result<Outcome> {
     let has_paths =
         arguments.operands.iter().any(|operand| url::as_url(Path::new(operand)).is_none());
@@ -60,6 +74,7 @@ pub fn run(arguments: &Arguments, options: &Options, has_cache_size: bool) -> Re
         false => options.clone().cache_size(ExtractOptions::cache_size_for_partitions()),
     };
     let (firmware, paths) = arguments.input.open(&arguments.operands, 0..=usize::MAX, &options)?;
+    check_last_path(&firmware, paths, &arguments.directory)?;
     let wanted = paths.iter().fold(ExtractOptions::default(), ExtractOptions::path);
     clean_up_on_signals()?;
     let bar = Bar::new();

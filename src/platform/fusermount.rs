@@ -37,6 +37,9 @@ pub fn unmount(path: &Path, lazy: bool) -> Result<()> {
     match String::from_utf8_lossy(&output.stderr).trim() {
         _ if output.status.success() => Ok(()),
         message if message.contains("busy") => Err(busy()),
+        message if message.contains("not found in") || message.contains("not permitted") => {
+            bail!(Io, "another user has mounted it, and only that user or root can unmount it")
+        }
         message => bail!(Io, "{message}"),
     }
 }
