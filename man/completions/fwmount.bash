@@ -19,6 +19,9 @@ _fwmount() {
             fwmount,cat)
                 cmd="fwmount__subcmd__cat"
                 ;;
+            fwmount,diff)
+                cmd="fwmount__subcmd__diff"
+                ;;
             fwmount,extract)
                 cmd="fwmount__subcmd__extract"
                 ;;
@@ -30,6 +33,9 @@ _fwmount() {
                 ;;
             fwmount,map)
                 cmd="fwmount__subcmd__map"
+                ;;
+            fwmount,summary)
+                cmd="fwmount__subcmd__summary"
                 ;;
             fwmount,unmount)
                 cmd="fwmount__subcmd__unmount"
@@ -44,7 +50,7 @@ _fwmount() {
 
     case "${cmd}" in
         fwmount)
-            opts="-f -o -h -V --foreground --allow-root --allow-other --direct-io --kernel-cache --log-file --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --generate --help --version unmount ls cat extract info map verify"
+            opts="-f -o -h -V --foreground --allow-root --allow-other --direct-io --kernel-cache --log-file --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --generate --help --version unmount summary diff ls cat extract info map verify"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -113,7 +119,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__cat)
-            opts="-h --input --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
+            opts="-h --input --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -173,8 +179,65 @@ _fwmount() {
             COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
             return 0
             ;;
+        fwmount__subcmd__diff)
+            opts="-h --json --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --hole-fill)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --depth)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --slot)
+                    COMPREPLY=($(compgen -W "a b" -- "${cur}"))
+                    return 0
+                    ;;
+                --name-encoding)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --base)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --header)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --cache-size)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --index-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                --split-size)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
         fwmount__subcmd__extract)
-            opts="-C -h --input --directory --force --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
+            opts="-C -h --input --directory --force --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -249,7 +312,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__info)
-            opts="-h --input --json --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
+            opts="-h --input --json --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -310,7 +373,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__ls)
-            opts="-l -R -Z -h --input --long --recursive --context --json --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
+            opts="-l -R -L -Z -h --input --long --recursive --dereference --sha256 --context --json --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -371,7 +434,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__map)
-            opts="-h --input --json --compact --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
+            opts="-h --input --json --compact --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -431,8 +494,65 @@ _fwmount() {
             COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
             return 0
             ;;
+        fwmount__subcmd__summary)
+            opts="-h --json --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --hole-fill)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --depth)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --slot)
+                    COMPREPLY=($(compgen -W "a b" -- "${cur}"))
+                    return 0
+                    ;;
+                --name-encoding)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --base)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --header)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --cache-size)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --index-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                --split-size)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
         fwmount__subcmd__unmount)
-            opts="-z -h --lazy --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
+            opts="-z -h --lazy --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -489,7 +609,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__verify)
-            opts="-h --cert --no-fingerprints --json --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
+            opts="-h --cert --no-fingerprints --json --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0

@@ -9,7 +9,9 @@ use std::{
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 
-use super::{cat, extract, generate::Artefact, info, ls, map, mount, unmount, verify};
+use super::{
+    cat, diff, extract, generate::Artefact, info, ls, map, mount, summary, unmount, verify,
+};
 use crate::{
     Firmware, Options, Slot,
     error::{Context, Result},
@@ -28,6 +30,7 @@ use crate::{
     subcommand_negates_reqs = true,
     disable_help_subcommand = true,
     args_override_self = true,
+    after_help = include_str!("../../man/examples/fwmount.txt"),
     override_usage = "fwmount [OPTIONS] INPUT... [MOUNTPOINT]\n       fwmount COMMAND [OPTIONS] ..."
 )]
 pub struct Cli {
@@ -50,11 +53,19 @@ pub enum Command {
     /// Unmount, and remove the mount point if fwmount made it and is still running
     #[command(alias = "umount")]
     Unmount(unmount::Arguments),
+    /// Say which device, build and patch level an input is for
+    Summary(summary::Arguments),
+    /// List the files that differ between two builds; exit with 1 if any does, 2 on trouble
+    #[command(after_help = include_str!("../../man/examples/diff.txt"))]
+    Diff(diff::Arguments),
     /// List a folder of the tree
+    #[command(after_help = include_str!("../../man/examples/ls.txt"))]
     Ls(ls::Arguments),
     /// Write a file of the tree to standard output
+    #[command(after_help = include_str!("../../man/examples/cat.txt"))]
     Cat(cat::Arguments),
     /// Copy partitions, files or folders out, with their holes, modes, times and links
+    #[command(after_help = include_str!("../../man/examples/extract.txt"))]
     Extract(extract::Arguments),
     /// Describe an input, or a file in it, layer by layer
     Info(info::Arguments),

@@ -2,6 +2,7 @@
 
 mod args;
 mod cat;
+mod diff;
 mod extract;
 mod generate;
 mod info;
@@ -14,6 +15,8 @@ mod output;
 mod passes;
 mod progress;
 mod render;
+mod summary;
+mod terminal;
 mod unmount;
 mod verify;
 
@@ -24,29 +27,31 @@ use clap::{CommandFactory, Parser};
 
 use crate::{codec::saved, error::Result, platform::process, source::url};
 
-/// How a command ended, when it has already said what went wrong.
-#[derive(PartialEq, Eq)]
+/// How a command ended, when it has already said what went wrong. The numbers are exit statuses.
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum Outcome {
-    Done,
-    Failed,
+    Done = 0,
+    /// For `diff`, the builds differ.
+    Failed = 1,
+    /// `diff` could not compare everything.
+    Trouble = 2,
 }
 
-/// Runs the `fwmount` program. Exits with 0 when done, 1 on failure and 2 on wrong usage.
+/// Runs the `fwmount` program. Exits with 0 when done, 1 on failure and 2 on wrong usage. `diff`
+/// exits as the program of that name does.
 pub fn main() -> ExitCode {
     let cli = parse(std::env::args_os().collect());
+    let is_diff = matches!(cli.command, Some(Command::Diff(_)));
     logger::install();
     process::prepare();
     let outcome = run(cli);
     passes::stop();
     saved::save_all();
-    match outcome {
-        Ok(Outcome::Done) => ExitCode::SUCCESS,
-        Ok(Outcome::Failed) => ExitCode::FAILURE,
-        Err(error) => {
-            log::error!("{error}");
-            ExitCode::FAILURE
-        }
-    }
+    let outcome = outcome.unwrap_or_else(|error| {
+        log::error!("{error}");
+        if is_diff { Outcome::Trouble } else { Outcome::Failed }
+    });
+    ExitCode::from(outcome as u8)
 }
 
 /// Ends the program as clap does for wrong usage.
@@ -88,8 +93,14 @@ fn run(cli: Cli) -> Result<Outcome> {
         passes::watch(options);
     }
     match &cli.command {
-        None => mount::run(&cli.mount, options),
+        None => {
+            let program = Cli::command();
+            let commands = program.get_subcommands().map(|command| command.get_name().into());
+            mount::run(&cli.mount, options, &commands.collect::<Vec<_>>())
+        }
         Some(Command::Unmount(arguments)) => unmount::run(arguments),
+        Some(Command::Summary(arguments)) => summary::run(arguments, options),
+        Some(Command::Diff(arguments)) => diff::run(arguments, options),
         Some(Command::Ls(arguments)) => ls::run(arguments, options),
         Some(Command::Cat(arguments)) => cat::run(arguments, options),
         Some(Command::Extract(arguments)) => {

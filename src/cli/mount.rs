@@ -13,6 +13,7 @@ use fuser::SessionACL;
 use super::{Outcome, logger, mount_options, output, passes};
 use crate::{
     error::{Error, Result},
+    format::names,
     fuse::{
         daemon,
         mount::{Mount, Settings},
@@ -120,7 +121,16 @@ fn with_hint(error: Error, inputs: &[PathBuf], has_mount_point: bool) -> Error {
     }
 }
 
-pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
+/// Fails if `first` is no file, but is nearly the name of one of `commands`.
+fn refuse_misspelt(first: &Path, commands: &[String]) -> Result<()> {
+    let word = first.to_str().filter(|_| fs::symlink_metadata(first).is_err()).unwrap_or_default();
+    let Some(command) = names::nearest(word, commands.iter()) else { return Ok(()) };
+    let error = error!(NotFound, "{word}: No such file or directory, and no such command");
+    Err(error.hint(format!("did you mean `fwmount {command}`?")))
+}
+
+pub fn run(arguments: &Arguments, options: &Options, commands: &[String]) -> Result<Outcome> {
+    refuse_misspelt(&arguments.paths[0], commands)?;
     let (inputs, mount_point) = arguments.inputs_and_mount_point();
     mount_point.map(mount_point::check).transpose()?;
     if let Some(path) = &arguments.log_file {

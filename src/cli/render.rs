@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value};
 
-use super::output::escape;
+use super::{output::escape, terminal};
 
 pub fn render(value: &Value) -> String {
     let mut text = String::new();
@@ -13,7 +13,7 @@ pub fn render(value: &Value) -> String {
 }
 
 fn line(indent: usize, content: &str, text: &mut String) {
-    text.push_str(format!("{:indent$}{content}", "").trim_end());
+    text.push_str(&terminal::fit(format!("{:indent$}{content}", "").trim_end(), indent + 4));
     text.push('\n');
 }
 
@@ -50,15 +50,10 @@ fn render_object(object: &Map<String, Value>, indent: usize, text: &mut String) 
 }
 
 fn render_list(items: &[Value], indent: usize, text: &mut String) {
-    if let Some(rows) = table(items) {
-        let width = |column: usize| {
-            rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(60)
-        };
-        let widths: Vec<_> = (0..rows[0].len()).map(width).collect();
-        for row in &rows {
-            let cells = row.iter().zip(&widths).map(|(cell, &width)| format!("{cell:width$}"));
-            line(indent, &cells.collect::<Vec<_>>().join("  "), text);
-        }
+    // A table that is too wide for the terminal becomes a list.
+    let fits = |row: &String| terminal::has_room_for(indent + row.chars().count());
+    if let Some(rows) = table(items).map(aligned).filter(|rows| rows.iter().all(fits)) {
+        rows.iter().for_each(|row| line(indent, row, text));
         return;
     }
     for item in items {
@@ -92,4 +87,16 @@ fn table(items: &[Value]) -> Option<Vec<Vec<String>>> {
     let heading = keys.iter().map(|key| key.replace('_', " ").to_uppercase()).collect();
     let row = |item: &Value| keys.iter().map(|&key| cell(&item[key]).unwrap_or_default()).collect();
     Some(std::iter::once(heading).chain(items.iter().map(row)).collect())
+}
+
+fn aligned(rows: Vec<Vec<String>>) -> Vec<String> {
+    let width = |column: usize| {
+        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(60)
+    };
+    let widths: Vec<_> = (0..rows[0].len()).map(width).collect();
+    let join = |row: &Vec<String>| {
+        let cells = row.iter().zip(&widths).map(|(cell, &width)| format!("{cell:width$}"));
+        cells.collect::<Vec<_>>().join("  ").trim_end().into()
+    };
+    rows.iter().map(join).collect()
 }

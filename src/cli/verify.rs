@@ -1,7 +1,6 @@
 //! `fwmount verify [--json] [--cert FILE] INPUT...`
 
 use std::{
-    fmt::Write as _,
     fs::File,
     io::Read,
     path::{Path, PathBuf},
@@ -14,6 +13,7 @@ use super::{
     Outcome,
     output::{self, escape},
     progress::Bar,
+    terminal::{self, Colour},
 };
 use crate::{
     Firmware, Options,
@@ -44,41 +44,60 @@ pub struct Arguments {
     json: bool,
 }
 
+/// Where a finding's words start, after its status.
+const DETAIL_COLUMN: usize = 15;
+const DIGEST_LEN: usize = 64;
+
 fn finding_line(finding: &Finding) -> String {
-    let status = match finding.status {
-        Status::Passed => "passed",
-        Status::Failed => "FAILED",
-        Status::NotChecked => "not checked",
+    let (status, colour) = match finding.status {
+        Status::Passed => ("passed", Colour::Green),
+        Status::Failed => ("FAILED", Colour::Red),
+        Status::NotChecked => ("not checked", Colour::Yellow),
     };
     let title = format!("{} {}", finding.check, finding.subject);
-    format!("  {status:<11}  {}: {}", title.trim_end(), finding.detail)
+    let line = format!("  {status:<11}  {}: {}", title.trim_end(), finding.detail);
+    terminal::fit(&escape(line.as_bytes()), DETAIL_COLUMN).replacen(
+        status,
+        &colour.paint(status),
+        1,
+    )
+}
+
+/// The findings under the paths that they are about.
+fn finding_lines(findings: &[&Finding]) -> Vec<String> {
+    let mut lines = Vec::new();
+    for findings in findings.chunk_by(|a, b| a.path == b.path) {
+        lines.push(escape(findings[0].path.as_bytes()).into());
+        lines.extend(findings.iter().map(|finding| finding_line(finding)));
+    }
+    lines
 }
 
 fn as_text(report: &Verification, has_fingerprints: bool) -> String {
-    let mut text = String::new();
-    let mut line = |content: &str| _ = writeln!(text, "{}", escape(content.as_bytes()));
-    for findings in report.checks.chunk_by(|a, b| a.path == b.path) {
-        line(&findings[0].path);
-        for finding in findings {
-            line(&finding_line(finding));
-        }
-    }
+    let all: Vec<_> = report.checks.iter().collect();
+    let mut lines = finding_lines(&all);
     for (heading, files) in [("inputs", &report.inputs), ("partitions", &report.partitions)] {
         if !has_fingerprints || files.is_empty() {
             continue;
         }
-        line("");
-        line(&format!("SHA-256 of the {heading}"));
+        lines.push(format!("\nSHA-256 of the {heading}"));
         for file in files {
             let sha256 = file.sha256.as_deref().unwrap_or("(not computed)");
-            line(&format!("  {sha256:<64}  {}", file.name));
+            let line = format!("  {sha256:<DIGEST_LEN$}  {}", escape(file.name.as_bytes()));
+            lines.push(terminal::fit(&line, 4));
         }
     }
     let Verification { passed, failed, not_checked, .. } = *report;
-    line("");
-    line(&format!("Checks: {passed} passed, {failed} failed, {not_checked} not checked."));
-    line(if passed + failed == 0 { NOTHING_CHECKED } else { report.note });
-    text
+    // The end is what stays on the screen.
+    if failed > 0 && passed > 0 {
+        let failures: Vec<_> =
+            all.into_iter().filter(|found| found.status == Status::Failed).collect();
+        lines.push("\nThe failures again".into());
+        lines.extend(finding_lines(&failures));
+    }
+    lines.push(format!("\nChecks: {passed} passed, {failed} failed, {not_checked} not checked."));
+    lines.push(terminal::fit(if passed + failed == 0 { NOTHING_CHECKED } else { report.note }, 0));
+    lines.join("\n") + "\n"
 }
 
 fn with_certificate(options: VerifyOptions, path: &Path) -> Result<VerifyOptions> {
