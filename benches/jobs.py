@@ -1,6 +1,8 @@
 """What is measured. $IN holds the packages, $RAW and $TREE the right answers, $MORE the extra inputs."""
 from dataclasses import dataclass
 
+from update import CHANGED_FILES
+
 
 @dataclass
 class Job:
@@ -62,6 +64,7 @@ RATARMOUNT: str = f"ratarmount --index-file :memory: $IN/images.zip m; {dd('m/su
 INDEXED: str = "FWMOUNT_INDEX_DIR=index fwmount"
 DELTA: str = "--base $MORE/delta/old $MORE/delta/payload.bin"
 APPLY_DELTA: str = "unpayload -q -s $MORE/delta/old -o x $MORE/delta/payload.bin"
+UPDATE: str = "$MORE/update/payload.bin"
 MIDDLE_BLOCK: str = "bs=4096 count=1 skip=$(($(stat -c %s $MORE/delta/new.img) / 8192)) status=none"
 
 JOBS: list[Job] = [
@@ -98,6 +101,13 @@ JOBS: list[Job] = [
         "unpayload", APPLY_DELTA, 0.9),
     Job("4 KiB from the middle of an incremental OTA", f"fwmount {DELTA} m; dd if={SYSTEM} of=out {MIDDLE_BLOCK}",
         f"dd if=$MORE/delta/new.img {MIDDLE_BLOCK} | cmp - out", "unpayload", APPLY_DELTA, 1 / 20),
+    Job("diff of ota.zip and a small update", f"fwmount diff $IN/ota.zip {UPDATE} > out || [ $? = 1 ]",
+        f"[ $(wc -l < out) = {CHANGED_FILES} ]; [ $(grep -c '^changed  system/.*contents' out) = {CHANGED_FILES} ]",
+        "otaripper, unpayload, loop mounts, diff -r",
+        f"otaripper --no-verify -n -o x $IN/ota.zip; old=$(dirname $(find x -name system.img)); unpayload -q -s $old -o y {UPDATE}; "
+        "for name in system vendor; do mount -o ro,loop $old/$name.img m; mount -o ro,loop y/$name.img k; "
+        "diff -rq --no-dereference m k > out || [ $? = 1 ]; umount m k; done", 1 / 10),
+    Job("summary of ota.zip", "fwmount summary $IN/ota.zip > out", "grep -q 'system .* ext4' out"),
     Job("tar of system.img.d", f"fwmount $IN/system.img m; {tar('m/system.img.d')}", same_tree("m/system.img.d", "system"),
         "fuse2fs, raw image", f"fuse2fs -o ro $RAW/system.img m; {tar('m')}", 0.45),
     Job("tar of vendor (EROFS)", f"fwmount $IN/super.img m; {tar('m/by-name/vendor/')}",

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from delta import write_delta
+from update import write_update
 
 ROOT: Path = Path(__file__).resolve().parent.parent
 PACKER: dict[str, Any] = runpy.run_path(str(ROOT / "tests/make-firmware"))
@@ -110,6 +111,7 @@ def prepare(folder: Path, mib: int) -> dict[str, str]:
     once(more / "qfil", lambda path: write_qfil(path, firmware / "raw/super.img"))
     once(more / "gpt.bin", lambda path: write_disk(path, firmware / "raw"))
     once(more / "delta", lambda path: write_delta(path, ROOT / "tests/data/delta.tar.xz", PACKER["field"], mib << 18))
+    once(more / "update", lambda path: write_update(path, firmware, PACKER["field"]))
     small = (8, lzma.compress(b"data" * 1024), 1)
     for scale in (1, 10):
         once(more / f"ota-x{scale}.bin", lambda path: write_payload(path, "system", operations_of(firmware / "raw/system.img") * scale))
