@@ -65,6 +65,11 @@ pub struct FirstLink {
 }
 
 impl Job {
+    /// How many folders lie between the target folder and the entry.
+    fn depth(&self) -> usize {
+        self.path.iter().filter(|&&byte| byte == b'/').count()
+    }
+
     pub fn name(&self) -> &[u8] {
         self.path.rsplit(|&byte| byte == b'/').next().unwrap_or_default()
     }
@@ -152,7 +157,9 @@ impl Writer<'_> {
             return Ok(());
         }
         match node.kind() {
-            Kind::Symlink => folder.symlink(job.name(), attributes, &node.link_target()?)?,
+            Kind::Symlink => {
+                folder.symlink(job.name(), attributes, &node.link_target_at(job.depth())?)?
+            }
             Kind::Fifo => folder.fifo(job.name(), attributes)?,
             _ => {
                 self.progress.writing(shown(&job.path));

@@ -54,6 +54,19 @@ impl Node {
         Ok(relative(&folder.names(), &path))
     }
 
+    /// The target for a copy of this link that lies `depth` folders below the top of an extraction.
+    /// In the phone's own view that top stands for the root, so the target climbs no higher.
+    pub fn link_target_at(&self, depth: usize) -> Result<Vec<u8>> {
+        let target = self.link_target()?;
+        let steps: Vec<_> = target.split(|&byte| byte == b'/').collect();
+        let ups = steps.iter().take_while(|step| **step == b"..").count();
+        Ok(match &steps[ups.saturating_sub(depth)..] {
+            _ if !self.is_rewritten_link() => target.clone(),
+            [] => b".".to_vec(),
+            kept => kept.join(&b'/'),
+        })
+    }
+
     pub(super) fn is_rewritten_link(&self) -> bool {
         self.0.is_in_rootfs && self.kind() == Kind::Symlink
     }
