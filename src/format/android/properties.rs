@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use crate::{error::Result, format::decode_text};
 
-/// The files that init loads, in its order, by partition. A later one overrides an earlier one. Where
-/// there are several paths, the first that exists is taken.
+/// The files that init loads, in its order, by partition. Where there are several paths,
+/// the first that exists is taken.
 const FILES: [(&str, &[&str]); 9] = [
     ("system", &["system/etc/prop.default", "prop.default", "default.prop"]),
     ("system", &["system/build.prop"]),
@@ -20,6 +20,8 @@ const FILES: [(&str, &[&str]); 9] = [
 
 /// The partitions that `ro.product.*` is taken from, unless the build gives another order.
 const DEFAULT_SOURCE_ORDER: &str = "product,odm,vendor,system_ext,system";
+/// The API level of Android 10.
+const OVERRIDING_SINCE: u32 = 29;
 /// Files that import each other could go on for ever.
 const MOST_IMPORTS: usize = 32;
 
@@ -35,7 +37,8 @@ pub type ReadFile<'a> = dyn Fn(&str) -> Result<Option<Vec<u8>>> + 'a;
 
 #[derive(Default)]
 pub struct Properties {
-    values: HashMap<String, Sourced>,
+    /// The first and the last value of each key.
+    values: HashMap<String, [Sourced; 2]>,
     /// The partitions whose files cannot be read, and why.
     pub unreadable: Vec<(&'static str, String)>,
     imports: usize,
@@ -73,15 +76,22 @@ impl Properties {
             } else if let Some((key, value)) = line.split_once('=') {
                 let key = key.trim_end();
                 let source = format!("/{path}: {key}");
-                self.values
-                    .insert(key.into(), Sourced { value: value.trim_start().into(), source });
+                let found = Sourced { value: value.trim_start().into(), source };
+                let [_, last] =
+                    self.values.entry(key.into()).or_insert([found.clone(), found.clone()]);
+                *last = found;
             }
         }
         Ok(true)
     }
 
+    /// A later file overrides an earlier one, except that an older init sets `ro.*` only once.
     pub fn get(&self, key: &str) -> Option<Sourced> {
-        self.values.get(key).filter(|found| !found.value.is_empty()).cloned()
+        let level = self.values.get("ro.build.version.sdk");
+        let level = level.and_then(|[first, _]| first.value.parse::<u32>().ok());
+        let [first, last] = self.values.get(key)?;
+        let found = if level.is_some_and(|level| level < OVERRIDING_SINCE) { first } else { last };
+        (!found.value.is_empty()).then(|| found.clone())
     }
 
     /// The first partition's own property, by the build's order. It is unknown if a partition that
