@@ -100,7 +100,25 @@ pub fn kernel_release(banner: &[u8]) -> Option<String> {
 }
 
 /// The fields of an image's header that are set on purpose, and do not follow from its sections.
-pub const HEADER_SETTINGS: [&str; 4] = ["header_version", "os_version", "os_patch_level", "board"];
+pub const HEADER_SETTINGS: [&str; 10] = [
+    "header_version",
+    "os_version",
+    "os_patch_level",
+    "board",
+    "page_size",
+    "kernel_address",
+    "ramdisk_address",
+    "second_address",
+    "tags_address",
+    "dtb_address",
+];
+
+/// The suffixes of bootloaders and other programs that are flashed, and are no partitions by name.
+pub const FIRMWARE_SUFFIXES: [&str; 4] = [".elf", ".mbn", ".melf", ".fv"];
+
+/// A folder with one of these is an extracted build, not a package.
+pub const SIGNS_OF_A_DUMP: [&str; 3] =
+    ["system/build.prop", "system/system/build.prop", "vendor/build.prop"];
 
 /// Where a block OTA keeps a patch to a partition that its script applies, and fwmount does not.
 pub fn script_patches(partition: &[u8]) -> [Vec<u8>; 2] {

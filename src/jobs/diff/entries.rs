@@ -12,7 +12,7 @@ use super::{
     report::{ChangeKind, Diff, Difference},
 };
 use crate::{
-    error::{Context, Result, catch_panic},
+    error::{Context, ErrorKind, Result, catch_panic},
     format::{
         Role,
         files::{Kind, Listing},
@@ -41,7 +41,34 @@ pub struct Comparison<'a> {
     pub left_out: HashSet<Vec<u8>>,
 }
 
+/// The entry at `path` below `top`, without following a link at its end.
+pub fn entry_at(top: &Node, path: &[u8]) -> Result<Option<Node>> {
+    if path.is_empty() {
+        return Ok(Some(top.clone()));
+    }
+    match top.resolve(path, false) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        found => found.map(Some),
+    }
+}
+
 impl Pair {
+    /// What the two lead to, if they are links with one target that leads somewhere. Like diff, this
+    /// is for links that the user has named.
+    pub fn followed(self) -> Result<Self> {
+        let is_link = |node: &&Node| node.kind() == Kind::Symlink;
+        let links = self.old.as_ref().filter(is_link).zip(self.new.as_ref().filter(is_link));
+        let Some((old, new)) = links else { return Ok(self) };
+        if old.stored_link_target()? != new.stored_link_target()? {
+            return Ok(self);
+        }
+        let follow = |link: &Node| link.parent().unwrap_or(link).resolve_quietly(link.name());
+        Ok(match (follow(old)?, follow(new)?) {
+            (None, None) => self,
+            (old, new) => Self { old, new, ..self },
+        })
+    }
+
     fn files(&self) -> Option<(&Node, &Node)> {
         let is_file = |node: &&Node| node.kind() == Kind::File;
         self.old.as_ref().filter(is_file).zip(self.new.as_ref().filter(is_file))
@@ -160,6 +187,20 @@ impl<'a> Comparison<'a> {
             differences.insert(0, Difference::CONTENTS);
         }
         Ok(differences)
+    }
+
+    /// Compares two files by their bytes alone.
+    pub fn compare_bytes(&self, files: &Pair) -> Result<()> {
+        let (change, differences) = match (&files.old, &files.new) {
+            (Some(old), Some(new)) if self.have_equal_bytes(old, new, files.guards)? => {
+                return Ok(());
+            }
+            (Some(_), Some(_)) => (ChangeKind::Changed, vec![Difference::CONTENTS]),
+            (Some(_), None) => (ChangeKind::Removed, Vec::new()),
+            (None, _) => (ChangeKind::Added, Vec::new()),
+        };
+        self.diff.lock().note(&files.path, change, Kind::File, differences);
+        Ok(())
     }
 
     pub fn have_equal_bytes(&self, old: &Node, new: &Node, guards: Guards) -> Result<bool> {

@@ -2,19 +2,20 @@
 
 mod aspects;
 mod entries;
+mod loose;
 mod partitions;
 mod report;
 
 use std::{collections::BTreeSet, os::unix::ffi::OsStrExt, path::PathBuf};
 
-use entries::{Comparison, Pair};
-use partitions::{ByName, PartitionPair, entry_at};
+use entries::{Comparison, Pair, entry_at};
+use partitions::{ByName, PartitionPair};
 pub use report::{Change, ChangeKind, Diff, Difference, Trouble};
 
 use super::Progress;
 use crate::{
     error::{Context, Result},
-    format::android::stated,
+    format::android::mounts,
     source::sameness::Guards,
     tree::{Node, Tree},
 };
@@ -51,20 +52,31 @@ pub fn diff(
 ) -> Result<Diff> {
     let path = options.wanted();
     let mut comparison = Comparison::new(progress);
-    let mut old_partitions = partitions_of(old, &comparison)?;
+    let old_partitions = partitions_of(old, &comparison)?;
     let new_partitions = partitions_of(new, &comparison)?;
-    if is_incremental(new, &new_partitions) {
-        // An update leaves the partitions that it does not name as they are.
-        let is_untouched = |name: &&Vec<u8>| !new_partitions.contains_key(*name);
-        comparison.left_out.extend(old_partitions.keys().filter(is_untouched).cloned());
-        old_partitions.retain(|name, _| !comparison.left_out.contains(name));
-        refuse_script_patches(new, &comparison, &path)?;
+    // An update leaves the partitions that it does not name as they are.
+    let is_update = is_incremental(new, &new_partitions);
+    let is_untouched = |(name, _): &(Vec<u8>, _)| is_update && !new_partitions.contains_key(name);
+    let (untouched, old_partitions): (ByName, ByName) =
+        old_partitions.into_iter().partition(is_untouched);
+    for name in untouched.keys().filter(|name| path.is_empty() || partition_of(&path) == *name) {
+        comparison.noting_trouble(name, || loose::refuse_script_patch(new, name));
     }
 
-    if comparison.left_out.contains(partition_of(&path)) {
-        // The update leaves all of it as it is.
-    } else if new.root.tree().options.rootfs {
+    if new.root.tree().options.rootfs {
+        if let Some(name) = untouched
+            .keys()
+            .find(|name| mounts::STANDARD.iter().any(|known| known.as_bytes() == *name))
+        {
+            let name = String::from_utf8_lossy(name);
+            bail!(Unsupported, "{}: it lacks {name}, so compare without --rootfs", new.label);
+        }
+        let new = if untouched.contains_key(partition_of(&path)) { old } else { new };
+        comparison.left_out.extend(untouched.into_keys());
         compare_folders(&comparison, &old.view, &new.view, &path)?;
+    } else if untouched.contains_key(partition_of(&path)) {
+        // Nothing can differ, but the path may be mistyped.
+        compare_partitions(&comparison, &untouched, &untouched, &path);
     } else if let Some(images) = lone_images((old, &old_partitions), (new, &new_partitions)) {
         match path.is_empty() {
             true => images.compare(&comparison)?,
@@ -74,10 +86,14 @@ pub fn diff(
         compare_folders(&comparison, &plain_top(old)?, &plain_top(new)?, &path)?;
     } else {
         for (tree, partitions) in [(old, &old_partitions), (new, &new_partitions)] {
-            let has_some = !partitions.is_empty() || !comparison.left_out.is_empty();
+            let has_some = !partitions.is_empty() || !untouched.is_empty();
             ensure!(has_some, InvalidInput, "{}: it has no partitions to compare", tree.label);
         }
         compare_partitions(&comparison, &old_partitions, &new_partitions, &path);
+        if path.is_empty() {
+            comparison
+                .noting_trouble(b"", || loose::compare_firmware(&comparison, old, new, is_update));
+        }
     }
     let mut diff = comparison.diff.into_inner();
     diff.sort();
@@ -90,20 +106,6 @@ fn partition_of(path: &[u8]) -> &[u8] {
     first.strip_suffix(IMAGE_SUFFIX).unwrap_or(first)
 }
 
-/// A partition that the update's script patches is not left as it is, and cannot be compared.
-fn refuse_script_patches(new: &Tree, comparison: &Comparison, path: &[u8]) -> Result<()> {
-    let is_wanted = |name: &&Vec<u8>| path.is_empty() || partition_of(path) == *name;
-    for name in comparison.left_out.iter().filter(is_wanted) {
-        for patch in stated::script_patches(name) {
-            if let Some(patch) = new.root.resolve_quietly(&patch)? {
-                let error = error!(Unsupported, "fwmount does not apply {}", patch.label());
-                comparison.diff.lock().fail(name, error);
-            }
-        }
-    }
-    Ok(())
-}
-
 fn partitions_of(tree: &Tree, comparison: &Comparison) -> Result<ByName> {
     let found = tree.inputs.partitions().at(|| &tree.label)?;
     if let Some(failure) = &found.failure {
@@ -112,6 +114,7 @@ fn partitions_of(tree: &Tree, comparison: &Comparison) -> Result<ByName> {
             .lock()
             .fail(b"", failure.at(format!("{} may have more partitions", tree.label)));
     }
+    loose::refuse_dump(tree, !found.list.is_empty() || found.failure.is_some())?;
     Ok(partitions::by_name(&found))
 }
 
@@ -145,11 +148,9 @@ fn plain_top(tree: &Tree) -> Result<Node> {
 }
 
 fn compare_folders(comparison: &Comparison, old: &Node, new: &Node, path: &[u8]) -> Result<()> {
-    let find =
-        |top: &Node| if path.is_empty() { Ok(Some(top.clone())) } else { entry_at(top, path) };
-    let old = find(old).at(|| "in OLD")?;
-    let new = find(new).at(|| "in NEW")?;
-    comparison.walk(Pair { path: path.into(), old, new, guards: Guards::Checked });
+    let old = entry_at(old, path).at(|| "in OLD")?;
+    let new = entry_at(new, path).at(|| "in NEW")?;
+    comparison.walk(Pair { path: path.into(), old, new, guards: Guards::Checked }.followed()?);
     Ok(())
 }
 

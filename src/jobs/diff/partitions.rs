@@ -2,12 +2,9 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use super::{
-    entries::{Comparison, Pair},
-    report::{ChangeKind, Difference},
-};
+use super::entries::{Comparison, Pair, entry_at};
 use crate::{
-    error::{Context, ErrorKind, Result},
+    error::{Context, Result},
     format::{
         Role,
         android::stated::HEADER_SETTINGS,
@@ -89,27 +86,16 @@ impl PartitionPair<'_> {
             Some((_, contents)) => entry_at(&contents, path),
             None => Ok(None),
         };
-        comparison.walk(self.pair(join(self.name, path), find)?);
+        comparison.walk(self.pair(join(self.name, path), find)?.followed()?);
         Ok(())
     }
 
     /// Compares the two as plain files.
     pub fn compare_images(&self, comparison: &Comparison) -> Result<()> {
-        let images = self.images()?;
-        let (change, differences) = match (&images.old, &images.new) {
-            (Some(old), Some(new)) => {
-                if self.hash_of_old_is(Node::checksum)
-                    || comparison.have_equal_bytes(old, new, images.guards)?
-                {
-                    return Ok(());
-                }
-                (ChangeKind::Changed, vec![Difference::CONTENTS])
-            }
-            (Some(_), None) => (ChangeKind::Removed, Vec::new()),
-            (None, _) => (ChangeKind::Added, Vec::new()),
-        };
-        comparison.diff.lock().note(&images.path, change, Kind::File, differences);
-        Ok(())
+        match self.hash_of_old_is(Node::checksum) {
+            true => Ok(()),
+            false => comparison.compare_bytes(&self.images()?),
+        }
     }
 
     pub fn compare(&self, comparison: &Comparison) -> Result<()> {
@@ -165,16 +151,4 @@ fn have_equal_sections(comparison: &Comparison, contents: &Pair) -> Result<bool>
         }
     }
     Ok(true)
-}
-
-/// The entry at `path` below `top`. A link is followed if it leads somewhere, as diff follows one
-/// that is named to it.
-pub fn entry_at(top: &Node, path: &[u8]) -> Result<Option<Node>> {
-    if let Some(followed) = top.resolve_quietly(path)? {
-        return Ok(Some(followed));
-    }
-    match top.resolve(path, false) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        link => link.map(Some),
-    }
 }
