@@ -63,6 +63,9 @@ pub const MAX_PUFFED: u64 = 2 * MAX_UNIT;
 pub const MAX_TRANSFERS: u64 = 1 << 17;
 pub const MAX_TRANSFER_RANGES: u64 = 1 << 20;
 
+/// The source of a command, all of which is hashed at its first read. It is one file at most.
+pub const MAX_TRANSFER_SOURCE: u64 = 4 * GIB;
+
 /// Commands in a row of which each reads what the one before it wrote. The generator makes none.
 pub const MAX_TRANSFER_CHAIN: u64 = 32;
 

@@ -342,3 +342,29 @@ fn lists_and_imgdiff_patches_are_saved_as_fuzzing_seeds() {
         }
     }
 }
+
+/// A list of version 4 that zeroes `blocks` blocks and moves them onto themselves.
+fn with_move_of_zeros(blocks: u64) -> Scratch {
+    let hash = "1ceaf73df40e531df3bfb26b4fb7cd95fb7bff1d";
+    let range = format!("2,0,{blocks}");
+    let list = format!("4\n1\n0\n0\nzero {range}\nmove {hash} {range} {blocks} {range}\n");
+    let scratch = Scratch::with("new/system.transfer.list", list);
+    scratch.write("new/system.new.dat", "");
+    scratch.write("new/system.patch.dat", "");
+    scratch
+}
+
+#[test]
+fn a_move_of_terabytes_is_refused_before_it_is_hashed() {
+    let scratch = with_move_of_zeros(4_000_000_000);
+    scratch.refused(&format!("{CAPPED} cat new system.img.raw"), &["the source of a command"]);
+}
+
+#[test]
+fn hashes_that_cover_none_of_the_base_do_not_vouch_for_it() {
+    let scratch = with_move_of_zeros(1);
+    scratch.write("old/system.img", noise(1, 8192));
+    let ran = scratch.run("fwmount cat --base old new system.img.raw > image");
+    assert_eq!(ran.status, 0);
+    assert_has(&ran.err, &["no hash of the earlier build"]);
+}

@@ -141,22 +141,28 @@ fn open(files: &Files, env: &Env) -> Result<Opened> {
     let size = size::of_image(files, &replay.image(replay.written.end(), &before)?, &before)?;
     let image = match &vouched {
         Before::Old(old) if has_hashed_transfers => {
-            let unwritten = old::vouched_for_by_transfers(old, &replay.witnesses)?;
+            let unwritten =
+                match range_hashes.before.as_ref().filter(|_| replay.witnesses.is_empty()) {
+                    Some(hash) => old::vouched_for_by_script(old, hash, &update)?,
+                    None => old::vouched_for_by_transfers(old, &replay.witnesses)?,
+                };
             replay.image(size, &Before::Old(unwritten))?
         }
         _ => replay.image(size, &vouched)?,
     };
 
     let uses_old = summary.has_transfers || replay.written.painted() < size;
+    let is_unchecked = match has_hashed_transfers {
+        true => replay.witnesses.is_empty() && replay.written.painted() < size,
+        false => uses_old,
+    };
     let warning = match &before {
         Before::Unknown(cause) if uses_old => Some(format!("part of the image gives EIO: {cause}")),
-        Before::Old(_) if uses_old && !has_hashed_transfers && range_hashes.before.is_none() => {
-            Some(format!(
-                "the update has no hash of the earlier build, so if {} is not that build, the image \
+        Before::Old(_) if is_unchecked && range_hashes.before.is_none() => Some(format!(
+            "the update has no hash of the earlier build, so if {} is not that build, the image \
                  has wrong bytes",
-                update.base_label
-            ))
-        }
+            update.base_label
+        )),
         _ => None,
     };
     let report = BlockOta {

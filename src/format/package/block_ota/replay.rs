@@ -13,7 +13,9 @@ use super::{
 use crate::{
     codec::{digest::Algorithm, hash_tree::HashTree},
     error::{Error, Result},
-    limits::{self, MAX_TRANSFER_CHAIN, MAX_TRANSFER_RANGES, MAX_TRANSFERS, MIB},
+    limits::{
+        self, MAX_TRANSFER_CHAIN, MAX_TRANSFER_RANGES, MAX_TRANSFER_SOURCE, MAX_TRANSFERS, MIB,
+    },
     source::{Cache, Canvas, Extents, Guarded, Piece, Src, Units},
 };
 
@@ -142,12 +144,14 @@ impl<'a> Replay<'a> {
         let mut canvas = Canvas::default();
         let mut placed = buffer.places.len();
         scatter(&mut canvas, &self.read(&buffer.blocks)?, &buffer.places)?;
+        // Each further place may split a run.
+        self.count_runs(buffer.places.0.len().saturating_sub(1))?;
         for (id, places) in &buffer.stashes {
             let stash = self.stashes.get(id);
             let stash = stash.ok_or_else(|| error!(Damaged, "there is no stash {id:.40}"))?;
             scatter(&mut canvas, stash, places)?;
             placed = placed.saturating_add(places.len());
-            self.count_runs(stash.len())?;
+            self.count_runs(stash.len() + places.0.len().saturating_sub(1))?;
         }
         let is_tiled = [placed, canvas.painted(), canvas.end()] == [buffer.len; 3];
         ensure!(is_tiled, Damaged, "its source does not name each of its blocks once");
@@ -196,6 +200,11 @@ impl<'a> Replay<'a> {
         if runs.iter().any(|(_, piece)| *piece == NO_BASE) {
             return self.write(&transfer.target, NO_BASE);
         }
+        limits::check(
+            "the size of the source of a command",
+            transfer.source.len,
+            MAX_TRANSFER_SOURCE,
+        )?;
         let Node { bytes: source, depth } = self.join(&runs)?;
         let step =
             Arc::new(Step { update: self.update.clone(), line, source, hashes: transfer.hashes });

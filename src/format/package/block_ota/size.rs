@@ -58,11 +58,11 @@ fn file_system_size(image: &Src) -> Option<u64> {
 /// The size of the image, of which `listed` is as much as the list names.
 pub fn of_image(files: &Files, listed: &Src, before: &Before) -> Result<u64> {
     let named = listed.len()?;
-    let stated = resized_to(files).or_else(|| file_system_size(listed));
+    let stated = || resized_to(files).or_else(|| file_system_size(listed));
     Ok(named.max(match before {
-        Before::Nothing => stated.unwrap_or(0),
+        Before::Nothing => stated().unwrap_or(0),
         Before::Old(old) => resized_to(files).unwrap_or(old.len()?),
-        Before::Unknown(_) => match stated {
+        Before::Unknown(_) => match stated() {
             Some(size) => size,
             // An AVB footer is always at the very end of its partition.
             None if matches!(Vbmeta::from_footer(listed), Ok(Some(_))) => named,
