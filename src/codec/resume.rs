@@ -18,6 +18,9 @@ const NEAR_UNIT_END: u64 = 192 * KIB;
 /// After this many blocks in a row have ended elsewhere, any place will do.
 const MOST_BLOCKS_PASSED: u32 = 200;
 
+/// An offer costs deflating a window, and a block may have just ten bits.
+const LEAST_BETWEEN_OFFERS: u64 = 16 << 10;
+
 const GZIP_TRAILER: u64 = 8;
 
 /// Goes along with one decoder.
@@ -30,6 +33,8 @@ pub struct Tracker {
     /// Whether the member was entered at a restart point, so that zlib does not check its trailer.
     owes_trailer: bool,
     blocks_passed: u32,
+    /// No place before this bit of the stored bytes is offered.
+    next_offer: u64,
 }
 
 /// What to do in the next step.
@@ -43,7 +48,14 @@ pub struct Plan {
 impl Tracker {
     /// The decoder's output is cut into units of `unit` bytes.
     pub fn new(notes: &Arc<Notes>, unit: u64) -> Self {
-        Self { notes: notes.clone(), unit, member_start: 0, owes_trailer: false, blocks_passed: 0 }
+        Self {
+            notes: notes.clone(),
+            unit,
+            member_start: 0,
+            owes_trailer: false,
+            blocks_passed: 0,
+            next_offer: 0,
+        }
     }
 
     pub fn resumed(self, point: &RestartPoint, is_gzip: bool) -> Self {
@@ -69,11 +81,13 @@ impl Tracker {
         let is_well_placed = offset.next_multiple_of(self.unit) - offset <= NEAR_UNIT_END;
         if (is_well_placed || self.blocks_passed > MOST_BLOCKS_PASSED)
             && offset > 0
+            && bit_offset >= self.next_offer
             && let Some(window) = engine.window()
         {
             let point = RestartPoint { offset, bit_offset, member_start: self.member_start, crc32 };
             self.notes.offer_point(&point, &window);
             self.blocks_passed = 0;
+            self.next_offer = bit_offset + 8 * LEAST_BETWEEN_OFFERS;
         }
     }
 
