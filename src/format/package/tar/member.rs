@@ -44,9 +44,9 @@ pub fn read(tar: &Src, window: &mut Window, mut position: u64) -> Result<Member>
         let raw: RawHeader = block.record(0)?;
         let size = length(&raw.size)?;
         position += BLOCK;
-        let body = |limit| {
-            limits::check("the size of an extended header", size, limit)
-                .and_then(|()| tar.read_vec(position, size))
+        let mut body = |limit| {
+            limits::check("the size of an extended header", size, limit)?;
+            window.get(position, size as usize).map(<[u8]>::to_vec)
         };
         match raw.typeflag {
             typeflag::GNU_LONG_NAME => {
