@@ -149,6 +149,7 @@ pub static FORMATS: &[&Format] = &[
     &Format::set("sin-piece", sony::find, sony::companions),
     &Format::set("block-ota", block_ota::set::find, block_ota::set::companions),
     &Format::set("sparse-set", sparse::set::find, sparse::set::companions),
-    &Format::set("retrofit-super", lp::retrofit::find, lp::retrofit::companions),
+    &Format::set("retrofit-super", lp::retrofit::find, lp::retrofit::companions)
+        .with_early_rename(lp::retrofit::early_rename),
     &Format::footer("avb_footer", avb::describe_footer, avb::verify::checks),
 ];

@@ -118,3 +118,24 @@ fn a_mount_in_the_background_gives_the_hints_beforehand() {
         assert!(!mount(arguments).contains("hint"), "{arguments}");
     }
 }
+
+#[test]
+fn a_block_device_does_not_pass_for_its_logical_partition() {
+    let data = noise(1, 8192);
+    let tables = lp::slot_on(
+        &[("vendor", 2, &[(Some(4096), 8192, 1)])],
+        &[("system", lp::DATA), ("vendor", 12288)],
+    );
+    let scratch = Scratch::with("system.img", lp::image([&tables, &tables], &[]));
+    scratch.write("vendor.img", [&[0; 4096], &data[..]].concat());
+    pack(&scratch, "vendor.img large system.img");
+    assert_same(&scratch.cat("--first-match a.tgz by-name/vendor.img"), &data);
+}
+
+#[test]
+fn a_hard_link_to_a_later_member_never_gives_the_first() {
+    let scratch = Scratch::with("a", "first");
+    scratch.sh("tar cf a.tar a; rm a; echo second > a; ln a b; tar rf a.tar a b; gzip a.tar");
+    scratch
+        .refused("fwmount cat --first-match a.tar.gz a.tar.d/b", &["hard link", "--first-match"]);
+}

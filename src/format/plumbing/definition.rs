@@ -7,7 +7,7 @@ use super::{
     report::Details,
     request::{Env, Opened, Request},
     role::Role,
-    set::{Companions, Find},
+    set::{Companions, File, Find, Rename},
 };
 use crate::{error::Result, source::Src};
 
@@ -16,6 +16,7 @@ pub type Confirm = fn(&Src) -> Result<bool>;
 pub type Open = fn(&Request) -> Result<Opened>;
 /// Takes a file that no probe has accepted, and its head.
 pub type LastResort = fn(&Src, &[u8], &Clues, &Arc<Env>) -> bool;
+pub type EarlyRename = fn(File, &Arc<Env>) -> Option<Rename>;
 pub type DescribeFooter = fn(&Src) -> Result<Option<Details>>;
 pub type PartitionChecks = fn(&PartitionImage, &Verifier) -> Vec<Check>;
 
@@ -43,6 +44,8 @@ pub struct Format {
     /// The name under which this is the main file of a package, which `info` describes too.
     pub main_file: Option<&'static str>,
     pub text_form: Option<TextForm>,
+    /// For a set, its say in the name of a file whose fellows may not have been met yet.
+    pub early_rename: Option<EarlyRename>,
 }
 
 /// Text that says all that a file does, and appears beside it under another suffix.
@@ -111,6 +114,7 @@ impl Format {
             is_usual_name: |_| false,
             main_file: None,
             text_form: None,
+            early_rename: None,
         }
     }
 
@@ -131,6 +135,10 @@ impl Format {
     /// A set, whose images are encoded in its members.
     pub const fn set(name: &'static str, find: Find, companions: Companions) -> Self {
         Self::new(name, Role::Encoding, Recognition::Set { find, companions })
+    }
+
+    pub const fn with_early_rename(self, rename: EarlyRename) -> Self {
+        Self { early_rename: Some(rename), ..self }
     }
 
     /// A footer, which `info` describes under the key `name`.

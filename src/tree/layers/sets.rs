@@ -69,13 +69,26 @@ impl Sets {
     }
 
     /// No set can be put together before all of a folder is known. Until then, each file with a
-    /// number in its name counts as a member, so that no piece passes for a whole image.
+    /// number in its name counts as a member, so that no piece passes for a whole image. So does
+    /// `X` once there is an `X.1`.
     pub(super) fn in_partial(folder: &Folder) -> Self {
-        let names = folder.files().map(|entry| &*entry.name);
-        Self {
-            members: names.filter(|name| has_number(name)).map(<[u8]>::to_vec).collect(),
-            ..Self::default()
+        let env = &folder.container.tree().env;
+        let early_renames: Vec<_> =
+            env.formats.iter().filter_map(|format| format.early_rename).collect();
+        let mut sets = Self::default();
+        for entry in folder.files() {
+            if has_number(&entry.name) {
+                sets.members.insert(entry.name.to_vec());
+                sets.members.extend(entry.name.strip_suffix(b".1").map(<[u8]>::to_vec));
+            }
+            for early_rename in &early_renames {
+                let files = folder.container.files.clone();
+                let inode = entry.inode;
+                let rename = early_rename(File::new(&entry.name, move || files.data(inode)), env);
+                sets.renames.extend(rename.map(|rename| (entry.name.to_vec(), rename)));
+            }
         }
+        sets
     }
 
     fn add(&mut self, folder: &Folder, format: &'static Format, found: Found) -> Result<()> {

@@ -1,5 +1,7 @@
 //! Goes through the members of a tar from the front.
 
+use std::collections::HashSet;
+
 use super::{
     header::{self, BLOCK, has_magic, is_header},
     md5_line,
@@ -38,7 +40,7 @@ pub struct Walk {
     /// The number of ranges in all the sparse members together.
     ranges: u64,
     damaged_places: usize,
-    repeated_names: usize,
+    repeated_names: HashSet<Vec<u8>>,
     pub warnings: Vec<String>,
     pub damage: Option<String>,
 }
@@ -82,7 +84,7 @@ impl Walk {
             members: Vec::new(),
             ranges: 0,
             damaged_places: 0,
-            repeated_names: 0,
+            repeated_names: HashSet::new(),
             warnings: Vec::new(),
             damage: None,
         }
@@ -132,13 +134,18 @@ impl Walk {
         if self.is_at_end()? {
             return Ok(None);
         }
-        let member = member::read(&self.source, &mut self.window, self.position)?;
+        let mut member = member::read(&self.source, &mut self.window, self.position)?;
         let end = member.end();
         let name = String::from_utf8_lossy(&member.path[..member.path.len().min(200)]).into_owned();
         self.ranges += member.ranges;
         header::check_ranges(self.ranges)?;
         if !self.salvage {
             self.source.require(member.data_offset, member.stored_size).at(|| &name)?;
+        }
+        if member.link_to.take_if(|target| self.repeated_names.contains(target)).is_some() {
+            let cause =
+                error!(Unsupported, "it is a hard link to a member that --first-match hides");
+            member.entry = Entry::file(ExtentMap::missing("tar", 1, cause)?);
         }
         let listed = (member.path.clone(), member.data_offset, member.stored_size);
         let mut member = Some(member);
@@ -147,9 +154,9 @@ impl Walk {
             is_repeated = self.first_match && builder.find(&listed.0).is_some();
             member.take().map_or(Ok(()), |member| place(member, builder))
         })?;
+        let is_news = is_repeated && self.repeated_names.insert(listed.0.clone());
         self.members.push(listed);
-        self.repeated_names += usize::from(is_repeated);
-        if is_repeated && self.repeated_names <= MOST_REPEATED_NAMES {
+        if is_news && self.repeated_names.len() <= MOST_REPEATED_NAMES {
             self.warn(format!(
                 "a later member is also called {name}; tar would take that, but --first-match \
                  takes the first"
