@@ -24,8 +24,8 @@ fn every_version_and_compression_reads_with_dtc() {
             assert_same(&scratch.read(&format!("m/0{index}.dtb")), blob);
         }
         assert_has(&scratch.sh("dtc -q -I dtb -O dts m/03.dtb"), &["model = \"Lz4\""]);
-        assert_eq!(scratch.sh("ls m | head -3"), "00.dtb\n00.dtb.d\n01.dtb\n");
-        assert_eq!(scratch.sh("ls m | wc -l"), "10\n");
+        assert_eq!(scratch.sh("ls m | head -3"), "00.dtb\n00.dtb.d\n00.dts\n");
+        assert_eq!(scratch.sh("ls m | wc -l"), "15\n");
     }
 }
 

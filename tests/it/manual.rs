@@ -7,7 +7,7 @@ const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
 /// Runs the commands of each `console` block, and compares what they print with the block.
 #[test]
 fn transcripts_are_true() {
-    for page in ["README.md", "docs/tree.md"] {
+    for page in ["README.md", "docs/tree.md", "docs/questions.md"] {
         let text = std::fs::read_to_string(format!("{PROJECT}/{page}")).unwrap();
         let scratch = with_firmware();
         scratch.sh("ln -s fw/in/* .");

@@ -9,6 +9,7 @@ pub mod images;
 pub mod lp;
 pub mod namespace;
 pub mod payload;
+pub mod phone;
 mod scratch;
 #[cfg(feature = "http")]
 pub mod servers;
