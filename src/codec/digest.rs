@@ -54,6 +54,15 @@ impl Algorithm {
     }
 }
 
+pub fn crc32_of_source(source: &dyn Source) -> Result<u32> {
+    let mut hasher = crc32fast::Hasher::new();
+    source.scan(|bytes| {
+        hasher.update(bytes);
+        Ok(())
+    })?;
+    Ok(hasher.finalize())
+}
+
 pub fn sha256(bytes: &[u8]) -> [u8; 32] {
     Sha256::digest(bytes).into()
 }

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     codec::{
-        digest::Algorithm,
+        digest::{Algorithm, crc32_of_source},
         signature::{PublicKey, SignedData},
     },
     error::{Context, Result},
@@ -102,14 +102,9 @@ pub fn checks(zip: &Arc<Zip>, verifier: &Verifier) -> Vec<Check> {
 
 fn crc(zip: &Zip, index: u32) -> Result<Verdict> {
     let member = &zip.members[index as usize];
-    let mut hasher = crc32fast::Hasher::new();
     member.check_local_header(&zip.source)?;
-    let source = zip.open(index)?;
-    source.scan(|bytes| {
-        hasher.update(bytes);
-        Ok(())
-    })?;
-    Ok(Verdict::compare("CRC-32", &hasher.finalize().to_be_bytes(), &member.crc32.to_be_bytes()))
+    let found = crc32_of_source(&*zip.open(index)?)?;
+    Ok(Verdict::compare("CRC-32", &found.to_be_bytes(), &member.crc32.to_be_bytes()))
 }
 
 fn property_files(zip: &Zip, key: &str) -> Result<Verdict> {
