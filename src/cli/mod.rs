@@ -93,11 +93,7 @@ fn run(cli: Cli) -> Result<Outcome> {
         passes::watch(options);
     }
     match &cli.command {
-        None => {
-            let program = Cli::command();
-            let commands = program.get_subcommands().map(|command| command.get_name().into());
-            mount::run(&cli.mount, options, &commands.collect::<Vec<_>>())
-        }
+        None => mount::run(&cli.mount, options),
         Some(Command::Unmount(arguments)) => unmount::run(arguments),
         Some(Command::Summary(arguments)) => summary::run(arguments, options),
         Some(Command::Diff(arguments)) => diff::run(arguments, options),

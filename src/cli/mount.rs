@@ -7,10 +7,10 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use clap::{Args, ValueHint};
+use clap::{Args, CommandFactory, ValueHint};
 use fuser::SessionACL;
 
-use super::{Outcome, logger, mount_options, output, passes};
+use super::{Outcome, args::Cli, logger, mount_options, output, passes};
 use crate::{
     error::{Error, Result},
     format::names,
@@ -121,16 +121,20 @@ fn with_hint(error: Error, inputs: &[PathBuf], has_mount_point: bool) -> Error {
     }
 }
 
-/// Fails if `first` is no file, but is nearly the name of one of `commands`.
-fn refuse_misspelt(first: &Path, commands: &[String]) -> Result<()> {
-    let word = first.to_str().filter(|_| fs::symlink_metadata(first).is_err()).unwrap_or_default();
-    let Some(command) = names::nearest(word, commands.iter()) else { return Ok(()) };
+/// Fails if `first` is no file, but is nearly the name of a command.
+fn refuse_misspelt(first: &Path) -> Result<()> {
+    let Some(word) = first.to_str().filter(|_| fs::symlink_metadata(first).is_err()) else {
+        return Ok(());
+    };
+    let program = Cli::command();
+    let commands = program.get_subcommands().map(|command| command.get_name());
+    let Some(command) = names::nearest(word, commands) else { return Ok(()) };
     let error = error!(NotFound, "{word}: No such file or directory, and no such command");
     Err(error.hint(format!("did you mean `fwmount {command}`?")))
 }
 
-pub fn run(arguments: &Arguments, options: &Options, commands: &[String]) -> Result<Outcome> {
-    refuse_misspelt(&arguments.paths[0], commands)?;
+pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
+    refuse_misspelt(&arguments.paths[0])?;
     let (inputs, mount_point) = arguments.inputs_and_mount_point();
     mount_point.map(mount_point::check).transpose()?;
     if let Some(path) = &arguments.log_file {
