@@ -25,6 +25,17 @@ pub fn in_order<T: Send, R: Send>(items: Vec<T>, work: impl Fn(T) -> R + Sync) -
     by_index(results.into_inner())
 }
 
+/// Maps `items` and keeps their order. They are begun in the order of their keys.
+pub fn by_key<T: Send, R: Send, K: Ord>(
+    items: Vec<T>,
+    key: impl Fn(&T) -> K,
+    work: impl Fn(T) -> R + Sync,
+) -> Vec<R> {
+    let mut queue: Vec<_> = items.into_iter().enumerate().collect();
+    queue.sort_by_cached_key(|(_, item)| key(item));
+    by_index(in_order(queue, |(index, item)| (index, work(item))))
+}
+
 /// Maps `items` and keeps their order. The heaviest are begun first, so that the cores finish
 /// together. `progress` hears of the bytes as they are scanned.
 pub fn heaviest_first<T: Send, R: Send>(
@@ -33,18 +44,16 @@ pub fn heaviest_first<T: Send, R: Send>(
     work: impl Fn(T) -> R + Sync,
     progress: &dyn Progress,
 ) -> Vec<R> {
-    let mut queue: Vec<_> = items.into_iter().enumerate().collect();
-    queue.sort_by_key(|(_, item)| Reverse(weight(item)));
-    queue.iter().for_each(|(_, item)| progress.found(weight(item)));
+    items.iter().for_each(|item| progress.found(weight(item)));
     let (sender, receiver) = mpsc::channel();
-    let results = std::thread::scope(|scope| {
+    let metered = move |item| {
+        let mut share = Share { left: weight(&item), sender: sender.clone() };
+        meter::during(move |bytes| share.report(bytes), || work(item))
+    };
+    std::thread::scope(|scope| {
         scope.spawn(move || receiver.iter().for_each(|bytes| progress.done(bytes)));
-        in_order(queue, move |(index, item)| {
-            let mut share = Share { left: weight(&item), sender: sender.clone() };
-            (index, meter::during(move |bytes| share.report(bytes), || work(item)))
-        })
-    });
-    by_index(results)
+        by_key(items, |item| Reverse(weight(item)), metered)
+    })
 }
 
 fn by_index<R>(mut results: Vec<(usize, R)>) -> Vec<R> {

@@ -58,14 +58,11 @@ pub fn sums(
 }
 
 fn hash_all(batch: Vec<Visit>) -> Vec<FileSum> {
-    let mut numbered: Vec<_> = batch.into_iter().enumerate().collect();
-    numbered.sort_by_cached_key(|(_, visit)| visit.node.as_ref().ok().map(Node::stored_position));
-    let mut sums = parallel::in_order(numbered, |(index, Visit { path, node })| {
-        let sha256 = catch_panic(|| sha256(&node?));
-        (index, FileSum { path: OsString::from_vec(path).into(), sha256 })
-    });
-    sums.sort_by_key(|(index, _)| *index);
-    sums.into_iter().map(|(_, sum)| sum).collect()
+    let position = |visit: &Visit| visit.node.as_ref().ok().map(Node::stored_position);
+    parallel::by_key(batch, position, |Visit { path, node }| FileSum {
+        path: OsString::from_vec(path).into(),
+        sha256: catch_panic(|| sha256(&node?)),
+    })
 }
 
 fn sha256(file: &Node) -> Result<[u8; 32]> {
