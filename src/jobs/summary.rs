@@ -16,7 +16,7 @@ use crate::{
         },
         files::Kind,
     },
-    limits::{self, MAX_TABLE},
+    limits::MAX_TABLE,
     tree::{Node, PartitionFile, Partitions, Tree},
 };
 
@@ -157,12 +157,7 @@ fn kernel_version(sections: &Node) -> Result<Option<Sourced>> {
 /// The bytes of the small file at `path`, if there is one.
 fn read(folder: &Node, path: &str) -> Result<Option<Vec<u8>>> {
     let Some(file) = folder.resolve_quietly(path.as_bytes())? else { return Ok(None) };
-    let whole = || {
-        let source = file.source()?;
-        let len = source.len()?;
-        limits::check("its size", len, MAX_TABLE)?;
-        source.read_vec(0, len)
-    };
+    let whole = || file.source()?.read_all("the file", MAX_TABLE);
     (file.kind() == Kind::File).then(whole).transpose().at(|| path)
 }
 
