@@ -23,4 +23,4 @@ pub use layers::{Folder, Inner, Layer};
 pub use node::{Metadata, Node};
 pub use open::{Tree, Validation, check_recognised};
 pub use options::{Options, Slot};
-pub use partitions::{PartitionFile, Partitions, split_slot};
+pub use partitions::{IMAGE_SUFFIX, PartitionFile, Partitions, split_slot};

@@ -17,10 +17,8 @@ use crate::{
     error::{Context, Result},
     format::android::mounts,
     source::sameness::Guards,
-    tree::{Node, Tree},
+    tree::{IMAGE_SUFFIX, Node, Tree},
 };
-
-const IMAGE_SUFFIX: &[u8] = b".img";
 
 /// What a comparison looks at.
 #[derive(Clone, Debug, Default)]

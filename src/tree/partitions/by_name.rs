@@ -15,7 +15,7 @@ use crate::{
     },
 };
 
-const IMAGE_SUFFIX: &[u8] = b".img";
+pub const IMAGE_SUFFIX: &[u8] = b".img";
 
 pub static BY_NAME: RootAddition = RootAddition {
     name: b"by-name",

@@ -6,7 +6,7 @@ mod list;
 mod naming;
 mod search;
 
-pub use by_name::BY_NAME;
+pub use by_name::{BY_NAME, IMAGE_SUFFIX};
 pub use file::PartitionFile;
 pub use list::Partitions;
 pub use naming::split_slot;
