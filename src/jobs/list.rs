@@ -2,7 +2,10 @@
 
 use serde::{Serialize, Serializer};
 
-use super::walk::{Follow, Walk, join};
+use super::{
+    json::hex_unless_text,
+    walk::{Follow, Walk, join},
+};
 use crate::{
     error::Result,
     format::files::{Kind, Xattr},
@@ -121,10 +124,6 @@ impl EntryInfo {
 
 fn text(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).into()
-}
-
-fn hex_unless_text(bytes: &[u8]) -> Option<String> {
-    str::from_utf8(bytes).is_err().then(|| hex(bytes))
 }
 
 fn as_hex_by_name<S: Serializer>(

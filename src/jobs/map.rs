@@ -6,6 +6,7 @@ use std::{fmt, sync::Arc};
 use parking_lot::Mutex;
 use serde::{Serialize, Serializer};
 
+use super::json::as_text;
 use crate::{
     error::{Error, Result},
     source::{
@@ -103,10 +104,6 @@ pub struct LayerOffset {
 
 fn as_hex<S: Serializer>(bytes: &[u8], serializer: S) -> std::result::Result<S::Ok, S::Error> {
     serializer.serialize_str(&hex(bytes))
-}
-
-fn as_text<S: Serializer>(error: &Error, serializer: S) -> std::result::Result<S::Ok, S::Error> {
-    serializer.collect_str(error)
 }
 
 impl Ranges {

@@ -3,6 +3,7 @@
 pub mod diff;
 pub mod extract;
 pub mod info;
+mod json;
 pub mod list;
 pub mod map;
 mod parallel;

@@ -8,7 +8,14 @@ use std::{
 
 use serde::{Serialize, Serializer, ser::SerializeMap};
 
-use crate::{error::Error, format::files::Kind, jobs::list::type_name, source::hex};
+use crate::{
+    error::Error,
+    format::files::Kind,
+    jobs::{
+        json::{as_text, hex_unless_text},
+        list::type_name,
+    },
+};
 
 /// How two builds differ. They are the same only if both lists are empty.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -109,16 +116,12 @@ fn shown(path: &[u8]) -> PathBuf {
 fn as_path_fields<S: Serializer>(path: &std::path::Path, serializer: S) -> Result<S::Ok, S::Error> {
     let mut fields = serializer.serialize_map(None)?;
     fields.serialize_entry("path", &path.to_string_lossy())?;
-    if path.to_str().is_none() {
-        fields.serialize_entry("path_hex", &hex(path.as_os_str().as_bytes()))?;
+    if let Some(exact) = hex_unless_text(path.as_os_str().as_bytes()) {
+        fields.serialize_entry("path_hex", &exact)?;
     }
     fields.end()
 }
 
 fn as_type_name<S: Serializer>(kind: &Kind, serializer: S) -> Result<S::Ok, S::Error> {
     serializer.serialize_str(type_name(*kind))
-}
-
-fn as_text<S: Serializer>(error: &Error, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.collect_str(error)
 }

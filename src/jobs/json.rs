@@ -1,0 +1,14 @@
+//! How the reports spell what JSON has no form for.
+
+use serde::Serializer;
+
+use crate::{error::Error, source::hex};
+
+pub fn as_text<S: Serializer>(error: &Error, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(error)
+}
+
+/// Bytes that are not UTF-8 also come exactly, in a `_hex` field beside their text.
+pub fn hex_unless_text(bytes: &[u8]) -> Option<String> {
+    str::from_utf8(bytes).is_err().then(|| hex(bytes))
+}
