@@ -11,7 +11,10 @@ use std::{
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::room::{self, Reservation, Room};
+use super::{
+    records::Pages,
+    room::{self, Reservation, Room},
+};
 use crate::{
     error::Result,
     limits::{KIB, MAX_UNIT, MIB},
@@ -71,6 +74,8 @@ pub struct Cache {
     /// take.
     room: Arc<Room>,
     state: Mutex<State>,
+    /// These are few and of a fixed number, so they stand outside the budget.
+    pub(super) record_pages: Pages,
 }
 
 struct State {
@@ -110,7 +115,13 @@ impl Cache {
         };
         let budget = budget.max(SMALLEST_BUDGET);
         let room = Room::new(budget / 2 + SMALLEST_BUDGET);
-        Arc::new(Self { budget, room, owners: AtomicU64::new(0), state: Mutex::new(state) })
+        Arc::new(Self {
+            budget,
+            room,
+            owners: AtomicU64::new(0),
+            state: Mutex::new(state),
+            record_pages: Pages::default(),
+        })
     }
 
     pub fn budget(&self) -> u64 {

@@ -21,6 +21,7 @@ mod memo;
 pub mod meter;
 mod overlay;
 mod read;
+mod records;
 pub mod room;
 pub mod sameness;
 pub mod trace;
@@ -44,6 +45,7 @@ pub use identity::{Identity, InputIdentity, LayerKey};
 pub use memo::Memo;
 pub use overlay::Overlay;
 pub use read::{read_span, read_spans};
+pub use records::Records;
 pub use units::{Decode, Unit, Units};
 pub use window::Window;
 

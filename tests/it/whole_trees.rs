@@ -40,6 +40,24 @@ fn a_small_file_costs_one_request() {
 }
 
 #[test]
+fn the_inodes_of_a_folder_are_read_by_the_page() {
+    let scratch = Scratch::new();
+    (0..500).for_each(|number| scratch.write(&format!("tree/{number}"), ""));
+    scratch.sh("mkfs.erofs --quiet erofs.img tree
+                mke2fs -q -t ext4 -O ^has_journal -d tree ext4.img 8M");
+    for name in ["erofs.img", "ext4.img"] {
+        let (firmware, input) = Watched::open(name, scratch.read(name), &Options::default());
+        let folder = firmware.find(format!("{name}.d")).unwrap();
+        input.take();
+        for number in 0..500 {
+            assert_eq!(folder.child(number.to_string()).unwrap().metadata().unwrap().size, 0);
+        }
+        let reads = input.take().len();
+        assert!(reads < 150, "{name}: {reads} reads");
+    }
+}
+
+#[test]
 fn one_file_of_a_set_in_a_zip_opens_only_the_pieces_that_hold_it() {
     let scratch = with_firmware();
     let count = scratch.bytes_read("fw/in/motorola.zip", "cat m/by-name/system/build.prop");

@@ -25,7 +25,7 @@ pub fn map(fs: &Erofs, inode: &Inode, packed: impl Fn() -> Result<Src>) -> Resul
     if size == 0 {
         return Ok(extents.finish(LAYER));
     }
-    let bytes = fs.image.read_vec(at, MAP_HEADER)?;
+    let bytes = fs.records.read(at, MAP_HEADER)?;
     let as_number = bytes.le64(0)?;
     if as_number & WHOLE_FILE_FRAGMENT != 0 {
         return Ok(packed()?.slice(LAYER, as_number & !WHOLE_FILE_FRAGMENT, size));

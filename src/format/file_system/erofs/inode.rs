@@ -146,14 +146,14 @@ pub struct Inode {
 
 impl Inode {
     pub fn read(fs: &Erofs, offset: u64) -> Result<Self> {
-        let mut bytes = fs.image.read_vec(offset, SLOT)?;
+        let mut bytes = fs.records.read(offset, SLOT)?;
         let raw: RawCompact = bytes.record(0)?;
         let format = raw.i_format.get();
         ensure!(format & !FORMAT_ALL == 0, Unsupported, "its format {format:#x} is unknown");
         let layout = Layout::of(format)?;
         let kind = Kind::from_mode(raw.i_mode.get().into())?;
         let mut stat = if format & FORMAT_EXTENDED != 0 {
-            bytes.extend(fs.image.read_vec(offset + SLOT, SLOT)?);
+            bytes.extend(fs.records.read(offset + SLOT, SLOT)?);
             bytes.record::<RawExtended>(0)?.stat(kind)?
         } else {
             raw.stat(kind, fs.epoch)

@@ -23,13 +23,15 @@ use crate::{
         unix::{self, FolderReader},
     },
     limits::{self, MAX_EXTENTS},
-    source::{Cache, Fields, Memo, Piece, Src, holes},
+    source::{Cache, Fields, Memo, Piece, Records, Src, holes},
 };
 
 const LAYER: &str = "erofs";
 
 struct Erofs {
     image: Src,
+    /// The inodes of the image, and what follows each.
+    records: Records,
     cache: Arc<Cache>,
     raw: RawSuperblock,
     block_size: u64,
@@ -51,6 +53,7 @@ pub fn open(request: &Request) -> Result<Opened> {
     let raw = RawSuperblock::read(request.source).at(|| "erofs superblock at byte 0x400")?;
     let fs = Arc::new(Erofs {
         image: request.source.clone(),
+        records: Records::new(request.source, &request.env.decoding.cache),
         cache: request.env.decoding.cache.clone(),
         block_size: raw.block_size(),
         epoch: (raw.build_time.get() as i64, raw.build_time_nsec.get()),

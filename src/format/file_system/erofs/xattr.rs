@@ -83,7 +83,7 @@ pub fn read(fs: &Erofs, inode: &Inode) -> Result<Vec<Xattr>> {
     if inode.xattrs.is_empty() {
         return Ok(found);
     }
-    let area = fs.image.read_vec(inode.xattrs.start, inode.xattrs.end - inode.xattrs.start)?;
+    let area = fs.records.read(inode.xattrs.start, inode.xattrs.end - inode.xattrs.start)?;
     let header: RawHeader = area.record(0)?;
     let shared = area.range(HEADER, 4 * usize::from(header.h_shared_count))?;
     let mut position = HEADER + shared.len();
@@ -95,10 +95,12 @@ pub fn read(fs: &Erofs, inode: &Inode) -> Result<Vec<Xattr>> {
     let mut bytes = 0;
     for id in shared.as_chunks().0 {
         let offset = fs.shared_xattrs + 4 * u64::from(u32::from_le_bytes(*id));
-        let len = fs.image.read_record::<RawEntry>(offset)?.len() as u64;
+        let len =
+            fs.records.read(offset, size_of::<RawEntry>() as u64)?.record::<RawEntry>(0)?.len()
+                as u64;
         bytes += len;
         limits::check("the size of the attributes", bytes, MAX_XATTRS)?;
-        found.extend(parse_entry(fs, &fs.image.read_vec(offset, len)?)?);
+        found.extend(parse_entry(fs, &fs.records.read(offset, len)?)?);
     }
     Ok(found)
 }

@@ -20,13 +20,15 @@ use crate::{
         files::{FileSystem, Listing, Stat, Xattr},
         unix,
     },
-    source::Src,
+    source::{Records, Src},
 };
 
 const ROOT: u64 = 2;
 
 struct Ext4 {
     image: Src,
+    /// The group descriptors and inodes of the image.
+    records: Records,
     superblock: Superblock,
 }
 
@@ -38,7 +40,8 @@ pub fn open(request: &Request) -> Result<Opened> {
     let raw = request.source.read_vec(superblock::OFFSET, superblock::SIZE);
     let superblock =
         raw.and_then(|raw| Superblock::parse(&raw)).at(|| "ext4 superblock at byte 0x400")?;
-    let fs = Arc::new(Ext4 { image: request.source.clone(), superblock });
+    let records = Records::new(request.source, &request.env.decoding.cache);
+    let fs = Arc::new(Ext4 { image: request.source.clone(), records, superblock });
     Ok(Opened::files(fs.clone(), fs))
 }
 
@@ -56,9 +59,9 @@ impl Ext4 {
     fn with_inode<T>(&self, number: u64, work: impl FnOnce(Inode) -> Result<T>) -> Result<T> {
         let offset = self
             .superblock
-            .inode_offset(&self.image, number)
+            .inode_offset(&self.records, number)
             .at(|| format!("ext4 inode {number}"))?;
-        let raw = self.image.read_vec(offset, self.superblock.inode_size);
+        let raw = self.records.read(offset, self.superblock.inode_size);
         let inode = raw.and_then(|raw| Inode::parse(&self.superblock, number as u32, offset, raw));
         inode.and_then(work).at(|| format!("ext4 inode {number} at byte {offset:#x}"))
     }

@@ -14,7 +14,7 @@ use super::{inode::GOOD_OLD_INODE_SIZE, join};
 use crate::{
     error::Result,
     format::unix::{crc32c, feature_names, uuid, zero_extended},
-    source::{Fields, Src, text},
+    source::{Fields, Records, text},
 };
 
 pub const OFFSET: u64 = 1024;
@@ -326,7 +326,7 @@ impl Superblock {
     }
 
     /// The offset of an inode in the image. Inodes are numbered from 1.
-    pub fn inode_offset(&self, image: &Src, number: u64) -> Result<u64> {
+    pub fn inode_offset(&self, records: &Records, number: u64) -> Result<u64> {
         ensure!(
             (1..=self.inodes).contains(&number),
             Damaged,
@@ -337,7 +337,7 @@ impl Superblock {
         let index = (number - 1) % self.inodes_per_group;
         let len = self.descriptor_size.min(size_of::<RawGroupDescriptor>() as u64);
         let descriptor: RawGroupDescriptor =
-            zero_extended(&image.read_vec(self.descriptor_offset(group)?, len)?);
+            zero_extended(&records.read(self.descriptor_offset(group)?, len)?);
         let table = join(descriptor.bg_inode_table_lo.get(), descriptor.bg_inode_table_hi.get());
         Ok(self.offset_of(table, 1)? + index * self.inode_size)
     }
