@@ -118,6 +118,20 @@ fn extract_leaves_holes_where_an_image_is_empty() {
 }
 
 #[test]
+fn extract_keeps_the_length_whatever_a_file_ends_in() {
+    let scratch = Scratch::new();
+    scratch.write("tree/empty", "");
+    scratch.write("tree/one-zero", [0]);
+    scratch.write("tree/zeros-last", [noise(1, MIB), vec![0; 5000]].concat());
+    scratch.write("tree/zeros-first", [vec![0; MIB], noise(2, 5000)].concat());
+    scratch.write("tree/hole-last", noise(3, MIB));
+    scratch.sh("truncate -s 3M tree/hole-last
+                tar -C tree --sparse -cf a.tar .
+                fwmount extract a.tar -C out
+                diff -r tree out");
+}
+
+#[test]
 fn extract_writes_the_sections_of_a_boot_image() {
     let scratch = with_firmware();
     scratch.sh("fwmount extract fw/in/boot.img -C boot");

@@ -54,6 +54,7 @@ pub struct Folder {
 struct Unfinished<'a> {
     folder: &'a Arc<Folder>,
     name: String,
+    is_renamed: bool,
 }
 
 /// Removes the files that are being written, for a process that is about to end. No extraction can
@@ -174,7 +175,7 @@ impl Folder {
         let mut unfinished = UNFINISHED.lock();
         let made = make(&name)?;
         unfinished.insert(name.clone(), self.clone());
-        Ok((Unfinished { folder: self, name }, made))
+        Ok((Unfinished { folder: self, name, is_renamed: false }, made))
     }
 
     /// Makes a file with what `fill` writes. It gets its name only once it is whole.
@@ -247,9 +248,10 @@ impl Drop for Folder {
 }
 
 impl Unfinished<'_> {
-    fn finish(self, name: &[u8]) -> Result<()> {
+    fn finish(mut self, name: &[u8]) -> Result<()> {
         let fd = &self.folder.fd;
-        if files::rename_if_free(fd, &self.name, name)? {
+        self.is_renamed = files::rename_if_free(fd, &self.name, name)?;
+        if self.is_renamed {
             return Ok(());
         }
         self.folder.check_replaceable(name)?;
@@ -259,7 +261,10 @@ impl Unfinished<'_> {
 
 impl Drop for Unfinished<'_> {
     fn drop(&mut self) {
-        let _ = fs::unlinkat(&self.folder.fd, &self.name, AtFlags::empty());
+        // A rename over another link to the same file succeeds, but leaves both names.
+        if !self.is_renamed {
+            let _ = fs::unlinkat(&self.folder.fd, &self.name, AtFlags::empty());
+        }
         UNFINISHED.lock().remove(&self.name);
     }
 }

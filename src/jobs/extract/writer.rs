@@ -171,23 +171,32 @@ impl Writer<'_> {
 
     fn copy(&self, node: &Node, file: &File) -> Result<()> {
         let mut offset = 0;
+        let mut ends_in_hole = false;
         read_through(node, |stretch| {
             let len = match stretch {
-                Stretch::Data(bytes) => write_sparsely(file, offset, bytes)
-                    .map(|()| bytes.len() as u64)
-                    .at(|| "cannot write")?,
-                Stretch::Zeros(len) => len,
+                Stretch::Data(bytes) => {
+                    ends_in_hole = write_sparsely(file, offset, bytes).at(|| "cannot write")?;
+                    bytes.len() as u64
+                }
+                Stretch::Zeros(len) => {
+                    ends_in_hole = true;
+                    len
+                }
             };
             offset += len;
             self.progress.done(len);
             Ok(())
         })?;
-        file.set_len(offset).at(|| "cannot write")
+        if ends_in_hole {
+            file.set_len(offset).at(|| "cannot write")?;
+        }
+        Ok(())
     }
 }
 
 /// Writes all but the blocks of zeros: a full payload stores empty space as compressed zeros.
-fn write_sparsely(file: &File, offset: u64, bytes: &[u8]) -> std::io::Result<()> {
+/// Returns whether the last block was left out.
+fn write_sparsely(file: &File, offset: u64, bytes: &[u8]) -> std::io::Result<bool> {
     let mut start = 0;
     for (at, block) in (0..).step_by(BLOCK).zip(bytes.chunks(BLOCK)) {
         if all_zeros(block) {
@@ -195,5 +204,6 @@ fn write_sparsely(file: &File, offset: u64, bytes: &[u8]) -> std::io::Result<()>
             start = at + block.len();
         }
     }
-    file.write_all_at(&bytes[start..], offset + start as u64)
+    file.write_all_at(&bytes[start..], offset + start as u64)?;
+    Ok(start == bytes.len())
 }
