@@ -2,7 +2,7 @@
 
 use fwmount::{Firmware, Options, verify::VerifyOptions};
 
-use crate::common::*;
+use crate::common::{build::le32, *};
 
 const INDEXED: &str = "--index-dir index a.tgz";
 const READ_LAST: &str = "cmp last m/a.tgz.d/last";
@@ -135,6 +135,39 @@ fn the_tables_of_a_stream_without_restart_points_are_kept() {
     scratch.sh("tar cf - large last | zstd -1 > a.tar.zst
                 fwmount ls --index-dir index a.tar.zst a.tar.d");
     assert_skips_the_pass(&scratch, "a.tar.zst", "ls -l m/a.tar m/a.tar.d/last");
+}
+
+#[test]
+fn pax_headers_and_long_names_are_kept() {
+    let scratch = with_tgz();
+    let path = "a-long-name/".repeat(60) + "last";
+    for format in ["pax", "gnu"] {
+        scratch.sh(&format!(
+            "tar --format {format} --transform 's|^last|{path}|' -cf - large last |
+                 zstd -1 > {format}.tar.zst
+             fwmount ls -R --index-dir index {format}.tar.zst {format}.tar.d"
+        ));
+        let script = format!("ls -l m/{format}.tar.d/{path}");
+        assert_skips_the_pass(&scratch, &format!("{format}.tar.zst"), &script);
+    }
+}
+
+#[test]
+fn millions_of_empty_deflate_blocks_do_not_hang_it() {
+    /// Four blocks of ten bits each: a header for the fixed codes, and the end of the block.
+    const EMPTY_BLOCKS: [u8; 5] = [0x02, 0x08, 0x20, 0x80, 0x00];
+    const LAST_BLOCK: [u8; 2] = [0x03, 0x00];
+    let data = noise(1, 30 * 32768);
+    let mut gzip = vec![0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 3];
+    for block in data.chunks(32768) {
+        let stored_header = [0, 0x00, 0x80, 0xff, 0x7f];
+        gzip.extend([&stored_header, block].concat());
+    }
+    gzip.extend(EMPTY_BLOCKS.repeat(600_000));
+    gzip.extend(LAST_BLOCK);
+    gzip.extend(le32(&[crc32fast::hash(&data), data.len() as u32]));
+    let scratch = Scratch::with("a.gz", gzip);
+    scratch.sh(&format!("gzip -dc a.gz | cmp - <({CAPPED} cat --index-dir index a.gz a)"));
 }
 
 #[test]
