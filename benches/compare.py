@@ -37,12 +37,15 @@ def report(bench: Bench, job: Job, runs: int) -> bool:
         ours.append(bench.run(job.ours, job.before, after=job.after))
         if job.peer:
             theirs.append(bench.run(job.peer, job.before))
-    ratio = median(a.seconds / b.seconds for a, b in zip(ours, theirs)) if theirs else 0
-    met = not job.target or ratio <= job.target
+    ratios = sorted(a.seconds / b.seconds for a, b in zip(ours, theirs))
+    met = not job.target or (ratios[-1] if job.in_every_run else median(ratios)) <= job.target
     if job.memory_target:
         met &= max(cost.peak_bytes for cost in ours) <= job.memory_target * max(cost.peak_bytes for cost in theirs)
     target = fraction(job.target) + ("" if met else " MISSED") if job.target else ""
-    row = [": ".join(filter(None, [job.name, note.read_text().strip()])), *cells(ours), job.peer_name, *cells(theirs), fraction(ratio) if ratio else "", target]
+    name = ": ".join(filter(None, [job.name, note.read_text().strip()]))
+    ratio = fraction(median(ratios)) if ratios else ""
+    spread = f"{fraction(ratios[0])}–{fraction(ratios[-1])}" if ratios else ""
+    row = [name, *cells(ours), job.peer_name, *cells(theirs), ratio, spread, target]
     print("|", " | ".join(row), "|", flush=True)
     return met
 
@@ -58,8 +61,8 @@ def main() -> int:
     os.environ["PATH"] = ":".join([f"{ROOT}/target/release", f"{folder}/peers/bin", f"{Path.home()}/.cargo/bin",
                                    os.environ["PATH"], f"{folder}/venv/bin", "/usr/sbin", "/sbin"])
     bench = Bench(folder / "run", {**os.environ, **prepare(folder, args.mib)})
-    print("| Job | Seconds | Peak MiB | Written MiB | Peer | Seconds | Peak MiB | Written MiB | Ratio | Target |")
-    print("|---|--:|--:|--:|---|--:|--:|--:|--:|--:|")
+    print("| Job | Seconds | Peak MiB | Written MiB | Peer | Seconds | Peak MiB | Written MiB | Ratio | Range | Target |")
+    print("|---|--:|--:|--:|---|--:|--:|--:|--:|--:|--:|")
     chosen = [job for job in JOBS if not args.match or any(text in job.name for text in args.match)]
     return 0 if all([report(bench, job, args.runs) for job in chosen]) else 1
 

@@ -16,6 +16,7 @@ class Job:
     after: str = ""
     most_runs: int = 99  # with 0, the round that checks the output is the only one
     memory_target: float = 0  # likewise for peak memory
+    in_every_run: bool = False  # whether the target is for the worst round, and not for the median
 
 
 def dd(path: str, size: str = "1M") -> str:
@@ -96,7 +97,7 @@ JOBS: list[Job] = [
     Job("dd of system.img from ota.zip", f"fwmount $IN/ota.zip m; {dd(SYSTEM)}", IS_SYSTEM, "otaripper", DUMP, 1.0),
     Job("extract ota.zip, hashes checked", "fwmount extract $IN/ota.zip -C x",
         "for name in boot dtbo system vendor; do cmp x/$name.img $RAW/$name.img; done",
-        "otaripper", "otaripper -n -o x $IN/ota.zip", 0.85, memory_target=0.25),
+        "otaripper", "otaripper -n -o x $IN/ota.zip", 0.85, memory_target=0.25, in_every_run=True),
     Job("extract an incremental OTA, hashes checked", f"fwmount extract {DELTA} -C x", "cmp x/system.img $MORE/delta/new.img",
         "unpayload", APPLY_DELTA, 0.9),
     Job("4 KiB from the middle of an incremental OTA", f"fwmount {DELTA} m; dd if={SYSTEM} of=out {MIDDLE_BLOCK}",
