@@ -35,7 +35,7 @@ impl Records {
         Self { source: source.clone(), owner: cache.new_owner(), cache: cache.clone() }
     }
 
-    /// Gives exactly `len` bytes at `offset`, and fails only where a read of just those would.
+    /// Gives exactly `len` bytes at `offset`. Damage elsewhere in their page does not cost them.
     pub fn read(&self, offset: u64, len: u64) -> Result<Vec<u8>> {
         let within = offset % PAGE;
         if len > PAGE - within {

@@ -261,7 +261,7 @@ impl Unfinished<'_> {
 
 impl Drop for Unfinished<'_> {
     fn drop(&mut self) {
-        // A rename over another link to the same file succeeds, but leaves both names.
+        // A rename that replaces leaves both names if they are links to one file, so it does not count.
         if !self.is_renamed {
             let _ = fs::unlinkat(&self.folder.fd, &self.name, AtFlags::empty());
         }

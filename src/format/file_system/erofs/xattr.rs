@@ -95,9 +95,8 @@ pub fn read(fs: &Erofs, inode: &Inode) -> Result<Vec<Xattr>> {
     let mut bytes = 0;
     for id in shared.as_chunks().0 {
         let offset = fs.shared_xattrs + 4 * u64::from(u32::from_le_bytes(*id));
-        let len =
-            fs.records.read(offset, size_of::<RawEntry>() as u64)?.record::<RawEntry>(0)?.len()
-                as u64;
+        let entry: RawEntry = fs.records.read(offset, size_of::<RawEntry>() as u64)?.record(0)?;
+        let len = entry.len() as u64;
         bytes += len;
         limits::check("the size of the attributes", bytes, MAX_XATTRS)?;
         found.extend(parse_entry(fs, &fs.records.read(offset, len)?)?);
