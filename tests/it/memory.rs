@@ -151,3 +151,21 @@ fn the_names_in_a_zip_are_bounded_as_a_whole() {
         (0..100).map(|n| (format!("{n}{}", "n".repeat(60_000)), STORED, &b""[..])).collect();
     Scratch::with("a.zip", zip(&members)).refused("fwmount ls a.zip", &[NAMES]);
 }
+
+#[test]
+fn a_stream_is_dropped_behind_a_reader_whatever_the_size_of_its_reads() {
+    let gzip = filter("gzip -1", &noise(1, 64 * MIB));
+    let (firmware, input) = Watched::open("a.gz", gzip, &fwmount::Options::default());
+    let file = firmware.find("a").unwrap().open().unwrap();
+    let mut buffer = vec![0; 4 * MIB];
+    for offset in (0..64 * MIB).step_by(buffer.len()) {
+        file.read_at(offset as u64, &mut buffer).unwrap();
+    }
+    let is_decoded_again = |mib: &usize| {
+        input.take();
+        file.read_at((mib * MIB) as u64, &mut [0]).unwrap();
+        input.count() > 0
+    };
+    let dropped = (16..48).rev().filter(is_decoded_again).count();
+    assert!(dropped >= 24, "{dropped} of 32");
+}

@@ -40,7 +40,11 @@ impl Stream {
             && self.has_checkpoints()
             && self.ahead.pace.is_streaming()
         {
-            self.decoding.cache.evict((self.id, done));
+            // The reader has moved as far as the range is long, which may be several units.
+            let passed = (range.end - range.start).div_ceil(UNIT);
+            for unit in done.saturating_sub(passed)..=done {
+                self.decoding.cache.evict((self.id, unit));
+            }
         }
         let next = (offset + len as u64).div_ceil(UNIT);
         match self.restart_points().filter(|notes| notes.point_after(offset).is_some()) {
