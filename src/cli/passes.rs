@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::ProgressBar;
 use parking_lot::Mutex;
 
 use super::progress;
@@ -125,6 +125,5 @@ fn new_bar(pass: Pass) -> ProgressBar {
         Some(_) => "decoding {bar:30} {bytes}/{total_bytes}, {eta} left",
         None => "decoding {bytes}",
     };
-    let style = ProgressStyle::with_template(template);
-    ProgressBar::new(0).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+    progress::styled(template)
 }

@@ -18,12 +18,13 @@ static SHOWN: Mutex<Option<indicatif::WeakProgressBar>> = Mutex::new(None);
 
 /// A bar over bytes whose total grows as work is found.
 fn bytes() -> ProgressBar {
-    let style = ProgressStyle::with_template(
-        "{bar:30} {bytes}/{total_bytes}, {binary_bytes_per_sec} {wide_msg}",
-    );
-    on_screen(
-        ProgressBar::new(0).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar())),
-    )
+    on_screen(styled("{bar:30} {bytes}/{total_bytes}, {binary_bytes_per_sec} {wide_msg}"))
+}
+
+/// An empty bar that is drawn after `template`.
+pub fn styled(template: &str) -> ProgressBar {
+    let style = ProgressStyle::with_template(template);
+    ProgressBar::new(0).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
 }
 
 /// Makes `bar` the one that messages keep clear of.
