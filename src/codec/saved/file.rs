@@ -1,6 +1,7 @@
 //! The index of one input: its records in memory, and the file that they are kept in.
 
 use std::{
+    collections::BTreeMap,
     fs::DirBuilder,
     io::{self, BufWriter, Read},
     os::unix::fs::{DirBuilderExt, MetadataExt},
@@ -40,7 +41,7 @@ pub struct IndexFile {
 struct Contents {
     records: Records,
     /// The size of the records of each kind.
-    sizes: Vec<(u32, u64)>,
+    sizes: BTreeMap<u32, u64>,
     /// Layers that have turned out to be damaged. Nothing is kept of them.
     discarded: Vec<LayerKey>,
     /// Whether the file lacks something, or has something that it should not.
@@ -48,25 +49,17 @@ struct Contents {
 }
 
 impl Contents {
-    fn size_of_kind(&mut self, kind: u32) -> &mut u64 {
-        let place = self.sizes.iter().position(|(other, _)| *other == kind).unwrap_or_else(|| {
-            self.sizes.push((kind, 0));
-            self.sizes.len() - 1
-        });
-        &mut self.sizes[place].1
-    }
-
     /// Adds `record` if that keeps the file within `budget`, and its kind within its share of that.
     fn add(&mut self, key: Key, record: Record, budget: u64) -> bool {
         let Some(share) = layout::share_of(key.kind, budget) else { return false };
         let replaced = self.records.get(&key).map_or(0, Record::size);
-        let total: u64 = self.sizes.iter().map(|(_, size)| size).sum();
-        let of_kind = *self.size_of_kind(key.kind) - replaced + record.size();
+        let total: u64 = self.sizes.values().sum();
+        let of_kind = self.sizes.get(&key.kind).unwrap_or(&0) - replaced + record.size();
         let fits = of_kind <= share && layout::OVERHEAD + total - replaced + record.size() < budget;
         if !fits || self.discarded.contains(&key.layer) {
             return false;
         }
-        *self.size_of_kind(key.kind) = of_kind;
+        self.sizes.insert(key.kind, of_kind);
         self.records.insert(key, record);
         true
     }
@@ -124,12 +117,11 @@ impl IndexFile {
         look(&self.contents.read().records)
     }
 
-    /// Returns whether there was room for it.
-    pub fn add(&self, key: Key, record: Record) -> bool {
+    /// Keeps `record` if there is room for it.
+    pub fn add(&self, key: Key, record: Record) {
         let mut contents = self.contents.write();
         let is_added = contents.add(key, record, self.budget());
         contents.is_dirty |= is_added;
-        is_added
     }
 
     /// Forgets `layer`, now and for later runs.

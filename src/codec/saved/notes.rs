@@ -9,7 +9,7 @@ use super::{
     layout::{BLOCK_SIZE, END, EXCERPT, Key, RESTART_POINT, Record},
 };
 use crate::{
-    codec::{Codec, engine},
+    codec::{Codec, decode_slice},
     error::Result,
     limits::{KIB, MIB},
     source::{LayerKey, clamp},
@@ -67,8 +67,8 @@ impl Notes {
         })
     }
 
-    fn add(&self, kind: u32, offset: u64, values: [u64; 3], data: Arc<[u8]>) -> bool {
-        self.file.add(self.key(kind, offset), Record { values, data })
+    fn add(&self, kind: u32, offset: u64, values: [u64; 3], data: Arc<[u8]>) {
+        self.file.add(self.key(kind, offset), Record { values, data });
     }
 
     /// Forgets all of this layer, since none of it can be trusted.
@@ -203,10 +203,10 @@ fn unpack(data: &[u8]) -> Option<Vec<u8>> {
     match data.split_first()? {
         (&PLAIN, bytes) => Some(bytes.to_vec()),
         (&ZLIB, deflated) => {
-            let mut bytes = vec![0; LONGEST_DATA + 1];
-            let step = engine::start(Codec::Zlib).ok()?.step(deflated, &mut bytes).ok()?;
-            bytes.truncate(step.produced);
-            step.ended.then_some(bytes)
+            let mut bytes = vec![0; LONGEST_DATA];
+            let len = decode_slice(Codec::Zlib, deflated, &mut bytes).ok()?;
+            bytes.truncate(len);
+            Some(bytes)
         }
         _ => None,
     }
