@@ -1,6 +1,6 @@
 //! Tells sequential readers from random ones, and runs the work that is done ahead of them.
 //!
-//! The kernel reads ahead by 128 KiB, a fraction of one payload operation, so a reader keeps
+//! The kernel reads ahead by 1 MiB at most, a fraction of one payload operation, so a reader keeps
 //! more than one core busy only if fwmount itself looks further.
 
 use std::{
