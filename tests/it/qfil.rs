@@ -105,3 +105,20 @@ fn a_list_that_is_cut_short_or_absurd_is_named_in_a_warning() {
         );
     }
 }
+
+#[test]
+fn a_named_piece_is_not_taken_for_what_it_starts_with() {
+    let file_system = ext4(&[("build.prop", b"text".to_vec())]);
+    let compressed = filter("gzip", &noise(1, 20_000));
+    for start in [&file_system[..4096], &compressed[..4096]] {
+        let scratch = folder();
+        scratch.write(
+            "in/rawprogram_unsparse0.xml",
+            rawprogram(&[ENTRIES[0], ("system_1.img", 42, 8)]),
+        );
+        scratch.write("in/system_1.img", start);
+        let ran = scratch.run("fwmount cat in/system_1.img by-name/system.img > out");
+        assert_eq!((ran.status, &*ran.err), (0, ""));
+        assert_same(&scratch.read("out"), &[&noise(1, 1024), start].concat());
+    }
+}

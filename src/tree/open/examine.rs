@@ -54,19 +54,19 @@ pub fn validate(
 
 fn examine_inputs(folder: &Folder, named: &[(DirEntry, NamedInput)]) -> Result<()> {
     let sets = folder.sets()?;
-    let salvage = folder.container.tree().options.salvage;
     let mut is_any_known = !sets.images.is_empty();
     let mut first_unknown = None;
     for (entry, input) in named {
+        // A piece may start as a file system does, without being one. Its set is examined below.
+        if sets.has_member(&entry.name) {
+            continue;
+        }
         let layer = folder.layer(&entry.name, entry.inode).at(|| &input.label)?;
         let Err(error) = examine_file(&layer).at(|| &input.label) else {
             is_any_known = true;
             continue;
         };
-        let is_unknown = error.kind() == ErrorKind::Unrecognised;
-        if sets.has_member(&entry.name) && (salvage || is_unknown) {
-            // The set decides what the loss of a member means.
-        } else if !is_unknown {
+        if error.kind() != ErrorKind::Unrecognised {
             return Err(error);
         } else if input.is_in_set {
             is_any_known = true;
