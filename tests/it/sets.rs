@@ -209,3 +209,13 @@ fn a_set_is_its_bytes_even_if_they_begin_like_gzip() {
     write_pieces(&scratch, &image, |number| format!("logo_{number}.img"));
     assert_same(&scratch.cat(". by-name/logo.img"), &image);
 }
+
+#[test]
+fn naming_a_first_piece_without_a_number_opens_its_set() {
+    let scratch = Scratch::new();
+    for (name, piece) in ["odm.img", "odm_1.img", "odm_2.img"].into_iter().zip(pieces(&image(1), 3))
+    {
+        scratch.write(name, piece);
+    }
+    assert_same(&scratch.cat("odm.img by-name/odm.img"), &image(1));
+}

@@ -23,7 +23,8 @@ const NGINX_CONF: &str = "
         fastcgi_temp_path tmp;
         uwsgi_temp_path tmp;
         scgi_temp_path tmp;
-        log_format short '$connection $body_bytes_sent';
+        map $status $file_bytes { 404 0; default $body_bytes_sent; }
+        log_format short '$connection $file_bytes';
         access_log access short;
         server {
             listen 127.0.0.1:PORT ssl;

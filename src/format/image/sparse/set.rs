@@ -9,13 +9,15 @@ use super::{
 };
 use crate::{
     error::{ErrorKind, Result},
-    format::set::{self, File, Folder, Found, Image},
+    format::{
+        names::has_number,
+        set::{self, File, Folder, Found, Image},
+    },
 };
 
 pub fn companions(folder: &Folder, file: &[u8]) -> Result<Vec<Vec<u8>>> {
     let readings = names::readings(file);
-    let Some(last) = readings.first() else { return Ok(Vec::new()) };
-    let is_declared = last.spelling() == Spelling::SparseChunk;
+    let is_declared = readings.first().is_some_and(|last| last.spelling() == Spelling::SparseChunk);
     let own = Piece::new(&folder.listed_file(file)?, folder.env);
     if own.is_err() && !is_declared {
         return Ok(Vec::new());
@@ -33,6 +35,9 @@ pub fn companions(folder: &Folder, file: &[u8]) -> Result<Vec<Vec<u8>>> {
             candidates.extend(guess(folder, reading, own.as_deref().ok())?);
         }
     }
+    if let Ok(own) = &own {
+        candidates.extend(later_pieces(folder, file, own)?);
+    }
     let mut names: Vec<_> = candidates.iter().map(Vec::as_slice).collect();
     names.sort_unstable();
     names.dedup();
@@ -49,6 +54,26 @@ pub fn companions(folder: &Folder, file: &[u8]) -> Result<Vec<Vec<u8>>> {
     } else {
         Vec::new()
     })
+}
+
+/// The files that may follow `file`, if that is a first piece without a number.
+fn later_pieces(folder: &Folder, file: &[u8], own: &Piece) -> Result<Vec<Vec<u8>>> {
+    let Some(stem) = file.strip_suffix(b".img") else { return Ok(Vec::new()) };
+    if folder.is_listed {
+        let follows = |name: &[u8]| names::readings(name).iter().any(|it| it.image_name() == file);
+        return Ok(folder
+            .names
+            .iter()
+            .filter(|name| follows(name))
+            .map(|name| name.to_vec())
+            .collect());
+    }
+    // A name with a number has been tried on the server as that of a piece already.
+    if has_number(file) {
+        return Ok(Vec::new());
+    }
+    let as_piece = [stem, b"_0.img"].concat();
+    guess(folder, &names::readings(&as_piece)[0], Some(own))
 }
 
 /// The names of the other pieces on a server. `own` is the piece that `reading` names.
