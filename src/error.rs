@@ -99,6 +99,22 @@ impl<T, E: Into<Error>> Context<T> for std::result::Result<T, E> {
     }
 }
 
+/// For a question about a file that its damage answers too.
+pub(crate) trait Tolerance<T> {
+    /// `answer` in the place of a lasting failure. One that may pass stays a failure, since the
+    /// answer would depend on luck.
+    fn or_if_damaged(self, answer: T) -> Result<T>;
+}
+
+impl<T> Tolerance<T> for Result<T> {
+    fn or_if_damaged(self, answer: T) -> Self {
+        match self {
+            Err(error) if error.is_lasting() => Ok(answer),
+            other => other,
+        }
+    }
+}
+
 /// Runs `work`, and turns a panic into an error, so that a bug costs one request or file.
 pub(crate) fn catch_panic<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));

@@ -1,6 +1,6 @@
 //! Qualcomm's folders of raw pieces, and the lists that place them.
 
-use crate::common::{images::ext4, vendor::*, *};
+use crate::common::{build::pieces, images::ext4, vendor::*, *};
 
 const ENTRIES: [(&str, usize, usize); 2] = [("system_2.img", 40, 2), ("system_1.img", 44, 1)];
 
@@ -121,4 +121,28 @@ fn a_named_piece_is_not_taken_for_what_it_starts_with() {
         assert_eq!((ran.status, &*ran.err), (0, ""));
         assert_same(&scratch.read("out"), &[&noise(1, 1024), start].concat());
     }
+}
+
+#[test]
+fn a_lone_piece_gets_the_unused_end_of_its_partition_back() {
+    let whole = ext4(&[("build.prop", b"text".to_vec())]);
+    let used = (whole.iter().rposition(|&byte| byte != 0).unwrap() + 1).next_multiple_of(512);
+    let scratch =
+        Scratch::with("in/rawprogram0.xml", rawprogram(&[("system_1.img", 40, used / 512)]));
+    scratch.write("in/system_1.img", &whole[..used]);
+    assert_eq!(scratch.ls("in by-name"), "system system.img");
+    assert_same(&scratch.cat("in by-name/system.img"), &whole);
+}
+
+#[test]
+fn sparse_files_at_one_place_add_up() {
+    let image = noise(1, 8 * 4096);
+    let list = rawprogram(&[("first", 40, 64), ("second", 40, 64)]);
+    let scratch = Scratch::with("in/rawprogram0.xml", list);
+    for (name, piece) in ["in/first", "in/second"].into_iter().zip(pieces(&image, 2)) {
+        scratch.write(name, piece);
+    }
+    assert_same(&scratch.cat("in by-name/system.img"), &image);
+    scratch.sh("rm in/second");
+    scratch.refused("fwmount cat in by-name/system.img", &["second", "is missing"]);
 }

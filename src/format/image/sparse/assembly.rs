@@ -122,12 +122,17 @@ pub fn listed(
 ) -> Image {
     let is_broken = files.iter().any(Result::is_err);
     let env = env.clone();
-    let assemble = move || {
-        let entry =
-            |file: &Result<File>| file.clone().and_then(|file| Piece::new(&file, &env)).into();
-        open(files.iter().map(entry).collect(), Order::Counted, remarks.clone(), &env)
-    };
+    let assemble = move || open_listed(&files, remarks.clone(), &env);
     Image { is_broken, ..Image::new(name, first_member, assemble) }
+}
+
+/// The image of `files`, which are all of its pieces in order, or why one cannot be had.
+pub fn open_listed(files: &[Result<File>], remarks: Remarks, env: &Arc<Env>) -> Result<Opened> {
+    let mut entries = Vec::new();
+    for file in files {
+        entries.push(file.clone().and_then(|file| Piece::new(&file, env)).into());
+    }
+    open(entries, Order::Counted, remarks, env)
 }
 
 fn check_sizes(pieces: &[Arc<Piece>]) -> Result<()> {
