@@ -13,7 +13,7 @@
 //! ```
 //!
 //! The commands are methods too: [`Firmware::summary`], [`Firmware::diff`],
-//! [`Firmware::partitions`], [`Firmware::info`], [`Firmware::verify`], [`Firmware::extract`] and
+//! [`Firmware::partitions`], [`Firmware::inventory`], [`Firmware::info`], [`Firmware::verify`], [`Firmware::extract`] and
 //! [`Node::map`]. Their reports implement `serde::Serialize`, and give the JSON that the commands
 //! print.
 
@@ -39,8 +39,12 @@ pub use api::{File, Firmware, Node, ReadAt};
 pub use cli::main as __main;
 pub use error::{Error, ErrorKind, Result};
 pub use format::files::Kind;
-pub use jobs::{Progress, partitions::Partition, sums::FileSum};
-pub use tree::{Metadata, Options, Slot};
+pub use jobs::{
+    Progress,
+    partitions::{InventoryEntry, Partition},
+    sums::FileSum,
+};
+pub use tree::{FileRole, Metadata, Options, Slot};
 
 /// The options and the result of [`Firmware::diff`].
 pub mod diff {

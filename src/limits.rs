@@ -33,6 +33,15 @@ pub const MAX_PARTITIONS: u64 = 4096;
 /// Pieces of one image. Vendors cut a few dozen.
 pub const MAX_PIECES: u64 = 4096;
 
+/// Flash lists of one kind in one folder. A QFIL package has a few for each of up to eight disks.
+pub const MAX_LISTS: u64 = 256;
+
+/// The memory for the entries of all the flash lists of an input. One package takes under 1 MiB.
+pub const MAX_LIST_BYTES: u64 = 32 * MIB;
+
+/// A partition table that comes without its disk. LG pads its own to 512 KiB.
+pub const LARGEST_TEMPLATE: u64 = MIB;
+
 /// Files and extents that are looked at to tell whether an image lacks a piece. A system partition
 /// has about 10,000 files, and a few hundred thousand compressed clusters.
 pub const MAX_EVIDENCE: u64 = 4 << 20;

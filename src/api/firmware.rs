@@ -1,6 +1,7 @@
 //! An opened input, and the jobs that are done on all of it.
 
 use std::{
+    ffi::OsStr,
     fmt,
     os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
@@ -19,7 +20,7 @@ use crate::{
         diff::{self, Diff, DiffOptions},
         extract::{self, ExtractOptions, Extraction},
         info::{self, Info},
-        partitions::{self, Partition},
+        partitions::{self, InventoryEntry, Partition},
         summary::{self, Summary},
         verify::{self, Verification, VerifyOptions},
     },
@@ -106,6 +107,11 @@ impl Firmware {
         self.tree.view.resolve(path.as_ref().as_os_str().as_bytes(), true).map(Node)
     }
 
+    /// The node that a PATH on the command line means.
+    pub(crate) fn find_as_typed(&self, path: &OsStr, wants_file: bool) -> Result<Node> {
+        self.find(OsStr::from_bytes(&self.tree.locate(path.as_bytes(), wants_file)?))
+    }
+
     /// The partitions that `by-name/` lists. Fails if damage may hide some; those that can be found
     /// are then still in `by-name/`.
     ///
@@ -118,8 +124,23 @@ impl Firmware {
     /// # Ok::<(), fwmount::Error>(())
     /// ```
     pub fn partitions(&self) -> Result<Vec<Partition>> {
-        let found = self.tree.root.partitions()?;
+        let found = self.tree.root.inventory()?;
         found.failure.clone().map_or_else(|| Ok(partitions::list(&found)), Err)
+    }
+
+    /// Every stored file of the input, through all its packages, with the one role that it has.
+    ///
+    /// ```no_run
+    /// # let firmware = fwmount::Firmware::open(["rom.zip"], &Default::default())?;
+    /// for file in firmware.inventory()? {
+    ///     if file.role == fwmount::FileRole::Unread {
+    ///         println!("{} may hide partitions", file.path);
+    ///     }
+    /// }
+    /// # Ok::<(), fwmount::Error>(())
+    /// ```
+    pub fn inventory(&self) -> Result<Vec<InventoryEntry>> {
+        partitions::inventory(&*self.tree.inventory()?)
     }
 
     /// Describes the input layer by layer, as `fwmount info` does.

@@ -22,14 +22,14 @@ pub struct Arguments {
     #[command(flatten)]
     input: Input,
 
-    /// A file in the tree; links are followed, and never lead to the host
+    /// A file in the tree or else in by-name/; links are followed, and never lead to the host
     #[arg(value_name = "PATH", required = true)]
     operands: Vec<OsString>,
 }
 
 pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     let (firmware, paths) = arguments.input.open(&arguments.operands, 1..=1, options)?;
-    let node = firmware.find(&paths[0])?.0;
+    let node = firmware.find_as_typed(&paths[0], true)?.0;
     // Not through `Stdout`, which would search every megabyte for line ends.
     let mut out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
     let mut write = |bytes: &[u8]| {

@@ -24,10 +24,11 @@ pub struct Arguments {
     #[command(flatten)]
     input: Input,
 
-    /// Files or folders in the tree, each written under its last name, as cp -r does
+    /// Files or folders in the tree or else in by-name/, each written under its last name, as cp -r does
     ///
     /// With none, each partition is written as NAME.img, or the stored entries if there are no
-    /// partitions.
+    /// partitions. A notice names the files that are left out, and one that cannot be read makes the
+    /// exit status 1.
     #[arg(value_name = "PATH")]
     operands: Vec<OsString>,
 
@@ -56,9 +57,9 @@ fn clean_up_on_signals() -> io::Result<()> {
 /// People often name the folder to write into last, as they do for cp.
 fn check_last_path(firmware: &Firmware, paths: &[OsString], directory: &Path) -> Result<()> {
     let Some(last) = paths.last().filter(|_| directory == Path::new(".")) else { return Ok(()) };
-    let is_in_tree = |name: Component| firmware.root().child(name).is_ok();
+    let is_in_tree = |name: Component| firmware.find_as_typed(name.as_os_str(), false).is_ok();
     let seems_local = !Path::new(last).components().next().is_some_and(is_in_tree);
-    match firmware.root().0.resolve(last.as_bytes(), false) {
+    match firmware.root().0.resolve(&firmware.tree.locate(last.as_bytes(), false)?, false) {
         Err(error) if seems_local && error.kind() == ErrorKind::NotFound => {
             Err(error.hint(format!("to write into a folder, use -C {}", last.display())))
         }

@@ -12,7 +12,7 @@ pub struct Arguments {
     #[command(flatten)]
     input: Input,
 
-    /// A path in the tree, to describe instead of the input
+    /// A path in the tree, to describe instead of the input; by-name accounts for every file
     #[arg(value_name = "PATH")]
     operands: Vec<OsString>,
 
@@ -24,7 +24,7 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     let (firmware, paths) = arguments.input.open(&arguments.operands, 0..=1, options)?;
     let info = match paths.first() {
-        Some(path) => firmware.find(path)?.info()?,
+        Some(path) => firmware.find_as_typed(path, true)?.info()?,
         None => firmware.info()?,
     };
     match arguments.json {

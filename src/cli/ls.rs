@@ -30,7 +30,7 @@ pub struct Arguments {
     #[command(flatten)]
     input: Input,
 
-    /// A folder or file in the tree [default: the root]
+    /// A folder or file in the tree or else in by-name/ [default: the root]
     #[arg(value_name = "PATH")]
     operands: Vec<OsString>,
 
@@ -207,6 +207,7 @@ impl<W: Write> Printer<'_, W> {
 pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     let (firmware, paths) = arguments.input.open(&arguments.operands, 0..=1, options)?;
     let path = paths.first().map_or(&[][..], |path| path.as_bytes());
+    let path = &firmware.tree.locate(path, false)?;
     let mut printer = Printer {
         arguments,
         out: BufWriter::new(results()),

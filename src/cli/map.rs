@@ -128,7 +128,7 @@ impl<W: Write> Printer<'_, W> {
 
 pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     let (firmware, paths) = arguments.input.open(&arguments.operands, 1..=1, options)?;
-    let node = firmware.find(&paths[0])?;
+    let node = firmware.find_as_typed(&paths[0], true)?;
     let path = node.path().display().to_string();
     let out = BufWriter::new(results());
     let mut printer = Printer { out, arguments, shown: HashSet::new() };

@@ -2,12 +2,14 @@
 //! of FUSE, the command line or the names that the tree derives.
 //!
 //! A new format is a module in one of the groups below and a row in [`registry`]. The module has
-//! `probe` and `open`, or for a [`set`] of files `find` and `companions`.
+//! `probe` and `open`, for a [`set`] of files `find` and `companions`, and for a [`flash_list`]
+//! `is_list` and `parse`.
 
 pub mod android;
 mod boot;
 mod device_tree;
 mod file_system;
+mod flash_lists;
 mod image;
 mod package;
 mod plumbing;
@@ -17,16 +19,17 @@ mod vendor;
 pub use plumbing::{
     archive, check,
     definition::{Clues, Format, PartitionImage, Recognition, Splitter, TextForm},
-    files, foreign, layers,
+    files, flash_list, foreign, layers,
     name_encoding::NameEncoding,
-    names, partition_names,
+    names, packaging, partition_names,
     report::{Details, Footprint, Report, details},
     request::{Base, Content, Env, Opened, Request},
     role::Role,
     set,
+    spelling::Spelling,
 };
 use plumbing::{
     bundle,
-    text::{decode_text, utf16},
+    text::{decode_text, read_list_text, utf16},
     unix, xml,
 };

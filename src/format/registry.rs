@@ -6,9 +6,13 @@ use super::{
     boot::{android, avb, kernel},
     device_tree::{appended, dt_table, dtb_list, dts, fdt, qcdt},
     file_system::{erofs, ext4, f2fs, fat},
+    flash_lists::{fastboot_info, fastboot_script, flashfile, odin, scatter, scatter_xml},
     image::{compressed, ewf, gpt, lp, mbr, sparse},
     package::{block_ota, cpio, payload, tar, zip},
-    plumbing::definition::{Open, Probe},
+    plumbing::{
+        definition::{Open, Probe},
+        set::no_companions,
+    },
     vendor::{
         allwinner, amlogic, bootloader, huawei, lg, mediatek, motorola, qfil, rockchip, signing,
         sony, super_def, super_map, unisoc,
@@ -41,7 +45,7 @@ const fn device_trees(name: &'static str, probe: Probe, open: Open) -> Format {
 }
 
 /// The set that `--join` makes of the inputs.
-pub static JOINED: Format = Format::set("sparse-set", sparse::set::joined, |_, _| Ok(Vec::new()));
+pub static JOINED: Format = Format::set("sparse-set", sparse::set::joined, no_companions);
 
 /// A folder of the phone's own view that no partition has.
 pub static MOUNT_POINTS: Format = Format::generated("mount-points", Role::Files);
@@ -56,7 +60,7 @@ pub static SPLITTER: Splitter = Splitter {
 /// In the order tried: tar first, as it starts with a name that could spell any magic, and
 /// formats whose magic lies further in last.
 ///
-/// The sets follow. A file that one of them claims is hidden from the later ones, so those that a
+/// The flash lists and the sets follow. A file that a set claims is hidden from the later ones, so those that a
 /// descriptor drives come first.
 pub static FORMATS: &[&Format] = &[
     &Format::file("tar", Role::Package, tar::probe, tar::open).walked_whole(),
@@ -142,14 +146,22 @@ pub static FORMATS: &[&Format] = &[
     &Format::confirmed_file("mbr", Role::Disk, mbr::probe, mbr::confirm, mbr::open),
     &device_trees("appended-dtb", |_| false, appended::open).appended(appended::has_trees),
     &Format::file("kernel", Role::Sections, |_| false, kernel::open).appended(kernel::is_kernel),
-    &Format::set("super-map", super_map::find, super_map::companions),
-    &Format::set("qfil", qfil::find, qfil::companions),
+    &Format::flash_list("scatter", scatter::is_list, scatter::parse),
+    &Format::flash_list("scatter-xml", scatter_xml::is_list, scatter_xml::parse),
+    &Format::flash_list("flashfile", flashfile::is_list, flashfile::parse)
+        .usually_beside(flashfile::usual_list_of),
+    &Format::flash_list("fastboot-info", fastboot_info::is_list, fastboot_info::parse),
+    &Format::flash_list("fastboot-script", fastboot_script::is_list, fastboot_script::parse),
+    &Format::set("super-map", super_map::find, super_map::companions)
+        .described_by(super_map::is_map),
+    &Format::set("qfil", qfil::find, qfil::companions).described_by(qfil::is_list),
     &Format::set("ewf-set", ewf::set::find, ewf::set::companions),
-    &Format::set("super-def", super_def::find, super_def::companions),
-    &Format::set("sin-piece", sony::find, sony::companions),
+    &Format::set("super-def", super_def::find, super_def::companions)
+        .described_by(super_def::is_definition),
+    &Format::set("sin-piece", sony::find, no_companions),
     &Format::set("block-ota", block_ota::set::find, block_ota::set::companions),
     &Format::set("sparse-set", sparse::set::find, sparse::set::companions),
-    &Format::set("retrofit-super", lp::retrofit::find, lp::retrofit::companions)
-        .with_early_rename(lp::retrofit::early_rename),
+    &Format::set("retrofit-super", lp::retrofit::find, lp::retrofit::companions),
+    &Format::set("odin", odin::find, no_companions),
     &Format::footer("avb_footer", avb::describe_footer, avb::verify::checks),
 ];

@@ -17,7 +17,7 @@ use crate::{
         files::Kind,
     },
     limits::MAX_TABLE,
-    tree::{Node, PartitionFile, Partitions, Tree},
+    tree::{Inventory, Item, Node, Tree},
 };
 
 /// What an input says of its build. Whatever it does not say is `None`.
@@ -72,11 +72,12 @@ pub struct PartitionSummary {
 }
 
 pub fn summary(tree: &Tree) -> Result<Summary> {
-    let partitions = tree.inputs.partitions()?;
-    let mut summary = Summary { partitions: describe_all(&partitions), ..Summary::default() };
-    summary.warnings.extend(partitions.failure.iter().map(Error::to_string));
+    tree.refuse_two_builds()?;
+    let inventory = tree.inputs.inventory()?;
+    let mut summary = Summary { partitions: describe_all(&inventory), ..Summary::default() };
+    summary.warnings.extend(inventory.troubles()?.iter().map(Error::to_string));
 
-    let sections = summary.unless_failed(kernel_image(tree, &partitions));
+    let sections = summary.unless_failed(kernel_image(tree, &inventory));
     let banner = sections.as_ref().map(kernel_version);
     let kernel_version = banner.and_then(|banner| summary.unless_failed(banner));
     let stated = summary.gather(tree, sections.as_ref());
@@ -136,13 +137,13 @@ fn by_header(folder: &Node) -> Option<Stated> {
 }
 
 /// The sections of the image that has the kernel. A lone one may have any name.
-fn kernel_image(tree: &Tree, partitions: &Partitions) -> Result<Option<Node>> {
+fn kernel_image(tree: &Tree, inventory: &Inventory) -> Result<Option<Node>> {
     let name = stated::KERNEL_PARTITION.as_bytes();
     let named =
-        partitions.list.iter().find(|found| found.listed_names().any(|other| other == name));
-    let contents = match (named, &partitions.list[..]) {
-        (Some(partition), _) => partition.file.contents().at(|| stated::KERNEL_PARTITION)?,
-        (None, [only]) if tree.lone_input.is_some() => only.file.contents().unwrap_or(None),
+        inventory.partitions.iter().find(|found| found.listed_names().any(|other| other == name));
+    let contents = match (named, &inventory.partitions[..]) {
+        (Some(partition), _) => partition.item.contents().at(|| stated::KERNEL_PARTITION)?,
+        (None, [only]) if tree.lone_input.is_some() => only.item.contents().unwrap_or(None),
         (None, _) => None,
     };
     Ok(contents.filter(|(role, _)| *role == Role::Sections).map(|(_, sections)| sections))
@@ -161,18 +162,18 @@ fn read(folder: &Node, path: &str) -> Result<Option<Vec<u8>>> {
     (file.kind() == Kind::File).then(whole).transpose().at(|| path)
 }
 
-fn describe_all(partitions: &Partitions) -> Vec<PartitionSummary> {
-    parallel::in_order(partitions.list.iter().collect(), |partition| {
-        let image = partition.file.image().and_then(|image| image.source()?.len());
+fn describe_all(inventory: &Inventory) -> Vec<PartitionSummary> {
+    parallel::in_order(inventory.partitions.iter().collect(), |partition| {
+        let image = partition.item.image().and_then(|image| image.source()?.len());
         PartitionSummary {
             name: String::from_utf8_lossy(partition.usual_name()).into(),
             size: image.ok(),
-            file_system: file_system(&partition.file),
+            file_system: file_system(&partition.item),
         }
     })
 }
 
-fn file_system(file: &PartitionFile) -> Option<&'static str> {
+fn file_system(file: &Item) -> Option<&'static str> {
     let (role, contents) = file.contents().ok()??;
     let format = contents.derived_from()?.innermost().ok()?.format().ok()??;
     (role == Role::FileSystem).then_some(format.name)

@@ -6,21 +6,21 @@
 //! 2. [`layers`] opens a file as its format, and a container as its files.
 //! 3. [`derived`] gives the names `X`, `X.raw` and `X.d` to what those layers hold.
 //! 4. [`node`] joins stored and derived names into one tree.
-//! 5. [`partitions`] searches that tree, and adds `by-name/` to it.
+//! 5. [`inventory`] accounts for the files in that tree, and adds `by-name/` to it.
 //! 6. [`rootfs`] grafts the partitions together as the phone does.
 //! 7. [`open`] puts all of these together.
 
 mod derived;
 mod inputs;
+mod inventory;
 mod layers;
 mod node;
 mod open;
 mod options;
-mod partitions;
 mod rootfs;
 
-pub use layers::{Folder, Inner, Layer};
+pub use inventory::{Account, FileRole, IMAGE_SUFFIX, Inventory, Item, split_slot};
+pub use layers::{Folder, ImageOrigin, Inner, Layer};
 pub use node::{Metadata, Node};
 pub use open::{Tree, Validation, check_recognised};
 pub use options::{Options, Slot};
-pub use partitions::{IMAGE_SUFFIX, PartitionFile, Partitions, split_slot};

@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// One of the two sets of partitions on an A/B device.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Slot {
     /// The first, with the suffix `_a`.
     A,

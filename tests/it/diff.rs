@@ -15,12 +15,6 @@ fn with_edit(edit: &str) -> Scratch {
     scratch
 }
 
-/// The exit status, and each line with single spaces.
-fn diff(scratch: &Scratch, arguments: &str) -> (i32, Vec<String>) {
-    let ran = scratch.run(&format!("fwmount diff {arguments}"));
-    (ran.status, ran.out.lines().map(single_spaced).collect())
-}
-
 /// The update from `old` to `new` that copies each block that stays where it is.
 fn update(name: &str, old: &[u8], new: &[u8]) -> Part {
     let operation = |(index, block): (usize, &[u8])| {
@@ -63,17 +57,17 @@ fn every_kind_of_change_is_named() {
         "changed vendor/build.prop (owner 0:0 -> 5:6)",
         "changed vendor/etc/b.rc (mode 0644 -> 0600)",
     ];
-    assert_eq!(diff(&scratch, "old new"), (1, expected.map(String::from).into()));
-    assert_eq!(diff(&scratch, "old new by-name/vendor/etc/").1, [expected[11]]);
-    assert_eq!(diff(&scratch, "--rootfs old new /bin/sh").1, ["changed bin/sh (contents)"]);
-    assert_eq!(diff(&scratch, "old new vendor/etc/large"), (0, vec![]));
+    assert_eq!(scratch.diff("old new"), (1, expected.map(String::from).into()));
+    assert_eq!(scratch.diff("old new by-name/vendor/etc/").1, [expected[11]]);
+    assert_eq!(scratch.diff("--rootfs old new /bin/sh").1, ["changed bin/sh (contents)"]);
+    assert_eq!(scratch.diff("old new vendor/etc/large"), (0, vec![]));
 }
 
 #[test]
 fn times_are_no_difference() {
     let scratch = with_edit("find . -exec touch -h -d 2001-01-01 {} +");
     assert_ne!(scratch.read("old/boot.img"), scratch.read("new/boot.img"));
-    assert_eq!(diff(&scratch, "old new"), (0, vec![]));
+    assert_eq!(scratch.diff("old new"), (0, vec![]));
 }
 
 #[test]
@@ -86,7 +80,7 @@ fn headers_and_plain_partitions_are_compared_as_images() {
         "removed gone.img",
         "changed modem.img (contents)",
     ];
-    assert_eq!(diff(&scratch, "old new").1, expected);
+    assert_eq!(scratch.diff("old new").1, expected);
 }
 
 #[test]
@@ -164,7 +158,7 @@ fn a_copy_from_the_wrong_base_is_trouble() {
     scratch.write("right/system.img", &old);
     scratch
         .write("wrong/system.img", flipped(old.clone(), position(&old, &large[MIB / 2..][..64])));
-    assert_eq!(diff(&scratch, "right update.bin"), (0, vec![]));
+    assert_eq!(scratch.diff("right update.bin"), (0, vec![]));
     let ran = scratch.run("fwmount diff wrong update.bin");
     assert_eq!(ran.status, 2);
     assert_has(&ran.err, &["system/large", "wrong base"]);
@@ -182,7 +176,7 @@ fn a_block_ota_is_compared_with_its_base() {
     scratch.write("new/system.new.dat", noise(4, 4096));
     scratch.write("new/system.patch.dat", "");
     scratch.write("new/META-INF/com/android/metadata", "pre-build=acme/wren/1\n");
-    assert_eq!(diff(&scratch, "old new"), (1, vec!["changed system/small (contents)".into()]));
+    assert_eq!(scratch.diff("old new"), (1, vec!["changed system/small (contents)".into()]));
     scratch.write("new/patch/boot.img.p", "BSDIFF40");
     let ran = scratch.run("fwmount diff old new");
     assert_eq!(ran.status, 2);
@@ -194,17 +188,17 @@ fn a_named_link_is_followed_only_if_it_is_unchanged() {
     let scratch = with_edit(
         "ln -sfn ../bin/../bin/tool system/system/bin/tool; echo 1 > system/system/bin/sh",
     );
-    let (status, lines) = diff(&scratch, "--rootfs old new system/bin/tool");
+    let (status, lines) = scratch.diff("--rootfs old new system/bin/tool");
     assert_eq!(status, 1);
     assert_has(&lines[0], &["(target /vendor/bin/tool -> "]);
-    assert_has(&diff(&scratch, "old new system/bin").1[0], &["changed system/bin/sh"]);
+    assert_has(&scratch.diff("old new system/bin").1[0], &["changed system/bin/sh"]);
 }
 
 #[test]
 fn bootloaders_beside_the_partitions_are_compared() {
     let scratch = with_phone();
     scratch.sh("cp -r old new; for build in old new; do echo $build > $build/abl.elf; zip -qr $build.zip $build; done");
-    assert_eq!(diff(&scratch, "old.zip new.zip"), (1, vec!["changed abl.elf (contents)".into()]));
+    assert_eq!(scratch.diff("old.zip new.zip"), (1, vec!["changed abl.elf (contents)".into()]));
 }
 
 #[test]
@@ -212,11 +206,9 @@ fn folders_of_extracted_files_are_left_to_diff() {
     let scratch = with_edit(
         "echo 1 > vendor/bin/tool; echo 1 | tee vendor/touch.img > ../t/vendor/touch.img",
     );
-    for arguments in ["t u", "t/vendor/bin u/vendor/bin"] {
-        let ran = scratch.run(&format!("fwmount diff {arguments}"));
-        assert_eq!(ran.status, 2, "{arguments}");
-        assert_has(&ran.err, &["diff -r"]);
-    }
+    let ran = scratch.run("fwmount diff t u");
+    assert_eq!(ran.status, 2);
+    assert_has(&ran.err, &["diff -r"]);
 }
 
 #[test]
@@ -224,8 +216,8 @@ fn a_partition_that_an_update_leaves_alone_is_not_removed() {
     let scratch = with_phone();
     let vendor = scratch.read("old/vendor.img");
     scratch.write("update.bin", payload(&[update("vendor", &vendor, &vendor)]));
-    assert_eq!(diff(&scratch, "old update.bin"), (0, vec![]));
-    assert_eq!(diff(&scratch, "old update.bin system/system"), (0, vec![]));
-    assert_eq!(diff(&scratch, "old update.bin system/nothing"), (2, vec![]));
-    assert_eq!(diff(&scratch, "--rootfs old update.bin"), (2, vec![]));
+    assert_eq!(scratch.diff("old update.bin"), (0, vec![]));
+    assert_eq!(scratch.diff("old update.bin system/system"), (0, vec![]));
+    assert_eq!(scratch.diff("old update.bin system/nothing"), (2, vec![]));
+    assert_eq!(scratch.diff("--rootfs old update.bin"), (2, vec![]));
 }

@@ -59,7 +59,8 @@ fn slips_get_a_suggestion() {
         ("extrcat fw/in/ota.zip by-name/boot.img", "did you mean `fwmount extract`?"),
         ("extract fw/in/ota.zip out", "use -C out"),
         ("cat fw/in/ota.zip by-name/system/biuld.prop", "did you mean build.prop?"),
-        ("cat fw/in/ota.zip system/build.prop", "by-name/system"),
+        ("cat fw/in/ota.zip system/biuld.prop", "did you mean build.prop?"),
+        ("cat fw/in/ota.zip odm/build.prop", "by-name/ lists the partitions"),
     ] {
         scratch.refused(&format!("fwmount {arguments}"), &[hint]);
     }

@@ -201,7 +201,7 @@ fn the_parts_of_a_layer_import_each_other_in_no_circle() {
         "tree",
         "tree/inputs",
         "tree/node",
-        "tree/partitions",
+        "tree/inventory",
         "tree/open",
         "jobs",
         "jobs/diff",

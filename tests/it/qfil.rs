@@ -56,11 +56,14 @@ fn a_missing_or_cut_piece_gives_eio_and_fails_verify() {
 
 #[test]
 fn a_list_that_wipes_is_ignored() {
-    let scratch = folder();
-    let zeros = [("zeros.bin", 40, 1), ("zeros.bin", 41, 1), ("zeros.bin", 42, 1)];
-    scratch.write("in/rawprogram0_WIPE_PARTITIONS.xml", rawprogram(&zeros));
-    scratch.write("in/zeros.bin", [0; 512]);
-    assert_same(&scratch.cat("in by-name/system.img"), &image());
+    for list in ["rawprogram0_WIPE_PARTITIONS.xml", "rawprogram0.xml"] {
+        let scratch = folder();
+        let zeros = [("blank.img", 40, 1), ("blank.img", 41, 1), ("blank.img", 42, 1)];
+        scratch.write(&format!("in/{list}"), rawprogram(&zeros));
+        scratch.write("in/blank.img", [0; 512]);
+        assert_same(&scratch.cat("in by-name/system.img"), &image());
+        assert_eq!(scratch.ls("in by-name"), "system.img");
+    }
 }
 
 #[test]

@@ -29,3 +29,8 @@ pub fn must_have_files(partition: &[u8]) -> bool {
 pub fn is_mounted_by_name(partition: &[u8]) -> bool {
     !ELSEWHERE.iter().any(|name| name.as_bytes() == partition) && !partition.contains(&b'~')
 }
+
+/// Whether a folder of this name in a package holds a phone's own files.
+pub fn is_folder_of_phone(name: &[u8]) -> bool {
+    must_have_files(name) || matches!(name, b"data" | b"sdcard")
+}

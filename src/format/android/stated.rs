@@ -1,5 +1,7 @@
 //! What the parts of a package state about the build that it holds.
 
+use std::collections::BTreeSet;
+
 use super::properties::{Properties, Sourced};
 use crate::format::{Details, decode_text};
 
@@ -113,8 +115,24 @@ pub const HEADER_SETTINGS: [&str; 10] = [
     "dtb_address",
 ];
 
-/// The suffixes of bootloaders and other programs that are flashed, and are no partitions by name.
-pub const FIRMWARE_SUFFIXES: [&str; 4] = [".elf", ".mbn", ".melf", ".fv"];
+/// Where a partition keeps its own properties, from its top.
+pub const OWN_PROPERTIES: [&str; 3] = ["build.prop", "system/build.prop", "etc/build.prop"];
+
+/// The commands with which a block OTA changes the table of the super partition.
+pub const OP_LIST: &str = "dynamic_partitions_op_list";
+
+/// The partitions that the commands in `op_list` remove, and do not add again.
+pub fn removed_partitions(op_list: &[u8]) -> Vec<Vec<u8>> {
+    let mut removed = BTreeSet::new();
+    for line in decode_text(op_list).lines() {
+        match line.split_whitespace().collect::<Vec<_>>()[..] {
+            ["remove", name] => _ = removed.insert(name.as_bytes().to_vec()),
+            ["add", name, _group] => _ = removed.remove(name.as_bytes()),
+            _ => {}
+        }
+    }
+    removed.into_iter().collect()
+}
 
 /// A folder with one of these is an extracted build, not a package.
 pub const SIGNS_OF_A_DUMP: [&str; 3] =

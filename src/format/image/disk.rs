@@ -1,5 +1,7 @@
 //! What disks with a GPT and with an MBR have in common.
 
+use std::ops::Range;
+
 use zerocopy::{FromBytes, little_endian::U32};
 
 use crate::{
@@ -12,6 +14,9 @@ use crate::{
 const BOOT_SIGNATURE: [u8; 2] = [0x55, 0xaa];
 /// The type of the one entry by which a disk with a GPT keeps older tools away.
 const GPT_PROTECTIVE: u8 = 0xee;
+
+/// The part of a disk's first sector that follows its boot code.
+pub const FIRST_TABLE: Range<u64> = 440..512;
 
 /// A master or extended boot record.
 #[derive(FromBytes)]

@@ -1,6 +1,6 @@
 //! A whole disk with a GUID partition table, in sectors of 512 or 4096 bytes.
 
-use std::mem::offset_of;
+use std::{mem::offset_of, ops::Range};
 
 use serde::Serialize;
 use zerocopy::{
@@ -12,7 +12,7 @@ use super::disk;
 use crate::{
     error::{Context, Result},
     format::{Opened, Request, bundle::Bundle, check::Verdict, utf16},
-    limits::{self, CHECKSUMS, MAX_PARTITIONS},
+    limits::{self, CHECKSUMS, LARGEST_TEMPLATE, MAX_PARTITIONS},
     source::{Fields, Src},
 };
 
@@ -148,6 +148,41 @@ impl Table {
         Ok(None)
     }
 
+    /// Whether a file of `len` bytes is this table and some padding, rather than a disk cut short.
+    fn is_padded_template(&self, len: u64) -> bool {
+        let has_some = |partition: &Partition| partition.offset < len;
+        let has_all = |partition: &Partition| {
+            partition.size.is_some_and(|size| partition.offset.saturating_add(size) <= len)
+        };
+        !self.partitions.is_empty()
+            && !self.partitions.iter().any(has_all)
+            && (len <= LARGEST_TEMPLATE || !self.partitions.iter().any(has_some))
+    }
+
+    fn entry_bytes(&self) -> u64 {
+        let header = &self.header;
+        u64::from(header.number_of_partition_entries.get())
+            * u64::from(header.size_of_partition_entry.get())
+    }
+
+    /// Where the two copies lie. The entries of the other one are taken to be beside its header.
+    fn own_ranges(&self) -> Vec<Range<u64>> {
+        let header = &self.header;
+        let entry_sectors = self.entry_bytes().div_ceil(self.sector_size);
+        let backup = header.my_lba.get().max(header.alternate_lba.get());
+        let other_entries =
+            if self.is_primary() { backup.saturating_sub(entry_sectors) } else { 2 };
+        let mut ranges = vec![disk::FIRST_TABLE];
+        let own_entries = header.partition_entry_lba.get();
+        for (lba, count) in
+            [(1, 1), (backup, 1), (own_entries, entry_sectors), (other_entries, entry_sectors)]
+        {
+            let start = lba.saturating_mul(self.sector_size);
+            ranges.push(start..start.saturating_add(count * self.sector_size));
+        }
+        ranges
+    }
+
     fn is_primary(&self) -> bool {
         self.header.my_lba == 1
     }
@@ -176,8 +211,7 @@ pub fn probe(head: &[u8]) -> bool {
 pub fn confirm(source: &Src) -> Result<bool> {
     let Some(table) = Table::of_disk(source)? else { return Ok(false) };
     let header = &table.header;
-    let entry_bytes = u64::from(header.number_of_partition_entries.get())
-        * u64::from(header.size_of_partition_entry.get());
+    let entry_bytes = table.entry_bytes();
     let both_tables =
         (3 + 2 * entry_bytes.div_ceil(table.sector_size).max(32 * 512 / table.sector_size))
             * table.sector_size;
@@ -196,6 +230,10 @@ pub fn open(request: &Request) -> Result<Opened> {
         if let Some(size) = partition.size {
             disk::add_partition(&mut bundle, source, &partition.name, partition.offset, size)?;
         }
+    }
+    bundle.mark_as_disk(table.own_ranges());
+    if source.known_len().is_some_and(|len| table.is_padded_template(len)) {
+        bundle.mark_as_template();
     }
     let backup_lba =
         if table.is_primary() { table.header.alternate_lba } else { table.header.my_lba };

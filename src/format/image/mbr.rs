@@ -72,19 +72,27 @@ pub fn open(request: &Request) -> Result<Opened> {
             disk::add_partition(&mut bundle, source, &name, entry.offset(), entry.size())?;
         }
     }
+    let mut records = Vec::new();
     if let Some(extended) = record.entries.iter().find(|entry| entry.is_extended()) {
-        match add_logical(&mut bundle, source, extended.offset()) {
+        match add_logical(&mut bundle, source, extended.offset(), &mut records) {
             Err(cause) if cause.is_lasting() => bundle.note_damage(&cause),
             other => other?,
         }
     }
+    let logical_tables = records.iter().map(|&offset| offset..offset + SECTOR_SIZE);
+    bundle.mark_as_disk(logical_tables.chain([disk::FIRST_TABLE]).collect());
     bundle.finish(Info { sector_size: SECTOR_SIZE })
 }
 
 /// Follows the chain of boot records in the extended partition at `start`. Each has a partition,
-/// which counts from the record, and the place of the next, which counts from `start`.
-fn add_logical(bundle: &mut Bundle, source: &Src, start: u64) -> Result<()> {
-    let mut visited = Vec::new();
+/// which counts from the record, and the place of the next, which counts from `start`. The
+/// offset of each record is added to `visited`.
+fn add_logical(
+    bundle: &mut Bundle,
+    source: &Src,
+    start: u64,
+    visited: &mut Vec<u64>,
+) -> Result<()> {
     let mut number = FIRST_LOGICAL;
     let mut next = Some(start);
     while let Some(offset) = next {

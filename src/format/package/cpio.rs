@@ -68,6 +68,8 @@ struct Summary {
     lacks_trailer: bool,
     /// Why a salvaged archive ends early.
     damage: Option<String>,
+    /// What follows an archive and is none, such as a boot configuration.
+    leftovers: Vec<Src>,
 }
 
 struct Unpacker<'a> {
@@ -136,6 +138,8 @@ impl Unpacker<'_> {
                     self.env.salvage,
                 )?;
                 self.unpack(decoded, depth + 1)?;
+            } else {
+                self.summary.leftovers.push(source.slice_from("cpio", start));
             }
             break;
         }
@@ -226,6 +230,10 @@ impl Unpacker<'_> {
 impl Report for Summary {
     fn info(&self) -> Result<Details> {
         details(&Info { archives: self.archives, entries: self.entries })
+    }
+
+    fn leftovers(&self) -> Result<Vec<Src>> {
+        Ok(self.leftovers.clone())
     }
 
     fn damage(&self) -> Option<String> {

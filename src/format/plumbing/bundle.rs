@@ -1,6 +1,6 @@
 //! A container that is one flat table of named ranges, as most vendors' packages and disks are.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use serde::Serialize;
 use zerocopy::FromBytes;
@@ -8,6 +8,7 @@ use zerocopy::FromBytes;
 use super::{
     archive::{Builder, Clash, Entry},
     check::{Check, Verdict, Verifier},
+    files::StatedPartition,
     names::{self, Numbering},
     report::{Details, Footprint, Report, details},
     request::{Opened, Request},
@@ -15,7 +16,7 @@ use super::{
 use crate::{
     error::{Context, Error, Result},
     limits::{self, MAX_PARTITIONS},
-    source::{Slicing, Src},
+    source::{Canvas, Extents, Piece, Slicing, Src},
 };
 
 const IMAGE_SUFFIX: &str = ".img";
@@ -36,6 +37,8 @@ pub struct Bundle<'a> {
     layer: &'static str,
     builder: Builder,
     partition_names: Numbering,
+    /// The bytes and the inode of each member that is shown under its stored name.
+    files: Vec<(Src, u64)>,
     members: Vec<MemberInfo>,
     report: BundleReport,
 }
@@ -47,6 +50,9 @@ struct BundleReport {
     warnings: Vec<String>,
     damage: Option<String>,
     checks: Vec<PendingCheck>,
+    is_template: bool,
+    /// For a disk, all its bytes, and the ranges of its tables and partitions.
+    disk: Option<(Src, Vec<Range<u64>>)>,
 }
 
 /// A [`Check`] that can be handed out any number of times.
@@ -90,6 +96,7 @@ impl<'a> Bundle<'a> {
             layer,
             builder: Builder::new(Clash::FirstWins),
             partition_names: Numbering::default(),
+            files: Vec::new(),
             members: Vec::new(),
             report: BundleReport::default(),
         }
@@ -153,14 +160,36 @@ impl<'a> Bundle<'a> {
         self.report.damage.is_some()
     }
 
+    /// Notes that this is a table without the partitions that it lists.
+    pub fn mark_as_template(&mut self) {
+        self.report.is_template = true;
+    }
+
+    /// Notes that this is a disk, in which a loader may lie wherever no partition and none of
+    /// `tables` does. It is called after the partitions have been added.
+    pub fn mark_as_disk(&mut self, mut tables: Vec<Range<u64>>) {
+        for member in &self.members {
+            let start = member.data_offset.unwrap_or(0);
+            tables.push(start..start + member.size.unwrap_or(0));
+        }
+        self.report.disk = Some((self.request.source.clone(), tables));
+    }
+
     pub fn warn(&mut self, warning: String) {
         self.report.warnings.push(warning);
     }
 
     /// Shows `member` at `path`.
     pub fn add_file(&mut self, path: &str, member: &Member) -> Result<()> {
+        let inode = self.add(path, member)?;
+        self.files.push((member.source.clone(), inode));
+        Ok(())
+    }
+
+    /// Returns the inode.
+    fn add(&mut self, path: &str, member: &Member) -> Result<u64> {
         self.check_count(self.members.len() as u64 + 1)?;
-        self.builder.add(path, Entry::file(member.source.clone()))?;
+        let inode = self.builder.add(path, Entry::file(member.source.clone()))?;
         self.report.names.push(path.into());
         self.members.push(MemberInfo {
             name: path.into(),
@@ -168,13 +197,18 @@ impl<'a> Bundle<'a> {
             data_offset: member.offset,
             size: member.source.known_len(),
         });
-        Ok(())
+        Ok(inode.into())
     }
 
     /// Shows `member` as `NAME.img`, which makes it a partition. A repeated name gets a number.
     pub fn add_partition(&mut self, name: &str, member: &Member) -> Result<()> {
         let name = self.partition_names.free_name(&names::make_safe(name.as_bytes()), |_| false);
-        self.add_file(&format!("{}{IMAGE_SUFFIX}", String::from_utf8_lossy(&name)), member)
+        let inode =
+            self.add(&format!("{}{IMAGE_SUFFIX}", String::from_utf8_lossy(&name)), member)?;
+        let file = self.files.iter().find(|(source, _)| Arc::ptr_eq(source, &member.source));
+        let stored_as = file.map(|&(_, inode)| inode);
+        self.builder.stated_partitions.push(StatedPartition { inode, stored_as });
+        Ok(())
     }
 
     /// Offers `verify` a check that reads about `bytes`.
@@ -220,6 +254,22 @@ impl Report for BundleReport {
             Check::new(check.name, &check.subject, check.bytes, move || run())
         };
         self.checks.iter().map(hand_out).collect()
+    }
+
+    fn leftovers(&self) -> Result<Vec<Src>> {
+        let Some((disk, used)) = &self.disk else { return Ok(Vec::new()) };
+        let mut canvas = Canvas::default();
+        canvas.paint(0, disk.len()?, Piece::raw(0))?;
+        for range in used {
+            canvas.paint(range.start, range.end - range.start, Piece::Hole)?;
+        }
+        let mut extents = Extents::over(disk);
+        canvas.lay_out(&mut extents, disk.len()?, Piece::Hole)?;
+        Ok(vec![extents.finish("disk")])
+    }
+
+    fn is_template(&self) -> bool {
+        self.is_template
     }
 
     /// A table names partitions that were never written as readily as others.

@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use super::{
     check::{Check, Verifier},
+    flash_list::ParseList,
     report::Details,
     request::{Env, Opened, Request},
     role::Role,
-    set::{Companions, File, Find, Rename},
+    set::{Companions, Find},
 };
 use crate::{error::Result, source::Src};
 
@@ -16,7 +17,6 @@ pub type Confirm = fn(&Src) -> Result<bool>;
 pub type Open = fn(&Request) -> Result<Opened>;
 /// Takes a file that no probe has accepted, and its head.
 pub type LastResort = fn(&Src, &[u8], &Clues, &Arc<Env>) -> bool;
-pub type EarlyRename = fn(File, &Arc<Env>) -> Option<Rename>;
 pub type DescribeFooter = fn(&Src) -> Result<Option<Details>>;
 pub type PartitionChecks = fn(&PartitionImage, &Verifier) -> Vec<Check>;
 
@@ -37,15 +37,17 @@ pub struct Format {
     /// Whether a device holds such a file as it is. It is then a partition by its name, as a file in
     /// no format is, and its image is not what lies inside it.
     pub is_flashed_whole: bool,
-    /// Whether opening this container reads it to its end, unless for `--first-match`.
+    /// Whether opening this container may read it to its end.
     pub is_walked_whole: bool,
     /// Whether a file of this name is likely to be this table of partitions.
     pub is_usual_name: fn(&[u8]) -> bool,
     /// The name under which this is the main file of a package, which `info` describes too.
     pub main_file: Option<&'static str>,
     pub text_form: Option<TextForm>,
-    /// For a set, its say in the name of a file whose fellows may not have been met yet.
-    pub early_rename: Option<EarlyRename>,
+    /// Whether a file of this name is the list of this set, or this kind of flash list.
+    pub is_list_name: fn(&[u8]) -> bool,
+    /// The name that this kind of flash list usually has beside a piece of this name.
+    pub usual_list_of: fn(&[u8]) -> Option<&'static [u8]>,
 }
 
 /// Text that says all that a file does, and appears beside it under another suffix.
@@ -63,6 +65,8 @@ pub enum Recognition {
     File { probe: Probe, confirm: Confirm, open: Open },
     /// Files of one folder that belong together.
     Set { find: Find, companions: Companions },
+    /// A file that names the partitions of other files.
+    FlashList { parse: ParseList },
     /// Data at the end of a partition of any format, which may vouch for other partitions too.
     Footer { describe: DescribeFooter, checks: PartitionChecks },
     /// No input has this format; fwmount makes it.
@@ -114,7 +118,8 @@ impl Format {
             is_usual_name: |_| false,
             main_file: None,
             text_form: None,
-            early_rename: None,
+            is_list_name: |_| false,
+            usual_list_of: |_| None,
         }
     }
 
@@ -137,8 +142,22 @@ impl Format {
         Self::new(name, Role::Encoding, Recognition::Set { find, companions })
     }
 
-    pub const fn with_early_rename(self, rename: EarlyRename) -> Self {
-        Self { early_rename: Some(rename), ..self }
+    /// A set that a file beside its members describes.
+    pub const fn described_by(self, is_list_name: fn(&[u8]) -> bool) -> Self {
+        Self { is_list_name, ..self }
+    }
+
+    /// A list that says which file is flashed to which partition, and is told by its name.
+    pub const fn flash_list(
+        name: &'static str,
+        is_list_name: fn(&[u8]) -> bool,
+        parse: ParseList,
+    ) -> Self {
+        Self::new(name, Role::Metadata, Recognition::FlashList { parse }).described_by(is_list_name)
+    }
+
+    pub const fn usually_beside(self, usual_list_of: fn(&[u8]) -> Option<&'static [u8]>) -> Self {
+        Self { usual_list_of, ..self }
     }
 
     /// A footer, which `info` describes under the key `name`.

@@ -65,10 +65,27 @@ pub trait FileSystem: Send + Sync {
         None
     }
 
+    /// The files that the table of a vendor's package calls partitions.
+    fn stated_partitions(&self) -> &[StatedPartition] {
+        &[]
+    }
+
+    /// For a container that is indexed on demand, the path of the member at `index` in stored order.
+    /// It is indexed as far as that. Any other container gives none.
+    fn path_in_stored_order(&self, _index: usize) -> Result<Option<Vec<u8>>> {
+        Ok(None)
+    }
+
     /// The path shown and the path stored, for every entry where they differ.
     fn renamed(&self) -> &[(Vec<u8>, Vec<u8>)] {
         &[]
     }
+}
+
+pub struct StatedPartition {
+    pub inode: u64,
+    /// The file that has the same bytes under their stored name, if that is shown too.
+    pub stored_as: Option<u64>,
 }
 
 #[derive(PartialEq, Eq)]

@@ -1,63 +1,105 @@
 //! Containers that fwmount knows but does not read, so that the refusal can say what to do.
 
+use Nature::{Image, Package, Page, Pointer, Program, Table};
+
 use crate::source::Fields;
 
 const UNPACK: &str = "unpack it with a tool for that format, then mount the images in it";
 const DECRYPT: &str = "decrypt it first, then mount the result";
 const ARCHIVE: &str = "unpack it with 7-Zip, then mount the folder";
-const LONE_GPT: &str = "a GPT that is damaged or comes without its disk";
+const EXPORT: &str = "convert it to E01 or raw with ewfexport";
+const PULL: &str = "fetch the real file with `git lfs pull`";
 const WHOLE_DISK: &str = "give fwmount the whole disk, or the folder of the package";
 const SEGMENTS: &str = "put all segments in one folder, as NAME.E01, NAME.E02 and so on";
 const RESTORE: &str = "split it into its .win files with a tool such as twrpabx, then mount those";
 const DOWNLOAD: &str = "the download went wrong, so fetch the file again";
 
-/// The offset, the magic, what the file is, and what to do with it.
-const BY_MAGIC: &[(usize, &[u8], &str, &str)] = &[
-    (0, b"OPPOENCRYPT!", "an encrypted Oppo or Realme .ozip", DECRYPT),
-    (0, b"7z\xbc\xaf\x27\x1c", "a 7z archive", ARCHIVE),
-    (0, b"Rar!\x1a\x07", "a RAR archive", ARCHIVE),
-    (0, b"EVF\x09\x0d\x0a", "one of several segments of an E01 file", SEGMENTS),
-    (0, b"EVF2\x0d\x0a", "an Ex01 evidence file", "convert it to E01 or raw with ewfexport"),
-    (0, b"TWRP\0\0\0\0twstream", "a TWRP backup made over adb", RESTORE),
-    (0, b"hsqs", "a SquashFS image", "mount it with squashfuse"),
-    (0, b"UBI#", "a UBI image", UNPACK),
-    (512, b"EFI PART", LONE_GPT, WHOLE_DISK),
-    (4096, b"EFI PART", LONE_GPT, WHOLE_DISK),
-    (0, b"<!DOCTYPE html", "a web page", DOWNLOAD),
-    (0, b"<!doctype html", "a web page", DOWNLOAD),
-    (0, b"<html", "a web page", DOWNLOAD),
-    (0, b"version https://git-lfs", "a Git LFS pointer", "fetch the real file with `git lfs pull`"),
+/// What a file in no supported format is to the package that holds it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Nature {
+    /// It may hold partitions.
+    Package,
+    /// It can be flashed, though its files cannot be shown.
+    Image,
+    /// It may be an image, but so many programs look the same that nothing is made of it.
+    Program,
+    /// It is a partition table, which either comes alone or is that of a damaged disk.
+    Table,
+    /// It is a page, which may stand where the download of a file failed.
+    Page,
+    /// It stands in the place of a file that is not there.
+    Pointer,
+}
+
+/// A kind of file that fwmount knows but does not read.
+#[derive(Clone, Copy)]
+pub struct Foreign {
+    pub nature: Nature,
+    what: &'static str,
+    cure: &'static str,
+}
+
+const fn known(nature: Nature, what: &'static str, cure: &'static str) -> Foreign {
+    Foreign { nature, what, cure }
+}
+
+const LONE_GPT: Foreign =
+    known(Table, "a GPT that is damaged or comes without its disk", WHOLE_DISK);
+const WEB_PAGE: Foreign = known(Page, "a web page", DOWNLOAD);
+
+/// The offset and the magic of each.
+const BY_MAGIC: &[(usize, &[u8], Foreign)] = &[
+    (0, b"OPPOENCRYPT!", known(Package, "an encrypted Oppo or Realme .ozip", DECRYPT)),
+    (0, b"7z\xbc\xaf\x27\x1c", known(Package, "a 7z archive", ARCHIVE)),
+    (0, b"Rar!\x1a\x07", known(Package, "a RAR archive", ARCHIVE)),
+    (0, b"EVF\x09\x0d\x0a", known(Package, "one of several segments of an E01 file", SEGMENTS)),
+    (0, b"EVF2\x0d\x0a", known(Package, "an Ex01 evidence file", EXPORT)),
+    (0, b"TWRP\0\0\0\0twstream", known(Package, "a TWRP backup made over adb", RESTORE)),
+    (0, b"hsqs", known(Image, "a SquashFS image", "mount it with squashfuse")),
+    (0, b"UBI#", known(Image, "a UBI image", UNPACK)),
+    (512, b"EFI PART", LONE_GPT),
+    (4096, b"EFI PART", LONE_GPT),
+    (0, b"<!DOCTYPE html", WEB_PAGE),
+    (0, b"<!doctype html", WEB_PAGE),
+    (0, b"<html", WEB_PAGE),
+    (0, b"version https://git-lfs", known(Pointer, "a Git LFS pointer", PULL)),
 ];
 
 /// These have no magic that tells them, so only the name does.
-const BY_SUFFIX: &[(&str, &str, &str)] = &[
-    (".ofp", "an encrypted Oppo or Realme .ofp", DECRYPT),
-    (".ops", "an encrypted OnePlus .ops", DECRYPT),
-    (".enc2", "an encrypted Samsung download", DECRYPT),
-    (".enc4", "an encrypted Samsung download", DECRYPT),
-    (".kdz", "probably an old, encrypted LG .kdz", DECRYPT),
-    (".pac", "probably an encrypted Unisoc .pac", DECRYPT),
-    (".sin", "probably a Sony .sin of version 1 or 2", UNPACK),
+const BY_SUFFIX: &[(&str, Foreign)] = &[
+    (".ofp", known(Package, "an encrypted Oppo or Realme .ofp", DECRYPT)),
+    (".ops", known(Package, "an encrypted OnePlus .ops", DECRYPT)),
+    (".enc2", known(Package, "an encrypted Samsung download", DECRYPT)),
+    (".enc4", known(Package, "an encrypted Samsung download", DECRYPT)),
+    (".kdz", known(Package, "probably an old, encrypted LG .kdz", DECRYPT)),
+    (".pac", known(Package, "probably an encrypted Unisoc .pac", DECRYPT)),
+    (".sin", known(Package, "probably a Sony .sin of version 1 or 2", UNPACK)),
 ];
 
-/// What a file in no supported format is, and what to do with it.
-pub fn advice(name: &str, head: &[u8]) -> Option<String> {
-    let name = name.to_lowercase();
-    let by_magic = BY_MAGIC.iter().find(|(offset, magic, ..)| head.has(*offset, magic));
-    let by_suffix = BY_SUFFIX.iter().find(|(suffix, ..)| name.ends_with(suffix));
-    let is_boot_image =
-        name.contains("boot") || name.contains("kernel") || name.contains("recovery");
-    let (what, cure) = match (by_magic, by_suffix) {
-        (Some(&(_, _, what, cure)), _) | (_, Some(&(_, what, cure))) => (what, cure),
-        _ if is_boot_image && head.starts_with(b"\x7fELF") => {
-            ("probably one of Sony's ELF boot images", UNPACK)
+impl Foreign {
+    /// What a file in no supported format is, if that is known.
+    pub fn identify(name: &str, head: &[u8]) -> Option<Self> {
+        let name = name.to_lowercase();
+        if let Some((.., kind)) = BY_MAGIC.iter().find(|(at, magic, _)| head.has(*at, magic)) {
+            return Some(*kind);
         }
-        _ if name.ends_with(".img") && has_encrypted_padding(head) => {
-            ("probably an encrypted Allwinner image", DECRYPT)
+        if let Some((_, kind)) = BY_SUFFIX.iter().find(|(suffix, _)| name.ends_with(suffix)) {
+            return Some(*kind);
         }
-        _ => return None,
-    };
-    Some(format!("this is {what}, which fwmount does not read; {cure}"))
+        let is_boot_image = ["boot", "kernel", "recovery"].iter().any(|word| name.contains(word));
+        if is_boot_image && head.starts_with(b"\x7fELF") {
+            return Some(known(Program, "probably one of Sony's ELF boot images", UNPACK));
+        }
+        if name.ends_with(".img") && has_encrypted_padding(head) {
+            return Some(known(Package, "probably an encrypted Allwinner image", DECRYPT));
+        }
+        None
+    }
+
+    /// Says what it is, and what to do with it.
+    pub fn advice(&self) -> String {
+        format!("this is {}, which fwmount does not read; {}", self.what, self.cure)
+    }
 }
 
 /// Allwinner encrypts its header of 1024 bytes in blocks of 16, each on its own. So the zeros that
@@ -71,7 +113,7 @@ fn has_encrypted_padding(head: &[u8]) -> bool {
 
 /// Whether a 7z or RAR archive starts anywhere in `bytes`, as it does in a self-extractor.
 pub fn has_archive(bytes: &[u8]) -> bool {
-    let mut archives = BY_MAGIC.iter().filter(|(.., cure)| *cure == ARCHIVE);
+    let mut archives = BY_MAGIC.iter().filter(|(.., kind)| kind.cure == ARCHIVE);
     archives.any(|(_, magic, ..)| memchr::memmem::find(bytes, magic).is_some())
 }
 

@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use crate::{
     error::Result,
-    format::{Clues, Content, Details, Env, Format, Opened, Recognition, Request},
+    format::{
+        Clues, Content, Details, Env, Format, Opened, Recognition, Request,
+        names::is_macos_metadata,
+    },
     limits::{self, MAX_NESTING},
     source::{Src, clamp},
 };
@@ -66,6 +69,11 @@ pub fn footers(image: &Src, env: &Env) -> Vec<(&'static str, Result<Details>)> {
 /// Whether a file of this name is likely to be a table of partitions.
 pub fn may_be_partition_table(name: &[u8], env: &Env) -> bool {
     env.formats.iter().any(|format| (format.is_usual_name)(name))
+}
+
+/// Whether a file of this name is a flash list, or the list of a set.
+pub fn is_list_name(name: &[u8], env: &Env) -> bool {
+    !is_macos_metadata(name) && env.formats.iter().any(|format| (format.is_list_name)(name))
 }
 
 /// Opens `source` with no name and no other file beside it.

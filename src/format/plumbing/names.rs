@@ -64,6 +64,11 @@ pub struct Numbering {
 }
 
 impl Numbering {
+    /// Hands out `name` itself, and returns whether it was free.
+    pub fn take(&mut self, name: &[u8]) -> bool {
+        self.given.insert(name.to_vec())
+    }
+
     /// The first form of `name` that is neither `taken` nor handed out before.
     pub fn free_name(&mut self, name: &[u8], taken: impl Fn(&[u8]) -> bool) -> Vec<u8> {
         let next = self.next.entry(name.to_vec()).or_default();

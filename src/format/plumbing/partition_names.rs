@@ -1,6 +1,4 @@
 //! What a file's name says about the partition in it.
-//!
-//! The *first rules* are those of release 0.1.0. A name that they gave keeps its meaning.
 
 use super::names::without_compression_suffix;
 
@@ -16,14 +14,23 @@ const VAGUE_SUFFIXES: [&[u8]; 7] =
 /// What a file's name says about its being a partition.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Hint {
-    /// `boot.img`, `BOOT.IMG` or `boot.emmc.win`: it is one.
+    /// `boot.img`: it is one.
     Image,
+    /// `BOOT.IMG` or `boot.emmc.win`: it is one, but a `boot.img` has the better right to the name.
+    Backup,
     /// `boot.bin`: it is one if it looks like one, or if another such file in its folder does.
     Dump,
     /// `boot`, `system.raw` or wget's `boot.img.1`: it is one if it looks like one.
     Vague,
     /// Any other name: it is one only if it is a disk image, and keeps its whole name.
     None,
+}
+
+impl Hint {
+    /// Whether the name makes a file a partition, unless that is a package.
+    pub fn is_certain(self) -> bool {
+        matches!(self, Self::Image | Self::Backup)
+    }
 }
 
 /// A file's name, read as that of a partition.
@@ -39,7 +46,7 @@ pub fn is_usable(stem: &&[u8]) -> bool {
     !matches!(*stem, b"" | b"." | b"..")
 }
 
-fn without_compression(mut file: &[u8]) -> &[u8] {
+pub fn without_compression(mut file: &[u8]) -> &[u8] {
     while let Some(stem) = without_compression_suffix(file) {
         file = stem;
     }
@@ -63,22 +70,12 @@ fn sony_partition(name: &[u8]) -> Option<&[u8]> {
 }
 
 impl Reading {
-    /// By the first rules, which know only the usual suffixes, in lower case.
-    pub fn by_first_rules(file: &[u8]) -> Self {
-        let name = without_compression(file);
-        match IMAGE_SUFFIXES.iter().find_map(|suffix| name.strip_suffix(*suffix)).filter(is_usable)
-        {
-            Some(stem) => Self { stem: stem.to_vec(), hint: Hint::Image },
-            None => Self { stem: name.to_vec(), hint: Hint::None },
-        }
-    }
-
     pub fn of(file: &[u8]) -> Self {
-        let first = Self::by_first_rules(file);
-        if first.hint == Hint::Image {
-            return first;
+        let name = without_compression(file);
+        let stem = IMAGE_SUFFIXES.iter().find_map(|suffix| name.strip_suffix(*suffix));
+        if let Some(stem) = stem.filter(is_usable) {
+            return Self { stem: stem.to_vec(), hint: Hint::Image };
         }
-        let name = &first.stem[..];
         let strip = |name: &[u8], suffixes: &[&[u8]], hint| {
             let lower = name.to_ascii_lowercase();
             let lower_stem = suffixes.iter().find_map(|suffix| lower.strip_suffix(*suffix));
@@ -92,14 +89,14 @@ impl Reading {
         };
         let bare =
             || (!name.contains(&b'.')).then(|| Self { stem: name.to_vec(), hint: Hint::Vague });
-        strip(name, &IMAGE_SUFFIXES, Hint::Image)
-            .or_else(|| strip(name, &BACKUP_SUFFIXES, Hint::Image))
+        strip(name, &IMAGE_SUFFIXES, Hint::Backup)
+            .or_else(|| strip(name, &BACKUP_SUFFIXES, Hint::Backup))
             .or_else(|| strip(name, &[DUMP_SUFFIX], Hint::Dump))
             .or_else(|| strip(name, &VAGUE_SUFFIXES, Hint::Vague))
             .or_else(|| strip(without_download_number(name)?, &IMAGE_SUFFIXES, Hint::Vague))
             .or_else(|| Some(Self { stem: sony_partition(name)?.to_vec(), hint: Hint::Vague }))
             .or_else(bare)
-            .unwrap_or(first)
+            .unwrap_or_else(|| Self { stem: name.to_vec(), hint: Hint::None })
     }
 }
 
@@ -114,5 +111,5 @@ pub fn is_image_of(file: &[u8], partition: &str) -> bool {
     let reading = Reading::of(file);
     let plain = partition.strip_suffix("_a").or_else(|| partition.strip_suffix("_b"));
     let is_stem = |name: &str| name.as_bytes() == reading.stem;
-    reading.hint == Hint::Image && (is_stem(partition) || plain.is_some_and(is_stem))
+    reading.hint.is_certain() && (is_stem(partition) || plain.is_some_and(is_stem))
 }

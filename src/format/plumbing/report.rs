@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::check::{Check, Signer, Verifier};
-use crate::error::Result;
+use crate::{error::Result, source::Src};
 
 /// The fields of a format's own report, in their order.
 pub type Details = serde_json::Map<String, Value>;
@@ -52,6 +52,22 @@ pub trait Report: Send + Sync {
     /// The size of the partition that this image says it was made for.
     fn stated_size(&self) -> Option<u64> {
         Some(self.footprint().size).filter(|&size| size > 0)
+    }
+
+    /// The bytes of this container that matter and that none of its files stands for. Zeros at the
+    /// end of one mean nothing. Times, checksums and signatures are not among them.
+    fn leftovers(&self) -> Result<Vec<Src>> {
+        Ok(Vec::new())
+    }
+
+    /// Whether this update leaves the partitions that it does not name as they are.
+    fn is_partial_update(&self) -> bool {
+        false
+    }
+
+    /// Whether this table of partitions comes without any of them, as one in a package may.
+    fn is_template(&self) -> bool {
+        false
     }
 
     /// Whether this layer has a signature over all of it, valid or not.

@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{definition::Format, files::FileSystem, name_encoding::NameEncoding, report::Report};
+use super::{
+    definition::Format, files::FileSystem, flash_list::ListMemory, name_encoding::NameEncoding,
+    report::Report,
+};
 use crate::{codec::Decoding, error::Result, source::Src};
 
 /// The user's choices and the shared memory, the same for every layer of a mount.
@@ -20,14 +23,15 @@ pub struct Env {
     pub slot: u32,
     pub name_encoding: NameEncoding,
     pub base: Option<Arc<dyn Base>>,
+    pub list_memory: Arc<ListMemory>,
 }
 
 /// The build that incremental updates apply to.
 pub trait Base: Send + Sync {
     /// The image of a partition, and the name of the input that it is from.
     ///
-    /// A partition may hold what looks like an archive or a compressed file. So a file of its name
-    /// that has the `expected_size` is taken as it is.
+    /// A partition may hold what looks like an archive or a compressed file, and `expected_size`
+    /// tells whether it does.
     fn partition(&self, name: &str, expected_size: Option<u64>) -> Result<Option<(Src, String)>>;
 }
 

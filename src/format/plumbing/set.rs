@@ -6,8 +6,10 @@
 use std::{ops::Range, sync::Arc};
 
 use super::{
+    flash_list::{Flash, ListShare},
     layers,
     names::{is_safe, without_compression_suffix},
+    spelling::Spelling,
 };
 use crate::{
     error::{Error, ErrorKind, Result},
@@ -33,6 +35,11 @@ pub struct Folder<'a> {
     /// The file at a path from this folder, which may lead through `..`. A server that refuses to
     /// say gives the error kind `Unauthorised`.
     pub lookup: &'a dyn Fn(&[u8]) -> Result<Option<File>>,
+    pub spelling: &'a Spelling<'a>,
+    /// What the lists that have been read so far say of the files in and below this folder.
+    pub flashes: &'a [Flash],
+    /// For the top folder of a package, the name of that package's format and of its file.
+    pub package: Option<(&'static str, &'a [u8])>,
     pub env: &'a Arc<Env>,
 }
 
@@ -46,25 +53,42 @@ impl Folder<'_> {
         self.file(name)?.ok_or_else(|| error!(NotFound, "{} is gone", name.escape_ascii()))
     }
 
-    /// The file that a descriptor calls `written`, and its path from `base`, which is this folder
-    /// or `../`. Descriptors come from Windows, so letter case and the kind of slash do not count.
-    /// A path that would leave `base` leads to no file.
-    pub fn described_file(&self, base: &str, written: &str) -> Result<Option<(Vec<u8>, File)>> {
-        let steps: Vec<_> = written.split(['/', '\\']).filter(|step| *step != ".").collect();
-        if steps.is_empty() || !steps.iter().all(|step| is_safe(step.as_bytes())) {
+    /// The path from this folder of what a list calls `written`, counting from `base`, which is
+    /// empty or `../`. Lists come from Windows, so letter case and the kind of slash do not count.
+    /// A path that would leave `base` gives `None`.
+    pub fn described_path(&self, base: &str, written: &str) -> Result<Option<Vec<u8>>> {
+        if written.starts_with(['/', '\\']) {
             return Ok(None);
         }
-        let mut path = format!("{base}{}", steps.join("/")).into_bytes();
-        if !self.has(&path)
-            && let Some(name) = self.names.iter().find(|name| name.eq_ignore_ascii_case(&path))
-        {
-            path = name.to_vec();
+        let mut steps = Vec::new();
+        for step in written.split(['/', '\\']).filter(|step| !matches!(*step, "" | ".")) {
+            if !is_safe(step.as_bytes()) {
+                return Ok(None);
+            }
+            steps.push(step.as_bytes());
         }
-        match self.file(&path) {
-            // An object store may answer "forbidden" for a name that it lacks.
+        let mut path = base.as_bytes().to_vec();
+        for step in steps {
+            path.extend(self.spelling.stored_name(&path, step)?);
+            path.push(b'/');
+        }
+        let has_steps = path.len() > base.len();
+        path.pop();
+        Ok(has_steps.then_some(path))
+    }
+
+    /// The file at `path`. An object store may answer "forbidden" for a name that it lacks.
+    pub fn permitted_file(&self, path: &[u8]) -> Result<Option<File>> {
+        match self.file(path) {
             Err(error) if error.kind() == ErrorKind::Unauthorised => Ok(None),
-            file => Ok(file?.map(|file| (path, file))),
+            other => other,
         }
+    }
+
+    /// The file at [`Folder::described_path`], and that path.
+    pub fn described_file(&self, base: &str, written: &str) -> Result<Option<(Vec<u8>, File)>> {
+        let Some(path) = self.described_path(base, written)? else { return Ok(None) };
+        Ok(self.permitted_file(&path)?.map(|file| (path, file)))
     }
 
     pub fn has(&self, name: &[u8]) -> bool {
@@ -79,13 +103,20 @@ impl Folder<'_> {
 /// A file that is not opened until its bytes are asked for.
 #[derive(Clone)]
 pub struct File {
+    /// The path from the folder that it was looked up in.
+    pub path: Vec<u8>,
+    /// That path as text.
     pub name: String,
     open: Arc<dyn Fn() -> Result<Src> + Send + Sync>,
 }
 
 impl File {
-    pub fn new(name: &[u8], open: impl Fn() -> Result<Src> + Send + Sync + 'static) -> Self {
-        Self { name: String::from_utf8_lossy(name).into(), open: Arc::new(open) }
+    pub fn new(path: &[u8], open: impl Fn() -> Result<Src> + Send + Sync + 'static) -> Self {
+        Self {
+            path: path.to_vec(),
+            name: String::from_utf8_lossy(path).into(),
+            open: Arc::new(open),
+        }
     }
 
     pub fn stored(&self) -> Result<Src> {
@@ -115,6 +146,35 @@ pub struct Found {
     pub images: Vec<Image>,
     /// Files that may be another partition than their names say.
     pub renames: Vec<(Vec<u8>, Rename)>,
+    /// The files that are flashed as they are.
+    pub flashes: Vec<Flash>,
+    /// The paths of the tables and fillers that the lists name.
+    pub packaging: Vec<Vec<u8>>,
+    /// The lists that cannot be understood, and why.
+    pub unread: Vec<(Vec<u8>, Error)>,
+    /// The memory that the lists take, for as long as the rest is kept.
+    pub shares: Vec<ListShare>,
+}
+
+impl Found {
+    /// What `read` makes of the list `name`. One that cannot be understood is left out with a
+    /// warning, since the folder may be of use without it.
+    pub fn read_list<T>(
+        &mut self,
+        name: &[u8],
+        read: impl FnOnce() -> Result<T>,
+    ) -> Result<Option<T>> {
+        let shown = String::from_utf8_lossy(name);
+        match read() {
+            Ok(list) => Ok(Some(list)),
+            Err(error) if error.is_lasting() => {
+                log::warn!("{shown}: {error}; the list is not used");
+                self.unread.push((name.to_vec(), error));
+                Ok(None)
+            }
+            Err(error) => Err(error.at(shown)),
+        }
+    }
 }
 
 /// The partition that a file is, if not that of its name. Telling may take a read, so this is
@@ -127,6 +187,10 @@ pub struct Image {
     pub name: Vec<u8>,
     /// The member whose time the image has.
     pub first_member: Vec<u8>,
+    /// The paths of the files that its bytes come from. A member that is a spare copy is in none.
+    pub files: Vec<Vec<u8>>,
+    /// The path of the list that names the partition, unless the names of the files do.
+    pub list: Option<Vec<u8>>,
     /// Puts the members together. It is called when the image is first used.
     pub open: Box<dyn Fn() -> Result<Opened> + Send + Sync>,
     /// Whether it is known already that `open` fails, unless for `--salvage`.
@@ -139,16 +203,29 @@ impl Image {
     pub fn new(
         name: Vec<u8>,
         first_member: &[u8],
+        files: Vec<Vec<u8>>,
         open: impl Fn() -> Result<Opened> + Send + Sync + 'static,
     ) -> Self {
         Self {
             name,
             first_member: first_member.to_vec(),
+            files,
+            list: None,
             open: Box::new(open),
             is_broken: false,
             is_alternative: false,
         }
     }
+}
+
+/// The paths of `files`.
+pub fn paths<'a>(files: impl IntoIterator<Item = &'a File>) -> Vec<Vec<u8>> {
+    files.into_iter().map(|file| file.path.clone()).collect()
+}
+
+/// For a set whose members are inside one package, so that naming a file never brings in another.
+pub fn no_companions(_: &Folder, _: &[u8]) -> Result<Vec<Vec<u8>>> {
+    Ok(Vec::new())
 }
 
 /// Says that the pieces numbered `missing` are absent. `name_of` gives the name of a piece.

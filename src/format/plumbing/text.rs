@@ -1,5 +1,12 @@
 //! The text files that come with images.
 
+use crate::{error::Result, limits::MIB, source::Src};
+
+/// The text of a flash list or a script. Real ones have under 100 KiB.
+pub fn read_list_text(source: &Src) -> Result<String> {
+    Ok(decode_text(&source.read_all("the list", 4 * MIB)?).into_owned())
+}
+
 /// A text file that may have passed through an editor: UTF-8, or what its byte-order mark says.
 /// UTF-16 without a mark shows by the NUL in its first character.
 pub fn decode_text(bytes: &[u8]) -> std::borrow::Cow<'_, str> {

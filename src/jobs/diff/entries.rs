@@ -8,7 +8,7 @@ use std::{
 use parking_lot::Mutex;
 
 use super::{
-    aspects,
+    aspects, leftovers,
     report::{ChangeKind, Diff, Difference},
 };
 use crate::{
@@ -19,7 +19,7 @@ use crate::{
     },
     jobs::{Progress, parallel, walk::join},
     source::sameness::{self, Guards},
-    tree::Node,
+    tree::{ImageOrigin, Node},
 };
 
 /// The entries that the two builds have at one path.
@@ -31,12 +31,13 @@ pub struct Pair {
     pub guards: Guards,
 }
 
+/// The folders that one walk has entered in each build. A damaged image can reach one by countless paths.
+type Entered = [Mutex<HashSet<u64>>; 2];
+
 /// What the comparisons of pairs share.
 pub struct Comparison<'a> {
     pub diff: Mutex<Diff>,
     progress: &'a dyn Progress,
-    /// The folders entered in each build. A damaged image can reach one by countless paths.
-    entered: [Mutex<HashSet<u64>>; 2],
     /// Names in the top folder that are not compared.
     pub left_out: HashSet<Vec<u8>>,
 }
@@ -122,35 +123,31 @@ fn ramdisk_folder(file: &Node) -> Result<Option<Node>> {
 
 impl<'a> Comparison<'a> {
     pub fn new(progress: &'a dyn Progress) -> Self {
-        Self {
-            diff: Mutex::default(),
-            progress,
-            entered: Default::default(),
-            left_out: HashSet::new(),
-        }
+        Self { diff: Mutex::default(), progress, left_out: HashSet::new() }
     }
 
     /// Compares `top` and all below it. The folders go level by level, and then the files in the
     /// order of their stored data, so that few units are decoded twice.
     pub fn walk(&self, top: Pair) {
+        let entered = Entered::default();
         let mut files = Vec::new();
         let mut level = vec![top];
         while !level.is_empty() {
             let (more_files, others): (Vec<_>, Vec<_>) =
                 level.into_iter().partition(|pair| pair.files().is_some());
             files.extend(more_files);
-            level = self.compare_all(others);
+            level = self.compare_all(others, &entered);
             if level.is_empty() {
-                level = self.compare_all(std::mem::take(&mut files));
+                level = self.compare_all(std::mem::take(&mut files), &entered);
             }
         }
     }
 
     /// Returns the pairs that lie right below `pairs`.
-    fn compare_all(&self, mut pairs: Vec<Pair>) -> Vec<Pair> {
+    fn compare_all(&self, mut pairs: Vec<Pair>, entered: &Entered) -> Vec<Pair> {
         pairs.sort_by_cached_key(Pair::position);
         let below = parallel::in_order(pairs, |pair| {
-            self.noting_trouble(&pair.path, || self.compare(&pair))
+            self.noting_trouble(&pair.path, || self.compare(&pair, entered))
         });
         below.into_iter().flatten().flatten().collect()
     }
@@ -159,9 +156,16 @@ impl<'a> Comparison<'a> {
         catch_panic(work).map_err(|error| self.diff.lock().fail(path, error)).ok()
     }
 
-    fn compare(&self, pair: &Pair) -> Result<Vec<Pair>> {
+    fn compare(&self, pair: &Pair, entered: &Entered) -> Result<Vec<Pair>> {
         ensure!(pair.old.is_some() || pair.new.is_some(), NotFound, "neither build has it");
         if let Some(ramdisks) = pair.as_ramdisks()? {
+            if let Some((old, new)) = pair.files() {
+                let [old, new] =
+                    [old, new].map(|it| leftovers::of(&it.layer()?, ImageOrigin::Unknown));
+                if !leftovers::are_equal(&old?, &new?)? {
+                    self.note_other_contents(&pair.path);
+                }
+            }
             return Ok(vec![ramdisks]);
         }
         let (change, node, differences) = match (&pair.old, &pair.new) {
@@ -173,7 +177,7 @@ impl<'a> Comparison<'a> {
         if change != ChangeKind::Changed || !differences.is_empty() {
             self.diff.lock().note(&pair.path, change, node.kind(), differences);
         }
-        self.children(pair)
+        self.children(pair, entered)
     }
 
     fn differences(&self, pair: &Pair, old: &Node, new: &Node) -> Result<Vec<Difference>> {
@@ -189,18 +193,8 @@ impl<'a> Comparison<'a> {
         Ok(differences)
     }
 
-    /// Compares two files by their bytes alone.
-    pub fn compare_bytes(&self, files: &Pair) -> Result<()> {
-        let (change, differences) = match (&files.old, &files.new) {
-            (Some(old), Some(new)) if self.have_equal_bytes(old, new, files.guards)? => {
-                return Ok(());
-            }
-            (Some(_), Some(_)) => (ChangeKind::Changed, vec![Difference::CONTENTS]),
-            (Some(_), None) => (ChangeKind::Removed, Vec::new()),
-            (None, _) => (ChangeKind::Added, Vec::new()),
-        };
-        self.diff.lock().note(&files.path, change, Kind::File, differences);
-        Ok(())
+    pub fn note_other_contents(&self, path: &[u8]) {
+        self.diff.lock().note(path, ChangeKind::Changed, Kind::File, vec![Difference::CONTENTS]);
     }
 
     pub fn have_equal_bytes(&self, old: &Node, new: &Node, guards: Guards) -> Result<bool> {
@@ -217,18 +211,9 @@ impl<'a> Comparison<'a> {
         outcome
     }
 
-    fn listing(&self, side: usize, node: Option<&Node>) -> Result<Option<Arc<Listing>>> {
-        let Some(folder) = node.filter(|node| node.kind() == Kind::Directory) else {
-            return Ok(None);
-        };
-        let is_new = self.entered[side].lock().insert(folder.number());
-        ensure!(is_new, Damaged, "the folder also appears elsewhere in the file system");
-        folder.stored_entries().map(Some)
-    }
-
-    fn children(&self, pair: &Pair) -> Result<Vec<Pair>> {
-        let old = self.listing(0, pair.old.as_ref()).at(|| "in OLD")?;
-        let new = self.listing(1, pair.new.as_ref()).at(|| "in NEW")?;
+    fn children(&self, pair: &Pair, entered: &Entered) -> Result<Vec<Pair>> {
+        let old = listing(&entered[0], pair.old.as_ref()).at(|| "in OLD")?;
+        let new = listing(&entered[1], pair.new.as_ref()).at(|| "in NEW")?;
         let mut names = BTreeSet::new();
         for listing in old.iter().chain(&new) {
             names.extend(listing.entries.iter().map(|entry| &entry.name[..]));
@@ -247,4 +232,12 @@ impl<'a> Comparison<'a> {
         };
         Ok(names.into_iter().filter_map(child).collect())
     }
+}
+
+/// The entries of `node`, if it is a folder.
+fn listing(entered: &Mutex<HashSet<u64>>, node: Option<&Node>) -> Result<Option<Arc<Listing>>> {
+    let Some(folder) = node.filter(|node| node.kind() == Kind::Directory) else { return Ok(None) };
+    let is_new = entered.lock().insert(folder.number());
+    ensure!(is_new, Damaged, "the folder also appears elsewhere in the file system");
+    folder.stored_entries().map(Some)
 }

@@ -1,80 +1,204 @@
 //! What a package holds beside its partitions, and a comparison must not pass over.
 
-use std::collections::{BTreeMap, BTreeSet};
-
-use super::entries::{Comparison, Pair};
-use crate::{
-    error::Result,
-    format::{android::stated, files::Kind},
-    jobs::walk::Walk,
-    source::sameness::Guards,
-    tree::{Node, Tree},
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet, hash_map::Entry},
+    sync::Arc,
 };
 
-/// Refuses a folder of extracted files. As an input it has lost its links, modes and owners.
-pub fn refuse_dump(tree: &Tree, has_partitions: bool) -> Result<()> {
-    let has = |path: &&str| matches!(tree.root.resolve_quietly(path.as_bytes()), Ok(Some(_)));
-    let is_dump =
-        tree.lone_input.is_none() && (!has_partitions || stated::SIGNS_OF_A_DUMP.iter().any(has));
-    ensure!(
-        !is_dump,
-        InvalidInput,
-        "{}: it is a folder of files, not of images; compare such folders with diff -r",
-        tree.label
-    );
-    Ok(())
+use super::{
+    build::Build,
+    entries::{Comparison, Pair},
+    leftovers,
+};
+use crate::{
+    error::{ErrorKind, Result},
+    format::{android::mounts, files::Kind, names::is_macos_metadata},
+    jobs::parallel,
+    source::{Src, sameness::Guards},
+    tree::{Account, FileRole, Item, Node},
+};
+
+type ByPath<'a> = BTreeMap<Vec<u8>, &'a Account>;
+
+/// Compares the files that are no partitions, as far as they are at or below `wanted`. An update
+/// removes none. Returns whether there were any.
+pub fn compare_files(
+    comparison: &Comparison,
+    old: &Build,
+    new: &Build,
+    is_update: bool,
+    wanted: &[u8],
+) -> Result<bool> {
+    let [old_files, new_files] = by_path([old, new])?;
+    let mut paths: BTreeSet<_> = new_files.keys().collect();
+    if !is_update {
+        paths.extend(old_files.keys());
+    }
+    paths.retain(|path| {
+        let rest = path.strip_prefix(wanted);
+        wanted.is_empty() || rest.is_some_and(|rest| rest.is_empty() || rest.starts_with(b"/"))
+    });
+    let is_any = !paths.is_empty();
+    parallel::in_order(paths.into_iter().collect(), |path| {
+        let accounts = [&old_files, &new_files].map(|files| files.get(path).copied());
+        comparison.noting_trouble(path, || compare_file(comparison, path, accounts));
+    });
+    Ok(is_any)
 }
 
-/// Fails if the update's script patches `partition`, which is then not left as it is.
-pub fn refuse_script_patch(update: &Tree, partition: &[u8]) -> Result<()> {
-    for path in stated::script_patches(partition) {
-        if let Some(patch) = update.root.resolve_quietly(&path)? {
-            bail!(Unsupported, "fwmount does not apply {}", patch.label());
+/// The loose files of each build by their paths in their packages, which are often named after the
+/// build. Where two of one build have the same, those go by their paths in the tree.
+fn by_path<'a>(builds: [&'a Build; 2]) -> Result<[ByPath<'a>; 2]> {
+    let mut sides = [Vec::new(), Vec::new()];
+    let mut repeated = HashSet::new();
+    for (build, side) in builds.iter().zip(&mut sides) {
+        let stand_ins: HashSet<_> = build.stand_ins.iter().map(Arc::as_ptr).collect();
+        let mut wrappers = HashMap::new();
+        let mut seen = HashSet::new();
+        for account in &build.accounts {
+            let place = &account.item.place;
+            if !account.is_loose() || stand_ins.contains(&Arc::as_ptr(&account.item)) {
+                continue;
+            }
+            let wrapper = match wrappers.entry(place.top.number()) {
+                Entry::Occupied(known) => known.into_mut(),
+                Entry::Vacant(slot) => slot.insert(wrapping_folder(&place.top)?),
+            };
+            let path = place.path.strip_prefix(&wrapper[..]).unwrap_or(&place.path);
+            if !seen.insert(path) {
+                repeated.insert(path);
+            }
+            side.push((path, account));
         }
     }
-    Ok(())
-}
-
-/// The bootloaders and the like that the package stores, by their paths without the top folder that
-/// holds everything, which is often named after the build.
-fn firmware_files(tree: &Tree) -> Result<BTreeMap<Vec<u8>, Node>> {
-    let mut top = tree.contents()?;
-    if let [only] = &top.stored_entries()?.entries[..]
-        && only.kind == Kind::Directory
-    {
-        top = top.lookup(&only.name)?.unwrap_or(top);
-    }
-    let mut files = BTreeMap::new();
-    if !top.folder()?.container.role().holds_partitions() {
-        return Ok(files);
-    }
-    let mut walk = Walk::new(&top, false);
-    while let Some(visit) = walk.next() {
-        let node = visit.node?;
-        let name = node.name().to_ascii_lowercase();
-        let has_suffix = |suffix: &&str| name.ends_with(suffix.as_bytes());
-        match node.kind() == Kind::File && stated::FIRMWARE_SUFFIXES.iter().any(has_suffix) {
-            true => _ = files.insert(visit.path, node),
-            false => walk.enter(&node, visit.path),
+    let mut files = [ByPath::new(), ByPath::new()];
+    for ((build, side), files) in builds.iter().zip(sides).zip(&mut files) {
+        for (path, account) in side {
+            let mut path = if repeated.contains(path) {
+                path_in_input(build, &account.item)
+            } else {
+                path.to_vec()
+            };
+            // A stored name may spell the path that another file has in the tree.
+            while files.contains_key(&path) {
+                path.push(b'~');
+            }
+            files.insert(path, account);
         }
     }
     Ok(files)
 }
 
-/// Compares the firmware files of two builds. An incremental update removes none.
-pub fn compare_firmware(
+/// `NAME/`, if that one folder holds all of the package. It is often named after the build.
+fn wrapping_folder(top: &Node) -> Result<Vec<u8>> {
+    let listing = top.folder()?.listing;
+    let mut entries = listing.entries.iter().filter(|entry| !is_macos_metadata(&entry.name));
+    Ok(match (entries.next(), entries.next()) {
+        (Some(only), None)
+            if only.kind == Kind::Directory && !mounts::is_folder_of_phone(&only.name) =>
+        {
+            [&only.name[..], b"/"].concat()
+        }
+        _ => Vec::new(),
+    })
+}
+
+/// The path in the tree, without the name of a lone input.
+fn path_in_input(build: &Build, item: &Item) -> Vec<u8> {
+    let path = item.place.tree_path();
+    match path.iter().position(|&byte| byte == b'/') {
+        Some(slash) if build.tree.lone_input.is_some() => path[slash + 1..].to_vec(),
+        _ => path,
+    }
+}
+
+fn compare_file(
     comparison: &Comparison,
-    old: &Tree,
-    new: &Tree,
-    is_update: bool,
+    path: &[u8],
+    accounts: [Option<&Account>; 2],
 ) -> Result<()> {
-    let old = firmware_files(old)?;
-    let new = firmware_files(new)?;
-    for path in new.keys().chain(old.keys().filter(|_| !is_update)).collect::<BTreeSet<_>>() {
-        let old = old.get(path).cloned();
-        let new = new.get(path).cloned();
-        let pair = Pair { path: path.clone(), old, new, guards: Guards::Checked };
-        comparison.noting_trouble(path, || comparison.compare_bytes(&pair));
+    let [old, new] = accounts.map(|account| account.map(|it| it.item.as_stored()).transpose());
+    let pair = Pair { path: path.into(), old: old?, new: new?, guards: Guards::Checked };
+    let (Some(old), Some(new)) = (&pair.old, &pair.new) else {
+        comparison.walk(pair);
+        return refuse_damage(accounts);
+    };
+    if old.kind() != Kind::File || new.kind() != Kind::File {
+        comparison.walk(pair);
+        return Ok(());
+    }
+    match comparison.have_equal_bytes(old, new, pair.guards) {
+        Ok(true) => Ok(()),
+        Ok(false) => {
+            if !decode_alike(comparison, accounts).unwrap_or(false) {
+                comparison.note_other_contents(path);
+            }
+            refuse_damage(accounts)
+        }
+        Err(_) if are_in_equal_packages(comparison, accounts).unwrap_or(false) => Ok(()),
+        Err(error) => Err(error),
+    }
+}
+
+/// An encrypted member cannot be read, but the archive around it can.
+fn are_in_equal_packages(comparison: &Comparison, accounts: [Option<&Account>; 2]) -> Result<bool> {
+    let [Some(old), Some(new)] = accounts.map(|account| account?.item.place.holder.as_ref()) else {
+        return Ok(false);
+    };
+    comparison.have_equal_bytes(&old.as_stored()?, &new.as_stored()?, Guards::Checked)
+}
+
+/// Whether two compressed files differ only in how and when they were compressed.
+fn decode_alike(comparison: &Comparison, accounts: [Option<&Account>; 2]) -> Result<bool> {
+    let [Some(old), Some(new)] = accounts.map(|account| account.map(|it| &it.item)) else {
+        return Ok(false);
+    };
+    let decoded = [old.as_decompressed()?, new.as_decompressed()?];
+    Ok(!decoded.iter().any(Node::is_stored)
+        && comparison.have_equal_bytes(&decoded[0], &decoded[1], Guards::Checked)?
+        && leftovers::are_equal(&leftovers::of_item(old)?, &leftovers::of_item(new)?)?)
+}
+
+/// Where a damaged file has no equal in the other build, what it hides may be the difference.
+fn refuse_damage(accounts: [Option<&Account>; 2]) -> Result<()> {
+    for (account, side) in accounts.into_iter().zip(["in OLD", "in NEW"]) {
+        let Some(Account { item, cause: Some(cause), .. }) = account else { continue };
+        if cause.kind() != ErrorKind::Unsupported {
+            return Err(cause.at(side));
+        }
+        log::warn!("{side}: {}: {cause}", item.place.label());
     }
     Ok(())
+}
+
+/// Compares what the packages and disks have beside their files. Few have anything, so those that
+/// do are paired in their order, whatever they are called.
+pub fn compare_leftovers(comparison: &Comparison, old: &Build, new: &Build, is_update: bool) {
+    let old = with_leftovers(comparison, old);
+    let new = with_leftovers(comparison, new);
+    let count = if is_update { new.len() } else { old.len().max(new.len()) };
+    for index in 0..count {
+        let (path, _) = new.get(index).unwrap_or_else(|| &old[index]);
+        let [old, new] =
+            [&old, &new].map(|side| side.get(index).map_or(&[][..], |(_, bytes)| bytes));
+        if comparison.noting_trouble(path, || leftovers::are_equal(old, new)) == Some(false) {
+            comparison.note_other_contents(path);
+        }
+    }
+}
+
+fn with_leftovers(comparison: &Comparison, build: &Build) -> Vec<(Vec<u8>, Vec<Src>)> {
+    let mut found = Vec::new();
+    for Account { item, role, .. } in &build.accounts {
+        if *role == FileRole::Package || item.is_split_further() {
+            let path = path_in_input(build, item);
+            let unless_blank = || {
+                let bytes = leftovers::of_item(item)?;
+                Ok((!leftovers::are_equal(&bytes, &[])?).then_some(bytes))
+            };
+            let bytes = comparison.noting_trouble(&path, unless_blank).flatten();
+            found.extend(bytes.map(|bytes| (path, bytes)));
+        }
+    }
+    found
 }

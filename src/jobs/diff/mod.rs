@@ -1,23 +1,26 @@
 //! Lists the files in which two builds differ.
 
 mod aspects;
+mod build;
 mod entries;
+mod leftovers;
 mod loose;
 mod partitions;
 mod report;
 
 use std::{collections::BTreeSet, os::unix::ffi::OsStrExt, path::PathBuf};
 
+use build::{Build, ByName};
 use entries::{Comparison, Pair, entry_at};
-use partitions::{ByName, PartitionPair};
+use partitions::PartitionPair;
 pub use report::{Change, ChangeKind, Diff, Difference, Trouble};
 
 use super::Progress;
 use crate::{
     error::{Context, Result},
-    format::android::mounts,
+    format::{Role, android::mounts},
     source::sameness::Guards,
-    tree::{IMAGE_SUFFIX, Node, Tree},
+    tree::{Account, FileRole, IMAGE_SUFFIX, Item, Node, Tree},
 };
 
 /// What a comparison looks at.
@@ -50,48 +53,43 @@ pub fn diff(
 ) -> Result<Diff> {
     let path = options.wanted();
     let mut comparison = Comparison::new(progress);
-    let old_partitions = partitions_of(old, &comparison)?;
-    let new_partitions = partitions_of(new, &comparison)?;
-    // An update leaves the partitions that it does not name as they are.
-    let is_update = is_incremental(new, &new_partitions);
-    let is_untouched = |(name, _): &(Vec<u8>, _)| is_update && !new_partitions.contains_key(name);
-    let (untouched, old_partitions): (ByName, ByName) =
-        old_partitions.into_iter().partition(is_untouched);
+    let mut old = Build::of(old)?;
+    let mut new = Build::of(new)?;
+    old.add_stand_ins(&new)?;
+    new.add_stand_ins(&old)?;
+    if path.is_empty() {
+        old.drop_further_names(&new);
+        new.drop_further_names(&old);
+    }
+    let is_update = new.is_update();
+    let untouched = if is_update { take_untouched(&mut old, &new)? } else { ByName::new() };
     for name in untouched.keys().filter(|name| path.is_empty() || partition_of(&path) == *name) {
-        comparison.noting_trouble(name, || loose::refuse_script_patch(new, name));
+        comparison.noting_trouble(name, || new.refuse_script_patch(name));
+    }
+    let is_rootfs = new.tree.root.tree().options.rootfs;
+    if is_rootfs || !path.is_empty() {
+        note_what_may_hide_partitions(&comparison, [&old, &new], is_rootfs);
     }
 
-    if new.root.tree().options.rootfs {
-        if let Some(name) = untouched
-            .keys()
-            .find(|name| mounts::STANDARD.iter().any(|known| known.as_bytes() == *name))
-        {
-            let name = String::from_utf8_lossy(name);
-            bail!(Unsupported, "{}: it lacks {name}, so compare without --rootfs", new.label);
-        }
-        let new = if untouched.contains_key(partition_of(&path)) { old } else { new };
-        comparison.left_out.extend(untouched.into_keys());
-        compare_folders(&comparison, &old.view, &new.view, &path)?;
+    if is_rootfs {
+        compare_as_phones(&mut comparison, old.tree, new.tree, untouched, &path)?;
     } else if untouched.contains_key(partition_of(&path)) {
         // Nothing can differ, but the path may be mistyped.
         compare_partitions(&comparison, &untouched, &untouched, &path);
-    } else if let Some(images) = lone_images((old, &old_partitions), (new, &new_partitions)) {
-        match path.is_empty() {
-            true => images.compare(&comparison)?,
-            false => images.compare_at(&comparison, &path)?,
-        }
-    } else if old_partitions.is_empty() && new_partitions.is_empty() {
-        compare_folders(&comparison, &plain_top(old)?, &plain_top(new)?, &path)?;
+    } else if let (Some(old), Some(new)) = (old.lone_image(), new.lone_image()) {
+        compare_images(&comparison, old, new, &path)?;
+    } else if let (Some(old_input), Some(new_input)) = (old.lone_input(), new.lone_input())
+        && old.inventory.partitions.is_empty()
+        && new.inventory.partitions.is_empty()
+    {
+        compare_without_partitions(
+            &comparison,
+            [&old, &new],
+            [&old_input.item, &new_input.item],
+            &path,
+        )?;
     } else {
-        for (tree, partitions) in [(old, &old_partitions), (new, &new_partitions)] {
-            let has_some = !partitions.is_empty() || !untouched.is_empty();
-            ensure!(has_some, InvalidInput, "{}: it has no partitions to compare", tree.label);
-        }
-        compare_partitions(&comparison, &old_partitions, &new_partitions, &path);
-        if path.is_empty() {
-            comparison
-                .noting_trouble(b"", || loose::compare_firmware(&comparison, old, new, is_update));
-        }
+        compare_packages(&comparison, &old, &new, is_update, &path)?;
     }
     let mut diff = comparison.diff.into_inner();
     diff.sort();
@@ -104,45 +102,105 @@ fn partition_of(path: &[u8]) -> &[u8] {
     first.strip_suffix(IMAGE_SUFFIX).unwrap_or(first)
 }
 
-fn partitions_of(tree: &Tree, comparison: &Comparison) -> Result<ByName> {
-    let found = tree.inputs.partitions().at(|| &tree.label)?;
-    if let Some(failure) = &found.failure {
-        comparison
-            .diff
-            .lock()
-            .fail(b"", failure.at(format!("{} may have more partitions", tree.label)));
-    }
-    loose::refuse_dump(tree, !found.list.is_empty() || found.failure.is_some())?;
-    Ok(partitions::by_name(&found))
+/// Takes out of `old` the partitions that `update` leaves as they are.
+fn take_untouched(old: &mut Build, update: &Build) -> Result<ByName> {
+    let removed = update.removed_partitions().at(|| &update.tree.label)?;
+    let is_untouched =
+        |name: &Vec<u8>| !update.partitions.contains_key(name) && !removed.contains(name);
+    Ok(old.partitions.extract_if(.., |name, _| is_untouched(name)).collect())
 }
 
-/// Partitions without a declared hash have been opened by now, and asked for their base if they
-/// need one.
-fn is_incremental(tree: &Tree, partitions: &ByName) -> bool {
-    let mut files = partitions.values().filter_map(|file| file.as_stored().ok());
-    tree.has_used_base() || files.any(|file| file.base_checksum().is_some())
+/// Where only some of a build is compared, an unread file cannot stand for what it holds.
+fn note_what_may_hide_partitions(comparison: &Comparison, builds: [&Build; 2], is_rootfs: bool) {
+    for build in builds {
+        let mut unread = build
+            .accounts
+            .iter()
+            .filter(|it| is_rootfs && it.is_loose())
+            .filter_map(Account::trouble);
+        if let Some(cause) = build.inventory.failure.clone().or_else(|| unread.next()) {
+            comparison
+                .diff
+                .lock()
+                .fail(b"", cause.at(format!("{} may have more partitions", build.tree.label)));
+        }
+    }
+}
+
+fn compare_as_phones(
+    comparison: &mut Comparison,
+    old: &Tree,
+    new: &Tree,
+    untouched: ByName,
+    path: &[u8],
+) -> Result<()> {
+    if let Some(name) = mounts::STANDARD.iter().find(|name| untouched.contains_key(name.as_bytes()))
+    {
+        bail!(Unsupported, "{}: it lacks {name}, so compare without --rootfs", new.label);
+    }
+    let new = if untouched.contains_key(partition_of(path)) { old } else { new };
+    comparison.left_out.extend(untouched.into_keys());
+    compare_folders(comparison, &old.view, &new.view, path)
 }
 
 /// Two inputs that are each one image are compared whatever their names are.
-fn lone_images<'a>(
-    old: (&Tree, &'a ByName),
-    new: (&Tree, &'a ByName),
-) -> Option<PartitionPair<'a>> {
-    let lone = |(tree, partitions): (&Tree, &'a ByName)| {
-        let file = partitions.values().next().filter(|_| partitions.len() == 1)?;
-        let input = tree.lone_input.as_ref()?;
-        (file.as_stored().ok()?.number() == input.number())
-            .then(|| (&**file, input.name().to_vec()))
-    };
-    let (old, _) = lone(old)?;
-    let (new, image_name) = lone(new)?;
-    Some(PartitionPair { name: b"", image_name, old: Some(old), new: Some(new) })
+fn compare_images(comparison: &Comparison, old: &Item, new: &Item, path: &[u8]) -> Result<()> {
+    let image_name = new.place.name().to_vec();
+    let images = PartitionPair { name: b"", image_name, old: Some(old), new: Some(new) };
+    if path.is_empty() { images.compare(comparison) } else { images.compare_at(comparison, path) }
+}
+
+/// Compares two files that neither are nor hold partitions: by their contents, if they have any.
+fn compare_without_partitions(
+    comparison: &Comparison,
+    builds: [&Build; 2],
+    inputs: [&Item; 2],
+    path: &[u8],
+) -> Result<()> {
+    let [old, new] = builds;
+    let is_image =
+        |input: &Item| matches!(input.contents(), Ok(Some((role, _))) if role != Role::Package);
+    if inputs.into_iter().all(is_image) {
+        return compare_images(comparison, inputs[0], inputs[1], path);
+    }
+    compare_folders(comparison, &plain_top(old.tree)?, &plain_top(new.tree)?, path)?;
+    if path.is_empty() {
+        loose::compare_leftovers(comparison, old, new, false);
+    }
+    Ok(())
 }
 
 /// What stands for an input without partitions: the folder of its contents, or else the file itself.
 fn plain_top(tree: &Tree) -> Result<Node> {
     let contents = tree.contents()?;
     Ok(tree.lone_input.clone().filter(|_| contents.is_stored()).unwrap_or(contents))
+}
+
+fn compare_packages(
+    comparison: &Comparison,
+    old: &Build,
+    new: &Build,
+    is_update: bool,
+    path: &[u8],
+) -> Result<()> {
+    for build in [old, new] {
+        let is_plain_file = build.lone_input().is_some_and(|input| input.role == FileRole::Other);
+        ensure!(
+            !is_plain_file,
+            InvalidInput,
+            "{}: it has no partitions to compare",
+            build.tree.label
+        );
+    }
+    let has_partition = compare_partitions(comparison, &old.partitions, &new.partitions, path);
+    let has_file = loose::compare_files(comparison, old, new, is_update, path)?;
+    if path.is_empty() {
+        loose::compare_leftovers(comparison, old, new, is_update);
+    } else if !has_partition && !has_file {
+        let error = error!(NotFound, "neither build has such a partition");
+        comparison.diff.lock().fail(path, error.hint("a path starts with one, as in vendor/etc"));
+    }
+    Ok(())
 }
 
 fn compare_folders(comparison: &Comparison, old: &Node, new: &Node, path: &[u8]) -> Result<()> {
@@ -152,7 +210,8 @@ fn compare_folders(comparison: &Comparison, old: &Node, new: &Node, path: &[u8])
     Ok(())
 }
 
-fn compare_partitions(comparison: &Comparison, old: &ByName, new: &ByName, path: &[u8]) {
+/// Returns whether `path` is in any of them.
+fn compare_partitions(comparison: &Comparison, old: &ByName, new: &ByName, path: &[u8]) -> bool {
     let mut is_found = false;
     for name in old.keys().chain(new.keys()).collect::<BTreeSet<_>>() {
         let pair = PartitionPair {
@@ -174,8 +233,5 @@ fn compare_partitions(comparison: &Comparison, old: &ByName, new: &ByName, path:
         };
         is_found = true;
     }
-    if !is_found {
-        let error = error!(NotFound, "neither build has such a partition");
-        comparison.diff.lock().fail(path, error.hint("a path starts with one, as in vendor/etc"));
-    }
+    is_found
 }

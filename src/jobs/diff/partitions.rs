@@ -1,10 +1,12 @@
-//! Pairs the partitions of two builds, and compares each pair.
+//! Compares the partitions that two builds have under one name.
 
-use std::{collections::BTreeMap, sync::Arc};
-
-use super::entries::{Comparison, Pair, entry_at};
+use super::{
+    entries::{Comparison, Pair, entry_at},
+    leftovers,
+    report::ChangeKind,
+};
 use crate::{
-    error::{Context, Result},
+    error::{Context, Result, Tolerance},
     format::{
         Role,
         android::stated::HEADER_SETTINGS,
@@ -12,33 +14,8 @@ use crate::{
     },
     jobs::walk::join,
     source::sameness::Guards,
-    tree::{Node, PartitionFile, Partitions},
+    tree::{ImageOrigin, Item, Node},
 };
-
-pub type ByName = BTreeMap<Vec<u8>, Arc<PartitionFile>>;
-
-/// One name for each partition. Those that are cut up further, and the empty ones of the other
-/// slot, are left out.
-pub fn by_name(partitions: &Partitions) -> ByName {
-    let mut named = ByName::new();
-    named.extend(partitions.unconfirmed.iter().map(|file| (file.stem().to_vec(), file.clone())));
-    for partition in partitions.list.iter().filter(|partition| !is_empty(&partition.file)) {
-        // A declared hash may spare reading even the head.
-        let has_hash = partition.file.as_stored().is_ok_and(|file| hash(file.checksum()).is_some());
-        if has_hash || !partition.file.is_split_further() {
-            named.insert(partition.usual_name().to_vec(), partition.file.clone());
-        }
-    }
-    named
-}
-
-fn is_empty(file: &PartitionFile) -> bool {
-    !file.is_set()
-        && file
-            .as_stored()
-            .and_then(|file| file.source())
-            .is_ok_and(|bytes| bytes.known_len() == Some(0))
-}
 
 /// A checksum that is strong enough to stand for the bytes.
 fn hash(checksum: Option<&Checksum>) -> Option<&Checksum> {
@@ -50,17 +27,13 @@ pub struct PartitionPair<'a> {
     /// What the paths in it start with.
     pub name: &'a [u8],
     pub image_name: Vec<u8>,
-    pub old: Option<&'a PartitionFile>,
-    pub new: Option<&'a PartitionFile>,
+    pub old: Option<&'a Item>,
+    pub new: Option<&'a Item>,
 }
 
 impl PartitionPair<'_> {
     /// The pair at `path` of what `find` gives for each of the two.
-    fn pair(
-        &self,
-        path: Vec<u8>,
-        find: impl Fn(&PartitionFile) -> Result<Option<Node>>,
-    ) -> Result<Pair> {
+    fn pair(&self, path: Vec<u8>, find: impl Fn(&Item) -> Result<Option<Node>>) -> Result<Pair> {
         let old = self.old.map(&find).transpose().at(|| "in OLD")?.flatten();
         let new = self.new.map(&find).transpose().at(|| "in NEW")?.flatten();
         let is_right_base = self.hash_of_old_is(Node::base_checksum);
@@ -70,7 +43,7 @@ impl PartitionPair<'_> {
 
     /// Whether the old partition has a declared hash, and it is what `stated` gives for the new one.
     fn hash_of_old_is(&self, stated: fn(&Node) -> Option<&Checksum>) -> bool {
-        let stored = |file: Option<&PartitionFile>| file?.as_stored().ok();
+        let stored = |file: Option<&Item>| file?.as_stored().ok();
         stored(self.old).zip(stored(self.new)).is_some_and(|(old, new)| {
             hash(old.checksum()).is_some_and(|declared| Some(declared) == stated(&new))
         })
@@ -82,7 +55,7 @@ impl PartitionPair<'_> {
 
     /// Compares the entries at `path` in the two.
     pub fn compare_at(&self, comparison: &Comparison, path: &[u8]) -> Result<()> {
-        let find = |file: &PartitionFile| match file.contents()? {
+        let find = |file: &Item| match file.contents()? {
             Some((_, contents)) => entry_at(&contents, path),
             None => Ok(None),
         };
@@ -92,41 +65,86 @@ impl PartitionPair<'_> {
 
     /// Compares the two as plain files.
     pub fn compare_images(&self, comparison: &Comparison) -> Result<()> {
-        match self.hash_of_old_is(Node::checksum) {
-            true => Ok(()),
-            false => comparison.compare_bytes(&self.images()?),
+        if self.hash_of_old_is(Node::checksum) {
+            return Ok(());
         }
+        let images = self.images()?;
+        match (&images.old, &images.new) {
+            (Some(old), Some(new)) => {
+                if !comparison.have_equal_bytes(old, new, images.guards)?
+                    || self.differ_behind_streams()?
+                {
+                    comparison.note_other_contents(&images.path);
+                }
+            }
+            (Some(_), None) => comparison.diff.lock().note(
+                &images.path,
+                ChangeKind::Removed,
+                Kind::File,
+                Vec::new(),
+            ),
+            (None, _) => {
+                comparison.diff.lock().note(&images.path, ChangeKind::Added, Kind::File, Vec::new())
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether other bytes follow the compressed streams that the images are decoded from.
+    fn differ_behind_streams(&self) -> Result<bool> {
+        let (Some(old), Some(new)) = (self.old, self.new) else { return Ok(false) };
+        let [old, new] = [old, new].map(|item| match item.origin() {
+            ImageOrigin::Table => Ok(Vec::new()),
+            origin => leftovers::behind_streams(&item.outermost_layer()?, origin),
+        });
+        Ok(!leftovers::are_equal(&old?, &new?)?)
     }
 
     pub fn compare(&self, comparison: &Comparison) -> Result<()> {
         if self.hash_of_old_is(Node::checksum) {
             return Ok(());
         }
-        let contents =
-            self.pair(self.name.into(), |file| Ok(file.contents()?.map(|(_, top)| top)))?;
+        let contents = self.pair(self.name.into(), files_of)?;
         if contents.old.is_some() != self.old.is_some()
             || contents.new.is_some() != self.new.is_some()
         {
             return self.compare_images(comparison);
         }
-        let has_other_settings = match (&contents.old, &contents.new) {
-            (Some(old), Some(new)) if role(new)? == Role::Sections => {
-                Some(settings(old)? != settings(new)?)
-            }
-            _ => None,
-        };
         let changes_before = comparison.diff.lock().changes.len();
         comparison.walk(contents.clone());
         let is_explained = comparison.diff.lock().changes.len() > changes_before;
-        // A header or a footer is in no section, so the image itself stands for it.
-        match has_other_settings {
-            Some(true) => self.compare_images(comparison),
-            Some(false) if !is_explained && have_equal_sections(comparison, &contents)? => {
-                self.compare_images(comparison)
-            }
-            _ => Ok(()),
+        let (Some(old), Some(new)) = (&contents.old, &contents.new) else {
+            // Even a partition with no files has come or gone.
+            return if is_explained { Ok(()) } else { self.compare_images(comparison) };
+        };
+        // A header, a footer or a table is in no file, so the image itself stands for it.
+        let [old_rest, new_rest] =
+            [self.old, self.new].map(|item| item.map_or(Ok(Vec::new()), leftovers::of_item));
+        if settings(old)? != settings(new)? || !leftovers::are_equal(&old_rest?, &new_rest?)? {
+            comparison.note_other_contents(&self.image_name);
+            return Ok(());
+        }
+        let may_differ_in_times_alone = match role(new)? {
+            Role::FileSystem | Role::Files => true,
+            Role::Sections if !is_explained => !have_equal_sections(comparison, &contents)?,
+            _ => false,
+        };
+        if is_explained || may_differ_in_times_alone {
+            Ok(())
+        } else {
+            self.compare_images(comparison)
         }
     }
+}
+
+/// The top folder of a partition. One that only starts as an archive does has none.
+fn files_of(item: &Item) -> Result<Option<Node>> {
+    let Some((_, top)) = item.contents()? else { return Ok(None) };
+    let is_sound = item.outermost_layer()?.innermost()?.is_sound_in_any_format(item.origin());
+    if is_sound && !top.folder().map(|_| true).or_if_damaged(false)? {
+        return Ok(None);
+    }
+    Ok(Some(top))
 }
 
 fn role(contents: &Node) -> Result<Role> {
@@ -135,6 +153,9 @@ fn role(contents: &Node) -> Result<Role> {
 
 fn settings(contents: &Node) -> Result<Vec<Option<serde_json::Value>>> {
     let Some(layer) = contents.derived_from() else { return Ok(Vec::new()) };
+    if role(contents)? != Role::Sections {
+        return Ok(Vec::new());
+    }
     let layer = layer.innermost()?;
     let details = layer.open()?.map(|opened| opened.report.info()).transpose()?;
     Ok(HEADER_SETTINGS.iter().map(|key| details.as_ref()?.get(*key).cloned()).collect())

@@ -35,8 +35,8 @@ pub struct ExtractOptions {
 impl ExtractOptions {
     /// Adds a file or folder of the tree, to be written under its last name, as `cp -r` does.
     ///
-    /// With none, each partition is written as `NAME.img`, or the stored entries if there are no
-    /// partitions.
+    /// A path that is not in the tree is tried under `by-name/`. With none, each partition is written
+    /// as `NAME.img`, or the stored entries if there are no partitions, and an unread file is an error.
     pub fn path(mut self, path: impl Into<PathBuf>) -> Self {
         self.paths.push(path.into());
         self

@@ -9,11 +9,11 @@ use crate::{
     error::{Context, ErrorKind, Result},
     format::files::Kind,
     jobs::read::{carriers, read_through},
-    tree::{Node, Tree},
+    tree::{Account, IMAGE_SUFFIX, Inventory, Node, Tree},
 };
 
-/// What a failure to find all partitions is reported under.
-const ALL_PARTITIONS: &[u8] = b"by-name";
+/// So many of the files that are left out are named.
+const MOST_NAMED: usize = 8;
 
 /// Something to write into the target folder.
 pub struct Item {
@@ -26,10 +26,7 @@ pub struct Item {
 pub fn items(tree: &Tree, paths: &[&[u8]]) -> Result<Vec<Item>> {
     let mut items = Vec::new();
     if paths.is_empty() {
-        items = partitions(tree)?;
-        if items.iter().all(|item| item.name == ALL_PARTITIONS) {
-            items.push(Item { name: Vec::new(), node: Ok(tree.contents()?) });
-        }
+        items = everything(tree)?;
     }
     for path in paths {
         items.extend(at_path(tree, path)?);
@@ -46,28 +43,59 @@ pub fn items(tree: &Tree, paths: &[&[u8]]) -> Result<Vec<Item>> {
     Ok(items)
 }
 
-/// The partitions, largest first so that the cores finish together.
-fn partitions(tree: &Tree) -> Result<Vec<Item>> {
-    let partitions = tree.view.partitions()?;
+/// The partitions, or else the stored entries. With `--rootfs` it is the phone's own view.
+fn everything(tree: &Tree) -> Result<Vec<Item>> {
+    let inventory = tree.inventory()?;
+    let has_by_name = tree.view.added_folder()?.is_some();
+    if has_by_name && !inventory.partitions.is_empty() {
+        return partitions(&inventory);
+    }
+    let mut items: Vec<_> = inventory.accounts()?.iter().filter_map(failure).collect();
+    items.push(Item { name: Vec::new(), node: Ok(tree.contents()?) });
+    Ok(items)
+}
+
+/// The partitions, largest first so that the cores finish together, and the unread files.
+fn partitions(inventory: &Inventory) -> Result<Vec<Item>> {
     let mut items = Vec::new();
-    for partition in partitions.list.iter().filter(|partition| !partition.file.is_split_further()) {
-        let item =
-            |name: &[u8]| Item { name: [name, b".img"].concat(), node: partition.file.image() };
-        items.extend(partition.listed_names().map(item));
+    for partition in inventory.partitions.iter().filter(|it| !it.item.is_split_further()) {
+        for name in partition.listed_names() {
+            items.push(Item { name: [name, IMAGE_SUFFIX].concat(), node: partition.item.image() });
+        }
     }
     fail_those_in_damaged_carriers(&mut items);
     items.sort_by_cached_key(|item| {
         Reverse(item.node.as_ref().ok().and_then(|node| node.source().ok()?.known_len()))
     });
-    match partitions.failure.clone() {
-        Some(failure) if failure.kind() != ErrorKind::Unsupported => {
-            items.push(Item { name: ALL_PARTITIONS.into(), node: Err(failure) })
+    let accounts = inventory.accounts()?;
+    for account in accounts.iter().filter(|account| account.cause.is_some()) {
+        // A partition whose image does not open fails under its own name.
+        let has_image = account.item.image().and_then(|image| image.source()).is_ok();
+        if account.partitions.is_empty() || has_image {
+            items.extend(failure(account));
         }
-        // An encrypted note beside the images is no reason to fail.
-        Some(failure) if !items.is_empty() => log::warn!("partitions may be missing: {failure}"),
-        _ => {}
     }
+    name_what_is_left_out(&accounts);
     Ok(items)
+}
+
+/// The failure that an unread file is.
+fn failure(account: &Account) -> Option<Item> {
+    Some(Item { name: account.item.place.tree_path(), node: Err(account.cause.clone()?) })
+}
+
+fn name_what_is_left_out(accounts: &[Account]) {
+    let left_out: Vec<_> =
+        accounts.iter().filter(|it| it.is_loose() && it.cause.is_none()).collect();
+    if left_out.is_empty() {
+        return;
+    }
+    let named: Vec<_> = left_out.iter().take(MOST_NAMED).map(|it| it.item.place.label()).collect();
+    let rest = match left_out.len() - named.len() {
+        0 => String::new(),
+        count => format!(" and {count} more, which `fwmount info INPUT by-name` lists"),
+    };
+    log::warn!("left out, as no partition: {}{rest}", named.join(", "));
 }
 
 /// Checks each of the items' [`carriers`] once.
@@ -87,6 +115,7 @@ fn fail_those_in_damaged_carriers(items: &mut [Item]) {
 }
 
 fn at_path(tree: &Tree, path: &[u8]) -> Result<Vec<Item>> {
+    let path = &tree.locate(path, false)?;
     let link = tree.view.resolve(path, false)?;
     let node = match tree.view.resolve(path, true) {
         // A stored link that leads nowhere within the tree is extracted as the link that it is.
@@ -94,7 +123,7 @@ fn at_path(tree: &Tree, path: &[u8]) -> Result<Vec<Item>> {
         followed => followed?,
     };
     if node.is_by_name() {
-        return partitions(tree);
+        return partitions(&*tree.view.inventory()?);
     }
     let name = match path.rsplit(|&byte| byte == b'/').find(|name| !name.is_empty()) {
         Some(b"." | b"..") | None if node.kind() == Kind::Directory => &[],

@@ -54,7 +54,9 @@ fn subject_of(node: &Node) -> Result<Subject> {
         (Some(layer), _) => Ok(stored_file(layer)),
         (None, Kind::Directory) => match node.parent().filter(|_| node.is_by_name()) {
             Some(root) => {
-                Ok(Subject::Partitions { partitions: partitions::list(&*root.partitions()?) })
+                let found = root.inventory()?;
+                let inventory = partitions::inventory(&found)?;
+                Ok(Subject::Partitions { partitions: partitions::list(&found), inventory })
             }
             None => folder(node),
         },

@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use crate::{format::Details, jobs::partitions::Partition};
+use crate::{
+    format::Details,
+    jobs::partitions::{InventoryEntry, Partition},
+};
 
 /// A description of an input, or of a file or folder in it.
 #[derive(Clone, Debug, Serialize)]
@@ -54,6 +57,8 @@ pub enum Subject {
     Partitions {
         /// What it lists.
         partitions: Vec<Partition>,
+        /// Every stored file of the input, through all its packages.
+        inventory: Vec<InventoryEntry>,
     },
     /// A file that cannot be opened.
     #[non_exhaustive]

@@ -1,6 +1,9 @@
 //! Opens every layer of the inputs and collects what each offers to check.
 
-use std::sync::Arc;
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
 
 use super::work::{FileCheck, NamedFile};
 use crate::{
@@ -12,7 +15,7 @@ use crate::{
         names::without_compression_suffix,
     },
     limits::{self, MAX_NESTING, MAX_VERIFIED},
-    tree::{Folder, Inner, Layer, Tree, check_recognised},
+    tree::{Account, FileRole, Folder, ImageOrigin, Inner, Layer, Tree, check_recognised},
 };
 
 /// What a file is to the tree, which decides how far its layers are followed.
@@ -23,12 +26,15 @@ enum Position {
     /// It is a lone archive, whose contents are the root.
     AtRoot,
     SetMember,
-    /// A table or a set gives it as a partition.
-    Partition,
+    /// A list, a table or a set says that it is a partition.
+    Partition(ImageOrigin),
+    Packaging,
 }
 
 #[derive(Default)]
 struct Gatherer {
+    /// What the inventory says of a file, by its node number, unless that is nothing of use here.
+    positions: HashMap<u64, Position>,
     checks: Vec<FileCheck>,
     inputs: Vec<NamedFile>,
     containers: u64,
@@ -37,12 +43,24 @@ struct Gatherer {
 }
 
 /// The input files, and the checks of all their layers.
-pub fn layers(tree: &Tree, verifier: &Verifier) -> Result<(Vec<NamedFile>, Vec<FileCheck>)> {
+pub fn layers(
+    tree: &Tree,
+    accounts: &[Account],
+    verifier: &Verifier,
+) -> Result<(Vec<NamedFile>, Vec<FileCheck>)> {
     if let Some(lone) = &tree.lone_input {
         check_recognised(&*lone.layer()?).at(|| lone.label())?;
     }
     let position = if tree.root.is_stored() { Position::Ordinary } else { Position::AtRoot };
     let mut gatherer = Gatherer::default();
+    for Account { item, role, .. } in accounts.iter().filter(|account| !account.item.is_set()) {
+        let position = match item.origin() {
+            _ if *role == FileRole::Packaging => Position::Packaging,
+            ImageOrigin::Unknown => continue,
+            origin => Position::Partition(origin),
+        };
+        gatherer.positions.insert(item.as_stored()?.number(), position);
+    }
     gatherer.folder(&tree.inputs.folder()?, "", position, verifier)?;
     if gatherer.signatures == 0
         && let Some(first) = gatherer.inputs.first()
@@ -70,7 +88,7 @@ impl Gatherer {
         }
     }
 
-    /// `position` is that of the files that are neither in a set nor in a table.
+    /// `position` is that of the files of which nothing else is known.
     fn folder(
         &mut self,
         folder: &Folder,
@@ -81,17 +99,21 @@ impl Gatherer {
         let Some(sets) = self.opened(prefix, folder.sets()) else { return Ok(()) };
         let path_of = |name: &[u8]| format!("{prefix}{}", String::from_utf8_lossy(name));
         for image in &sets.images {
-            self.file(image.layer.clone(), path_of(&image.name), Position::Partition, verifier)?;
+            self.file(image.layer.clone(), path_of(&image.name), Position::Ordinary, verifier)?;
+        }
+        // Motorola's two lists give the same digests.
+        let mut digests = HashSet::new();
+        for flash in sets.flashes.iter().filter(|flash| digests.insert((&flash.path, &flash.md5))) {
+            self.add(&path_of(&flash.path), flash.check());
         }
         for entry in &folder.listing.entries {
             let path = path_of(&entry.name);
             if entry.kind == Kind::File {
                 let position = if sets.has_member(&entry.name) {
                     Position::SetMember
-                } else if folder.container.role().is_partition_table() {
-                    Position::Partition
                 } else {
-                    position
+                    let number = folder.container.number(entry.inode);
+                    self.positions.get(&number).copied().unwrap_or(position)
                 };
                 self.stored_file(folder, entry, path, position, verifier)?;
             } else if entry.kind == Kind::Directory
@@ -191,14 +213,18 @@ impl Gatherer {
             limits::check("the number of containers", self.containers, MAX_VERIFIED)?;
             limits::check("the depth of nesting", layer.location.depth.into(), MAX_NESTING.into())?;
         }
-        // A partition is its bytes. One that only begins like a compressed file is not damaged.
-        if position == Position::Partition && role == Role::Compression {
-            let decode = |inner: Option<Arc<Layer>>| {
-                inner.map_or(Ok(0), |inner| inner.source.scan(|_| Ok(())))
-            };
-            return Ok(layer.inner().and_then(decode).is_ok());
+        let may_fail_as_its_format = match position {
+            Position::Partition(origin) => layer.is_sound_in_any_format(origin),
+            // The template of a table is not a disk that has lost its partitions.
+            Position::Packaging if role == Role::Disk => return Ok(false),
+            _ => layer.is_sound_in_any_format(ImageOrigin::Unknown),
+        };
+        if !may_fail_as_its_format {
+            return Ok(true);
         }
-        Ok(true)
+        let decode =
+            |inner: Option<Arc<Layer>>| inner.map_or(Ok(0), |inner| inner.source.scan(|_| Ok(())));
+        Ok(layer.open().is_ok() && layer.inner().and_then(decode).is_ok())
     }
 
     /// Adds the checks of one layer, and returns the verifier for the files inside it.

@@ -5,7 +5,7 @@ mod partitions;
 mod report;
 mod work;
 
-use std::sync::Arc;
+use std::{collections::HashSet, sync::Arc};
 
 pub use report::{Finding, Fingerprint, Status, Verification};
 use work::{FileCheck, NamedFile};
@@ -13,10 +13,10 @@ use work::{FileCheck, NamedFile};
 use super::{Progress, parallel};
 use crate::{
     codec::signature::PublicKey,
-    error::{Result, catch_panic},
+    error::{Result, Tolerance, catch_panic},
     format::check::{Check, Signer, Verdict, Verifier},
     source::{hex, trace::Tracer},
-    tree::Tree,
+    tree::{Account, Tree},
 };
 
 /// What a verification is to do.
@@ -53,8 +53,11 @@ pub fn verify(
 ) -> Result<Verification> {
     let signer = options.key.clone().map(|key| Signer { key: Ok(key), enclosed: false });
     let verifier = Verifier::new(tree.input_bytes, signer);
-    let (inputs, mut checks) = gather::layers(tree, &verifier)?;
-    let images = partitions::list(tree);
+    // A root that does not open has no files, and is found to be damaged among the layers.
+    let inventory = tree.root.inventory().or_if_damaged(Arc::default())?;
+    let accounts = inventory.accounts()?;
+    let (inputs, mut checks) = gather::layers(tree, &accounts, &verifier)?;
+    let images = partitions::list(tree, &inventory)?;
     checks.extend(partitions::footer_checks(tree, &images, &verifier));
     let partitions: Vec<_> = images.iter().filter_map(partitions::Image::as_named_file).collect();
 
@@ -69,7 +72,21 @@ pub fn verify(
     let mut take = |file| fingerprint(file, options, &verifier, &mut findings);
     let inputs = inputs.into_iter().map(&mut take).collect();
     let partitions = partitions.into_iter().map(&mut take).collect();
+    name_unread_files(&accounts, &mut findings);
     Ok(Verification::new(inputs, partitions, findings))
+}
+
+/// Adds a finding for each unread file whose cause no check has met.
+fn name_unread_files(accounts: &[Account], findings: &mut Vec<Finding>) {
+    let not_passed = findings.iter().filter(|finding| finding.status != Status::Passed);
+    let known: HashSet<_> = not_passed.map(|it| (it.path.clone(), it.detail.clone())).collect();
+    for account in accounts {
+        let Some(cause) = &account.cause else { continue };
+        let path = account.item.place.label();
+        if !known.contains(&(path.clone(), cause.to_string())) {
+            findings.push(Finding::new(path, "structure", String::new(), cause.clone().into()));
+        }
+    }
 }
 
 /// Work that only leaves the digest of `file` in the verifier's store.

@@ -1,12 +1,14 @@
 //! The partitions present, and the checks in their footers, which tie them together.
 
+use std::collections::HashSet;
+
 use super::work::{FileCheck, NamedFile};
 use crate::{
     error::Result,
     format::{PartitionImage, Recognition, Role, check::Verifier, partition_names::Reading},
     jobs::parallel,
     source::Src,
-    tree::{Node, PartitionFile, Slot, Tree, split_slot},
+    tree::{Inventory, Item, Node, Slot, Tree, split_slot},
 };
 
 /// The image of a partition, or of what may be one.
@@ -18,14 +20,14 @@ pub struct Image {
     slot: Option<Slot>,
     path: String,
     source: Result<Src>,
-    /// See [`PartitionFile::as_compressed`].
+    /// See [`Item::as_compressed`].
     compressed: Option<Src>,
 }
 
 impl Image {
-    fn new(name: Option<&[u8]>, file: &PartitionFile) -> Self {
+    fn new(name: Option<&[u8]>, stem: &[u8], file: &Item) -> Self {
         let node = file.image();
-        let (partition, slot) = split_slot(file.stem());
+        let (partition, slot) = split_slot(stem);
         let link = || format!("by-name/{}.img", String::from_utf8_lossy(name.unwrap_or(partition)));
         Self {
             name: name.map(|name| String::from_utf8_lossy(name).into()),
@@ -70,17 +72,18 @@ impl Image {
 }
 
 /// The partitions, and the files that may be some.
-pub fn list(tree: &Tree) -> Vec<Image> {
-    // What hides partitions has been found as a damaged layer already.
-    let partitions = tree.root.partitions().unwrap_or_default();
-    let listed = partitions.list.iter();
-    let listed = listed.map(|partition| Image::new(Some(&partition.names.name), &partition.file));
-    let unconfirmed = partitions.unconfirmed.iter().map(|file| Image::new(None, file));
-    let mut images: Vec<_> = listed.chain(unconfirmed).collect();
+pub fn list(tree: &Tree, inventory: &Inventory) -> Result<Vec<Image>> {
+    let mut images = Vec::new();
+    for partition in &inventory.partitions {
+        images.push(Image::new(Some(&partition.name), &partition.stem, &partition.item));
+    }
+    for (_, item) in inventory.lookalikes()? {
+        images.push(Image::new(None, item.own_stem(), item));
+    }
     if images.is_empty() {
         images.extend(tree.lone_input.as_ref().map(Image::of_lone_input));
     }
-    images
+    Ok(images)
 }
 
 /// The partition `name` that the footer of `holder` means: of its own slot, and the nearest.
@@ -134,5 +137,8 @@ pub fn footer_checks(tree: &Tree, images: &[Image], verifier: &Verifier) -> Vec<
         let about_holder = |check| FileCheck { path: holder.path.clone(), check };
         found.into_iter().map(about_holder).collect::<Vec<_>>()
     };
-    parallel::in_order(images.iter().collect(), examine).into_iter().flatten().collect()
+    // A file that is several partitions has one footer.
+    let mut paths = HashSet::new();
+    let holders = images.iter().filter(|image| paths.insert(&image.path)).collect();
+    parallel::in_order(holders, examine).into_iter().flatten().collect()
 }

@@ -14,7 +14,7 @@ use super::file::{Input, folder_of};
 use crate::{
     error::{Context, ErrorKind, Result},
     format::{
-        Env, Recognition, foreign, layers,
+        Env, Recognition, Spelling, flash_list, foreign, layers,
         names::is_macos_metadata,
         set::{File, Folder},
     },
@@ -48,25 +48,34 @@ impl<'a> InputFolder<'a> {
         let lookup = |path: &[u8]| {
             Ok(self.open(path)?.map(|input| File::new(path, move || Ok(input.source.clone()))))
         };
+        let list_names = |path: &[u8]| Ok(self.names_in(path));
         let folder = Folder {
             names: &names,
             is_listed: self.listing.is_some(),
             named: &named,
             lookup: &lookup,
+            spelling: &Spelling::new(&list_names),
+            flashes: &[],
+            package: None,
             env: self.env,
         };
         let mut found = Vec::new();
-        for format in self.env.formats.iter().filter(|_| !is_macos_metadata(&input.name)) {
-            let Recognition::Set { companions, .. } = format.recognition else { continue };
-            for path in companions(&folder, &input.name)? {
-                found.extend(self.open(&path)?.map(|companion| (path, companion)));
-            }
-            // As in the tree, the first format to claim a file has it.
-            if !found.is_empty() {
-                break;
-            }
+        for path in paths_of_companions(&folder, &input.name)? {
+            found.extend(self.open(&path)?.map(|companion| (path, companion)));
         }
         Ok(found)
+    }
+
+    /// The names in the folder at `path` from this one, as far as they can be listed.
+    fn names_in(&self, path: &[u8]) -> Vec<Vec<u8>> {
+        if self.listing.is_none() {
+            return vec![url::file_name(&self.origin.to_string_lossy())];
+        }
+        let folder = folder_of(&self.origin).join(OsStr::from_bytes(path));
+        let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+        let mut names: Vec<_> = entries.map(|entry| entry.file_name().into_vec()).collect();
+        names.sort();
+        names
     }
 
     fn open(&self, path: &[u8]) -> Result<Option<Input>> {
@@ -91,6 +100,37 @@ impl<'a> InputFolder<'a> {
         self.opened.borrow_mut().insert(path.to_vec(), input.clone());
         Ok(input)
     }
+}
+
+/// As in the tree, the first format to claim the file `name` has it.
+fn paths_of_companions(folder: &Folder, name: &[u8]) -> Result<Vec<Vec<u8>>> {
+    if is_macos_metadata(name) {
+        return Ok(Vec::new());
+    }
+    for format in folder.env.formats {
+        let mut paths = match format.recognition {
+            Recognition::Set { companions, .. } => companions(folder, name)?,
+            Recognition::FlashList { parse } => {
+                flash_list::companions(format, parse, folder, name)?
+            }
+            _ => continue,
+        };
+        if !paths.is_empty() {
+            paths.extend(lists_of_piece(folder, name)?);
+            return Ok(paths);
+        }
+    }
+    Ok(Vec::new())
+}
+
+fn lists_of_piece(folder: &Folder, piece: &[u8]) -> Result<Vec<Vec<u8>>> {
+    let mut lists = Vec::new();
+    for format in folder.env.formats {
+        if let Recognition::FlashList { parse } = format.recognition {
+            lists.extend(flash_list::lists_of_piece(format, parse, folder, piece)?);
+        }
+    }
+    Ok(lists)
 }
 
 /// The sorted names of the files in `folder`. A folder that may be entered but not listed has none.

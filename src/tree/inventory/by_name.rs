@@ -1,8 +1,10 @@
 //! The folder `by-name/`, with a link to the image of each partition and one to its contents.
 
-use std::sync::Arc;
+use std::{collections::HashMap, sync::Arc};
 
-use super::{PartitionFile, PartitionSearch, Partitions};
+use parking_lot::Mutex;
+
+use super::{Inventory, Item, Search};
 use crate::{
     error::Result,
     format::{
@@ -11,6 +13,7 @@ use crate::{
     },
     tree::{
         derived::Derived,
+        layers::Layer,
         node::{AddedFolder, Backing, Node, RootAddition},
     },
 };
@@ -22,23 +25,25 @@ pub static BY_NAME: RootAddition = RootAddition {
     applies_to: |folder| folder.container.role().holds_partitions(),
     open: |root| {
         let split_size = root.tree().options.split_size;
-        Arc::new(ByName { search: PartitionSearch::new(root), split_size })
+        Arc::new(ByName { search: Search::new(root), split_size, pieces: Mutex::default() })
     },
 };
 
 impl Node {
-    /// What `by-name/` lists under this root, and why there may be more.
-    pub fn partitions(&self) -> Result<Arc<Partitions>> {
+    /// The files below this root, if it has a `by-name/`.
+    pub fn inventory(&self) -> Result<Arc<Inventory>> {
         match (BY_NAME.applies_to)(&self.folder()?) {
-            true => PartitionSearch::new(self).all(),
+            true => Search::new(self).all(),
             false => Ok(Arc::default()),
         }
     }
 }
 
 struct ByName {
-    search: PartitionSearch,
+    search: Search,
     split_size: Option<u64>,
+    /// The folders of `--split-size`, by the name of the partition, which the pieces carry.
+    pieces: Mutex<HashMap<Vec<u8>, Arc<Layer>>>,
 }
 
 impl ByName {
@@ -47,36 +52,47 @@ impl ByName {
         &self,
         name: &'a [u8],
         suffix: &[u8],
-    ) -> Result<Option<(Arc<PartitionFile>, &'a [u8])>> {
+    ) -> Result<Option<(Arc<Item>, &'a [u8])>> {
         let Some(stem) = name.strip_suffix(suffix) else { return Ok(None) };
-        Ok(self.search.find(stem)?.map(|file| (file, stem)))
+        Ok(self.search.find(stem)?.map(|item| (item, stem)))
+    }
+
+    /// The container of the pieces of `item`, which are laid out when it is opened.
+    fn pieces(&self, item: &Item, name: &[u8], size: u64) -> Result<Arc<Layer>> {
+        let image = item.image()?;
+        // It is no level of nesting, so `--depth` does not hide it.
+        let location = image.location().clone().at_top_level();
+        let shown = String::from_utf8_lossy(name).into_owned();
+        let split = move || (SPLITTER.open)(&shown, &image.source()?, size);
+        let make = || Layer::of_set(&SPLITTER.format, location, Box::new(split));
+        Ok(self.pieces.lock().entry(name.to_vec()).or_insert_with(make).clone())
     }
 }
 
 impl AddedFolder for ByName {
-    /// Each partition has two link numbers: one for its image, and the next for its contents.
     fn lookup(&self, name: &[u8]) -> Result<Option<Backing>> {
-        if let Some((file, _)) = self.with_suffix(name, IMAGE_SUFFIX)? {
-            return Ok(Some(Backing::Link { target: file.image()?, index: 2 * file.index }));
+        if let Some((item, _)) = self.with_suffix(name, IMAGE_SUFFIX)? {
+            return Ok(Some(Backing::Link { target: item.image()? }));
         }
         if let Some(size) = self.split_size
-            && let Some((file, stem)) = self.with_suffix(name, SPLITTER.folder_suffix)?
+            && let Some((item, stem)) = self.with_suffix(name, SPLITTER.folder_suffix)?
         {
-            return Ok(Some(Backing::Derived(Derived::contents_of(file.pieces(stem, size)?))));
+            return Ok(Some(Backing::Derived(Derived::contents_of(
+                self.pieces(&item, stem, size)?,
+            ))));
         }
-        let Some(file) = self.search.find(name)? else { return Ok(None) };
-        let link = |(_, target)| Backing::Link { target, index: 2 * file.index + 1 };
-        Ok(file.contents()?.map(link))
+        let Some(item) = self.search.find(name)? else { return Ok(None) };
+        Ok(item.contents()?.map(|(_, target)| Backing::Link { target }))
     }
 
     /// This reads the head of each partition.
     fn entries(&self) -> Result<Vec<DirEntry>> {
-        let partitions = self.search.all()?;
-        if let Some(failure) = &partitions.failure {
+        let inventory = self.search.all()?;
+        if let Some(failure) = &inventory.failure {
             log::warn!("by-name may lack partitions: {failure}");
         }
         let mut entries = Vec::new();
-        for partition in &partitions.list {
+        for partition in &inventory.partitions {
             let mut add = |suffix: &[u8], kind| {
                 let entry =
                     |name: &[u8]| DirEntry { name: [name, suffix].concat().into(), inode: 0, kind };
@@ -86,7 +102,7 @@ impl AddedFolder for ByName {
             if self.split_size.is_some() {
                 add(SPLITTER.folder_suffix, Kind::Directory);
             }
-            match partition.file.contents() {
+            match partition.item.contents() {
                 Ok(Some(_)) => add(b"", Kind::Symlink),
                 Err(error) if !error.is_lasting() => return Err(error),
                 _ => {}

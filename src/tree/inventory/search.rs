@@ -1,143 +1,128 @@
-//! Searches the tree for partitions, shallowest first.
+//! Goes through the packages of an input, shallowest first.
 //!
 //! The search goes on only until it has the name that was asked for, so looking up one partition
 //! opens no container that comes after it. The order is fixed, so a later listing agrees.
-//!
-//! With `--first-match`, a quick search comes first. It looks at what has been indexed of a tar, and
-//! into the containers among that, before it has more indexed.
 
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::{HashMap, HashSet},
     sync::Arc,
 };
 
 use parking_lot::Mutex;
 
 use super::{
-    file::{NameEvidence, PartitionFile},
-    list::Partitions,
-    naming::without_lone_slot,
+    first_match::{LeadingMembers, keeping_own_name},
+    item::{Appearance, Item, Opened, Standing},
+    package::Package,
+    whole::Inventory,
 };
 use crate::{
-    error::{Context, Error, Result},
-    format::{
-        Role,
-        files::{DirEntry, Kind},
-        layers,
-        names::is_macos_metadata,
-        partition_names::{Hint, Reading, is_application},
-    },
+    error::{Context, Result, Tolerance},
+    format::{Role, layers, packaging, partition_names::is_application},
     limits::{self, MAX_PACKAGES},
-    source::room,
-    tree::{
-        layers::{Container, Folder},
-        node::Node,
-        options::Slot,
-    },
+    source::{Src, room},
+    tree::{layers::ImageOrigin, node::Node, options::Slot},
 };
 
-/// The files of each quick search are numbered apart from all others, by this much.
-const INDEXES_PER_SEARCH: u64 = 1 << 32;
-
-pub struct PartitionSearch {
-    root: Node,
-    /// What quick searches have found, by name. It stands, whatever the full search finds later.
-    first_matches: Mutex<HashMap<Vec<u8>, Arc<PartitionFile>>>,
-    progress: Mutex<Progress>,
+pub struct Search {
+    state: Mutex<State>,
     slot: Slot,
+}
+
+/// A package that is about to be gone through.
+#[derive(Clone)]
+struct Entrance {
+    top: Node,
+    holder: Option<Arc<Item>>,
 }
 
 /// How far the search has come.
 #[derive(Default)]
-struct Progress {
-    /// The folders whose files have not been added yet.
-    folders: VecDeque<Node>,
-    files: Vec<Arc<PartitionFile>>,
-    /// How many of the files have been tried as containers.
+struct State {
+    next: Option<Entrance>,
+    /// The package whose folders are being added.
+    current: Option<Package>,
+    /// The paths in it of the files that have been added ahead of their folders.
+    leading: HashSet<Vec<u8>>,
+    items: Vec<Arc<Item>>,
+    /// How many of the items have been tried as packages.
     tried: usize,
-    /// How many of those hold partitions.
+    /// How many of those are packages.
     packages: u64,
-    /// Why some partitions may be missing.
-    failure: Option<Error>,
-    outcome: Option<Arc<Partitions>>,
-    /// In a quick search, the index of its first file.
-    quick_from: Option<u64>,
-    /// The first container that a quick search has found to be indexed only in part.
-    partial: Option<Arc<Container>>,
+    whole: Option<Arc<Inventory>>,
 }
 
-impl PartitionSearch {
+impl Search {
     pub fn new(root: &Node) -> Self {
-        let progress = Progress { folders: [root.clone()].into(), ..Progress::default() };
+        let next = Some(Entrance { top: root.clone(), holder: None });
         Self {
-            root: root.clone(),
-            first_matches: Mutex::default(),
-            progress: Mutex::new(progress),
+            state: Mutex::new(State { next, ..State::default() }),
             slot: root.tree().options.slot,
         }
     }
 
     /// The partition that has `name`.
-    pub fn find(&self, name: &[u8]) -> Result<Option<Arc<PartitionFile>>> {
-        if self.root.tree().options.first_match
-            && let Some(file) = self.find_first_match(name)?
+    pub fn find(&self, name: &[u8]) -> Result<Option<Arc<Item>>> {
+        let mut state = room::lock(&self.state);
+        match state.find_firm(name)? {
+            Some(item) => Ok(Some(item)),
+            None => state.finish(self.slot)?.find(name),
+        }
+    }
+
+    /// The bytes of the partition `name` for an update that expects `size` of them. The update's
+    /// hashes will tell if they are wrong, so a file of that name will do whatever it looks like.
+    pub fn find_base(&self, name: &[u8], size: Option<u64>) -> Result<Option<Src>> {
+        let found = self.find(name);
+        let mut candidates: Vec<_> = found.iter().flatten().cloned().collect();
+        let is_named_so =
+            |item: &&Arc<Item>| item.own_name == name && item.reading.hint.is_certain();
+        candidates.extend(room::lock(&self.state).items.iter().filter(is_named_so).cloned());
+        if let Some(size) = size
+            && let Some(bytes) = candidates.iter().find_map(|item| item.form_of_size(size))
         {
-            return Ok(Some(file));
+            return Ok(Some(bytes));
         }
-        let mut progress = room::lock(&self.progress);
-        match progress.search(name)? {
-            Some(file) => Ok(Some(file)),
-            None => progress.finish(self.slot)?.find(name),
+        match (found, candidates.first()) {
+            (Ok(Some(item)), _) => item.image()?.source().map(Some),
+            (Err(error), _) if !error.is_lasting() => Err(error),
+            (_, Some(item)) => item.as_decompressed()?.source().map(Some),
+            (found, None) => found.map(|_| None),
         }
     }
 
-    /// Gives up once nothing is left to index, as the full search is then as quick.
-    fn find_first_match(&self, name: &[u8]) -> Result<Option<Arc<PartitionFile>>> {
-        let mut matches = room::lock(&self.first_matches);
-        while !matches.contains_key(name) {
-            let mut progress = Progress {
-                folders: [self.root.clone()].into(),
-                quick_from: Some((matches.len() as u64 + 1) * INDEXES_PER_SEARCH),
-                ..Progress::default()
-            };
-            let found = progress.search(name)?;
-            let Some(partial) = progress.partial else { return Ok(None) };
-            match found {
-                Some(file) => _ = matches.insert(name.to_vec(), file),
-                None => match partial.files.index_more() {
-                    Err(error) if error.is_lasting() => return Ok(None),
-                    outcome => outcome?,
-                },
-            }
+    /// The items of every archive. The partitions of an update or a disk may not have been looked
+    /// into, which would cost a read of each.
+    pub fn items_of_archives(&self) -> Result<Vec<Arc<Item>>> {
+        let mut state = room::lock(&self.state);
+        while state.next.is_some()
+            || state.current.is_some()
+            || state.items[state.tried..].iter().any(|item| is_likely_package(item))
+        {
+            state.step()?;
         }
-        Ok(matches.get(name).cloned())
+        Ok(state.items.clone())
     }
 
-    /// A file met so far whose name makes it the partition `name`, though it looks like a package.
-    pub fn find_package(&self, name: &[u8]) -> Option<Arc<PartitionFile>> {
-        let is_named_so = |file: &&Arc<PartitionFile>| {
-            file.says.name == name && file.says.reading.hint == Hint::Image && !file.is_set()
-        };
-        room::lock(&self.progress).files.iter().find(is_named_so).cloned()
-    }
-
-    /// Every partition.
-    pub fn all(&self) -> Result<Arc<Partitions>> {
-        room::lock(&self.progress).finish(self.slot)
+    pub fn all(&self) -> Result<Arc<Inventory>> {
+        room::lock(&self.state).finish(self.slot)
     }
 }
 
-impl Progress {
-    /// Goes on until a file is sure to be the partition `name`.
-    fn search(&mut self, name: &[u8]) -> Result<Option<Arc<PartitionFile>>> {
+impl State {
+    /// Goes on until an item is sure to be the partition `name`.
+    fn find_firm(&mut self, name: &[u8]) -> Result<Option<Arc<Item>>> {
         let mut seen = 0;
-        while self.outcome.is_none() {
-            for file in &self.files[seen..] {
-                if file.is_established_as(name)? {
-                    return Ok(Some(file.clone()));
-                }
+        while self.whole.is_none() {
+            if let Some(item) = first_with_firm_claim(&self.items[seen..], name)? {
+                return Ok(Some(item));
             }
-            seen = self.files.len();
+            seen = self.items.len();
+            if let Some(entrance) = &self.next
+                && let Some(item) = entrance.find_leading(name).or_if_damaged(None)?
+            {
+                return Ok(Some(item));
+            }
             if !self.step()? {
                 break;
             }
@@ -145,16 +130,34 @@ impl Progress {
         Ok(None)
     }
 
-    /// Looks one step further. Returns whether there was anything left to look at.
+    /// Goes on to the end, and names what has been found.
+    fn finish(&mut self, slot: Slot) -> Result<Arc<Inventory>> {
+        if let Some(whole) = &self.whole {
+            return Ok(whole.clone());
+        }
+        while self.step()? {}
+        let whole = Inventory::new(self.items.clone(), slot)?;
+        Ok(self.whole.insert(Arc::new(whole)).clone())
+    }
+
+    /// Looks one step further. Returns whether there was anything left to look at. A step that
+    /// fails has changed nothing, so it can be taken again.
     fn step(&mut self) -> Result<bool> {
-        if let Some(node) = self.folders.front().cloned() {
-            let outcome = self.add_folder(&node).at(|| node.label());
-            self.tolerate_damage(outcome)?;
-            self.folders.pop_front();
-        } else if let Some(file) = self.files.get(self.tried).cloned() {
-            let outcome =
-                self.try_as_package(&file).at(|| String::from_utf8_lossy(&file.file_name));
-            self.tolerate_damage(outcome)?;
+        if let Some(entrance) = self.next.clone() {
+            self.enter(&entrance)?;
+            self.next = None;
+        } else if let Some(package) = &mut self.current {
+            match package.next_folder()? {
+                Some(items) => {
+                    let rest = items
+                        .into_iter()
+                        .filter(|item| item.is_set() || !self.leading.contains(&item.place.path));
+                    self.items.extend(rest.map(Arc::new));
+                }
+                None => self.current = None,
+            }
+        } else if let Some(item) = self.items.get(self.tried).cloned() {
+            self.next = self.entrance_to(&item)?;
             self.tried += 1;
         } else {
             return Ok(false);
@@ -162,111 +165,162 @@ impl Progress {
         Ok(true)
     }
 
-    /// Goes on to the end, and names what has been found.
-    fn finish(&mut self, slot: Slot) -> Result<Arc<Partitions>> {
-        if let Some(outcome) = &self.outcome {
-            return Ok(outcome.clone());
+    /// A damaged package hides only its own files.
+    fn enter(&mut self, entrance: &Entrance) -> Result<()> {
+        let package = match entrance.open() {
+            Ok(package) => package,
+            Err(cause) if cause.is_lasting() && entrance.holder.is_some() => return Ok(()),
+            Err(error) => return Err(error),
+        };
+        let mut items = Vec::new();
+        let mut paths = HashSet::new();
+        for item in entrance.leading_items(&package)? {
+            paths.insert(item.place.path.clone());
+            items.push(item.clone());
+            items.extend(partitions_in(&item)?);
         }
-        while self.step()? {}
-        let partitions = Partitions::among(&self.files, self.failure.clone(), slot)?;
-        Ok(self.outcome.insert(Arc::new(partitions)).clone())
-    }
-
-    /// A damaged container hides only its own partitions.
-    fn tolerate_damage(&mut self, outcome: Result<()>) -> Result<()> {
-        match outcome {
-            Err(error) if error.is_lasting() => {
-                self.failure.get_or_insert(error);
-                Ok(())
-            }
-            other => other,
-        }
-    }
-
-    /// Adds the images of the folder's sets and its other files, and queues its subfolders.
-    fn add_folder(&mut self, node: &Node) -> Result<()> {
-        let folder = if self.quick_from.is_some() { node.folder_so_far()? } else { node.folder()? };
-        // The first such container may yet turn out to have the name, so later ones wait for it.
-        if folder.is_partial
-            && !Arc::ptr_eq(
-                self.partial.get_or_insert_with(|| folder.container.clone()),
-                &folder.container,
-            )
-        {
-            return Ok(());
-        }
-        let sets = folder.sets()?;
-        let images = sets.images.iter().filter(|image| !image.is_alternative);
-        let mut files: Vec<_> =
-            images.map(|image| (&image.name[..], Some(image.layer.clone()))).collect();
-        for entry in folder.listing.entries.iter().filter(|entry| !is_macos_metadata(&entry.name)) {
-            match entry.kind {
-                Kind::Directory => self.folders.extend(node.lookup(&entry.name)?),
-                Kind::File if !sets.has_member(&entry.name) && may_have_data(&folder, entry) => {
-                    files.push((&entry.name, None))
-                }
-                _ => {}
-            }
-        }
-        let names: Vec<_> = files.iter().map(|(name, _)| *name).collect();
-        for ((name, set), says) in files.into_iter().zip(read_names(&names)) {
-            let index = self.quick_from.unwrap_or(0) + self.files.len() as u64;
-            self.files.push(PartitionFile::new(index, node, name, set, says, sets.rename(name)));
-        }
+        self.items.extend(items);
+        self.leading = paths;
+        self.current = Some(package);
         Ok(())
     }
 
-    /// Queues the contents of `file`, if partitions may be among them.
-    fn try_as_package(&mut self, file: &PartitionFile) -> Result<()> {
-        // Reading the head of each partition could mean decoding all of a compressed disk, so there
-        // only the name counts.
-        let is_passed_over = file.container_role()? == Role::Disk
-            && !layers::may_be_partition_table(&file.says.name, &file.folder.tree().env);
-        if is_application(&file.file_name) || is_passed_over || self.packages > MAX_PACKAGES {
-            return Ok(());
+    /// The way into `item`, if partitions may be among its files.
+    fn entrance_to(&mut self, item: &Arc<Item>) -> Result<Option<Entrance>> {
+        if item.opened.get().is_some() || !is_worth_opening(item) {
+            return Ok(None);
         }
-        match file.contents() {
-            Ok(Some((role, contents))) if role.holds_partitions() => {
-                self.packages += 1;
-                limits::check(
-                    "the number of packages searched for partitions",
-                    self.packages,
-                    MAX_PACKAGES,
-                )?;
-                self.folders.push_back(contents);
-                Ok(())
+        let contents = contents_to_search(item).and_then(|contents| {
+            let count = self.packages + u64::from(contents.is_some());
+            limits::check("the number of packages searched for partitions", count, MAX_PACKAGES)?;
+            self.packages = count;
+            Ok(contents)
+        });
+        match contents {
+            Ok(top) => Ok(top.map(|top| Entrance { top, holder: Some(item.clone()) })),
+            Err(error) if !error.is_lasting() => Err(error.at(item.place.label())),
+            Err(cause) => {
+                if may_hide_partitions(item) {
+                    item.opened.get_or_init(|| Err(cause));
+                }
+                Ok(None)
             }
-            Err(error) if !error.is_lasting() || may_hide_partitions(file) => Err(error),
-            _ => Ok(()),
         }
     }
 }
 
-fn may_have_data(folder: &Folder, entry: &DirEntry) -> bool {
-    let files = &folder.container.files;
-    files.stat_is_slow(entry.inode) || files.stat(entry.inode).is_ok_and(|stat| stat.size > 0)
+impl Entrance {
+    /// Notes the outcome in the file that the package is.
+    fn open(&self) -> Result<Package> {
+        let package = Package::open(&self.top, self.holder.as_ref());
+        match (&self.holder, &package) {
+            (_, Err(error)) if !error.is_lasting() => return package.at(|| self.top.label()),
+            (Some(holder), Err(cause)) => _ = holder.opened.set(Err(cause.clone())),
+            (Some(holder), Ok(_)) => {
+                let folder = self.top.folder()?;
+                let has_files = !folder.listing.entries.is_empty();
+                _ = holder.opened.set(Ok(Opened { role: folder.container.role(), has_files }));
+            }
+            (None, _) => {}
+        }
+        package
+    }
+
+    /// The partition `name` among the leading members of a package that is not indexed whole yet.
+    fn find_leading(&self, name: &[u8]) -> Result<Option<Arc<Item>>> {
+        let mut members = LeadingMembers::of(&self.top, self.holder.as_ref())?;
+        while let Some(item) = members.next()? {
+            let item = Arc::new(item);
+            if item.own_name == name {
+                return Ok(Some(item));
+            }
+            if let Some(partition) = first_with_firm_claim(&partitions_in(&item)?, name)? {
+                return Ok(Some(partition));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The leading members as the whole of `package` sees them, except that each keeps its name.
+    fn leading_items(&self, package: &Package) -> Result<Vec<Arc<Item>>> {
+        let mut members = LeadingMembers::of(&self.top, self.holder.as_ref())?;
+        let mut folders = HashSet::new();
+        let mut by_path = HashMap::new();
+        let mut items = Vec::new();
+        while let Some(Item { place, .. }) = members.next()? {
+            if folders.insert(place.folder.number()) {
+                let prefix = &place.path[..place.path.len() - place.name().len()];
+                let files = package
+                    .items_in(&place.folder, prefix)?
+                    .into_iter()
+                    .filter(|item| !item.is_set());
+                by_path.extend(files.map(|item| (item.place.path.clone(), item)));
+            }
+            items.extend(by_path.remove(&place.path).map(|item| Arc::new(keeping_own_name(item))));
+        }
+        Ok(items)
+    }
+}
+
+fn first_with_firm_claim(items: &[Arc<Item>], name: &[u8]) -> Result<Option<Arc<Item>>> {
+    for item in items {
+        if item.has_firm_claim(name)? {
+            return Ok(Some(item.clone()));
+        }
+    }
+    Ok(None)
+}
+
+/// The partitions of `item`, if it is a table of them. Those of a leading member follow it at once.
+fn partitions_in(item: &Arc<Item>) -> Result<Vec<Arc<Item>>> {
+    let Some((Role::Disk, top)) = item.contents().or_if_damaged(None)? else {
+        return Ok(Vec::new());
+    };
+    let entrance = Entrance { top, holder: Some(item.clone()) };
+    let items = entrance.open().and_then(|mut table| table.next_folder()).or_if_damaged(None)?;
+    Ok(items.into_iter().flatten().map(Arc::new).collect())
+}
+
+fn has_name_of_table(item: &Item) -> bool {
+    let env = &item.place.top.tree().env;
+    item.wanted_names().iter().any(|name| layers::may_be_partition_table(name, env))
+        || layers::may_be_partition_table(item.place.name(), env)
+}
+
+fn is_likely_package(item: &Item) -> bool {
+    item.origin() != ImageOrigin::Table || has_name_of_table(item)
+}
+
+fn is_worth_opening(item: &Item) -> bool {
+    let holder = item.place.holder.as_ref();
+    match &item.standing {
+        // Reading the head of each partition could mean decoding all of a compressed disk, so there
+        // only the name counts.
+        Standing::Named(_) if holder.is_some_and(|holder| holder.is_split_further()) => {
+            has_name_of_table(item)
+        }
+        Standing::Named(statement) => !statement.claims.is_empty(),
+        Standing::Unnamed { .. } => !is_application(item.place.name()),
+        Standing::Packaging => packaging::may_be_package(item.place.name()),
+        Standing::InSet { .. } | Standing::Inert | Standing::Unread(_) => false,
+    }
+}
+
+/// The top folder of `item`, if partitions may be in it.
+fn contents_to_search(item: &Item) -> Result<Option<Node>> {
+    let Some((role, top)) = item.contents()? else { return Ok(None) };
+    if !role.holds_partitions() || item.appearance()? == Appearance::Template {
+        return Ok(None);
+    }
+    // A partition may hold an archive of pictures, whose files are its own.
+    let is_own_archive =
+        item.is_listed() && role == Role::Package && item.appearance()? == Appearance::Package;
+    Ok((!is_own_archive).then_some(top))
 }
 
 /// Whether others may lie in a file that cannot be read. An ordinary partition is listed itself,
 /// and is not likely to hold any.
-fn may_hide_partitions(file: &PartitionFile) -> bool {
-    let is_listed = file.says.first_hint == Hint::Image || file.set.is_some();
-    !is_listed || layers::may_be_partition_table(&file.says.name, &file.folder.tree().env)
-}
-
-/// What each of the names in one folder says. A slot suffix stays only if its twin is there too.
-fn read_names(names: &[&[u8]]) -> Vec<NameEvidence> {
-    let readings: Vec<_> = names.iter().map(|name| Reading::of(name)).collect();
-    let first_readings: Vec<_> = names.iter().map(|name| Reading::by_first_rules(name)).collect();
-    let stems = readings.iter().map(|reading| &reading.stem[..]).collect();
-    let first_stems = first_readings.iter().map(|reading| &reading.stem[..]).collect();
-    let read = |(reading, first): (&Reading, &Reading)| {
-        let first_name = without_lone_slot(&first.stem, &first_stems);
-        let name = match reading.stem == first.stem {
-            true => first_name.clone(),
-            false => without_lone_slot(&reading.stem, &stems),
-        };
-        NameEvidence { reading: reading.clone(), name, first_hint: first.hint, first_name }
-    };
-    readings.iter().zip(&first_readings).map(read).collect()
+fn may_hide_partitions(item: &Item) -> bool {
+    let is_partition = item.statement().is_some() || item.reading.hint.is_certain();
+    !is_partition || has_name_of_table(item)
 }

@@ -62,6 +62,10 @@ impl Container {
         self.format.is_none()
     }
 
+    pub fn format_name(&self) -> Option<&'static str> {
+        self.format.map(|format| format.name)
+    }
+
     pub fn role(&self) -> Role {
         self.format.map_or(Role::Package, |format| format.role)
     }
@@ -112,7 +116,8 @@ impl Container {
         })
     }
 
-    pub(super) fn layer(
+    /// The outermost layer of the file `name` in the folder `folder_inode`. Its head is read.
+    pub fn layer(
         self: &Arc<Self>,
         folder_inode: u64,
         name: &[u8],

@@ -1,6 +1,6 @@
 //! One folder of a container, with its stored names.
 
-use std::sync::Arc;
+use std::{collections::HashSet, sync::Arc};
 
 use super::{Container, Layer, Location, sets::Sets};
 use crate::{
@@ -8,7 +8,8 @@ use crate::{
     format::{
         Role,
         files::{DirEntry, Kind, Listing},
-        names::COMPRESSION_SUFFIXES,
+        layers,
+        names::{COMPRESSION_SUFFIXES, has_number},
     },
     source::Src,
 };
@@ -50,11 +51,28 @@ impl Folder {
         self.listing.entries.iter().filter(|entry| entry.kind == Kind::File)
     }
 
+    /// Whether one of its files is named like a flash list, or like the list of a set.
+    pub fn has_list(&self) -> bool {
+        self.files().any(|entry| layers::is_list_name(&entry.name, &self.container.tree().env))
+    }
+
     pub fn sets(&self) -> Result<Arc<Sets>> {
         if self.is_partial {
-            return Ok(Arc::new(Sets::in_partial(self)));
+            return Ok(Arc::new(Sets::of_members(self.possible_members())));
         }
         self.container.sets(self.inode, || Sets::find(self))
+    }
+
+    /// No set can be put together before all of a folder is known. Until then, each file with a
+    /// number in its name counts as a member, so that no piece passes for a whole image. So does
+    /// `X` once there is an `X.1`.
+    fn possible_members(&self) -> HashSet<Vec<u8>> {
+        let mut members = HashSet::new();
+        for entry in self.files().filter(|entry| has_number(&entry.name)) {
+            members.insert(entry.name.to_vec());
+            members.extend(entry.name.strip_suffix(b".1").map(<[u8]>::to_vec));
+        }
+        members
     }
 
     pub(super) fn location_of(&self, name: &[u8], inode: u64) -> Result<Location> {

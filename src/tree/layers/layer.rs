@@ -7,7 +7,7 @@ use std::sync::{
     atomic::{AtomicBool, Ordering::Relaxed},
 };
 
-use super::{Container, Location};
+use super::{Container, ImageOrigin, Location};
 use crate::{
     error::{Context, Result},
     format::{Clues, Content, Env, Format, Opened, Report, Request, Role, layers},
@@ -25,9 +25,9 @@ pub struct Layer {
     pub source: Src,
     pub location: Location,
     /// How many encodings were undone to get here.
-    encodings: u32,
-    /// Whether this layer is a set or lies inside one.
-    is_from_set: bool,
+    pub(super) encodings: u32,
+    /// What those encodings say of these bytes.
+    pub(super) origin: ImageOrigin,
     /// A set has no bytes of its own. It has a format, and a way to put its members together.
     set: Option<(&'static Format, Assemble)>,
     format: Memo<Option<&'static Format>>,
@@ -58,11 +58,7 @@ impl Layer {
 
     /// The file `NAME.img` that a set stands for.
     pub fn of_set(format: &'static Format, location: Location, assemble: Assemble) -> Arc<Self> {
-        Arc::new(Self {
-            set: Some((format, assemble)),
-            is_from_set: true,
-            ..Self::new(Memory::source([]), location)
-        })
+        Arc::new(Self { set: Some((format, assemble)), ..Self::new(Memory::source([]), location) })
     }
 
     fn new(source: Src, location: Location) -> Self {
@@ -70,7 +66,7 @@ impl Layer {
             source,
             location,
             encodings: 0,
-            is_from_set: false,
+            origin: ImageOrigin::Unknown,
             set: None,
             format: Memo::default(),
             opened: Memo::default(),
@@ -165,7 +161,7 @@ impl Layer {
         let inner = match content {
             Content::Bytes(source) => Inner::Layer(Arc::new(Self {
                 encodings: self.encodings + 1,
-                is_from_set: self.is_from_set,
+                origin: self.origin_of_inner(format),
                 ..Self::new(source, location)
             })),
             Content::Files(files) => {
@@ -208,18 +204,6 @@ impl Layer {
         self.inner_ready()?.map_or_else(|| Ok(self.clone()), |inner| inner.innermost_ready())
     }
 
-    /// What `X.raw` shows. That is the innermost layer, except that decoding stops at the image of a
-    /// partition: one from a set may begin like a compressed file, and any may have a header that
-    /// is flashed with it.
-    pub fn raw(self: &Arc<Self>) -> Result<Arc<Self>> {
-        let is_image = (self.is_from_set && matches!(self.role(), Ok(Some(Role::Compression))))
-            || (self.encodings > 0 && self.is_flashed_whole());
-        if is_image {
-            return Ok(self.clone());
-        }
-        self.inner_ready()?.map_or_else(|| Ok(self.clone()), |inner| inner.raw())
-    }
-
     /// The text form of this file. It is written only when it is read or measured.
     pub fn text(&self) -> Result<Arc<Self>> {
         let make = || {
@@ -233,15 +217,6 @@ impl Layer {
             Ok(layer)
         };
         self.text.get(make).cloned()
-    }
-
-    pub fn is_flashed_whole(&self) -> bool {
-        self.format().is_ok_and(|format| format.is_some_and(|format| format.is_flashed_whole))
-    }
-
-    /// The bytes that a device would hold of this file.
-    pub fn image(self: &Arc<Self>) -> Result<Arc<Self>> {
-        if self.is_flashed_whole() { Ok(self.clone()) } else { self.raw() }
     }
 
     /// The role of the container that `X.d` shows, unless `--depth` hides it.

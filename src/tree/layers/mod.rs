@@ -5,6 +5,7 @@
 
 mod container;
 mod folder;
+mod image;
 mod layer;
 mod location;
 mod recent;
@@ -13,6 +14,8 @@ mod state;
 
 pub use container::Container;
 pub use folder::Folder;
+pub use image::ImageOrigin;
 pub use layer::{Inner, Layer};
 pub use location::Location;
+pub use sets::{SetImage, Sets};
 pub use state::{ADDED_FOLDER, ListingKey, TreeState};

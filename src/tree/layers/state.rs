@@ -24,7 +24,7 @@ const ENTRY_BYTES: usize = 64;
 const OPEN_FILES: usize = 128;
 /// Nodes that no container stores are numbered from here.
 const FIRST_DERIVED: u64 = 1 << 62;
-/// The node number of `by-name/`. Those of its links follow.
+/// The node number of `by-name/`.
 pub const ADDED_FOLDER: u64 = FIRST_DERIVED + (1 << 61);
 
 pub struct TreeState {
@@ -32,6 +32,8 @@ pub struct TreeState {
     pub options: Options,
     /// The names that the files on the command line have among the inputs, in their order.
     pub named_inputs: Vec<Vec<u8>>,
+    /// Whether the input is one file and no more.
+    pub has_lone_input: bool,
     /// The user and group that archive members belong to.
     pub owner: (u32, u32),
     pub listings: Recent<ListingKey, Arc<Listing>>,
@@ -55,10 +57,16 @@ fn weigh_listing(listing: &Arc<Listing>) -> usize {
 }
 
 impl TreeState {
-    pub fn new(env: Arc<Env>, options: &Options, named_inputs: Vec<Vec<u8>>) -> Arc<Self> {
+    pub fn new(
+        env: Arc<Env>,
+        options: &Options,
+        named_inputs: Vec<Vec<u8>>,
+        has_lone_input: bool,
+    ) -> Arc<Self> {
         Arc::new(Self {
             env,
             named_inputs,
+            has_lone_input,
             options: options.clone(),
             owner: (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw()),
             listings: Recent::new(LISTING_BYTES, weigh_listing),

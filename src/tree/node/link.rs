@@ -5,8 +5,8 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use super::{Backing, Node};
 use crate::{error::Result, format::files::Kind, limits::MAX_LINK};
 
-/// The numbers of rewritten links have this bit, which no other node's has.
-const REWRITTEN: u64 = 1 << 63;
+/// The numbers of the links that fwmount writes have this bit, which no other node's has.
+const WRITTEN_LINK: u64 = 1 << 63;
 
 impl Node {
     /// The target as the container has it.
@@ -21,7 +21,7 @@ impl Node {
                 );
                 Ok(target)
             }
-            Backing::Link { target, .. } => Ok([b"../", &target.path()[..]].concat()),
+            Backing::Link { target } => Ok([b"../", &target.path()[..]].concat()),
             _ => bail!(InvalidInput, "it is not a symbolic link"),
         }
     }
@@ -75,7 +75,7 @@ impl Node {
     pub(super) fn number_by_place(&self) -> u64 {
         let mut hasher = DefaultHasher::new();
         (self.parent().map(Self::number), self.name()).hash(&mut hasher);
-        REWRITTEN | hasher.finish()
+        WRITTEN_LINK | hasher.finish()
     }
 
     fn names(&self) -> Vec<Vec<u8>> {

@@ -11,8 +11,8 @@ use crate::{
     },
     limits::{self, MAX_FOLDER_DEPTH},
     tree::{
-        derived::DerivedNames,
-        layers::{Container, Folder, ListingKey},
+        derived::{Derivation, DerivedNames},
+        layers::{Container, Folder, Layer, ListingKey},
     },
 };
 
@@ -65,6 +65,24 @@ impl Node {
         Ok(self.backing_of(name)?.map(|backing| self.child(name, backing.into())))
     }
 
+    /// The name under which this folder shows `derivation` of `layer`, whose own name is `name`.
+    pub fn derived_name(
+        &self,
+        name: &[u8],
+        layer: &Arc<Layer>,
+        derivation: Derivation,
+    ) -> Result<Option<Vec<u8>>> {
+        Ok(DerivedNames::of(&self.folder_so_far()?).name_of(name, layer, derivation))
+    }
+
+    /// The folder that this root has besides its stored and derived names, if it has one.
+    pub fn added_folder(&self) -> Result<Option<Self>> {
+        match self.addition_to(&self.folder_so_far()?) {
+            Some((name, _)) => self.lookup(&name),
+            None => Ok(None),
+        }
+    }
+
     /// The entries of this folder without the derived ones. `by-name/` has only its own.
     pub fn stored_entries(&self) -> Result<Arc<Listing>> {
         if self.is_by_name() {
@@ -79,6 +97,12 @@ impl Node {
         entries.sort_by(|a, b| a.name.cmp(&b.name));
         entries.dedup_by(|a, b| a.name == b.name);
         Ok(Arc::new(Listing { entries, damage: own.damage.clone().or(damage) }))
+    }
+
+    /// See [`Folder::open_so_far`].
+    pub fn folder_so_far(&self) -> Result<Folder> {
+        let (container, inode) = self.folder_place()?;
+        Folder::open_so_far(container, inode)
     }
 
     fn backing_of(&self, name: &[u8]) -> Result<Option<Backing>> {

@@ -49,10 +49,9 @@ pub enum Backing {
     Derived(Derived),
     /// The folder `by-name/`.
     Added(Arc<dyn AddedFolder>),
-    /// A link in that folder. No two have the same `index`.
+    /// A link in that folder.
     Link {
         target: Node,
-        index: u64,
     },
 }
 
@@ -131,7 +130,7 @@ impl Node {
             Backing::Stored { container, inode, .. } => container.number(*inode),
             Backing::Derived(derived) => derived.layer.first_number() + derived.derivation as u64,
             Backing::Added(_) => ADDED_FOLDER,
-            Backing::Link { index, .. } => ADDED_FOLDER + 1 + index,
+            Backing::Link { .. } => self.number_by_place(),
         }
     }
 
@@ -165,7 +164,8 @@ impl Node {
     pub fn layer(&self) -> Result<Arc<Layer>> {
         match self.backing() {
             Backing::Stored { inode, kind: Kind::File, .. } => {
-                self.parent().unwrap_or(self).folder_so_far()?.layer(self.name(), *inode)
+                let (container, folder_inode) = self.parent().unwrap_or(self).folder_place()?;
+                container.layer(folder_inode, self.name(), *inode)
             }
             Backing::Derived(Derived { layer, derivation: Derivation::Raw }) => layer.raw(),
             Backing::Derived(Derived { layer, derivation: Derivation::Decompressed }) => {
@@ -229,12 +229,6 @@ impl Node {
     pub fn folder(&self) -> Result<Folder> {
         let (container, inode) = self.folder_place()?;
         Folder::open(container, inode)
-    }
-
-    /// See [`Folder::open_so_far`].
-    pub(super) fn folder_so_far(&self) -> Result<Folder> {
-        let (container, inode) = self.folder_place()?;
-        Folder::open_so_far(container, inode)
     }
 
     pub(super) fn folder_place(&self) -> Result<(Arc<Container>, u64)> {

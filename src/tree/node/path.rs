@@ -95,7 +95,7 @@ impl Node {
         }
         let stem = name.strip_suffix(b".img").unwrap_or(name);
         if self.parent().is_none() && !self.0.is_in_rootfs && mounts::must_have_files(stem) {
-            return error.hint(format!("partitions are in by-name/, as in by-name/{shown}"));
+            return error.hint("by-name/ lists the partitions that there are");
         }
         match self.name_near(&shown) {
             Some(near) => error.hint(format!("did you mean {near}?")),

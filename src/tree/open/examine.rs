@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::{
     error::{Context, ErrorKind, Result},
-    format::{Role, files::DirEntry, foreign, layers},
+    format::{Role, files::DirEntry, foreign::Foreign, layers, partition_names::Reading},
     limits::MIB,
     source::hex,
     tree::{
@@ -42,7 +42,7 @@ pub fn validate(
     if validation == Validation::Off {
         return Ok(());
     }
-    let Err(error) = examine_inputs(folder, named) else { return Ok(()) };
+    let Err(error) = examine_inputs(folder, named, validation) else { return Ok(()) };
     match error.kind() {
         ErrorKind::Unrecognised if validation == Validation::DamageOnly => Ok(()),
         ErrorKind::Truncated if !folder.container.tree().options.salvage => {
@@ -52,7 +52,11 @@ pub fn validate(
     }
 }
 
-fn examine_inputs(folder: &Folder, named: &[(DirEntry, NamedInput)]) -> Result<()> {
+fn examine_inputs(
+    folder: &Folder,
+    named: &[(DirEntry, NamedInput)],
+    validation: Validation,
+) -> Result<()> {
     let sets = folder.sets()?;
     let mut is_any_known = !sets.images.is_empty();
     let mut first_unknown = None;
@@ -62,6 +66,12 @@ fn examine_inputs(folder: &Folder, named: &[(DirEntry, NamedInput)]) -> Result<(
             continue;
         }
         let layer = folder.layer(&entry.name, entry.inode).at(|| &input.label)?;
+        if validation == Validation::DamageOnly
+            && Reading::of(&entry.name).hint.is_certain()
+            && layer.may_only_look_like_its_format()
+        {
+            continue;
+        }
         let Err(error) = examine_file(&layer).at(|| &input.label) else {
             is_any_known = true;
             continue;
@@ -95,8 +105,8 @@ pub fn check_recognised(layer: &Layer) -> Result<()> {
     if layer.format()?.is_some() || !layers::footers(&layer.source, layer.env()).is_empty() {
         return Ok(());
     }
-    if let Some(advice) = foreign::advice(&layer.location.label, &layers::head(&layer.source)?) {
-        bail!(Unrecognised, "{advice}");
+    if let Some(foreign) = Foreign::identify(&layer.location.label, &layers::head(&layer.source)?) {
+        bail!(Unrecognised, "{}", foreign.advice());
     }
     let start = hex(&layer.source.read_up_to(0, 8)?);
     bail!(

@@ -18,15 +18,15 @@ pub use examine::{Validation, check_recognised};
 use super::{
     derived::Derived,
     inputs::{Input, Inputs, NamedInput},
+    inventory::{BY_NAME, IMAGE_SUFFIX, Inventory, Search},
     layers::{Container, Location, TreeState},
     node::{Backing, Node},
     options::Options,
-    partitions::{BY_NAME, PartitionSearch},
     rootfs,
 };
 use crate::{
     codec::{Decoding, saved::IndexFolder},
-    error::{Context, Result},
+    error::{Context, Result, Tolerance},
     format::{
         Env,
         android::mounts::SYSTEM,
@@ -68,7 +68,7 @@ impl Tree {
     fn as_base(&self) -> Arc<BaseBuild> {
         Arc::new(BaseBuild {
             label: self.label.clone(),
-            partitions: PartitionSearch::new(&self.inputs),
+            partitions: Search::new(&self.inputs),
             earlier: self.base.clone(),
             input_files: self.input_files.clone(),
             was_asked: AtomicBool::new(false),
@@ -103,6 +103,14 @@ impl Tree {
         })
     }
 
+    /// The files of the input, under the paths that they have from the root if that has a `by-name/`.
+    pub fn inventory(&self) -> Result<Arc<Inventory>> {
+        match self.root.added_folder()? {
+            Some(_) => self.root.inventory(),
+            None => self.inputs.inventory(),
+        }
+    }
+
     /// The root of the phone's own view, which is empty if no partition has files.
     pub fn rootfs(&self) -> Result<Node> {
         match self.root.tree().options.rootfs {
@@ -111,7 +119,38 @@ impl Tree {
         }
     }
 
+    /// Fails if the partitions are of two builds, and so make no one phone.
+    pub fn refuse_two_builds(&self) -> Result<()> {
+        rootfs::refuse_two_builds(&self.inputs)
+    }
+
+    /// The path that the user means by `path`. One that is not in the tree may be in `by-name/`,
+    /// where the name of a partition also stands for its image if that is what `wants_file`.
+    pub fn locate(&self, path: &[u8], wants_file: bool) -> Result<Vec<u8>> {
+        if self.view.resolve_quietly(path)?.is_some() {
+            return Ok(path.to_vec());
+        }
+        let Some(by_name) = self.view.added_folder()? else { return Ok(path.to_vec()) };
+        let mut names =
+            path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b"."));
+        let first = names.next().unwrap_or_default();
+        let has_first = by_name.lookup(first).or_if_damaged(None)?.is_some();
+        let image = [first, IMAGE_SUFFIX].concat();
+        if names.next().is_none()
+            && (wants_file || !has_first)
+            && by_name.lookup(&image).or_if_damaged(None)?.is_some()
+        {
+            return Ok([by_name.name(), b"/", &image].concat());
+        }
+        let start = path.iter().take_while(|&&byte| byte == b'/').count();
+        Ok(if has_first { [by_name.name(), b"/", &path[start..]].concat() } else { path.to_vec() })
+    }
+
     fn open_rootfs(&self) -> Result<Node> {
+        // In one package, `--first-match` has asked for whatever comes first.
+        if self.lone_input.is_none() || !self.root.tree().options.first_match {
+            self.refuse_two_builds()?;
+        }
         let root = rootfs::open(&self.inputs)?;
         // With `--first-match`, a listing would cost the very pass that it avoids.
         let has_system = root.lookup(SYSTEM.as_bytes())?.is_some();
@@ -172,6 +211,7 @@ impl Opener {
             first_match: options.first_match,
             slot: options.slot as u32,
             name_encoding: options.name_encoding,
+            list_memory: Arc::default(),
         })
     }
 
@@ -200,7 +240,10 @@ impl Opener {
         let named = with_entries(named, &*files)?;
 
         let names = named.iter().map(|(entry, _)| entry.name.to_vec()).collect();
-        let location = Location::of_inputs(TreeState::new(env, options, names), times);
+        let location = Location::of_inputs(
+            TreeState::new(env, options, names, is_lone && named.len() == 1),
+            times,
+        );
         let container = Container::new(files, None, location)?;
         let top =
             Backing::Stored { inode: container.files.root(), container, kind: Kind::Directory };

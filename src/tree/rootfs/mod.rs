@@ -1,15 +1,17 @@
 //! The tree as the phone sees it: the partitions at their mount points, and the APEXes open.
 
 mod apex;
+mod one_build;
 
 use std::{collections::BTreeSet, sync::Arc};
 
 use apex::Modules;
+pub use one_build::refuse_two_builds;
 
 use super::{
+    inventory::{Item, Search, split_slot},
     layers::Container,
     node::{Backing, Graft, Grafts, Node},
-    partitions::{PartitionFile, PartitionSearch, split_slot},
 };
 use crate::{
     error::{Context, Error, Result},
@@ -26,7 +28,7 @@ use crate::{
 
 /// The root of the view of the partitions below `top`.
 pub fn open(top: &Node) -> Result<Node> {
-    let search = PartitionSearch::new(top);
+    let search = Search::new(top);
     let system = match file_system(&search, SYSTEM.as_bytes())? {
         Some(system) => Some(system),
         None => unnamed_system(&search)?,
@@ -59,19 +61,19 @@ fn is_root(system: &Container) -> Result<bool> {
 }
 
 /// The files of the partition `name`, if it has a file system.
-fn file_system(search: &PartitionSearch, name: &[u8]) -> Result<Option<Arc<Container>>> {
+fn file_system(search: &Search, name: &[u8]) -> Result<Option<Arc<Container>>> {
     let Some(file) = search.find(name)? else { return Ok(None) };
     let open = || has_files(&file, name)?.then(|| container_of(&file)).transpose();
     open().at(|| format!("partition {}", String::from_utf8_lossy(name)))
 }
 
-fn container_of(file: &PartitionFile) -> Result<Arc<Container>> {
+fn container_of(file: &Item) -> Result<Arc<Container>> {
     let contents = file.contents()?.ok_or_else(|| error!(NotFound, "it has no files"))?;
     Ok(contents.1.folder()?.container)
 }
 
 /// Fails for a partition that should have files and cannot be read, which must not pass for empty.
-fn has_files(file: &PartitionFile, name: &[u8]) -> Result<bool> {
+fn has_files(file: &Item, name: &[u8]) -> Result<bool> {
     let role = file.contents().map(|contents| contents.map(|(role, _)| role));
     match role {
         Ok(Some(Role::FileSystem)) => Ok(true),
@@ -87,21 +89,17 @@ fn has_files(file: &PartitionFile, name: &[u8]) -> Result<bool> {
 }
 
 /// A lone system image may have any name, as generic ones do.
-fn unnamed_system(search: &PartitionSearch) -> Result<Option<Arc<Container>>> {
-    let [only] = &search.all()?.list[..] else { return Ok(None) };
-    if mounts::must_have_files(&only.names.name) {
+fn unnamed_system(search: &Search) -> Result<Option<Arc<Container>>> {
+    let [only] = &search.all()?.partitions[..] else { return Ok(None) };
+    if mounts::must_have_files(&only.name) {
         return Ok(None);
     }
-    let Some(files) = file_system(search, &only.names.name)? else { return Ok(None) };
+    let Some(files) = file_system(search, &only.name)? else { return Ok(None) };
     is_root(&files)?.then(|| files.again()).transpose()
 }
 
 /// The ramdisk, or where there is none, the links that it would have had.
-fn older_root(
-    top: &Node,
-    search: &PartitionSearch,
-    system: Option<&Container>,
-) -> Result<Arc<Container>> {
+fn older_root(top: &Node, search: &Search, system: Option<&Container>) -> Result<Arc<Container>> {
     let Some(system) = system else { return made_up_folder(top, Vec::new()) };
     let (partition, path) = mounts::RAMDISK.split_once('/').unwrap_or_default();
     let ramdisk = || {
@@ -128,7 +126,7 @@ fn made_up_folder(near: &Node, entries: Vec<(String, Entry)>) -> Result<Arc<Cont
 
 /// What is mounted in the root.
 struct Partitions {
-    search: PartitionSearch,
+    search: Search,
     root: Arc<Container>,
     /// The system partition, unless that is the root.
     system: Option<Arc<Container>>,
@@ -188,22 +186,22 @@ impl Grafts for Partitions {
     }
 
     fn names(&self, root: &Node) -> Result<(Vec<Vec<u8>>, Option<Error>)> {
-        let partitions = self.search.all()?;
+        let inventory = self.search.all()?;
         let mut names = BTreeSet::new();
         names.extend(self.system.iter().map(|_| SYSTEM.as_bytes()));
         names.extend(self.apex(root)?.map(|_| APEX.as_bytes()));
-        for partition in &partitions.list {
+        for partition in &inventory.partitions {
             let is_root = || {
-                container_of(&partition.file)
+                container_of(&partition.item)
                     .is_ok_and(|own| Arc::ptr_eq(&own.files, &self.root.files))
             };
             for name in partition.listed_names().filter(|name| Self::may_be_mounted(name)) {
                 // One that fails is listed, so that whoever goes into it hears why.
-                if has_files(&partition.file, name).unwrap_or(true) && !is_root() {
+                if has_files(&partition.item, name).unwrap_or(true) && !is_root() {
                     names.insert(name);
                 }
             }
         }
-        Ok((names.into_iter().map(<[u8]>::to_vec).collect(), partitions.failure.clone()))
+        Ok((names.into_iter().map(<[u8]>::to_vec).collect(), inventory.failure.clone()))
     }
 }

@@ -6,6 +6,7 @@ pub mod bootloader;
 pub mod build;
 pub mod deltas;
 pub mod images;
+pub mod lists;
 pub mod lp;
 pub mod namespace;
 pub mod payload;

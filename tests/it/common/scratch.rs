@@ -145,6 +145,26 @@ impl Scratch {
         self.sh(&format!("fwmount ls {arguments}")).lines().collect::<Vec<_>>().join(" ")
     }
 
+    /// The exit status of `fwmount diff ARGUMENTS`, and each line with single spaces.
+    pub fn diff(&self, arguments: &str) -> (i32, Vec<String>) {
+        let ran = self.run(&format!("fwmount diff {arguments}"));
+        (ran.status, ran.out.lines().map(super::single_spaced).collect())
+    }
+
+    /// A line for each file of `input`: its path, its role, its partitions and who names them.
+    #[track_caller]
+    pub fn inventory(&self, input: &str) -> Vec<String> {
+        let report = self.json(&format!("fwmount info --json {input} by-name"));
+        let mut lines = Vec::new();
+        for file in report["inventory"].as_array().unwrap() {
+            let mut words = vec![&file["path"], &file["role"]];
+            words.extend(file["partitions"].as_array().unwrap());
+            words.push(&file["named_by"]);
+            lines.push(words.iter().filter_map(|word| word.as_str()).collect::<Vec<_>>().join(" "));
+        }
+        lines
+    }
+
     /// The mount points inside this folder, in the order mounted.
     pub fn mounts(&self) -> Vec<String> {
         let table = String::from_utf8_lossy(&fs::read("/proc/self/mounts").unwrap()).into_owned();

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use crate::{
-    error::{Context, Result},
+    error::{Context, Result, Tolerance},
     format::{
         Details, Opened, Report, Request,
         archive::{Archive, Entry},
+        boot::avb::Vbmeta,
         check::{Check, Verifier},
         details,
     },
@@ -26,6 +27,8 @@ pub struct Sections<'a> {
     all: Vec<Src>,
     /// The header's hash over all the sections, if it has one.
     pub id: Option<[u8; 32]>,
+    /// What a table says of the sections, besides their places.
+    pub table: Vec<u8>,
 }
 
 /// The report of an image. `H` is the part that depends on the kind of header.
@@ -49,11 +52,33 @@ struct BootReport {
     info: Details,
     sections: Vec<Src>,
     id: Option<[u8; 32]>,
+    table: Src,
+    image: Src,
+    /// Where the page after the last section starts.
+    end: u64,
+}
+
+impl BootReport {
+    /// What follows the sections, without the signatures of either version of Verified Boot.
+    fn tail(&self) -> Result<Src> {
+        let footer = Vbmeta::from_footer(&self.image).or_if_damaged(None)?;
+        let end = footer.and_then(|footer| footer.original_size).unwrap_or(self.image.len()?);
+        let mut start = self.end;
+        // The first version appends a DER sequence, whose length takes two bytes.
+        if let [0x30, 0x82, high, low] = self.image.read_up_to(start, 4)?[..] {
+            start += 4 + u64::from(u16::from_be_bytes([high, low]));
+        }
+        Ok(self.image.slice("boot", start, end.saturating_sub(start)))
+    }
 }
 
 impl Report for BootReport {
     fn info(&self) -> Result<Details> {
         Ok(self.info.clone())
+    }
+
+    fn leftovers(&self) -> Result<Vec<Src>> {
+        Ok(vec![self.table.clone(), self.tail()?])
     }
 
     fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {
@@ -83,6 +108,7 @@ impl<'a> Sections<'a> {
             rows: Vec::new(),
             all: Vec::new(),
             id: None,
+            table: Vec::new(),
         })
     }
 
@@ -127,7 +153,14 @@ impl<'a> Sections<'a> {
             cmdline: String::from_utf8_lossy(cmdline).into(),
             sections: self.rows,
         })?;
-        let report = BootReport { info, sections: self.all, id: self.id };
+        let report = BootReport {
+            info,
+            sections: self.all,
+            id: self.id,
+            table: Memory::source(self.table),
+            image: self.request.source.clone(),
+            end: self.position,
+        };
         Ok(Opened::files(Archive::of(self.entries)?, Arc::new(report)))
     }
 }

@@ -44,7 +44,7 @@ struct RawFragment {
     ramdisk_offset: U32,
     ramdisk_type: U32,
     ramdisk_name: [u8; 32],
-    _board_id: [U32; 16],
+    board_id: [u8; 64],
 }
 
 /// The names of the values of `ramdisk_type`.
@@ -137,6 +137,9 @@ fn add_fragments(
         );
         let name = format!("vendor_ramdisk{index:02}");
         sections.add(&name, ramdisks + offset, size)?;
+        sections.table.extend(fragment.ramdisk_type.to_bytes());
+        sections.table.extend(fragment.ramdisk_name);
+        sections.table.extend(fragment.board_id);
         let purpose = PURPOSES.get(fragment.ramdisk_type.get() as usize).unwrap_or(&"unknown");
         Ok(FragmentInfo { name, label: text(&fragment.ramdisk_name), purpose })
     };

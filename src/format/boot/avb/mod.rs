@@ -94,7 +94,7 @@ pub struct Vbmeta {
     descriptors: Vec<Descriptor>,
     offset: u64,
     /// The size of the image before it was signed, which only a footer gives.
-    original_size: Option<u64>,
+    pub original_size: Option<u64>,
 }
 
 pub fn probe(head: &[u8]) -> bool {

@@ -99,7 +99,8 @@ fn image(
 ) -> Image {
     let next = name.of_segment(segments.len() as u16 + 1);
     let env = folder.env.clone();
-    Image::new(format!("{}.img", name.stem).into(), first_member, move || {
+    let files = segments.iter().map(|(path, _)| path.clone()).collect();
+    Image::new(format!("{}.img", name.stem).into(), first_member, files, move || {
         let mut reader = Reader::default();
         let mut read_all = || {
             for (_, file) in &segments {

@@ -10,7 +10,7 @@ use crate::{
     error::{Context, Result},
     format::{
         Env, Request, layers,
-        set::{File, Folder, Found, Rename},
+        set::{File, Folder, Found},
     },
     source::{Src, holes::all_zeros, text},
 };
@@ -137,17 +137,6 @@ pub fn find(folder: &Folder) -> Result<Found> {
         found.renames.push((name.to_vec(), Arc::new(rename)));
     }
     Ok(found)
-}
-
-/// Until the rest of its folder is known, a file that looks like a block device is taken for one.
-pub fn early_rename(file: File, env: &Arc<Env>) -> Option<Rename> {
-    let stem = file.name.strip_suffix(".img").filter(|stem| !stem.starts_with("super"))?;
-    let built_name = [PREFIX, stem.as_bytes()].concat();
-    let env = env.clone();
-    Some(Arc::new(move || {
-        let is_other = matches!(contents(&file, &env)?, Contents::Other);
-        Ok((!is_other).then(|| built_name.clone()))
-    }))
 }
 
 pub fn companions(folder: &Folder, name: &[u8]) -> Result<Vec<Vec<u8>>> {

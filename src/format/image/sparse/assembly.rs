@@ -15,7 +15,7 @@ use crate::{
         check::Check,
         details,
         image::completeness::{self, Gap, Guarded, Neighbours, Shares},
-        set::{File, Image},
+        set::{self, File, Image},
     },
     limits::{self, MAX_PIECES},
     source::{Holes, Origin, Overlay, Source, Span, Src},
@@ -122,8 +122,9 @@ pub fn listed(
 ) -> Image {
     let is_broken = files.iter().any(Result::is_err);
     let env = env.clone();
+    let paths = set::paths(files.iter().flatten());
     let assemble = move || open_listed(&files, remarks.clone(), &env);
-    Image { is_broken, ..Image::new(name, first_member, assemble) }
+    Image { is_broken, ..Image::new(name, first_member, paths, assemble) }
 }
 
 /// The image of `files`, which are all of its pieces in order, or why one cannot be had.

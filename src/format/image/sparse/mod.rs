@@ -3,6 +3,7 @@
 mod ahead;
 pub mod assembly;
 mod chunks;
+mod flashed;
 mod index;
 mod names;
 pub mod piece;

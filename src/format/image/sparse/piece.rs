@@ -19,6 +19,7 @@ const SMALL: u64 = 256 * KIB;
 const LONGEST_TRAILER: u64 = MIB;
 
 pub struct Piece {
+    pub path: Vec<u8>,
     pub name: String,
     pub(super) file: Arc<Sparse>,
     /// The start of its share, as far as the chunks in its head show it. This is `None` if it
@@ -51,7 +52,12 @@ impl Piece {
                 None => hull(&sparse.shares()?),
                 share => share,
             };
-            Ok(Arc::new(Self { name: file.name.clone(), file: Arc::new(sparse), known_share }))
+            Ok(Arc::new(Self {
+                path: file.path.clone(),
+                name: file.name.clone(),
+                file: Arc::new(sparse),
+                known_share,
+            }))
         };
         read().at(|| &file.name)
     }

@@ -10,6 +10,7 @@ use std::{
 
 use super::{
     assembly::{self, Entry, Order, Remarks, listed},
+    flashed,
     names::{self, Family, Numbered, Spelling},
     piece::{self, Fit, Piece},
 };
@@ -36,6 +37,8 @@ pub fn find(folder: &Folder) -> Result<Found> {
         (!is_declared, std::cmp::Reverse(family.len()), family[0].after.len())
     });
     let mut search = Search::new(folder);
+    search.found = flashed::find(folder)?;
+    search.claimed.extend(search.found.members.iter().cloned());
     for family in &mut families {
         family.retain(|name| !search.claimed.contains(name.file));
         family.sort_by_key(|name| (name.number, name.file));
@@ -242,7 +245,8 @@ impl<'a> Search<'a> {
             name.number
         );
         candidates.iter().for_each(|(name, _)| self.claim(name.file));
-        let image = Image::new(name.image_name(), name.file, move || Err(ambiguous.clone()));
+        let files = candidates.iter().map(|(name, _)| name.file.to_vec()).collect();
+        let image = Image::new(name.image_name(), name.file, files, move || Err(ambiguous.clone()));
         self.found.images.push(Image { is_broken: true, ..image });
         Ok(())
     }
@@ -277,7 +281,13 @@ impl<'a> Search<'a> {
 
     fn add_image(&mut self, first: &Numbered, entries: Vec<Entry>, order: Order) -> &mut Image {
         let env = self.folder.env.clone();
+        let mut files = Vec::new();
+        for entry in &entries {
+            if let Entry::Piece(piece) = entry {
+                files.push(piece.path.clone());
+            }
+        }
         let open = move || assembly::open(entries.clone(), order, Remarks::default(), &env);
-        self.found.images.push_mut(Image::new(first.image_name(), first.file, open))
+        self.found.images.push_mut(Image::new(first.image_name(), first.file, files, open))
     }
 }

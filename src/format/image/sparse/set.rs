@@ -123,7 +123,7 @@ pub fn joined(folder: &Folder) -> Result<Found> {
         let entries = files.iter().map(|file| Piece::new(file, &env).into()).collect();
         assembly::open(entries, Order::Joined, Remarks::default(), &env)
     };
-    let images = vec![Image::new(name, first, open)];
+    let images = vec![Image::new(name, first, names.to_vec(), open)];
     Ok(Found { members: names.to_vec(), images, ..Found::default() })
 }
 

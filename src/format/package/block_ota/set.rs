@@ -4,9 +4,10 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use super::Files;
 use crate::{
-    error::{ErrorKind, Result},
+    error::Result,
     format::{
         Env, Opened,
+        android::stated,
         names::without_compression_suffix,
         set::{self, File, Folder, Found, Image},
     },
@@ -14,7 +15,7 @@ use crate::{
 };
 
 /// The partition table of the package, which gives the sizes of the images.
-const OP_LIST: &[u8] = b"dynamic_partitions_op_list";
+const OP_LIST: &[u8] = stated::OP_LIST.as_bytes();
 /// The file that says whether the package is incremental.
 const METADATA: &[u8] = b"META-INF/com/android/metadata";
 /// The script that runs the lists, and tests the partitions before and after.
@@ -85,7 +86,9 @@ pub fn find(folder: &Folder) -> Result<Found> {
         members.sort();
         let set = Set::new(folder, &members)?;
         let is_broken = set.data.iter().any(Result::is_err);
-        let image = Image::new([partition, b".img"].concat(), members[0].name, move || set.open());
+        let files = set::paths(set.data.iter().flatten().chain(&set.list).chain(&set.patches));
+        let image =
+            Image::new([partition, b".img"].concat(), members[0].name, files, move || set.open());
         found.images.push(Image { is_broken, ..image });
         found.members.extend(members.iter().map(|member| member.name.to_vec()));
     }
@@ -101,12 +104,8 @@ pub fn companions(folder: &Folder, name: &[u8]) -> Result<Vec<Vec<u8>>> {
     let patches = [given.partition, PATCHES_SUFFIX].concat();
     let of_package = [OP_LIST, METADATA, UPDATER_SCRIPT].map(<[u8]>::to_vec);
     for path in unnumbered.into_iter().chain([patches]).chain(of_package) {
-        match folder.file(&path) {
-            Ok(file) => paths.extend(file.map(|_| path)),
-            // A forbidden name may count as absent here: the set says what it lacks.
-            Err(error) if error.kind() == ErrorKind::Unauthorised => {}
-            Err(error) => return Err(error),
-        }
+        // A forbidden name may count as absent here: the set says what it lacks.
+        paths.extend(folder.permitted_file(&path)?.map(|file| file.path));
     }
     if let Some(number) = given.number.filter(|_| !folder.is_listed) {
         set::probe_numbers(number, |number| {

@@ -173,6 +173,10 @@ impl Report for Payload {
         verify::checks(&self, verifier)
     }
 
+    fn is_partial_update(&self) -> bool {
+        self.manifest.partial_update
+    }
+
     fn is_signed(&self) -> bool {
         self.manifest.signatures.is_some_and(|(_, size)| size > 0)
     }

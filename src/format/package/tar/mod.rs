@@ -95,6 +95,12 @@ impl Report for Tar {
         })
     }
 
+    fn leftovers(&self) -> Result<Vec<Src>> {
+        self.archive.whole()?;
+        let start = self.archive.inspect(|walk| walk.second_tar);
+        Ok(start.iter().map(|&start| self.source.slice_from("tar", start)).collect())
+    }
+
     fn damage(&self) -> Option<String> {
         let failure = self.archive.whole().err().map(|error| error.to_string());
         failure.or_else(|| self.archive.inspect(|walk| walk.damage.clone()))

@@ -43,6 +43,8 @@ pub struct Walk {
     repeated_names: HashSet<Vec<u8>>,
     pub warnings: Vec<String>,
     pub damage: Option<String>,
+    /// Where a second tar starts after the end marker.
+    pub second_tar: Option<u64>,
 }
 
 impl Walker for Walk {
@@ -70,6 +72,10 @@ impl Walker for Walk {
     fn position(&self) -> u64 {
         self.position
     }
+
+    fn path(&self, index: usize) -> Option<&[u8]> {
+        self.members.get(index).map(|(path, ..)| &path[..])
+    }
 }
 
 impl Walk {
@@ -87,6 +93,7 @@ impl Walk {
             repeated_names: HashSet::new(),
             warnings: Vec::new(),
             damage: None,
+            second_tar: None,
         }
     }
 
@@ -120,7 +127,8 @@ impl Walk {
             Damaged,
             "it is all zeros, but the tar does not end there"
         );
-        if let Some(start) = second_tar(&mut self.window, position) {
+        self.second_tar = second_tar(&mut self.window, position);
+        if let Some(start) = self.second_tar {
             self.warn(format!(
                 "a second tar starts at byte {start:#x}, after the end marker, and its members are \
                  not shown (`tar --ignore-zeros` reads them)"

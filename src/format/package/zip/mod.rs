@@ -74,7 +74,7 @@ pub fn probe(head: &[u8]) -> bool {
 /// kind of archive that stores a zip looks much the same from its end.
 pub fn probe_tail(source: &Src, head: &[u8], clues: &Clues, _: &Arc<Env>) -> bool {
     let is_worth_a_search = clues.is_input || clues.name.ends_with(b".zip");
-    if !is_worth_a_search || foreign::advice("", head).is_some() {
+    if !is_worth_a_search || foreign::Foreign::identify("", head).is_some() {
         return false;
     }
     let Ok(end) = directory::find_end(source) else { return false };

@@ -9,7 +9,7 @@ use super::{Archive, Body, Entry, Members, NameBudget, ROOT};
 use crate::{
     error::Result,
     format::{
-        files::{DirEntry, Kind, Listing, Stat},
+        files::{DirEntry, Kind, Listing, Stat, StatedPartition},
         names,
     },
     limits::{self, MAX_ENTRIES, MAX_LINK, MAX_LINKS_FOLLOWED},
@@ -46,6 +46,7 @@ struct Loser {
 
 pub struct Builder {
     pub name_budget: NameBudget,
+    pub stated_partitions: Vec<StatedPartition>,
     clash: Clash,
     pub(super) entries: Vec<Entry>,
     folders: HashMap<u32, Folder>,
@@ -71,6 +72,7 @@ impl Builder {
     pub fn new(clash: Clash) -> Self {
         Self {
             name_budget: NameBudget::default(),
+            stated_partitions: Vec::new(),
             clash,
             entries: vec![folder_entry()],
             folders: HashMap::from([(ROOT, Folder::default())]),
@@ -263,7 +265,7 @@ impl Builder {
             self.renamed.push((self.path_of(folder, &name), stored_path));
             self.folder(folder).children.insert(name.into(), number);
         }
-        let Self { mut entries, folders, renamed, .. } = self;
+        let Self { mut entries, folders, renamed, stated_partitions, .. } = self;
         entries.shrink_to_fit();
         entries.iter_mut().for_each(|entry| entry.stat.links = 0);
         let mut listings = HashMap::new();
@@ -283,7 +285,7 @@ impl Builder {
                 Arc::new(Listing { entries: children.collect(), damage: None }),
             );
         }
-        Ok(Arc::new(Archive { entries, listings, parents, members, renamed }))
+        Ok(Arc::new(Archive { entries, listings, parents, members, renamed, stated_partitions }))
     }
 }
 

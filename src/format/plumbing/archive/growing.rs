@@ -19,6 +19,9 @@ pub trait Walker: Send {
 
     /// The offset at which the next step reads.
     fn position(&self) -> u64;
+
+    /// The stored path of the member at `index`, if that has been read.
+    fn path(&self, index: usize) -> Option<&[u8]>;
 }
 
 /// Lends the builder. Those who look at it meanwhile wait, so nothing may be read during the loan.
@@ -109,6 +112,17 @@ impl<W: Walker> FileSystem for GrowingArchive<W> {
             self.step(&mut walker)?;
         }
         Ok(())
+    }
+
+    fn path_in_stored_order(&self, index: usize) -> Result<Option<Vec<u8>>> {
+        loop {
+            let has_ended = self.whole.get().is_some();
+            let path = self.inspect(|walker| walker.path(index).map(<[u8]>::to_vec));
+            if path.is_some() || has_ended {
+                return Ok(path);
+            }
+            self.index_more()?;
+        }
     }
 
     fn parent(&self, inode: u64) -> Option<u64> {

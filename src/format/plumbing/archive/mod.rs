@@ -10,7 +10,7 @@ pub use budget::NameBudget;
 pub use builder::{Builder, Clash};
 pub use growing::{AddTo, GrowingArchive, Walker};
 
-use super::files::{Checksum, FileSystem, Kind, Listing, Stat, Xattr};
+use super::files::{Checksum, FileSystem, Kind, Listing, Stat, StatedPartition, Xattr};
 use crate::{
     error::Result,
     source::{Memory, Src, holes},
@@ -81,6 +81,7 @@ pub struct Archive {
     parents: HashMap<u32, u32>,
     members: Option<Arc<dyn Members>>,
     renamed: Vec<(Vec<u8>, Vec<u8>)>,
+    stated_partitions: Vec<StatedPartition>,
 }
 
 impl FileSystem for Archive {
@@ -118,6 +119,10 @@ impl FileSystem for Archive {
 
     fn base_checksum(&self, inode: u64) -> Option<&Checksum> {
         self.entries[inode as usize].base_checksum.as_deref()
+    }
+
+    fn stated_partitions(&self) -> &[StatedPartition] {
+        &self.stated_partitions
     }
 
     fn renamed(&self) -> &[(Vec<u8>, Vec<u8>)] {

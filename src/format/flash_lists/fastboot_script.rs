@@ -1,0 +1,74 @@
+//! Scripts that run fastboot, such as `flash_all.sh` and `flash-all.bat`. They are only read as text.
+
+use super::fastboot_info::flash_command;
+use crate::{
+    error::Result,
+    format::{flash_list::Step, read_list_text},
+    source::Src,
+};
+
+/// The ways in which a script says "the folder that I am in", once its quotes are gone.
+const OWN_FOLDER: [&str; 4] = ["`dirname $0`", "$(dirname $0)", "${0%/*}", "%~dp0"];
+/// The arguments of the script, which it passes on as options.
+const OWN_ARGUMENTS: [&str; 3] = ["$*", "$@", "%*"];
+
+/// Other scripts flash a file of the user's choice, which says nothing of the package.
+pub fn is_list(name: &[u8]) -> bool {
+    let name = String::from_utf8_lossy(name).to_lowercase().replace(['-', '_'], "");
+    let is_script = [".sh", ".bat", ".cmd"].iter().any(|suffix| name.ends_with(suffix));
+    is_script && (name.starts_with("flashall") || name.starts_with("flashbase"))
+}
+
+pub fn parse(source: &Src) -> Result<Vec<Step>> {
+    let text = read_list_text(source)?.replace("\r\n", "\n").replace("\\\n", "");
+    let mut steps = Vec::new();
+    for line in text.split(['\n', '\r']).filter(|line| !is_comment(line)) {
+        let line = without_own_folder(line);
+        let code = line.split(" #").next().unwrap_or_default();
+        for command in code.split(['&', '|', ';']) {
+            steps.extend(parse_command(command));
+        }
+    }
+    Ok(steps)
+}
+
+fn is_comment(line: &str) -> bool {
+    let first = line.split_whitespace().next().unwrap_or_default().trim_start_matches('@');
+    first.starts_with('#') || first.starts_with("::") || first.eq_ignore_ascii_case("rem")
+}
+
+/// `line` without its quotes, and with `./` for the folder of the script.
+fn without_own_folder(line: &str) -> String {
+    let mut line = line.replace(['"', '\''], "");
+    for spelling in OWN_FOLDER {
+        let mut replaced = String::new();
+        let mut end = 0;
+        for (start, _) in line.to_ascii_lowercase().match_indices(spelling) {
+            replaced.push_str(&line[end..start]);
+            replaced.push_str("./");
+            end = start + spelling.len();
+        }
+        line = replaced + &line[end..];
+    }
+    line
+}
+
+fn parse_command(command: &str) -> Option<Step> {
+    let words = command.split_whitespace().take_while(|word| !word.contains(['<', '>']));
+    let words: Vec<_> = words.filter(|word| !OWN_ARGUMENTS.contains(word)).collect();
+    let program = words.iter().position(|word| is_fastboot(word))?;
+    if words[..program].iter().any(|word| word.to_lowercase().contains("echo")) {
+        return None;
+    }
+    let step = flash_command(&words[program + 1..])?;
+    // What any other variable holds is known only when the script runs.
+    let has_variable =
+        [&step.partition, &step.file].iter().any(|word| word.contains(['$', '%', '`', '!']));
+    (!has_variable).then_some(step)
+}
+
+/// The program may have a path, or be a variable that is named after it.
+fn is_fastboot(word: &str) -> bool {
+    let name = word.rsplit(['/', '\\']).next().unwrap_or_default().to_lowercase();
+    matches!(name.trim_matches(['@', '$', '%', '{', '}', '(']), "fastboot" | "fastboot.exe")
+}

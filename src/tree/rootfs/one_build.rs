@@ -1,0 +1,119 @@
+//! Tells whether an input holds two builds, whose partitions must not be joined into a third.
+
+use std::{collections::HashSet, sync::Arc};
+
+use crate::{
+    error::{Result, Tolerance},
+    format::{
+        Role,
+        android::{mounts, stated},
+    },
+    limits::MAX_TABLE,
+    source::sameness::{self, Guards},
+    tree::{
+        inventory::{Item, Search, split_slot},
+        node::Node,
+        options::Slot,
+    },
+};
+
+/// Fails if two files below `top` are the same partition of different builds.
+pub fn refuse_two_builds(top: &Node) -> Result<()> {
+    let items = Search::new(top).items_of_archives()?;
+    let slot = top.tree().options.slot;
+    let mut places = Vec::new();
+    for name in mounts::STANDARD {
+        let rivals = rivals(&items, name, slot)?;
+        refuse_unless_same(name, &rivals)?;
+        places.extend(wanting(&items, name, slot).map(|(item, _)| item.place.tree_path()));
+    }
+    // People keep a patched copy beside the kernel's image. It is of another build only if it comes
+    // with partitions of its own.
+    let kernels = rivals(&items, stated::KERNEL_PARTITION, slot)?;
+    for other in kernels.iter().skip(1) {
+        let paths = [&kernels[0], other].map(|item| item.place.tree_path());
+        let has_partitions = |side: &[u8]| places.iter().any(|place| place.starts_with(side));
+        if own_folders(&paths).iter().all(|side| has_partitions(side)) {
+            refuse_unless_same(stated::KERNEL_PARTITION, &[kernels[0].clone(), other.clone()])?;
+        }
+    }
+    Ok(())
+}
+
+/// Each path up to and with the first name that the other lacks.
+fn own_folders(paths: &[Vec<u8>; 2]) -> [Vec<u8>; 2] {
+    let [one, other] = paths.each_ref().map(|path| path.split_inclusive(|&byte| byte == b'/'));
+    let common = one.clone().zip(other.clone()).take_while(|(a, b)| a == b).count();
+    [one, other].map(|names| names.take(common + 1).flatten().copied().collect())
+}
+
+/// The items whose names would make them the partition `name` of `slot`, each with that name.
+fn wanting<'a>(
+    items: &'a [Arc<Item>],
+    name: &'a str,
+    slot: Slot,
+) -> impl Iterator<Item = (&'a Arc<Item>, &'a [u8])> {
+    items.iter().filter_map(move |item| {
+        let is_it = |wanted: &&[u8]| {
+            let (plain, own_slot) = split_slot(wanted);
+            plain == name.as_bytes() && own_slot.is_none_or(|own| own == slot)
+        };
+        Some((item, item.wanted_names().into_iter().find(is_it)?))
+    })
+}
+
+/// The files that are the partition `name`, if there are several.
+fn rivals(items: &[Arc<Item>], name: &str, slot: Slot) -> Result<Vec<Arc<Item>>> {
+    let candidates: Vec<_> = wanting(items, name, slot).collect();
+    if candidates.len() < 2 {
+        return Ok(Vec::new());
+    }
+    let listed_in: HashSet<_> = candidates
+        .iter()
+        .filter(|(item, _)| item.is_listed())
+        .map(|(item, _)| item.place.top.number())
+        .collect();
+    let mut rivals = Vec::new();
+    for (item, wanted) in candidates {
+        // Where a list has chosen among the files of its package, nothing is in doubt.
+        let is_overruled = !item.is_listed() && listed_in.contains(&item.place.top.number());
+        if !is_overruled && item.asks_for(wanted)? && !item.is_disk_under_another_name()? {
+            rivals.push(item.clone());
+        }
+    }
+    Ok(rivals)
+}
+
+fn refuse_unless_same(name: &str, rivals: &[Arc<Item>]) -> Result<()> {
+    for other in rivals.iter().skip(1) {
+        ensure!(
+            are_of_one_build(&rivals[0], other).or_if_damaged(false)?,
+            InvalidInput,
+            "the input holds two builds: {} and {} are both the partition {name}; give fwmount one \
+             build at a time",
+            rivals[0].place.label(),
+            other.place.label()
+        );
+    }
+    Ok(())
+}
+
+/// Samsung ships some partitions twice, and people keep unpacked copies. The properties tell a
+/// build at a small part of the cost of its bytes.
+fn are_of_one_build(one: &Item, other: &Item) -> Result<bool> {
+    if let (Some(one), Some(other)) = (properties(one)?, properties(other)?) {
+        return Ok(one == other);
+    }
+    let one = one.image()?.source()?;
+    sameness::are_equal(&one, &other.image()?.source()?, Guards::Checked, &|_| {})
+}
+
+fn properties(partition: &Item) -> Result<Option<Vec<u8>>> {
+    let Some((Role::FileSystem, top)) = partition.contents()? else { return Ok(None) };
+    for path in stated::OWN_PROPERTIES {
+        if let Some(file) = top.resolve_quietly(path.as_bytes())? {
+            return file.source()?.read_all(path, MAX_TABLE).map(Some);
+        }
+    }
+    Ok(None)
+}
