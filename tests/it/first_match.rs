@@ -139,3 +139,12 @@ fn a_hard_link_to_a_later_member_never_gives_the_first() {
     scratch
         .refused("fwmount cat --first-match a.tar.gz a.tar.d/b", &["hard link", "--first-match"]);
 }
+
+#[test]
+fn a_list_that_comes_first_is_followed() {
+    let scratch = Scratch::with("flash_all.sh", lists::shell_script(&[("odm", "odm-sign.img")]));
+    scratch.write("odm.img", "stray");
+    scratch.write("odm-sign.img", "listed");
+    pack(&scratch, "flash_all.sh odm.img large odm-sign.img");
+    assert_eq!(scratch.cat("--first-match a.tgz by-name/odm.img"), b"listed");
+}

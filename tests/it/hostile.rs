@@ -89,6 +89,9 @@ pub fn fixtures() -> Vec<(&'static str, Vec<u8>)> {
 
 fn vendor_fixtures() -> Vec<(&'static str, Vec<u8>)> {
     let data = [1; 8192];
+    let texts = lists::KINDS.map(|(name, write)| (name, write(&[("lk_a", "lk.bin")])));
+    let mut flash_lists = vec![("lk.bin", STORED, &b"image"[..])];
+    flash_lists.extend(texts.iter().map(|(name, text)| (*name, STORED, text.as_bytes())));
     let list = vendor::rawprogram(&[("system_1.img", 40, 1), ("system_1.img", 44, 1)]);
     let table = vendor::gpt_template(512, 16);
     let definition = vendor::super_def("a.img");
@@ -101,6 +104,7 @@ fn vendor_fixtures() -> Vec<(&'static str, Vec<u8>)> {
         ("sin", vendor::sin(&data[..200])),
         ("amlogic-dtb", vendor::amlogic_dtb(&dtb("A"))),
         ("rsce", vendor::rsce("a/b", b"data")),
+        ("flash_list", zip(&flash_lists)),
         (
             "qfil",
             zip(&[
