@@ -2,6 +2,8 @@
 //!
 //! `diff` does not compare these, so a name belongs here only if no phone runs or keeps its file.
 
+use crate::error::Result;
+
 /// Patterns for [`matches()`], in lower case.
 const NAMES: &[&str] = &[
     // Scripts, and what their tools read.
@@ -78,6 +80,19 @@ pub fn is_packaging(path: &[u8]) -> bool {
 /// Whether a file that is named as packaging is may be a package instead. Samsung's end in a checksum.
 pub fn may_be_package(name: &[u8]) -> bool {
     name.to_ascii_lowercase().ends_with(b".md5")
+}
+
+/// For a file that has not opened as a package. Fails if it is named as Samsung's tars are, and is
+/// not just the checksum of one.
+pub fn refuse_damaged_package(name: &[u8], head: &[u8]) -> Result<()> {
+    let is_checksum = head.get(..32).is_some_and(|sum| sum.iter().all(u8::is_ascii_hexdigit));
+    let is_named_so = name.to_ascii_lowercase().ends_with(b".tar.md5");
+    ensure!(
+        !is_named_so || is_checksum || head.starts_with(b"MD5 ("),
+        Damaged,
+        "it has no tar header at byte 0"
+    );
+    Ok(())
 }
 
 pub fn is_filler(name: &[u8]) -> bool {

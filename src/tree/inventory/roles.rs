@@ -13,6 +13,8 @@ use crate::{
     format::{
         foreign::{Foreign, Nature},
         layers,
+        names::is_macos_metadata,
+        packaging,
     },
     limits::LARGEST_TEMPLATE,
     tree::layers::ImageOrigin,
@@ -126,6 +128,9 @@ fn role_of(item: &Item, is_partition: bool) -> Result<FileRole> {
     let opened = item.opened.get().cloned().transpose()?;
     match &item.standing {
         Standing::Unread(cause) => Err(cause.clone()),
+        Standing::Inert if item.place.path.split(|&byte| byte == b'/').any(is_macos_metadata) => {
+            Ok(FileRole::Packaging)
+        }
         Standing::Inert => Ok(FileRole::Other),
         Standing::InSet { is_whole: true } => Ok(FileRole::Partition),
         Standing::InSet { is_whole: false } => Ok(FileRole::Piece),
@@ -134,7 +139,7 @@ fn role_of(item: &Item, is_partition: bool) -> Result<FileRole> {
         }
         _ if is_partition => check_partition(item).map(|()| FileRole::Partition),
         _ if opened.is_some() => Ok(FileRole::Package),
-        Standing::Packaging => Ok(FileRole::Packaging),
+        Standing::Packaging => check_packaging(item).map(|()| FileRole::Packaging),
         _ => role_by_contents(item),
     }
 }
@@ -159,6 +164,15 @@ fn check_partition(item: &Item) -> Result<()> {
         Nature::Image | Nature::Program | Nature::Table => false,
     };
     ensure!(!is_unread, Unsupported, "{}", foreign.advice());
+    Ok(())
+}
+
+fn check_packaging(item: &Item) -> Result<()> {
+    let name = item.place.name();
+    if packaging::may_be_package(name) {
+        let head = layers::head(&item.as_stored()?.source()?)?;
+        packaging::refuse_damaged_package(name, &head)?;
+    }
     Ok(())
 }
 
