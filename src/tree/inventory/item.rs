@@ -166,6 +166,19 @@ impl Item {
         self.statement().is_some_and(|statement| statement.by.is_some())
     }
 
+    pub fn is_named_by_list(&self) -> bool {
+        self.statement().is_some_and(|statement| statement.is_literal)
+    }
+
+    /// Whether the list or table that names it had the choice of `other` too.
+    pub fn is_chosen_over(&self, other: &Self) -> bool {
+        let Some(list) = self.statement().and_then(|it| it.by.as_deref()) else { return false };
+        let list_folder = &list[..list.rfind('/').map_or(0, |slash| slash + 1)];
+        let is_in_reach = other.place.label().starts_with(list_folder)
+            || other.place.folder.number() == self.place.folder.number();
+        is_in_reach && other.place.top.number() == self.place.top.number()
+    }
+
     pub fn origin(&self) -> ImageOrigin {
         self.statement().map_or(ImageOrigin::Unknown, |statement| statement.origin)
     }

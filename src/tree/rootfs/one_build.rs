@@ -1,6 +1,6 @@
 //! Tells whether an input holds two builds, whose partitions must not be joined into a third.
 
-use std::{collections::HashSet, sync::Arc};
+use std::sync::Arc;
 
 use crate::{
     error::{Result, Tolerance},
@@ -68,15 +68,12 @@ fn rivals(items: &[Arc<Item>], name: &str, slot: Slot) -> Result<Vec<Arc<Item>>>
     if candidates.len() < 2 {
         return Ok(Vec::new());
     }
-    let listed_in: HashSet<_> = candidates
-        .iter()
-        .filter(|(item, _)| item.is_listed())
-        .map(|(item, _)| item.place.top.number())
-        .collect();
+    let listed: Vec<_> = candidates.iter().filter(|(item, _)| item.is_listed()).collect();
     let mut rivals = Vec::new();
-    for (item, wanted) in candidates {
-        // Where a list has chosen among the files of its package, nothing is in doubt.
-        let is_overruled = !item.is_listed() && listed_in.contains(&item.place.top.number());
+    for &(item, wanted) in &candidates {
+        // Where a list has chosen among the files around it, nothing is in doubt.
+        let is_overruled =
+            !item.is_listed() && listed.iter().any(|(chosen, _)| chosen.is_chosen_over(item));
         if !is_overruled && item.asks_for(wanted)? && !item.is_disk_under_another_name()? {
             rivals.push(item.clone());
         }
