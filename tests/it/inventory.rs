@@ -169,3 +169,31 @@ fn a_partition_may_start_as_an_archive_or_a_stream_does() {
         scratch.sh("fwmount verify full.bin; fwmount extract full.bin -C out");
     }
 }
+
+#[test]
+fn a_list_chooses_only_among_the_files_around_it() {
+    let scratch = Scratch::with("in/a/system.img", labelled("ro.build.id=A\n"));
+    scratch.write("in/a/flash_all.sh", "fastboot flash system system.img\n");
+    scratch.write("in/a/old/system.img", labelled("ro.build.id=OLD\n"));
+    scratch.sh("fwmount summary in");
+    scratch.write("in/b/system.img", labelled("ro.build.id=B\n"));
+    scratch.refused("fwmount summary in", &["two builds", "a/system.img", "b/system.img"]);
+}
+
+#[test]
+fn a_damaged_odin_tar_is_no_checksum() {
+    let scratch = Scratch::with("in/AP_1.tar.md5", noise(1, 4096));
+    scratch.write("in/BL_1.tar.md5", format!("{}  BL_1.tar\n", "0a".repeat(16)));
+    assert_eq!(scratch.inventory("in"), ["AP_1.tar.md5 unread", "BL_1.tar.md5 packaging"]);
+}
+
+#[test]
+fn an_archive_of_images_is_searched_whatever_names_it() {
+    let update = zip(&[("system.img", STORED, &labelled("text")[..])]);
+    let scratch = Scratch::with("in/update.zip", update);
+    scratch.write("in/flash_all.sh", "fastboot flash zip update.zip\n");
+    assert_eq!(scratch.cat("in by-name/system/build.prop"), b"text");
+    scratch.write("system.img", labelled("text"));
+    scratch.sh("tar czf images.tgz system.img; tar cf AP_backup.tar images.tgz");
+    assert_eq!(scratch.cat("AP_backup.tar by-name/system/build.prop"), b"text");
+}

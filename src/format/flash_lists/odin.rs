@@ -19,7 +19,7 @@ const SLOTS: [&str; 6] = ["ap", "bl", "cp", "csc", "home_csc", "userdata"];
 /// Only Samsung compresses such files one by one, so they tell a tar that has been renamed.
 const OWN_SUFFIXES: [&str; 4] = [".bin.lz4", ".elf.lz4", ".mbn.lz4", ".melf.lz4"];
 /// What people pack beside the images.
-const NOT_FLASHED: [&str; 3] = [".zip", ".tar", ".txt"];
+const NOT_FLASHED: [&str; 8] = [".zip", ".tar", ".tgz", ".txz", ".tbz2", ".7z", ".rar", ".txt"];
 
 fn is_odin_tar(name: &[u8]) -> bool {
     let name = String::from_utf8_lossy(without_compression_suffix(name).unwrap_or(name));

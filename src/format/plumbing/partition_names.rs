@@ -113,3 +113,8 @@ pub fn is_image_of(file: &[u8], partition: &str) -> bool {
     let is_stem = |name: &str| name.as_bytes() == reading.stem;
     reading.hint.is_certain() && (is_stem(partition) || plain.is_some_and(is_stem))
 }
+
+/// Whether what is flashed to `partition` is an archive of images, as HTC's bootloader takes it.
+pub fn is_whole_update(partition: &[u8]) -> bool {
+    partition == b"zip"
+}

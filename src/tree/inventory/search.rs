@@ -18,7 +18,10 @@ use super::{
 };
 use crate::{
     error::{Context, Result, Tolerance},
-    format::{Role, layers, packaging, partition_names::is_application},
+    format::{
+        Role, layers, packaging,
+        partition_names::{is_application, is_whole_update},
+    },
     limits::{self, MAX_PACKAGES},
     source::{Src, room},
     tree::{layers::ImageOrigin, node::Node, options::Slot},
@@ -313,8 +316,10 @@ fn contents_to_search(item: &Item) -> Result<Option<Node>> {
         return Ok(None);
     }
     // A partition may hold an archive of pictures, whose files are its own.
-    let is_own_archive =
-        item.is_listed() && role == Role::Package && item.appearance()? == Appearance::Package;
+    let is_own_archive = item.is_listed()
+        && !item.wanted_names().into_iter().any(is_whole_update)
+        && role == Role::Package
+        && item.appearance()? == Appearance::Package;
     Ok((!is_own_archive).then_some(top))
 }
 
