@@ -12,6 +12,9 @@ const OWN_FOLDER: [&str; 4] = ["`dirname $0`", "$(dirname $0)", "${0%/*}", "%~dp
 /// The arguments of the script, which it passes on as options.
 const OWN_ARGUMENTS: [&str; 3] = ["$*", "$@", "%*"];
 
+/// Stands for a space between double quotes until the line has been cut into words.
+const QUOTED_SPACE: &str = "\x01";
+
 /// Other scripts flash a file of the user's choice, which says nothing of the package.
 pub fn is_list(name: &[u8]) -> bool {
     let name = String::from_utf8_lossy(name).to_lowercase().replace(['-', '_'], "");
@@ -20,7 +23,8 @@ pub fn is_list(name: &[u8]) -> bool {
 }
 
 pub fn parse(source: &Src) -> Result<Vec<Step>> {
-    let text = read_list_text(source)?.replace("\r\n", "\n").replace("\\\n", "");
+    // A backslash after a word is the end of a folder's name in a batch file, and joins no lines.
+    let text = read_list_text(source)?.replace("\r\n", "\n").replace(" \\\n", " ");
     let mut steps = Vec::new();
     for line in text.split(['\n', '\r']).filter(|line| !is_comment(line)) {
         let line = without_own_folder(line);
@@ -39,11 +43,13 @@ fn is_comment(line: &str) -> bool {
 
 /// `line` without its quotes, and with `./` for the folder of the script.
 fn without_own_folder(line: &str) -> String {
-    let mut line = line.replace(['"', '\''], "");
+    let mut line = without_quotes(line);
     for spelling in OWN_FOLDER {
         let mut replaced = String::new();
         let mut end = 0;
-        for (start, _) in line.to_ascii_lowercase().match_indices(spelling) {
+        for (start, _) in
+            line.to_ascii_lowercase().replace(QUOTED_SPACE, " ").match_indices(spelling)
+        {
             replaced.push_str(&line[end..start]);
             replaced.push_str("./");
             end = start + spelling.len();
@@ -53,9 +59,28 @@ fn without_own_folder(line: &str) -> String {
     line
 }
 
+fn without_quotes(line: &str) -> String {
+    let mut bare = String::new();
+    for (index, part) in line.split('"').enumerate() {
+        let is_quoted = index % 2 == 1;
+        bare.push_str(&if is_quoted { part.replace(' ', QUOTED_SPACE) } else { part.into() });
+    }
+    bare.replace('\'', "")
+}
+
+/// `command` up to its first redirection, and without the bracket that closes a block.
+fn without_ending(command: &str) -> &str {
+    let Some((command, _)) = command.split_once(['<', '>']) else {
+        return command.trim_end().trim_end_matches(')');
+    };
+    command.strip_suffix(" 2").or(command.strip_suffix(" 1")).unwrap_or(command)
+}
+
 fn parse_command(command: &str) -> Option<Step> {
-    let words = command.split_whitespace().take_while(|word| !word.contains(['<', '>']));
-    let words: Vec<_> = words.filter(|word| !OWN_ARGUMENTS.contains(word)).collect();
+    let words = without_ending(command).split_whitespace();
+    let words: Vec<_> = words.map(|word| word.replace(QUOTED_SPACE, " ")).collect();
+    let words: Vec<_> =
+        words.iter().map(String::as_str).filter(|word| !OWN_ARGUMENTS.contains(word)).collect();
     let program = words.iter().position(|word| is_fastboot(word))?;
     if words[..program].iter().any(|word| word.to_lowercase().contains("echo")) {
         return None;
