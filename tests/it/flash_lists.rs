@@ -236,3 +236,54 @@ fn all_lists_together_are_held_to_a_limit() {
     }
     scratch.refused("fwmount extract in -C out", &["the memory for all flash lists"]);
 }
+
+#[test]
+fn a_script_line_counts_however_it_is_dressed() {
+    let script = r#"
+        fastboot flash one "images\my fw.bin"
+        fastboot flash two images\x.bin>nul
+        if exist images\x.bin (fastboot flash three images\x.bin)
+        rem The files are in images\
+        fastboot flash four images\x.bin 2>&1
+    "#;
+    let scratch = Scratch::with("in/flash_all.bat", script);
+    scratch.write("in/images/my fw.bin", "one");
+    scratch.write("in/images/x.bin", "others");
+    assert_eq!(scratch.ls("in by-name"), "four.img one.img three.img two.img");
+}
+
+#[test]
+fn listed_pieces_are_joined_in_a_folder_below_the_list() {
+    let image = noise(1, 6 * 4096);
+    for endings in [["x.img", "y.img", "z.img"], [".0", ".1", ".2"]] {
+        let scratch = Scratch::new();
+        let mut script = String::new();
+        for (ending, piece) in endings.iter().zip(pieces(&image, 3)) {
+            scratch.write(&format!("in/images/odm.img_sparsechunk{ending}"), piece);
+            script += &format!("fastboot flash odm images/odm.img_sparsechunk{ending}\n");
+        }
+        scratch.write("in/flash_all.sh", script);
+        assert_eq!(scratch.ls("in by-name"), "odm.img");
+        assert_same(&scratch.cat("in by-name/odm.img"), &image);
+    }
+}
+
+#[test]
+fn the_plain_name_follows_the_chosen_slot() {
+    let list = "flash system\nflash --slot-other system system_other.img\n";
+    let scratch = Scratch::with("in/fastboot-info.txt", list);
+    scratch.write("in/system.img", "in slot a");
+    scratch.write("in/system_other.img", "in slot b");
+    assert_eq!(scratch.cat("in by-name/system.img"), b"in slot a");
+    assert_eq!(scratch.cat("--slot b in by-name/system.img"), b"in slot b");
+}
+
+#[test]
+fn a_wipe_list_is_one_although_a_filler_is_absent() {
+    let scratch = Scratch::with("in/boot.img", noise(1, 4096));
+    scratch.write("in/zero.bin", [0; 512]);
+    scratch.write("in/rawprogram0.xml", rawprogram(&[("boot.img", 100, 8)]));
+    let wipes = rawprogram(&[("zero.bin", 300, 1), ("zero33.bin", 400, 33)]);
+    scratch.write("in/rawprogram0_BLANK.xml", wipes);
+    assert!(scratch.inventory("in").contains(&"zero.bin packaging".into()));
+}

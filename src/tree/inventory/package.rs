@@ -66,7 +66,7 @@ impl Package {
             let stored = folder.files().find(|entry| Some(entry.inode) == partition.stored_as);
             stated.insert(partition.inode, stored.map(|entry| entry.name.to_vec()));
         }
-        let mut statements = Statements::of_package(folder)?;
+        let mut statements = Statements::of_package(folder, top.tree().options.slot)?;
         statements.in_images.extend(stated.values().flatten().map(|name| (name.clone(), true)));
         let folders = [(top.clone(), Vec::new())].into();
         Ok(Self { top: top.clone(), holder: holder.cloned(), role, statements, stated, folders })
@@ -96,7 +96,11 @@ impl Package {
             Err(cause) if cause.is_lasting() => (Arc::default(), Some(cause)),
             Err(error) => return Err(error),
         };
-        let images: Vec<_> = sets.images.iter().filter(|image| !image.is_alternative).collect();
+        let images: Vec<_> = sets
+            .images
+            .iter()
+            .filter(|image| !image.is_alternative && !self.statements.has_taken(image, prefix))
+            .collect();
         let mut listed = Listed {
             node,
             prefix,

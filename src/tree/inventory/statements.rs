@@ -40,6 +40,11 @@ pub struct Statements {
     plain_names: HashSet<Vec<u8>>,
     /// The file that keeps the name of a partition, where lists disagree.
     owners: HashMap<Vec<u8>, Vec<u8>>,
+    /// Each file of `flashed` with each of its partitions.
+    pairs: HashSet<(Vec<u8>, Vec<u8>)>,
+    /// The pieces that a list in a folder above them has joined.
+    joined_above: HashSet<Vec<u8>>,
+    is_slot_b_chosen: bool,
 }
 
 /// The path of `relative`, which counts from the folder at `prefix` and may start with `../`.
@@ -52,8 +57,8 @@ pub fn path_from(prefix: &[u8], relative: &[u8]) -> Vec<u8> {
 
 impl Statements {
     /// Only the folders that have a list are looked at closely, and the top.
-    pub fn of_package(top: Folder) -> Result<Self> {
-        let mut statements = Self::default();
+    pub fn of_package(top: Folder, slot: Slot) -> Result<Self> {
+        let mut statements = Self { is_slot_b_chosen: slot == Slot::B, ..Self::default() };
         let mut folders = VecDeque::from([(top, Vec::new())]);
         while let Some((folder, prefix)) = folders.pop_front() {
             if prefix.is_empty() || folder.has_list() {
@@ -110,8 +115,8 @@ impl Statements {
         if is_named_after(&path, stem) && !is_named_after(owner, stem) {
             *owner = path.clone();
         }
-        let flashed = self.flashed.entry(path).or_insert(Flashed { list, stems: Vec::new() });
-        if !flashed.stems.iter().any(|known| known == stem) {
+        if self.pairs.insert((path.clone(), stem.to_vec())) {
+            let flashed = self.flashed.entry(path).or_insert(Flashed { list, stems: Vec::new() });
             flashed.stems.push(stem.to_vec());
         }
     }
@@ -125,6 +130,9 @@ impl Statements {
         for file in &image.files {
             let path = path_from(prefix, file);
             self.served.insert((path.clone(), split_slot(&stem).0.to_vec()));
+            if file.contains(&b'/') {
+                self.joined_above.insert(path.clone());
+            }
             self.in_images.insert(path, image.files.len() == 1);
         }
     }
@@ -139,6 +147,12 @@ impl Statements {
         self.flashed.retain(|_, flashed| !flashed.stems.is_empty());
     }
 
+    /// Whether a list has made its own image of the pieces that their names join into `image`.
+    pub fn has_taken(&self, image: &SetImage, prefix: &[u8]) -> bool {
+        let is_taken = |file: &Vec<u8>| self.joined_above.contains(&path_from(prefix, file));
+        image.list.is_none() && !image.files.is_empty() && image.files.iter().all(is_taken)
+    }
+
     /// Whether a list has a file for the partition `name`.
     pub fn has_partition(&self, name: &[u8]) -> bool {
         self.plain_names.contains(split_slot(name).0)
@@ -146,7 +160,13 @@ impl Statements {
 
     /// The claim of an image that a list describes.
     pub fn claim_of_image(&self, stem: &[u8]) -> Claim {
-        Claim { name: without_lone_slot(stem, &self.stems), stem: stem.to_vec(), is_firm: true }
+        // A partition with no suffix is in slot a, and must leave the plain name to the chosen slot.
+        let name = if self.is_slot_b_chosen && self.stems.contains(&[stem, b"_b"].concat()) {
+            [stem, b"_a"].concat()
+        } else {
+            without_lone_slot(stem, &self.stems)
+        };
+        Claim { name, stem: stem.to_vec(), is_firm: true }
     }
 
     /// The claims of the file at `path`, which is flashed to `stems` and is called `own_stem`.

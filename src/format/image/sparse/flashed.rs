@@ -17,7 +17,7 @@ use crate::{
 
 pub fn find(folder: &Folder) -> Result<Found> {
     let mut by_partition: BTreeMap<_, Vec<&Flash>> = BTreeMap::new();
-    for flash in folder.flashes.iter().filter(|flash| !flash.path.contains(&b'/')) {
+    for flash in folder.flashes {
         if let Some(partition) = &flash.partition {
             by_partition.entry((&flash.list, partition)).or_default().push(flash);
         }
@@ -26,8 +26,10 @@ pub fn find(folder: &Folder) -> Result<Found> {
     let mut claimed = HashSet::new();
     for ((list, partition), flashes) in by_partition {
         let present: Vec<_> = flashes.iter().filter_map(|flash| flash.file.as_ref()).collect();
-        let is_free =
-            present.iter().all(|file| folder.has(&file.path) && !claimed.contains(&file.path));
+        let is_below = flashes.iter().any(|flash| flash.path.contains(&b'/'));
+        let is_free = present
+            .iter()
+            .all(|file| (is_below || folder.has(&file.path)) && !claimed.contains(&file.path));
         if flashes.len() < 2 || present.is_empty() || !is_free {
             continue;
         }
@@ -41,14 +43,15 @@ pub fn find(folder: &Folder) -> Result<Found> {
             let missing = error!(Truncated, "the piece {name}, which {list} lists, is missing");
             files.push(flash.file.clone().ok_or(missing));
         }
-        let name = first.map_or_else(|| [partition, &b".img"[..]].concat(), |it| it.image_name());
-        found.images.push(assembly::listed(
-            name,
-            &present[0].path,
-            files,
-            folder.env,
-            Remarks::default(),
-        ));
+        let name = match first {
+            Some(first) if !is_below => first.image_name(),
+            _ => [partition, &b".img"[..]].concat(),
+        };
+        let first_member = if is_below { &list[..] } else { &present[0].path };
+        let mut image = assembly::listed(name, first_member, files, folder.env, Remarks::default());
+        // The folder of the pieces does not know that they are taken, so the package must.
+        image.list = is_below.then(|| list.to_vec());
+        found.images.push(image);
         claimed.extend(present.iter().map(|file| file.path.clone()));
     }
     found.members.extend(claimed);
@@ -78,8 +81,10 @@ fn are_pieces(folder: &Folder, flashes: &[&Flash], first: Option<Numbered>) -> R
     };
     // A list that knows of fewer pieces than there are is of another build.
     let next = first.number + flashes.len() as u64;
-    if first.renumbered(next).iter().any(|name| folder.has(name)) {
-        return Ok(false);
+    for path in first.renumbered(next) {
+        if folder.has(&path) || (path.contains(&b'/') && folder.permitted_file(&path)?.is_some()) {
+            return Ok(false);
+        }
     }
     Ok(first.spelling() == Spelling::SparseChunk || lie_apart(folder, flashes)?)
 }
