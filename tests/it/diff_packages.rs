@@ -1,6 +1,6 @@
 //! `fwmount diff` answers for all that a package holds beside its partitions' files.
 
-use crate::common::{boot_images::*, images::*, lists::*, payload::*, *};
+use crate::common::{boot_images::*, build::*, images::*, lists::*, payload::*, *};
 
 /// A scratch folder in which `script` has run once in `1/` and once in `2/`, with that number in `$n`.
 fn two_builds(script: &str) -> Scratch {
@@ -149,4 +149,43 @@ fn a_block_ota_may_remove_a_partition() {
     scratch.write("new/META-INF/com/android/metadata", "pre-build=acme/wren/1\n");
     scratch.write("new/dynamic_partitions_op_list", "# Remove it.\nremove product\n");
     assert_eq!(scratch.diff("old new"), (1, vec!["removed product.img".into()]));
+}
+
+#[test]
+fn an_archive_below_system_is_a_file_with_a_path() {
+    let scratch = Scratch::new();
+    for (rom, name, signature) in [("a", "boot", "1"), ("b", "shutdown", "1"), ("c", "boot", "2")] {
+        let animation = zip(&[("key.sig", STORED, signature.as_bytes())]);
+        let path = format!("system/media/{name}.zip");
+        let members = [("boot.img", STORED, &b"image"[..]), (&path, STORED, &animation)];
+        scratch.write(&format!("{rom}.zip"), zip(&members));
+    }
+    assert_eq!(scratch.diff("a.zip a.zip").0, 0);
+    for other in ["b.zip", "c.zip"] {
+        let (status, lines) = scratch.diff(&format!("a.zip {other}"));
+        assert_eq!(status, 1);
+        assert_has(&lines.join("\n"), &["system/media/boot.zip"]);
+    }
+}
+
+#[test]
+fn a_checksum_or_a_trace_of_macos_changes_no_path() {
+    let scratch = Scratch::with("a/images/boot.img", "image");
+    scratch.write("a/images/settings", "text");
+    scratch.sh("cp -r a b; echo sum > b/md5sum.txt; cp -r a c");
+    scratch.write("c/__MACOSX/images/._boot.img", "attributes");
+    scratch.sh("fwmount diff a b; fwmount diff a c");
+}
+
+#[test]
+fn two_lists_that_send_a_file_to_other_partitions_differ() {
+    let scratch = Scratch::new();
+    for partition in ["lk", "logo"] {
+        scratch.write(&format!("{partition}/lk.img"), "image");
+        scratch.write(
+            &format!("{partition}/flash_all.sh"),
+            format!("fastboot flash {partition} lk.img"),
+        );
+    }
+    assert_eq!(scratch.diff("lk logo").0, 1);
 }

@@ -54,7 +54,10 @@ impl<'a> Build<'a> {
     /// name, if `other` has that.
     pub fn add_stand_ins(&mut self, other: &Self) -> Result<()> {
         for (name, item) in self.inventory.lookalikes()? {
-            if other.partitions.contains_key(name) && !self.partitions.contains_key(name) {
+            let Some(namesake) = other.partitions.get(name) else { continue };
+            // Two lists that send a file to different partitions differ.
+            let are_both_listed = item.is_named_by_list() && namesake.is_named_by_list();
+            if !are_both_listed && !self.partitions.contains_key(name) {
                 self.partitions.insert(name.to_vec(), item.clone());
                 self.stand_ins.push(item.clone());
             }

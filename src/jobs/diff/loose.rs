@@ -49,22 +49,21 @@ pub fn compare_files(
 /// The loose files of each build by their paths in their packages, which are often named after the
 /// build. Where two of one build have the same, those go by their paths in the tree.
 fn by_path<'a>(builds: [&'a Build; 2]) -> Result<[ByPath<'a>; 2]> {
+    let loose = [with_wrappers(builds[0])?, with_wrappers(builds[1])?];
+    // A folder that one build has beside other files is no wrapper in the other either.
+    let unwrapped = loose.iter().flatten().filter(|(wrapper, _)| wrapper.is_empty());
+    let own_folders: HashSet<_> = unwrapped
+        .filter_map(|(_, it)| it.item.place.path.split_inclusive(|&byte| byte == b'/').next())
+        .collect();
     let mut sides = [Vec::new(), Vec::new()];
     let mut repeated = HashSet::new();
-    for (build, side) in builds.iter().zip(&mut sides) {
-        let stand_ins: HashSet<_> = build.stand_ins.iter().map(Arc::as_ptr).collect();
-        let mut wrappers = HashMap::new();
+    for (loose, side) in loose.iter().zip(&mut sides) {
         let mut seen = HashSet::new();
-        for account in &build.accounts {
-            let place = &account.item.place;
-            if !account.is_loose() || stand_ins.contains(&Arc::as_ptr(&account.item)) {
-                continue;
+        for &(ref wrapper, account) in loose {
+            let mut path = &account.item.place.path[..];
+            if !own_folders.contains(&wrapper[..]) {
+                path = path.strip_prefix(&wrapper[..]).unwrap_or(path);
             }
-            let wrapper = match wrappers.entry(place.top.number()) {
-                Entry::Occupied(known) => known.into_mut(),
-                Entry::Vacant(slot) => slot.insert(wrapping_folder(&place.top)?),
-            };
-            let path = place.path.strip_prefix(&wrapper[..]).unwrap_or(&place.path);
             if !seen.insert(path) {
                 repeated.insert(path);
             }
@@ -87,6 +86,40 @@ fn by_path<'a>(builds: [&'a Build; 2]) -> Result<[ByPath<'a>; 2]> {
         }
     }
     Ok(files)
+}
+
+/// The files to compare by their bytes, each with the wrapping folder of its package.
+fn with_wrappers<'a>(build: &'a Build) -> Result<Vec<(Vec<u8>, &'a Account)>> {
+    let stand_ins: HashSet<_> = build.stand_ins.iter().map(Arc::as_ptr).collect();
+    let mut wrappers = HashMap::new();
+    let mut loose = Vec::new();
+    for account in &build.accounts {
+        let item = &account.item;
+        let mut holders =
+            std::iter::successors(item.place.holder.as_ref(), |it| it.place.holder.as_ref());
+        if holders.any(|holder| is_file_of_phone(holder)) {
+            continue;
+        }
+        let is_loose = account.is_loose() && !stand_ins.contains(&Arc::as_ptr(item));
+        if is_loose
+            || (is_file_of_phone(item)
+                && account.role != FileRole::Packaging
+                && !account.is_in_partition)
+        {
+            let wrapper = match wrappers.entry(item.place.top.number()) {
+                Entry::Occupied(known) => known.into_mut(),
+                Entry::Vacant(slot) => slot.insert(wrapping_folder(&item.place.top)?),
+            };
+            loose.push((wrapper.clone(), account));
+        }
+    }
+    Ok(loose)
+}
+
+/// A `system/media/bootanimation.zip` is installed as it is, so its path and all its bytes count.
+fn is_file_of_phone(item: &Item) -> bool {
+    let mut folders = item.place.path.rsplit(|&byte| byte == b'/').skip(2);
+    !item.is_set() && folders.any(mounts::is_folder_of_phone)
 }
 
 /// `NAME/`, if that one folder holds all of the package. It is often named after the build.
