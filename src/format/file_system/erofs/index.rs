@@ -37,10 +37,15 @@ bitflags! {
     }
 }
 
-/// The types of a logical cluster. Type 3 is a head that uses the file's second algorithm.
+/// The types of a logical cluster.
 pub const PLAIN: u32 = 0;
 pub const HEAD_1: u32 = 1;
 const NOT_HEAD: u32 = 2;
+/// A head that uses the file's second algorithm. Huawei took the number first, for every cluster of a
+/// compressed extent.
+const HEAD_2: u32 = 3;
+/// The bits of `di_advise` that hold the high half of Huawei's distance to the head.
+const HUAWEI_DISTANCE: u16 = 0xf0;
 const TYPE_MASK: u32 = 0x3;
 /// In the cluster after a head, this marks the rest of the value as the extent's block count.
 const BLOCK_COUNT: u32 = 1 << 11;
@@ -139,8 +144,9 @@ impl Index {
         if inode.layout == Layout::FullIndex {
             ensure!(!advice.contains(Advice::COMPACTED_2B), Unsupported, "it uses encoded extents");
             index.end += FULL_INDEX_PADDING;
+            let may_be_huawei = !fs.raw.allows_second_algorithm();
             while index.clusters < total {
-                index.read_full(&window.get(index.end, FULL_ENTRY)?.record(0)?)?;
+                index.read_full(&window.get(index.end, FULL_ENTRY)?.record(0)?, may_be_huawei)?;
             }
             return Ok(index);
         }
@@ -161,14 +167,39 @@ impl Index {
         Ok(index)
     }
 
-    fn read_full(&mut self, entry: &RawClusterIndex) -> Result<()> {
+    fn read_full(&mut self, entry: &RawClusterIndex, may_be_huawei: bool) -> Result<()> {
         let kind = u32::from(entry.di_advise.get()) & TYPE_MASK;
         self.end += FULL_ENTRY as u64;
         if kind == NOT_HEAD {
             return self.add_continuation((entry.di_u.get() as u16).into());
         }
+        if kind == HEAD_2 && may_be_huawei {
+            return self.read_huawei(entry);
+        }
         let partial = entry.di_advise.get() & PARTIAL_REFERENCE != 0;
         self.add_head(kind, entry.di_clusterofs.get().into(), entry.di_u.get(), partial)
+    }
+
+    /// Each cluster repeats the offset and the block of its head, and says how far back that is.
+    fn read_huawei(&mut self, entry: &RawClusterIndex) -> Result<()> {
+        let field = u32::from(entry.di_clusterofs.get());
+        let offset = field & ((1 << self.cluster_bits) - 1);
+        let distance =
+            field >> self.cluster_bits | u32::from(entry.di_advise.get() & HUAWEI_DISTANCE);
+        if distance == 0 {
+            return self.add_head(HEAD_1, offset, entry.di_u.get(), false);
+        }
+        let cluster = self.clusters.checked_sub(distance.into());
+        let start = cluster.map(|cluster| (cluster << self.cluster_bits) + u64::from(offset));
+        ensure!(
+            self.heads
+                .last()
+                .is_some_and(|head| Some(head.start) == start && head.block == entry.di_u.get()),
+            Damaged,
+            "cluster {} does not continue the extent before it",
+            self.clusters
+        );
+        self.add_continuation(0)
     }
 
     /// A pack holds `count` bit fields and then one block number, from which its heads count on.

@@ -110,6 +110,11 @@ impl RawSuperblock {
         Incompatible::from_bits_retain(self.feature_incompat.get())
     }
 
+    /// One of these bits announces a list of algorithms, and the other a second kind of head.
+    pub fn allows_second_algorithm(&self) -> bool {
+        self.incompatible().intersects(Incompatible::BIG_PCLUSTER | Incompatible::DEVICE_TABLE)
+    }
+
     pub fn block_size(&self) -> u64 {
         1 << self.blkszbits
     }
