@@ -202,9 +202,13 @@ impl Partition {
     }
 }
 
-pub fn probe(head: &[u8]) -> bool {
-    let has_header = SECTOR_SIZES.iter().any(|&offset| head.has(offset as usize, SIGNATURE));
-    has_header || disk::is_protective_mbr(head)
+pub fn probe_protected(head: &[u8]) -> bool {
+    disk::is_protective_mbr(head)
+}
+
+/// Linux wants a protective MBR, but a phone's bootloader does not.
+pub fn probe_unprotected(head: &[u8]) -> bool {
+    SECTOR_SIZES.iter().any(|&offset| head.has(offset as usize, SIGNATURE))
 }
 
 /// Packages hold tables without their disks, alone or followed by the backup. Those are not disks.

@@ -39,14 +39,32 @@ impl RawEntry {
     fn size(&self) -> u64 {
         u64::from(self.size_in_lba.get()) * SECTOR_SIZE
     }
+
+    /// Whether it reaches the last sector that a table can name, which stands for the end of the disk.
+    /// Its offset counts from `base`.
+    fn is_open_ended(&self, base: u64) -> bool {
+        base + self.offset() + self.size() >= u64::from(u32::MAX) * SECTOR_SIZE
+    }
+
+    /// Adds its partition, cut to the disk as Linux does if it is open-ended.
+    fn add_to(&self, bundle: &mut Bundle, source: &Src, number: u32, base: u64) -> Result<()> {
+        let offset = base + self.offset();
+        let mut size = self.size();
+        if self.is_open_ended(base) && source.len()? > offset {
+            size = size.min(source.len()? - offset);
+        }
+        disk::add_partition(bundle, source, &disk::numbered_name(number), offset, size)
+    }
 }
 
 pub fn probe(head: &[u8]) -> bool {
     let Ok(record) = head.record::<RawBootRecord>(0) else { return false };
     let mut used: Vec<_> = record.entries.into_iter().filter(RawEntry::is_used).collect();
     used.sort_by_key(RawEntry::offset);
+    // MediaTek's extended partition has no end, and so spans the others.
+    let primary: Vec<_> = used.iter().filter(|entry| !entry.is_extended()).collect();
     let lie_apart =
-        used.array_windows().all(|[one, next]| one.offset() + one.size() <= next.offset());
+        primary.array_windows().all(|[one, next]| one.offset() + one.size() <= next.offset());
     record.is_signed()
         && !disk::is_protective_mbr(head)
         && record.entries.iter().all(|entry| BOOT_INDICATORS.contains(&entry.boot_indicator))
@@ -57,9 +75,17 @@ pub fn probe(head: &[u8]) -> bool {
 /// A boot sector that a package holds on its own has none of its partitions.
 pub fn confirm(source: &Src) -> Result<bool> {
     let record: RawBootRecord = source.read_record(0)?;
-    let is_there =
-        |entry: &RawEntry| entry.is_used() && source.require(entry.offset(), entry.size()).is_ok();
-    Ok(record.entries.iter().any(is_there))
+    for entry in record.entries.iter().filter(|entry| entry.is_used()) {
+        let is_there = if entry.is_open_ended(0) {
+            source.require(entry.offset(), SECTOR_SIZE).is_ok()
+        } else {
+            source.require(entry.offset(), entry.size()).is_ok()
+        };
+        if is_there {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
@@ -68,8 +94,7 @@ pub fn open(request: &Request) -> Result<Opened> {
     let mut bundle = Bundle::new(request, "mbr");
     for (number, entry) in (1..).zip(&record.entries) {
         if entry.is_used() && !entry.is_extended() {
-            let name = disk::numbered_name(number);
-            disk::add_partition(&mut bundle, source, &name, entry.offset(), entry.size())?;
+            entry.add_to(&mut bundle, source, number, 0)?;
         }
     }
     let mut records = Vec::new();
@@ -103,8 +128,7 @@ fn add_logical(
         visited.push(offset);
         bundle.check_count(visited.len() as u64)?;
         for entry in record.entries.iter().filter(|entry| entry.is_used() && !entry.is_extended()) {
-            let name = disk::numbered_name(number);
-            disk::add_partition(bundle, source, &name, offset + entry.offset(), entry.size())?;
+            entry.add_to(bundle, source, number, offset)?;
             number += 1;
         }
         let link = record.entries.iter().find(|entry| entry.is_extended());
