@@ -272,3 +272,16 @@ fn the_json_names_the_version_that_made_it() {
     let version = &scratch.json("fwmount verify --json a.zip")["fwmount_version"];
     assert_eq!(format!("fwmount {}\n", version.as_str().unwrap()), scratch.sh("fwmount --version"));
 }
+
+#[test]
+fn a_partition_without_a_hash_has_its_metadata_walked() {
+    let scratch = Scratch::with("tree/folder/some-file", "text");
+    scratch.sh("mke2fs -q -t ext4 -O metadata_csum -d tree system.img 2M");
+    assert_has(&scratch.sh("fwmount verify system.img"), &["not checked  contents"]);
+    let sound = scratch.read("system.img");
+    scratch.write("system.img", flipped(sound.clone(), position(&sound, b"some-file")));
+    scratch.assert_status("system.img", "contents", "failed");
+    scratch.write("system.img", sound);
+    scratch.sh("debugfs -w -R 'set_inode_field folder/some-file checksum 1' -n system.img");
+    scratch.assert_status("system.img", "contents", "failed");
+}

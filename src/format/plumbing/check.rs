@@ -61,6 +61,8 @@ pub struct Check {
     pub only_if_failed: bool,
     /// Whether it is of a signature that `--cert` applies to.
     pub uses_certificate: bool,
+    /// The images of partitions whose contents it vouches for if it passes.
+    pub covers: Vec<Src>,
     pub run: Box<dyn FnOnce() -> Result<Verdict> + Send>,
 }
 
@@ -77,8 +79,13 @@ impl Check {
             bytes,
             only_if_failed: false,
             uses_certificate: false,
+            covers: Vec::new(),
             run: Box::new(run),
         }
+    }
+
+    pub fn covering(self, images: impl IntoIterator<Item = Src>) -> Self {
+        Self { covers: images.into_iter().collect(), ..self }
     }
 
     pub fn using_certificate(self) -> Self {

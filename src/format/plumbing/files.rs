@@ -65,6 +65,11 @@ pub trait FileSystem: Send + Sync {
         None
     }
 
+    /// The first checksum that has failed so far and has only cost a warning.
+    fn tolerated_damage(&self) -> Option<Error> {
+        None
+    }
+
     /// The files that the table of a vendor's package calls partitions.
     fn stated_partitions(&self) -> &[StatedPartition] {
         &[]
@@ -92,6 +97,14 @@ pub struct StatedPartition {
 pub enum Checksum {
     Crc32(u32),
     Sha256(Box<[u8]>),
+    Sha1OfRanges(Box<HashedRanges>),
+}
+
+#[derive(PartialEq, Eq)]
+pub struct HashedRanges {
+    /// The offset and the length of each, in the order in which they are hashed.
+    pub ranges: Vec<(u64, u64)>,
+    pub sha1: Vec<u8>,
 }
 
 /// The name and the value of an extended attribute.

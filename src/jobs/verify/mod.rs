@@ -1,5 +1,6 @@
 //! Checks everything that the inputs let be checked.
 
+mod contents;
 mod gather;
 mod partitions;
 mod report;
@@ -15,7 +16,7 @@ use crate::{
     codec::signature::PublicKey,
     error::{Result, Tolerance, catch_panic},
     format::check::{Check, Signer, Verdict, Verifier},
-    source::{hex, trace::Tracer},
+    source::{Src, hex, trace::Tracer},
     tree::{Account, Tree},
 };
 
@@ -67,7 +68,17 @@ pub fn verify(
         checks.extend(inputs.iter().chain(&partitions).filter_map(|file| hashing(file, &verifier)));
     }
     let outcomes = parallel::heaviest_first(checks, |file| file.check.bytes, run, progress);
-    let mut findings: Vec<_> = outcomes.into_iter().take(reported).flatten().collect();
+    let mut findings = Vec::new();
+    let mut covered = HashSet::new();
+    for (finding, covers) in outcomes.into_iter().take(reported) {
+        if finding.as_ref().is_some_and(|finding| finding.status == Status::Passed) {
+            covered.extend(covers.iter().map(|image| Arc::as_ptr(image).addr()));
+        }
+        findings.extend(finding);
+    }
+    let uncovered = partitions::contents_checks(&images, &covered);
+    findings
+        .extend(parallel::in_order(uncovered, run).into_iter().filter_map(|(finding, _)| finding));
 
     let mut take = |file| fingerprint(file, options, &verifier, &mut findings);
     let inputs = inputs.into_iter().map(&mut take).collect();
@@ -98,10 +109,11 @@ fn hashing(file: &NamedFile, verifier: &Verifier) -> Option<FileCheck> {
     Some(FileCheck { path: String::new(), check: Check::new("", "", bytes, hash) })
 }
 
-fn run(FileCheck { path, check }: FileCheck) -> Option<Finding> {
+/// Also returns the images that the check covers.
+fn run(FileCheck { path, check }: FileCheck) -> (Option<Finding>, Vec<Src>) {
     let verdict = catch_panic(check.run).unwrap_or_else(Verdict::from);
     let is_shown = !check.only_if_failed || matches!(verdict, Verdict::Failed(_));
-    is_shown.then(|| Finding::new(path, check.name, check.subject, verdict))
+    (is_shown.then(|| Finding::new(path, check.name, check.subject, verdict)), check.covers)
 }
 
 /// A file that cannot be read whole is added to `findings`.

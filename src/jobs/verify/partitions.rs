@@ -1,8 +1,11 @@
 //! The partitions present, and the checks in their footers, which tie them together.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, sync::Arc};
 
-use super::work::{FileCheck, NamedFile};
+use super::{
+    contents,
+    work::{FileCheck, NamedFile},
+};
 use crate::{
     error::Result,
     format::{PartitionImage, Recognition, Role, check::Verifier, partition_names::Reading},
@@ -22,10 +25,12 @@ pub struct Image {
     source: Result<Src>,
     /// See [`Item::as_compressed`].
     compressed: Option<Src>,
+    /// The file, if `by-name/` lists it.
+    listed: Option<Arc<Item>>,
 }
 
 impl Image {
-    fn new(name: Option<&[u8]>, stem: &[u8], file: &Item) -> Self {
+    fn new(name: Option<&[u8]>, stem: &[u8], file: &Arc<Item>) -> Self {
         let node = file.image();
         let (partition, slot) = split_slot(stem);
         let link = || format!("by-name/{}.img", String::from_utf8_lossy(name.unwrap_or(partition)));
@@ -36,6 +41,7 @@ impl Image {
             path: node.as_ref().map_or_else(|_| link(), |node| node.label()),
             source: node.and_then(|node| node.source()),
             compressed: file.as_compressed().ok().flatten(),
+            listed: name.map(|_| file.clone()),
         }
     }
 
@@ -48,6 +54,7 @@ impl Image {
             layer.iter().find(|layer| matches!(layer.role(), Ok(Some(Role::Compression))));
         Self {
             name: None,
+            listed: None,
             partition: String::from_utf8_lossy(partition).into(),
             slot,
             path: node.label(),
@@ -84,6 +91,25 @@ pub fn list(tree: &Tree, inventory: &Inventory) -> Result<Vec<Image>> {
         images.extend(tree.lone_input.as_ref().map(Image::of_lone_input));
     }
     Ok(images)
+}
+
+/// The checks of the partitions that are not `covered`, which has the addresses of their images.
+pub fn contents_checks(images: &[Image], covered: &HashSet<usize>) -> Vec<FileCheck> {
+    let is_covered = |image: &&Image| {
+        image.forms().iter().flatten().any(|form| covered.contains(&Arc::as_ptr(form).addr()))
+    };
+    let mut done: HashSet<_> = images.iter().filter(is_covered).map(|image| &image.path).collect();
+    let mut checks = Vec::new();
+    for image in images.iter().filter(|image| image.source.is_ok()) {
+        if let Some(item) = &image.listed
+            && done.insert(&image.path)
+        {
+            checks.extend(
+                contents::check(item).map(|check| FileCheck { path: image.path.clone(), check }),
+            );
+        }
+    }
+    checks
 }
 
 /// The partition `name` that the footer of `holder` means: of its own slot, and the nearest.

@@ -62,11 +62,11 @@ fn checks_of(vbmeta: Vbmeta, holder: &PartitionImage, verifier: &Verifier) -> Ve
         let own_image = holder.image.clone();
         let vbmeta = vbmeta.clone();
         let verifier = verifier.clone();
-        checks.push(Check::new(
-            name,
-            partition,
-            if forms.is_empty() { 0 } else { bytes },
-            move || {
+        let is_digest = matches!(descriptor, Descriptor::Digest(_));
+        let covered: Vec<_> =
+            if is_digest { forms.iter().flatten().cloned().collect() } else { Vec::new() };
+        checks.push(
+            Check::new(name, partition, if forms.is_empty() { 0 } else { bytes }, move || {
                 let judge = |index: usize, image: Result<Src>| {
                     let verdict = image
                         .and_then(|image| judge(&vbmeta.descriptors[index], &image, &verifier));
@@ -88,8 +88,9 @@ fn checks_of(vbmeta: Vbmeta, holder: &PartitionImage, verifier: &Verifier) -> Ve
                     }
                 }
                 Ok(verdict)
-            },
-        ));
+            })
+            .covering(covered),
+        );
     }
     checks
 }

@@ -59,6 +59,7 @@ pub fn list(fs: &Ext4, number: u64, inode: &Inode) -> Result<Arc<Listing>> {
         reader.parse_blocks(&data, superblock.block_size, |reader, block| {
             // Nothing tells which entry is wrong, and one bad entry must not cost the others.
             if inode.checksum_seed.is_some_and(|seed| fails_checksum(seed, block)) {
+                fs.bad_folder.get_or_init(|| number);
                 log::warn!(
                     "ext4 folder inode {number} fails its checksum: a name in it may be wrong, or \
                      lead to the wrong file"

@@ -6,13 +6,13 @@ mod inode;
 mod superblock;
 mod xattr;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use inode::Inode;
 use superblock::Superblock;
 
 use crate::{
-    error::{Context, Result},
+    error::{Context, Error, Result},
     format::{
         Details, Footprint, Opened, Report, Request,
         check::{Check, Verifier},
@@ -30,6 +30,8 @@ struct Ext4 {
     /// The group descriptors and inodes of the image.
     records: Records,
     superblock: Superblock,
+    /// The first folder that was read although it failed its checksum.
+    bad_folder: OnceLock<u64>,
 }
 
 pub fn probe(head: &[u8]) -> bool {
@@ -41,7 +43,12 @@ pub fn open(request: &Request) -> Result<Opened> {
     let superblock =
         raw.and_then(|raw| Superblock::parse(&raw)).at(|| "ext4 superblock at byte 0x400")?;
     let records = Records::new(request.source, &request.env.decoding.cache);
-    let fs = Arc::new(Ext4 { image: request.source.clone(), records, superblock });
+    let fs = Arc::new(Ext4 {
+        image: request.source.clone(),
+        records,
+        superblock,
+        bad_folder: OnceLock::new(),
+    });
     Ok(Opened::files(fs.clone(), fs))
 }
 
@@ -83,6 +90,11 @@ impl FileSystem for Ext4 {
 
     fn list(&self, number: u64) -> Result<Arc<Listing>> {
         self.with_inode(number, |inode| folder::list(self, number, &inode))
+    }
+
+    fn tolerated_damage(&self) -> Option<Error> {
+        let number = self.bad_folder.get()?;
+        Some(error!(Damaged, "ext4 folder inode {number} fails its checksum"))
     }
 
     fn data(&self, number: u64) -> Result<Src> {

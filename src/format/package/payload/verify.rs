@@ -31,15 +31,18 @@ pub fn checks(payload: &Payload, verifier: &Verifier) -> Vec<Check> {
             partition.new.size / 8,
             move || blobs(&operations),
         ));
-        checks.push(Check::new(
-            "payload-partition",
-            &partition.name,
-            partition.new.size,
-            move || match &declared[..] {
-                [] => Verdict::not_checked("the manifest gives no hash"),
-                declared => Ok(Verdict::compare("SHA-256", &verifier.sha256(&image)?, declared)),
-            },
-        ));
+        let covered = image.clone();
+        checks.push(
+            Check::new("payload-partition", &partition.name, partition.new.size, move || {
+                match &declared[..] {
+                    [] => Verdict::not_checked("the manifest gives no hash"),
+                    declared => {
+                        Ok(Verdict::compare("SHA-256", &verifier.sha256(&image)?, declared))
+                    }
+                }
+            })
+            .covering([covered]),
+        );
     }
     let manifest = &payload.manifest;
     let part = |offset, len| payload.source.slice("payload", offset, len);
