@@ -151,3 +151,47 @@ fn a_damaged_chunk_of_evidence_gives_an_error_and_fails_verify() {
         scratch.assert_status("phone.E01", "ewf-hash", "failed");
     }
 }
+
+#[test]
+fn an_mbr_counts_before_what_an_earlier_use_has_left() {
+    for earlier_use in ["sgdisk -n 1:3M:+32K -c 1:stale disk", "mke2fs -q -t ext2 disk"] {
+        let scratch = Scratch::with("table", with_mbr().read("disk")[..512].to_vec());
+        scratch
+            .sh(&format!("truncate -s 6M disk; {earlier_use}; dd if=table of=disk conv=notrunc"));
+        assert_same(&scratch.cat("disk by-name/p1.img"), &scratch.read("disk")[MIB..][..51_200]);
+    }
+}
+
+#[test]
+fn an_extended_partition_without_an_end_may_span_the_others() {
+    let scratch = with_mbr();
+    scratch.write("layout", "label: dos\n2048,4000,5\n8192,100,83\n4096,200,83\n");
+    scratch.sh("sfdisk -q disk < layout");
+    let size_of_first_entry = 446 + 12;
+    let disk = patched(scratch.read("disk"), size_of_first_entry, &[0xff; 4]);
+    scratch.write("disk", &disk);
+    assert_same(&scratch.cat("disk by-name/p2.img"), &disk[4 * MIB..][..100 * 512]);
+    assert_same(&scratch.cat("disk by-name/p5.img"), &disk[2 * MIB..][..200 * 512]);
+}
+
+#[test]
+fn the_last_chunk_may_be_longer_than_the_disk() {
+    for level in ["none", "best"] {
+        let source = mixed(1, 100 * 512 + 77);
+        let scratch = Scratch::with("disk", &source);
+        scratch.sh(&format!("ewfacquire -u -q -t phone -c {level} $PWD/disk"));
+        assert_same(&scratch.cat("phone.E01 phone.E01.raw"), &source[..100 * 512]);
+    }
+}
+
+#[test]
+fn verify_checks_the_sections_that_reading_passes_over() {
+    let scratch = acquired("-c fast -f encase6");
+    scratch.assert_status("phone.E01", "ewf-sections", "passed");
+    let sound = scratch.read("phone.E01");
+    for section in [&b"header2\0"[..], b"table2\0"] {
+        let in_its_body = position(&sound, section) + 76 + 30;
+        scratch.write("phone.E01", flipped(sound.clone(), in_its_body));
+        scratch.assert_status("phone.E01", "ewf-sections", "failed");
+    }
+}

@@ -95,13 +95,13 @@ impl Chunks {
     }
 
     /// The disk. Whatever no table covers fails for `loss`.
-    pub fn into_disk(self, cache: &Arc<Cache>, loss: Error) -> Src {
-        let Self { volume, count, .. } = self;
+    pub fn disk(self: &Arc<Self>, cache: &Arc<Cache>, loss: Error) -> Src {
+        let Self { volume, count, .. } = **self;
         Arc::new(Disk {
             volume,
             count,
             loss,
-            units: Units::new(cache, Arc::new(self), volume.chunk_size),
+            units: Units::new(cache, self.clone(), volume.chunk_size),
         })
     }
 
@@ -116,19 +116,52 @@ impl Chunks {
 
     fn decode_chunk(&self, index: u64, output: &mut [u8]) -> Result<()> {
         let (stored, is_compressed) = self.stored(index)?;
-        if is_compressed {
-            let count = decode_slice(Codec::Zlib, &stored.read_vec(0, stored.len()?)?, output)?;
-            ensure!(
-                count == output.len(),
-                Damaged,
-                "it decodes to {count} bytes, not {}",
-                output.len()
-            );
+        let count = if (output.len() as u64) < self.volume.chunk_size {
+            let bytes = self.short_chunk(index)?;
+            let count = bytes.len().min(output.len());
+            output[..count].copy_from_slice(&bytes[..count]);
+            count
+        } else if is_compressed {
+            decode_slice(Codec::Zlib, &stored.read_vec(0, stored.len()?)?, output)?
         } else {
             let bytes = read_guarded(&stored, 0, output.len() as u64 + CHECKSUM_SIZE)?;
             output.copy_from_slice(&bytes[..output.len()]);
-        }
+            output.len()
+        };
+        ensure!(
+            count == output.len(),
+            Damaged,
+            "it decodes to {count} bytes, not {}",
+            output.len()
+        );
         Ok(())
+    }
+
+    /// All of a last chunk that the disk does not fill. It may go on past the last sector, with
+    /// padding or with the odd bytes of the source.
+    fn short_chunk(&self, index: u64) -> Result<Vec<u8>> {
+        let (stored, is_compressed) = self.stored(index)?;
+        if is_compressed {
+            let mut bytes = vec![0; self.volume.chunk_size as usize];
+            let count = decode_slice(Codec::Zlib, &stored.read_vec(0, stored.len()?)?, &mut bytes)?;
+            bytes.truncate(count);
+            return Ok(bytes);
+        }
+        let longest = stored.len()?.min(self.volume.chunk_size + CHECKSUM_SIZE);
+        let exact = read_guarded(&stored, 0, self.len(index)? + CHECKSUM_SIZE);
+        let mut bytes = exact.or_else(|_| read_guarded(&stored, 0, longest))?;
+        bytes.truncate(bytes.len() - CHECKSUM_SIZE as usize);
+        Ok(bytes)
+    }
+
+    /// What the last chunk has after the end of the disk.
+    pub fn excess(&self) -> Result<Vec<u8>> {
+        let Volume { size, chunk_size, .. } = self.volume;
+        if size.is_multiple_of(chunk_size) || !self.is_complete() {
+            return Ok(Vec::new());
+        }
+        let bytes = self.short_chunk(size / chunk_size)?;
+        Ok(bytes.get((size % chunk_size) as usize..).unwrap_or_default().to_vec())
     }
 }
 

@@ -4,13 +4,14 @@
 //! a set.
 
 mod chunks;
+mod sections;
 mod segment;
 pub mod set;
 
 use std::sync::Arc;
 
 use chunks::Chunks;
-use segment::{Segment, Volume};
+use segment::{Section, Segment, Volume};
 use serde::Serialize;
 
 use crate::{
@@ -21,7 +22,7 @@ use crate::{
         check::{Check, Verdict, Verifier},
         details,
     },
-    source::{Src, hex},
+    source::{ExtentMap, Memory, Src, hex},
 };
 
 /// Reads the segments in their order.
@@ -29,12 +30,16 @@ use crate::{
 struct Reader {
     volume: Option<Volume>,
     chunks: Option<Chunks>,
+    /// The bytes of each segment, and its sections.
+    sections: Vec<(Src, Vec<Section>)>,
     /// The latest segment, which has the hashes if it is the last.
     latest: Segment,
 }
 
 struct Evidence {
     disk: Src,
+    chunks: Arc<Chunks>,
+    sections: Vec<(Src, Vec<Section>)>,
     chunk_size: u64,
     last: Segment,
     loss: Option<Error>,
@@ -85,6 +90,7 @@ impl Reader {
             let chunks = self.chunks.get_or_insert_with(|| Chunks::new(volume));
             segment.tables.drain(..).for_each(|table| chunks.add(source, table));
         }
+        self.sections.push((source.clone(), std::mem::take(&mut segment.sections)));
         self.latest = segment;
         outcome
     }
@@ -100,9 +106,16 @@ impl Reader {
         if let Some(cause) = loss.as_ref().filter(|cause| !env.salvage || !cause.is_lasting()) {
             return Err(cause.clone());
         }
-        let disk = chunks.into_disk(&env.decoding.cache, loss.clone().unwrap_or(too_few));
-        let evidence =
-            Evidence { disk: disk.clone(), chunk_size: volume.chunk_size, last: self.latest, loss };
+        let chunks = Arc::new(chunks);
+        let disk = chunks.disk(&env.decoding.cache, loss.clone().unwrap_or(too_few));
+        let evidence = Evidence {
+            disk: disk.clone(),
+            chunks,
+            sections: self.sections,
+            chunk_size: volume.chunk_size,
+            last: self.latest,
+            loss,
+        };
         Ok(Opened::bytes(disk, Arc::new(evidence)))
     }
 }
@@ -115,10 +128,19 @@ impl Evidence {
         declared: Option<Vec<u8>>,
     ) -> Check {
         let disk = self.disk.clone();
+        let chunks = self.chunks.clone();
         let bytes = disk.known_len().filter(|_| declared.is_some()).unwrap_or(0);
         Check::new("ewf-hash", name, bytes, move || match declared {
             Some(declared) => {
                 let found = algorithm.of_source(&[], &*disk).at(|| "the disk")?;
+                // The tool may have hashed the odd bytes of its source too.
+                let excess = if found == declared { Vec::new() } else { chunks.excess()? };
+                if !excess.is_empty() {
+                    let source = ExtentMap::concat("ewf", [disk, Memory::source(excess)])?;
+                    if algorithm.of_source(&[], &*source)? == declared {
+                        return Ok(Verdict::compare(name, &declared, &declared));
+                    }
+                }
                 Ok(Verdict::compare(name, &found, &declared))
             }
             None => Verdict::not_checked("none is stored"),
@@ -161,6 +183,7 @@ impl Report for Evidence {
         vec![
             self.hash_check("MD5", Algorithm::Md5, self.last.md5.map(Vec::from)),
             self.hash_check("SHA-1", Algorithm::Sha1, self.last.sha1.map(Vec::from)),
+            Check::new("ewf-sections", "", 0, move || sections::check(&self.sections)),
         ]
     }
 }

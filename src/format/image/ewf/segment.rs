@@ -90,8 +90,15 @@ pub struct Table {
     pub data_end: u64,
 }
 
+pub struct Section {
+    pub kind: Vec<u8>,
+    /// Where its contents are, after its descriptor.
+    pub body: Range<u64>,
+}
+
 #[derive(Default)]
 pub struct Segment {
+    pub sections: Vec<Section>,
     pub number: u16,
     pub volume: Option<Volume>,
     pub tables: Vec<Table>,
@@ -167,6 +174,7 @@ impl Segment {
                 _ => self.add_section(source, kind, &body).at(place)?,
             }
             offset = body.end;
+            self.sections.push(Section { kind: kind.to_vec(), body });
         }
         Ok(())
     }
