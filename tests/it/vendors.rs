@@ -4,7 +4,7 @@ use std::os::unix::fs::FileExt;
 
 use fwmount::{ErrorKind, Firmware, Options};
 
-use crate::common::{boot_images::boot_v4, build::*, vendor::*, *};
+use crate::common::{boot_images::boot_v4, build::*, payload::sha256, vendor::*, *};
 
 fn system() -> Vec<u8> {
     noise(1, 3 * 4096)
@@ -257,4 +257,36 @@ fn known_but_unread_kinds_are_refused_by_name() {
     ] {
         Scratch::with(name, contents).refused(&format!("fwmount ls {name}"), &[what]);
     }
+}
+
+#[test]
+fn verify_holds_a_sin_against_its_list_of_hashes() {
+    let data = noise(1, 3000);
+    let entry = |block: &[u8]| [be32(&[block.len() as u32]), sha256(block)].concat();
+    let list: Vec<_> = data.chunks(2000).flat_map(entry).collect();
+    let fields = be32(&[128, 0, 2, 0, list.len() as u32]);
+    let sound = [record(128, &[(0, b"\x03SIN"), (4, &fields), (24, &list)]), data].concat();
+    for (file, status) in [(sound.clone(), "passed"), (flipped(sound, 2500), "failed")] {
+        Scratch::with("a.sin", file).assert_status("a.sin", "sin-hash", status);
+    }
+}
+
+#[test]
+fn verify_holds_an_allwinner_item_against_its_sum() {
+    let item = |name: &str, offset: u64, len: u32| {
+        record(1024, &[(36, name.as_bytes()), (300, &le32(&[len])), (308, &offset.to_le_bytes())])
+    };
+    let header = record(1024, &[(0, b"IMAGEWTY\0\x03"), (56, &le32(&[1024, 2, 1024]))]);
+    let data = b"\xff\xff\xff\xff\x03\0\0\0\x01";
+    let items = [item("boot.fex", 3072, 9), item("Vboot.fex", 3081, 4)].concat();
+    let sound = [&header[..], &items, data, &le32(&[3])].concat();
+    for (file, status) in [(sound.clone(), "passed"), (flipped(sound, 3080), "failed")] {
+        Scratch::with("a.img", file).assert_status("a.img", "imagewty-sum", status);
+    }
+}
+
+#[test]
+fn an_encrypted_allwinner_image_is_named_by_its_first_block() {
+    let file = [from_hex("36d7a954f598aaaf76575e5f54a3155d"), noise(1, 8192)].concat();
+    Scratch::with("a.img", file).refused("fwmount ls a.img", &["encrypted Allwinner"]);
 }

@@ -43,6 +43,10 @@ const fn known(nature: Nature, what: &'static str, cure: &'static str) -> Foreig
     Foreign { nature, what, cure }
 }
 
+/// Allwinner's packer has one key, so the start of its header always encrypts to this.
+const ENCRYPTED_IMAGEWTY: &[u8] =
+    b"\x36\xd7\xa9\x54\xf5\x98\xaa\xaf\x76\x57\x5e\x5f\x54\xa3\x15\x5d";
+
 const LONE_GPT: Foreign =
     known(Table, "a GPT that is damaged or comes without its disk", WHOLE_DISK);
 const WEB_PAGE: Foreign = known(Page, "a web page", DOWNLOAD);
@@ -55,6 +59,7 @@ const BY_MAGIC: &[(usize, &[u8], Foreign)] = &[
     (0, b"EVF\x09\x0d\x0a", known(Package, "one of several segments of an E01 file", SEGMENTS)),
     (0, b"EVF2\x0d\x0a", known(Package, "an Ex01 evidence file", EXPORT)),
     (0, b"TWRP\0\0\0\0twstream", known(Package, "a TWRP backup made over adb", RESTORE)),
+    (0, ENCRYPTED_IMAGEWTY, known(Package, "an encrypted Allwinner image", DECRYPT)),
     (0, b"hsqs", known(Image, "a SquashFS image", "mount it with squashfuse")),
     (0, b"UBI#", known(Image, "a UBI image", UNPACK)),
     (512, b"EFI PART", LONE_GPT),
@@ -102,7 +107,7 @@ impl Foreign {
     }
 }
 
-/// Allwinner encrypts its header of 1024 bytes in blocks of 16, each on its own. So the zeros that
+/// Other packers encrypt all of Allwinner's header of 1024 bytes in blocks of 16, each on its own. So the zeros that
 /// fill most of the header become one block that repeats.
 fn has_encrypted_padding(head: &[u8]) -> bool {
     let Some(header) = head.get(..1024) else { return false };
