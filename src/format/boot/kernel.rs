@@ -6,7 +6,7 @@ use memchr::memmem;
 use serde::Serialize;
 
 use crate::{
-    codec::{Codec, Expected, Stream},
+    codec::{Codec, Expected, Stream, lzo},
     error::Result,
     format::{
         Clues, Env, Opened, Request,
@@ -50,21 +50,24 @@ pub fn is_named(name: &[u8]) -> bool {
     name == b"kernel" || name.ends_with(b"-dtb")
 }
 
-/// A real kernel shows by its head. Only a file without a known magic is searched for the banner.
-pub fn is_kernel(source: &Src, _head: &[u8], clues: &Clues, env: &Arc<Env>) -> bool {
+pub fn has_magic(head: &[u8]) -> bool {
+    SELF_EXTRACTING.iter().chain([&ARM64]).any(|(at, magic)| head.has(*at, magic))
+}
+
+/// A kernel shows by its head, whatever it is called. One without a known magic is searched for its
+/// banner, but only if it is a section of that name.
+pub fn is_kernel(source: &Src, head: &[u8], clues: &Clues, env: &Arc<Env>) -> bool {
     let look = || {
         let image = layers::unwrap(source.clone(), env, |_| false)?;
-        let has_magic =
-            SELF_EXTRACTING.iter().chain([&ARM64]).any(|(at, magic)| image.head.has(*at, magic));
-        Result::Ok(has_magic || search(&image.source)?.is_anything())
+        Result::Ok(has_magic(&image.head) || examine(source, env)?.is_anything())
     };
     // Elsewhere `kernel` is any file, and a listing must not search it.
     let is_section = clues.container.is_none_or(|format| !format.role.may_hold_sets());
-    is_named(clues.name) && is_section && look().unwrap_or(false)
+    has_magic(head) || (is_named(clues.name) && is_section && look().unwrap_or(false))
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
-    let found = examine(request)?;
+    let found = examine(request.source, request.env)?;
     let info = details(&Info {
         banner: found.banner.as_ref().map(|banner| String::from_utf8_lossy(banner).into()),
         has_config: found.packed_config.is_some(),
@@ -74,25 +77,34 @@ pub fn open(request: &Request) -> Result<Opened> {
 
 /// The files `version` and `config`, as far as the kernel has them.
 pub fn facts(request: &Request) -> Result<Vec<(String, Entry)>> {
-    Ok(examine(request)?.into_entries(request.env))
+    Ok(examine(request.source, request.env)?.into_entries(request.env))
 }
 
-fn examine(request: &Request) -> Result<Found> {
-    let image = layers::unwrap(request.source.clone(), request.env, |_| false)?;
+fn examine(source: &Src, env: &Arc<Env>) -> Result<Found> {
+    let image = layers::unwrap(source.clone(), env, |_| false)?;
+    if image.head.starts_with(lzo::MAGIC) {
+        return search(&lzo::open(&image.source, &env.decoding.cache)?);
+    }
     if !SELF_EXTRACTING.iter().any(|(at, magic)| image.head.has(*at, magic)) {
         return search(&image.source);
     }
     let stub = image.source.read_up_to(0, LONGEST_STUB)?;
-    let candidates = (0..stub.len()).filter_map(|at| Some((at, Codec::detect(&stub[at..])?)));
-    for (offset, codec) in candidates.take(MOST_CANDIDATES) {
+    let starts_stream =
+        |&at: &usize| stub[at..].starts_with(lzo::MAGIC) || Codec::detect(&stub[at..]).is_some();
+    for offset in (0..stub.len()).filter(starts_stream).take(MOST_CANDIDATES) {
         let stored = image.source.slice_from("kernel", offset as u64);
-        match codec.open(&stored, &request.env.decoding, false).and_then(|inner| search(&inner)) {
+        let inner = match Codec::detect(&stub[offset..]) {
+            Some(codec) => codec.open(&stored, &env.decoding, false),
+            None => lzo::open(&stored, &env.decoding.cache),
+        };
+        match inner.and_then(|inner| search(&inner)) {
             Ok(found) if found.is_anything() => return Ok(found),
             Err(error) if !error.is_lasting() => return Err(error),
             _ => {}
         }
     }
-    search(&image.source)
+    // What a search of the packed bytes finds would be the literals of a stream, with pieces missing.
+    Ok(Found::default())
 }
 
 /// Reads `image` until it has given both things.
@@ -127,7 +139,8 @@ fn banners(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
     memmem::find_iter(bytes, BANNER).filter_map(|start| {
         let rest = &bytes[start..bytes.len().min(start + LONGEST_BANNER)];
         let banner = &rest[..memchr::memchr2(b'\n', 0, rest)?];
-        banner.get(BANNER.len()).is_some_and(u8::is_ascii_digit).then_some(banner)
+        let is_text = !banner.iter().any(u8::is_ascii_control);
+        (is_text && banner.get(BANNER.len()).is_some_and(u8::is_ascii_digit)).then_some(banner)
     })
 }
 

@@ -18,10 +18,11 @@ const TAIL: u64 = 2 * MIB;
 /// The most padding that may lie between two trees, or after the last.
 const PADDING: u64 = 4096;
 
-/// Whether `source` is called like a kernel, and ends in a device tree.
-pub fn has_trees(source: &Src, _head: &[u8], clues: &Clues, _: &Arc<Env>) -> bool {
+/// Whether `source` is called like a kernel or starts as one does, and ends in a device tree.
+pub fn has_trees(source: &Src, head: &[u8], clues: &Clues, _: &Arc<Env>) -> bool {
     let search = || final_run(source, source.len()?.saturating_sub(TAIL));
-    kernel::is_named(clues.name) && search().is_ok_and(|trees| !trees.is_empty())
+    (kernel::is_named(clues.name) || kernel::has_magic(head))
+        && search().is_ok_and(|trees| !trees.is_empty())
 }
 
 pub fn open(request: &Request) -> Result<Opened> {

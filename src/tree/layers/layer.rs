@@ -126,7 +126,8 @@ impl Layer {
             else {
                 return Ok(None);
             };
-            if self.innermost()?.role()?.is_some_and(Role::is_container) {
+            let inner = self.innermost()?.format()?;
+            if inner.is_some_and(|inner| inner.role.is_container() && !inner.may_be_appended) {
                 return Ok(None);
             }
             let layer = Self::stored(self.source.clone(), self.location.clone());
