@@ -7,6 +7,7 @@ pub mod fec;
 mod frames;
 pub mod hash_tree;
 pub mod lz4;
+pub mod lzo;
 pub mod passes;
 pub mod patch;
 pub mod protobuf;
@@ -18,9 +19,10 @@ mod stream;
 pub mod xz;
 pub mod zstd;
 
-use std::sync::{Arc, atomic::AtomicBool};
+use std::sync::{Arc, Weak, atomic::AtomicBool};
 
 pub use decoder::{Expected, decode_prefix, decode_slice, measure};
+use parking_lot::Mutex;
 use passes::Passes;
 use saved::{IndexFolder, Notes};
 pub use stream::Stream;
@@ -174,6 +176,8 @@ pub struct Decoding {
     pub index: Option<Arc<IndexFolder>>,
     restarts: restarts::Restarts,
     has_warned_of_spill: AtomicBool,
+    /// The streams that have been read with the help of a saved index.
+    indexed_streams: Mutex<Vec<Weak<Stream>>>,
 }
 
 impl Decoding {
@@ -185,6 +189,7 @@ impl Decoding {
             passes: passes.clone(),
             index,
             has_warned_of_spill: AtomicBool::new(false),
+            indexed_streams: Mutex::default(),
         })
     }
 

@@ -379,6 +379,31 @@ mod by_url {
     }
 
     #[test]
+    fn damage_since_it_was_saved_fails_a_small_file_too() {
+        let scratch = Scratch::new();
+        for number in 0..6 {
+            scratch.write(&format!("f{number}"), noise(number, MIB));
+        }
+        scratch.sh("tar czf a.tgz f?");
+        let sound = scratch.read("a.tgz");
+        let served = Arc::new(Mutex::new(sound.clone()));
+        let sent = served.clone();
+        let server = Scripted::start(move |_, request: &str| {
+            partial_content(&sent.lock().unwrap(), wanted_range(request), "ETag: \"1\"")
+        });
+        let input = format!("{}/a.tgz", server.url);
+        scratch.sh(&format!("fwmount ls --index-dir saved {input} a.tgz.d"));
+        for number in 0..6 {
+            let at = position(&sound, &noise(number, MIB)[300_000..][..8]);
+            *served.lock().unwrap() = flipped(sound.clone(), at);
+            scratch.sh("rm -rf index; cp -a saved index");
+            let cat =
+                format!("fwmount cat --index-dir index {input} a.tgz.d/f{number} > /dev/null");
+            assert_eq!(scratch.run(&cat).status, 1, "f{number}");
+        }
+    }
+
+    #[test]
     fn another_version_on_the_server_makes_it_stale() {
         let (server, headers) = serve("ETag: \"1\"");
         let scratch = Scratch::new();

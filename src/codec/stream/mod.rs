@@ -5,11 +5,13 @@
 //! a saved restart point, or for the other codecs from the spill file.
 
 mod ahead;
+mod confirm;
 mod spill;
 
 use std::sync::{Arc, OnceLock, Weak, atomic::Ordering::Relaxed};
 
 use ahead::Ahead;
+use confirm::Unconfirmed;
 use parking_lot::{Condvar, Mutex};
 use spill::Spill;
 
@@ -44,6 +46,8 @@ pub struct Stream {
     decoding: Arc<Decoding>,
     identity: Option<Identity>,
     notes: Option<Arc<Notes>>,
+    /// A stream that no earlier run has indexed has none.
+    unconfirmed: Option<Mutex<Unconfirmed>>,
     ahead: Ahead,
     /// The spill file, which is made on first use. It is `None` if that has failed.
     spill: OnceLock<Option<Spill>>,
@@ -83,6 +87,8 @@ impl Stream {
         let (identity, notes) = decoding.notes(stored, &step).unzip();
         let notes_with_points = notes.as_deref().filter(|_| has_restart_points(codec));
         let last_point = notes_with_points.and_then(|notes| notes.point_at_or_before(u64::MAX));
+        let is_indexed =
+            last_point.is_some() || notes.as_ref().is_some_and(|notes| notes.end().is_some());
         let state = State {
             frontier: last_point.map_or(0, |point| point.offset.div_ceil(UNIT)),
             end: notes.as_ref().and_then(|notes| notes.end()).filter(|_| expected.len.is_none()),
@@ -96,6 +102,7 @@ impl Stream {
             stored: stored.clone(),
             expected,
             decoding: decoding.clone(),
+            unconfirmed: is_indexed.then(|| Mutex::new(Unconfirmed::new(state.end.is_some()))),
             ahead,
             identity,
             notes,
@@ -199,11 +206,14 @@ impl Stream {
         match decoder.fill(&self.stored, buffer) {
             Ok(_) if !decoder.has_ended() => {
                 self.decoding.restarts.checkpoint((self.id, start / UNIT + 1), decoder);
+                self.note_decoded_from(start);
                 return Ok(true);
             }
             Ok(_) => {
                 let end = (decoder.produced(), decoder.consumed());
                 self.state.lock().end = Some(end);
+                self.note_decoded_from(start);
+                self.note_decoded(confirm::END);
                 if let Some(notes) = self.notes.as_ref().filter(|_| self.expected.len.is_none()) {
                     notes.set_end(end);
                 }
@@ -365,6 +375,7 @@ impl Source for Stream {
         }
         if wanted > 0 {
             self.check_up_to(offset + wanted as u64)?;
+            self.note_served(offset + done as u64);
         }
         Ok(done)
     }
