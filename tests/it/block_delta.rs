@@ -156,12 +156,12 @@ fn a_read_applies_only_the_patch_that_it_touches() {
 }
 
 #[test]
-fn a_damaged_base_costs_only_the_commands_that_read_the_damage() {
+fn a_damaged_base_costs_the_commands_that_read_the_damage_and_the_untouched_blocks() {
     let update = Update::new(4);
     let base = flipped(flipped(update.old.clone(), 3 * 4096), 9 * 4096);
     let (numbers, cause) = update.failures(&update.open(&base, "").0);
-    assert_eq!(numbers, [3, 8]);
-    assert_has(&cause, &["odm.transfer.list: line 13", "wrong base", "example/march"]);
+    assert_eq!(numbers, [3, 8, 10]);
+    assert_has(&cause, &["odm.transfer.list: line ", "wrong base", "example/march"]);
 }
 
 #[test]
@@ -231,6 +231,27 @@ fn verify_finds_a_difference_in_blocks_that_no_command_names() {
         let findings = scratch.findings(&format!("--base {base} a.zip"), "block-ota-script");
         assert_eq!(findings.iter().map(|finding| &finding.0).collect::<Vec<_>>(), [status; 2]);
     }
+}
+
+#[test]
+fn a_whole_image_is_held_against_the_hash_in_the_script() {
+    let update = Update::new(4);
+    let scratch = Scratch::with("a.zip", update.zip(&update.script()));
+    scratch.write("old/odm.img", &update.old);
+    scratch.write("other/odm.img", flipped(update.old.clone(), 10 * 4096));
+    assert_same(&scratch.cat("--base old a.zip by-name/odm.img"), &update.new);
+    scratch.refused("fwmount extract --base other a.zip -C out", &["SHA-1"]);
+}
+
+#[test]
+fn untouched_blocks_without_a_hash_are_not_checked() {
+    let update = Update::new(4);
+    let scratch = Scratch::with("a.zip", update.zip(""));
+    scratch.write("old/odm.img", &update.old);
+    assert_has(
+        &scratch.sh("fwmount verify --base old a.zip"),
+        &["not checked  block-ota-untouched"],
+    );
 }
 
 /// Opens a list of version 2 with `commands` on `old`, and reads the image.

@@ -5,7 +5,10 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::check::{Check, Signer, Verifier};
+use super::{
+    check::{Check, Signer, Verifier},
+    files::Checksum,
+};
 use crate::{error::Result, source::Src};
 
 /// The fields of a format's own report, in their order.
@@ -42,6 +45,11 @@ pub trait Report: Send + Sync {
     /// What `verify` can check of the image that this layer gives. A member of a set gives none.
     fn image_checks(self: Arc<Self>) -> Vec<Check> {
         Vec::new()
+    }
+
+    /// What the image that this set gives must add up to, where reading it does not check that.
+    fn image_checksum(&self) -> Option<Checksum> {
+        None
     }
 
     /// What a whole image of this format must hold, besides its files.

@@ -23,7 +23,7 @@ use crate::{
     error::{Context, Result},
     format::{Env, Opened, decode_text, set::File},
     limits::{MAX_TABLE, MIB},
-    source::{Memory, Src},
+    source::{Memory, Piece, Src},
 };
 
 const LAYER: &str = "block-ota";
@@ -165,7 +165,14 @@ fn open(files: &Files, env: &Env) -> Result<Opened> {
         )),
         _ => None,
     };
+    let mut hashed = replay.written.clone();
+    for hash in range_hashes.before.iter().chain(&range_hashes.after) {
+        for &(offset, len) in hash.ranges.0.iter().filter(|(offset, _)| *offset < size) {
+            hashed.paint(offset, len.min(size - offset), Piece::Hole)?;
+        }
+    }
     let report = BlockOta {
+        unhashed_blocks: size.saturating_sub(hashed.painted()) / BLOCK,
         info: Info {
             version: list.version,
             commands: summary.commands,

@@ -8,7 +8,7 @@ use super::{
     updater_script::RangeHash,
 };
 use crate::{
-    error::Result,
+    error::{Context, Result},
     limits::CHECKSUMS,
     source::{Lazy, Slicing, Src},
 };
@@ -35,8 +35,8 @@ pub fn vouched_for_by_script(old: &Src, hash: &RangeHash, update: &Arc<Update>) 
     Ok(Lazy::sized(LAYER, len, move || check_by_script(&old, &hash, &update).map(|()| old.clone())))
 }
 
-/// `old` for the blocks that no command names, and so no hash covers. They are refused if most of a
-/// few `witnesses` find other blocks than they expect: then the base is not damaged, but another one.
+/// `old` for the blocks that no command names, and so no hash covers. They are refused if any of a
+/// few `witnesses` finds other blocks than it expects, since a build that is much alike is still wrong.
 pub fn vouched_for_by_transfers(old: &Src, witnesses: &[Arc<Step>]) -> Result<Src> {
     let mut witnesses = witnesses.to_vec();
     witnesses.sort_by_key(|step| step.source.known_len());
@@ -44,16 +44,9 @@ pub fn vouched_for_by_transfers(old: &Src, witnesses: &[Arc<Step>]) -> Result<Sr
     let len = old.len()?;
     let old = old.slice(LAYER, 0, len);
     Ok(Lazy::sized(LAYER, len, move || {
-        let mut failures = Vec::new();
         for step in &witnesses {
-            match step.check_streamed() {
-                Err(error) if error.is_lasting() => failures.push(error),
-                outcome => outcome?,
-            }
+            step.check_streamed().at(|| "the blocks that the list leaves as they are")?;
         }
-        match 2 * failures.len() > witnesses.len() {
-            true => Err(failures[0].at("the blocks that the list leaves as they are")),
-            false => Ok(old.clone()),
-        }
+        Ok(old.clone())
     }))
 }

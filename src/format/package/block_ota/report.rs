@@ -4,13 +4,18 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::{old, transfer::Update, updater_script::RangeHashes};
+use super::{
+    old,
+    transfer::Update,
+    updater_script::{RangeHash, RangeHashes},
+};
 use crate::{
     error::Result,
     format::{
         Details, Report,
         check::{Check, Verdict, Verifier},
         details,
+        files::{Checksum, HashedRanges},
     },
     source::Src,
 };
@@ -37,6 +42,8 @@ pub struct BlockOta {
     pub has_transfers: bool,
     pub has_hashes: bool,
     pub range_hashes: RangeHashes,
+    /// How many blocks are neither written by the list nor covered by a hash of the script.
+    pub unhashed_blocks: u64,
 }
 
 impl BlockOta {
@@ -59,6 +66,14 @@ impl Report for BlockOta {
         self.warning.iter().cloned().collect()
     }
 
+    fn image_checksum(&self) -> Option<Checksum> {
+        let RangeHash { ranges, sha1 } = self.range_hashes.after.as_ref()?;
+        Some(Checksum::Sha1OfRanges(Box::new(HashedRanges {
+            ranges: ranges.0.clone(),
+            sha1: sha1.clone(),
+        })))
+    }
+
     fn checks(self: Arc<Self>, verifier: &Verifier) -> Vec<Check> {
         let size = self.info.image_size;
         let mut checks = Vec::new();
@@ -76,13 +91,24 @@ impl Report for BlockOta {
                 Ok(Verdict::Passed("it has the SHA-1 that the updater-script demands".into()))
             }));
         }
+        if self.old.is_some() && self.unhashed_blocks > 0 {
+            let reason = format!(
+                "no hash covers {} blocks that are left as the base has them",
+                self.unhashed_blocks
+            );
+            checks.push(Check::done("block-ota-untouched", "", Verdict::NotChecked(reason)));
+        }
         if let Some(hash) = self.range_hashes.after.clone() {
             let verifier = verifier.clone();
-            checks.push(Check::new("block-ota-script", "result", hash.ranges.len(), move || {
-                verifier.once(&self.image, &hash.sha1, || {
-                    Ok(Verdict::compare("SHA-1", &hash.of(&self.image)?, &hash.sha1))
+            let image = self.image.clone();
+            checks.push(
+                Check::new("block-ota-script", "result", hash.ranges.len(), move || {
+                    verifier.once(&self.image, &hash.sha1, || {
+                        Ok(Verdict::compare("SHA-1", &hash.of(&self.image)?, &hash.sha1))
+                    })
                 })
-            }));
+                .covering([image]),
+            );
         }
         checks
     }
