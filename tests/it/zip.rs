@@ -222,3 +222,19 @@ fn a_7z_or_rar_that_holds_a_stored_zip_is_refused_by_its_own_name() {
     scratch.write("outer.exe", [b"MZ", &noise(1, 20_000)[..], &rar].concat());
     scratch.refused("fwmount ls outer.exe", &["not recognised"]);
 }
+
+#[test]
+fn the_older_unix_fields_give_the_time() {
+    for field in [0x5855, 0x000d] {
+        let script = format!(
+            "import struct, zipfile
+member = zipfile.ZipInfo('a', (2001, 1, 1, 0, 0, 0))
+member.extra = struct.pack('<HHIIHH', {field}, 12, 5, 1600000001, 0, 0)
+with zipfile.ZipFile('a.zip', 'w') as archive:
+    archive.writestr(member, 'text')"
+        );
+        let scratch = Scratch::with("make.py", script);
+        scratch.sh("python3 make.py; fwmount extract a.zip a -C out");
+        assert_eq!(scratch.sh("stat -c %Y out/a"), "1600000001\n");
+    }
+}

@@ -15,7 +15,9 @@ use crate::{
 
 const ZIP64: u16 = 0x0001;
 const NTFS: u16 = 0x000a;
+const PKWARE_UNIX: u16 = 0x000d;
 const EXTENDED_TIMESTAMP: u16 = 0x5455;
+const OLD_UNIX: u16 = 0x5855;
 const UNICODE_PATH: u16 = 0x7075;
 
 /// The start of an extra field, and of an attribute within the NTFS field.
@@ -82,7 +84,13 @@ pub fn unicode_name<'a>(extra: &'a [u8], stored_name: &[u8]) -> Option<&'a [u8]>
 
 /// The time of the last change, if a field gives it in UTC.
 pub fn modified(extra: &[u8]) -> Option<SystemTime> {
-    unix_time(extra).or_else(|| ntfs_time(extra))
+    unix_time(extra).or_else(|| ntfs_time(extra)).or_else(|| old_unix_time(extra))
+}
+
+/// Both older fields start with the time of the last access and that of the last change.
+fn old_unix_time(extra: &[u8]) -> Option<SystemTime> {
+    let body = field(extra, OLD_UNIX).or_else(|| field(extra, PKWARE_UNIX))?;
+    Some(time(body.le32(size_of::<u32>()).ok()?.into(), 0))
 }
 
 fn unix_time(extra: &[u8]) -> Option<SystemTime> {
