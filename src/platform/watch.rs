@@ -12,6 +12,9 @@ use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
 /// A user's watches are shared with their editor and their desktop, and may be as few as 8192.
 const MOST_WATCHES: usize = 4096;
+const TMPFS: u32 = 0x0102_1994;
+const RAMFS: u32 = 0x8584_58f6;
+const OVERLAYFS: u32 = 0x794c_7630;
 /// The file systems that only this kernel writes to, by their magic: ext4, XFS, Btrfs, F2FS, tmpfs,
 /// ramfs, overlayfs, ZFS, bcachefs, FAT, exFAT and NTFS3.
 const LOCAL: [u32; 12] = [
@@ -19,9 +22,9 @@ const LOCAL: [u32; 12] = [
     0x5846_5342,
     0x9123_683e,
     0xf2f5_2010,
-    0x0102_1994,
-    0x8584_58f6,
-    0x794c_7630,
+    TMPFS,
+    RAMFS,
+    OVERLAYFS,
     0x2fc1_2fc1,
     0xca45_1a4e,
     0x4d44,
@@ -45,16 +48,26 @@ pub struct Heard {
     /// Occasions for a write that is not reported: the file was open for writing, which allows a
     /// mapping, or events were lost.
     pub chances: u64,
+    /// These are counted only where [`Watch::may_miss_mapped_writes`].
+    pub opens: u64,
 }
 
-pub struct Watch(i32);
+pub struct Watch {
+    descriptor: i32,
+    /// Whether a write through a mapping may leave all times as they are, as it does in memory.
+    pub may_miss_mapped_writes: bool,
+    /// Whether the file can be written by a path that is not watched, as beneath an overlay.
+    pub has_other_paths: bool,
+}
 
 impl Watch {
     /// `None` where writes could go unheard, as on a network file system, or no watch is to be had.
     pub fn new(file: &File) -> Option<Self> {
-        if !LOCAL.contains(&(rustix::fs::fstatfs(file).ok()?.f_type as u32)) {
+        let file_system = rustix::fs::fstatfs(file).ok()?.f_type as u32;
+        if !LOCAL.contains(&file_system) {
             return None;
         }
+        let may_miss_mapped_writes = [TMPFS, RAMFS, OVERLAYFS].contains(&file_system);
         let mut guard = WATCHER.lock();
         let watcher = match &mut *guard {
             Some(watcher) => watcher,
@@ -67,17 +80,18 @@ impl Watch {
             return None;
         }
         let path = format!("/proc/self/fd/{}", file.as_raw_fd());
-        let events = WatchFlags::MODIFY | WatchFlags::CLOSE_WRITE;
+        let mut events = WatchFlags::MODIFY | WatchFlags::CLOSE_WRITE;
+        events.set(WatchFlags::OPEN, may_miss_mapped_writes);
         let descriptor = inotify::add_watch(&watcher.inotify, path, events).ok()?;
         watcher.files.entry(descriptor).or_default().0 += 1;
-        Some(Self(descriptor))
+        Some(Self { descriptor, may_miss_mapped_writes, has_other_paths: file_system == OVERLAYFS })
     }
 
     pub fn heard(&self) -> Heard {
         let mut guard = WATCHER.lock();
         let watcher = guard.as_mut().expect("a watch comes from the watcher");
         watcher.take_events();
-        watcher.files[&self.0].1
+        watcher.files[&self.descriptor].1
     }
 }
 
@@ -88,6 +102,7 @@ impl Watcher {
         while let Ok(event) = events.next() {
             match self.files.get_mut(&event.wd()) {
                 Some((_, heard)) if event.events().contains(ReadFlags::MODIFY) => heard.writes += 1,
+                Some((_, heard)) if event.events().contains(ReadFlags::OPEN) => heard.opens += 1,
                 Some((_, heard)) => heard.chances += 1,
                 None if event.events().contains(ReadFlags::QUEUE_OVERFLOW) => {
                     self.files.values_mut().for_each(|(_, heard)| heard.chances += 1);
@@ -102,11 +117,11 @@ impl Drop for Watch {
     fn drop(&mut self) {
         let mut guard = WATCHER.lock();
         let Some(watcher) = guard.as_mut() else { return };
-        let Some((users, _)) = watcher.files.get_mut(&self.0) else { return };
+        let Some((users, _)) = watcher.files.get_mut(&self.descriptor) else { return };
         *users -= 1;
         if *users == 0 {
-            watcher.files.remove(&self.0);
-            let _ = inotify::remove_watch(&watcher.inotify, self.0);
+            watcher.files.remove(&self.descriptor);
+            let _ = inotify::remove_watch(&watcher.inotify, self.descriptor);
         }
     }
 }

@@ -161,20 +161,27 @@ impl InputFile {
         if (old.len, old.modified, old.heard.writes) != (new.len, new.modified, new.heard.writes) {
             return Err("has changed since it was opened");
         }
-        if old.changed == new.changed {
+        // A rename, link or chmod moves the change time, but so does putting the time of a write back.
+        let has_moved = old.changed != new.changed;
+        if has_moved && self.watch.as_ref().is_none_or(|watch| watch.has_other_paths) {
+            return Err("has changed since it was opened, perhaps only its name or attributes: \
+                        writes cannot be watched for there");
+        }
+        let Some(watch) = &self.watch else { return Ok(new) };
+        let may_have_been_mapped = watch.may_miss_mapped_writes && old.heard != new.heard;
+        if !has_moved && !may_have_been_mapped {
             return Ok(new);
         }
-        // A rename, link or chmod moves the change time, but so does putting the time of a write
-        // back. A writer that closes the file while this is asked is heard afterwards.
-        match &self.watch {
-            None => Err("has changed since it was opened, perhaps only its name or attributes: \
-                         writes cannot be watched for there"),
-            Some(watch) if watch::is_open_for_writing(file) || watch.heard() != old.heard => {
-                Err("has changed since it was opened, perhaps only its attributes: a program has \
-                     had it open for writing")
-            }
-            Some(_) => Ok(new),
+        // A writer that closes the file while this is asked is heard afterwards.
+        let is_open = watch::is_open_for_writing(file);
+        let heard = watch.heard();
+        if is_open || (heard.writes, heard.chances) != (old.heard.writes, old.heard.chances) {
+            return Err(
+                "has changed since it was opened, perhaps only its attributes: a program has \
+                        had it open for writing",
+            );
         }
+        Ok(new)
     }
 
     fn read_from(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<()> {

@@ -101,3 +101,28 @@ fn inputs_that_hold_no_descriptor_are_found_again() {
     assert_eq!(scratch.sh("cat m/deep/298 m/deep/299"), "298299");
     scratch.assert_eio("m/deep/297");
 }
+
+#[test]
+fn a_write_through_a_mapping_on_tmpfs_gives_eio() {
+    let scratch = Scratch::with("a.img", sparse(&[Chunk::Raw(contents())]));
+    scratch.write("rewrite.py", REWRITE_MAPPED);
+    let script = "mkdir in; mount -t tmpfs none in; trap 'fwmount unmount m; umount in' EXIT
+                  cp a.img in; fwmount in/a.img m
+                  python3 rewrite.py true
+                  cat m/a.img.raw > /dev/null";
+    scratch.refused(script, &["Input/output error"]);
+}
+
+#[test]
+fn a_write_beneath_an_overlay_gives_eio() {
+    let scratch = Scratch::with("a.img", sparse(&[Chunk::Raw(contents())]));
+    let script = format!(
+        "mkdir in empty joined; mount -t tmpfs none in; cp a.img in; {PUT_TIME_BACK}
+         mount -t overlay none -o lowerdir=in:empty joined
+         trap 'fwmount unmount m; umount joined in' EXIT
+         fwmount joined/a.img m; sleep 0.02
+         {REWRITE}; {PUT_TIME_BACK}
+         cat m/a.img.raw > /dev/null"
+    );
+    scratch.refused(&script, &["Input/output error"]);
+}
