@@ -145,6 +145,11 @@ impl Folder {
         };
         let (fd, is_new) = match open() {
             Ok(fd) => (fd, false),
+            // An earlier extraction may have left it without its owner's right to read.
+            Err(Errno::ACCESS) if self.policy.force => {
+                files::give_owner_all_rights(&self.fd, name)?;
+                (open()?, false)
+            }
             Err(error @ (Errno::NOENT | Errno::NOTDIR | Errno::LOOP)) => {
                 if error != Errno::NOENT {
                     self.check_replaceable(name)?;
