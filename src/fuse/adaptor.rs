@@ -8,9 +8,10 @@ use std::{
 };
 
 use fuser::{
-    Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
-    KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyDirectoryPlus,
-    ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyXattr, Request,
+    AccessFlags, Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation,
+    INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyXattr,
+    Request,
 };
 
 use parking_lot::Mutex;
@@ -235,6 +236,19 @@ impl Filesystem for Adaptor {
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         match self.answer(ino, Node::metadata) {
             Ok(metadata) => reply.attr(&FOREVER, &attributes(ino, &metadata)),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    /// Everybody may read everything, but only a file with an execute bit is a program.
+    fn access(&self, _: &Request, ino: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
+        let is_allowed = |node: &Node| {
+            let asks_to_run = mask.contains(AccessFlags::X_OK) && node.kind() != Kind::Directory;
+            Ok(!asks_to_run || node.metadata()?.permissions & 0o111 != 0)
+        };
+        match self.answer(ino, is_allowed) {
+            Ok(true) => reply.ok(),
+            Ok(false) => reply.error(Errno::EACCES),
             Err(errno) => reply.error(errno),
         }
     }

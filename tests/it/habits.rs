@@ -120,3 +120,20 @@ fn another_users_mount_is_said_to_be_that() {
     let as_other = "setpriv --reuid 65534 --regid 65534 --clear-groups ./program unmount m";
     scratch.refused(as_other, &["another user has mounted it"]);
 }
+
+#[test]
+fn only_a_file_with_an_execute_bit_is_executable() {
+    let scratch = Scratch::new();
+    scratch.sh("echo > text; echo > program; chmod 755 program; tar cf a.tar text program");
+    assert_eq!(scratch.while_mounted("a.tar", "find m -type f -executable"), "m/program\n");
+}
+
+#[test]
+fn force_replaces_a_folder_that_its_owner_cannot_read() {
+    let scratch = Scratch::with("tree/closed/file", "text");
+    scratch.sh("chmod 311 tree/closed; mke2fs -q -t ext4 -d tree a.img 2M
+                cp $(command -v fwmount) program; chmod 777 .");
+    let extract = "setpriv --reuid 65534 --regid 65534 --clear-groups ./program extract a.img by-name/a -C out";
+    scratch.sh(&format!("{extract}; {extract} --force"));
+    assert_eq!(scratch.text("out/a/closed/file"), "text");
+}
