@@ -161,7 +161,10 @@ fn servers_that_cannot_be_trusted_are_refused() {
         (|_, _| response("500 Broken", "", b""), "gave up after 6 tries"),
         (|_, _| response("302 Found", "Location: again\r\n", b""), "redirects more than"),
         (|_, request| range_that_starts_late(request), "sends bytes 1 to"),
-        (|_, request| range_with(request, "Content-Encoding: gzip"), "compresses"),
+        (
+            |_, request| range_with(request, "Content-Encoding: gzip\r\nVary: Accept-Encoding"),
+            "compresses",
+        ),
         (
             |number, request| range_with(request, &format!("Last-Modified: {number}")),
             "changed on the server",
@@ -457,4 +460,26 @@ fn the_daemon_finds_a_relative_ssl_cert_file() {
     });
     scratch.sh(&format!("SSL_CERT_FILE=cert.pem fwmount {}/a.zip m", server.url));
     assert_same(&scratch.read("m/a"), &noise(1, MIB));
+}
+
+#[test]
+fn a_content_encoding_that_is_only_a_label_moves_no_offset() {
+    for label in ["", "UTF-8", "aws-chunked", "gzip"] {
+        let server = Scripted::start(move |_, request| {
+            range_with(request, &format!("Content-Encoding: {label}"))
+        });
+        assert_same(&Scratch::new().cat(&format!("{}/a.zip a", server.url)), &noise(1, MIB));
+    }
+}
+
+#[test]
+fn an_informational_response_may_come_first() {
+    for status in ["100 Continue", "103 Early Hints"] {
+        let server = Scripted::start(move |_, request| {
+            [format!("HTTP/1.1 {status}\r\n\r\n").into_bytes(), range(request)].concat()
+        });
+        for _ in 0..5 {
+            assert_same(&Scratch::new().cat(&format!("{}/a.zip a", server.url)), &noise(1, MIB));
+        }
+    }
 }

@@ -22,6 +22,7 @@ use crate::{
 };
 
 const MOST_REDIRECTS: usize = 10;
+const INPUT_BUFFER: usize = 128 << 10;
 
 /// Why a request gave no usable answer.
 pub enum Failure {
@@ -171,6 +172,9 @@ impl Client {
             .user_agent(concat!("fwmount/", env!("CARGO_PKG_VERSION")))
             .http_status_as_error(false)
             .max_redirects(0)
+            // After a 100 or a 103, ureq holds all that is in its buffer against this limit.
+            .input_buffer_size(INPUT_BUFFER)
+            .max_response_header_size(INPUT_BUFFER)
             .max_idle_connections(32)
             .max_idle_connections_per_host(16)
             .timeout_resolve(timeout)

@@ -53,14 +53,27 @@ fn refuse<T>(cause: &str) -> Result<T, Failure> {
     Err(Failure::Final(cause.into()))
 }
 
+/// An object store sends whatever Content-Encoding came with the upload. That is only a label on the
+/// stored bytes if it names no compression, or if the body is exactly the range and was not negotiated.
+fn is_compressed_on_the_way(response: &Response<Body>) -> bool {
+    const COMPRESSIONS: [&str; 5] = ["gzip", "deflate", "compress", "br", "zstd"];
+    let codings = header(response, "content-encoding").unwrap_or_default().to_ascii_lowercase();
+    if !codings.split(',').any(|name| COMPRESSIONS.contains(&name.trim().trim_start_matches("x-")))
+    {
+        return false;
+    }
+    let varies_with = header(response, "vary").unwrap_or_default().to_ascii_lowercase();
+    let range_len = content_range(response).map(|(range, _)| range.end - range.start);
+    let is_exact = range_len.is_some() && range_len == response.body().content_length();
+    !is_exact || varies_with.contains("accept-encoding")
+}
+
 /// Fails for a response that holds none of the file.
 pub fn check_status(response: &Response<Body>) -> Result<(), Failure> {
     let status = response.status();
     let answer = format!("the server answers {status}");
-    let is_encoded = header(response, "content-encoding")
-        .is_some_and(|name| !name.eq_ignore_ascii_case("identity"));
     match status.as_u16() {
-        200 | 206 if is_encoded => {
+        200 | 206 if is_compressed_on_the_way(response) => {
             refuse("the server compresses its answer, so the offsets are not those of the file")
         }
         200 | 206 => Ok(()),
