@@ -33,8 +33,29 @@ pub fn run(artefact: Artefact) -> Result<Outcome> {
         Some(shell) => clap_complete::generate(shell, &mut command, "fwmount", &mut text),
         None => man_page(command, &mut text)?,
     }
+    if matches!(artefact, Artefact::Zsh) {
+        text = with_commands_first(&String::from_utf8_lossy(&text)).into();
+    }
     output::print(text)?;
     Ok(Outcome::Done)
+}
+
+/// clap's script for zsh takes the first word for the inputs of a mount, and looks for a command only
+/// in the second. Here the first word is a command or a file, and after a file the mount goes on.
+/// Options are also offered after the operands, which two colons would prevent.
+fn with_commands_first(script: &str) -> String {
+    let options = script.lines().skip_while(|line| !line.contains("_arguments \""));
+    let options: Vec<_> = options.take_while(|line| !line.starts_with("':paths")).collect();
+    let mount =
+        format!("(*)\n{}\n'*:path:_files' && ret=0\n;;\n        esac\n", options.join("\n"));
+    let lines = script.split_inclusive('\n').filter(|line| !line.starts_with("':paths"));
+    let first_word = "': :{_alternative commands:command:_fwmount_commands files:input:_files}'";
+    lines
+        .collect::<String>()
+        .replace("$line[2]", "$line[1]")
+        .replace("\":: :_fwmount_commands\"", first_word)
+        .replace("\n'*::", "\n'*:")
+        .replacen("        esac\n", &mount, 1)
 }
 
 /// One page for all commands, where clap_mangen alone would make one each.
