@@ -14,13 +14,17 @@ use crate::{
 /// The manifest, in the newer form and in the older.
 pub const MANIFESTS: [&str; 2] = ["apex_manifest.pb", "apex_manifest.json"];
 
-/// The path of the files within the `.d` folder of the module called `name`, if that is one.
-pub fn files_within(name: &[u8]) -> Option<&'static str> {
-    match name {
-        _ if name.ends_with(b".apex") => Some("apex_payload.img.d"),
-        _ if name.ends_with(b".capex") => Some("original_apex.d/apex_payload.img.d"),
-        _ => None,
-    }
+/// The path of the files within the `.d` folder of a module, and within that of a compressed one.
+pub const FILES: &str = "apex_payload.img.d";
+pub const COMPRESSED_FILES: &str = "original_apex.d/apex_payload.img.d";
+/// The member that makes a module a compressed one, whatever its suffix.
+pub const ORIGINAL: &str = "original_apex";
+/// The folder in /apex that leads to the libraries that modules share, and where they keep those.
+pub const SHARED_LIBRARIES: &str = "sharedlibs";
+pub const LIBRARY_FOLDERS: [&str; 2] = ["lib", "lib64"];
+
+pub fn is_module(name: &[u8]) -> bool {
+    name.ends_with(b".apex") || name.ends_with(b".capex")
 }
 
 #[derive(Default, Deserialize)]
@@ -28,11 +32,14 @@ pub struct Manifest {
     pub name: String,
     #[serde(default)]
     pub version: u64,
+    #[serde(default, rename = "provideSharedApexLibs")]
+    pub shares_libraries: bool,
 }
 
 /// The fields of the protobuf form.
 const NAME: u64 = 1;
 const VERSION: u64 = 2;
+const PROVIDE_SHARED_APEX_LIBS: u64 = 11;
 
 impl Manifest {
     pub fn parse(file_name: &str, bytes: &[u8]) -> Result<Self> {
@@ -51,6 +58,7 @@ impl Manifest {
             match field? {
                 (NAME, Bytes(name)) => manifest.name = String::from_utf8_lossy(name).into(),
                 (VERSION, Number(version)) => manifest.version = version,
+                (PROVIDE_SHARED_APEX_LIBS, Number(flag)) => manifest.shares_libraries = flag != 0,
                 _ => {}
             }
         }

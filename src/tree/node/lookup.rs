@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Backing, Node};
 use crate::{
-    error::{Error, Result},
+    error::Result,
     format::{
         files::{DirEntry, Kind, Listing},
         names::numbered,
@@ -40,8 +40,8 @@ impl From<Backing> for Graft {
 pub trait Grafts: Send + Sync {
     fn lookup(&self, folder: &Node, name: &[u8]) -> Result<Option<Graft>>;
 
-    /// Their names, and why there may be more.
-    fn names(&self, folder: &Node) -> Result<(Vec<Vec<u8>>, Option<Error>)>;
+    /// Their names and kinds in any order, and why there may be more.
+    fn names(&self, folder: &Node) -> Result<Listing>;
 }
 
 /// How the root comes by an [`AddedFolder`].
@@ -90,10 +90,8 @@ impl Node {
         }
         let own = self.folder()?.listing;
         let Some(grafts) = &self.0.grafts else { return Ok(own) };
-        let (names, damage) = grafts.names(self)?;
-        let graft = |name: Vec<u8>| DirEntry { name: name.into(), inode: 0, kind: Kind::Directory };
-        let mut entries: Vec<_> =
-            names.into_iter().map(graft).chain(own.entries.iter().cloned()).collect();
+        let Listing { mut entries, damage } = grafts.names(self)?;
+        entries.extend_from_slice(&own.entries);
         entries.sort_by(|a, b| a.name.cmp(&b.name));
         entries.dedup_by(|a, b| a.name == b.name);
         Ok(Arc::new(Listing { entries, damage: own.damage.clone().or(damage) }))

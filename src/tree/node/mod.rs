@@ -55,6 +55,16 @@ pub enum Backing {
     },
 }
 
+impl Backing {
+    pub(super) fn top_of(container: &Arc<Container>) -> Self {
+        Self::Stored {
+            container: container.clone(),
+            inode: container.files.root(),
+            kind: Kind::Directory,
+        }
+    }
+}
+
 impl Node {
     pub(super) fn root(backing: Backing, addition: Option<&'static RootAddition>) -> Self {
         let name = Box::default();

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use super::made_up;
 use crate::{
     error::{Context, Error, Result},
     format::{
@@ -9,9 +10,9 @@ use crate::{
             apex::{self, Manifest},
             mounts,
         },
-        files::Kind,
+        files::{Kind, Listing},
     },
-    limits::MIB,
+    limits::{self, MIB},
     source::Memo,
     tree::{
         layers::Container,
@@ -19,9 +20,13 @@ use crate::{
     },
 };
 
+/// A phone shares a handful of libraries.
+const MOST_SHARED: u64 = 10_000;
+
 #[derive(Default)]
 pub struct Modules {
     found: Memo<Found>,
+    shared_libraries: Memo<Arc<Container>>,
 }
 
 #[derive(Default)]
@@ -33,6 +38,7 @@ struct Found {
 
 struct Module {
     version: u64,
+    shares_libraries: bool,
     /// The path of its files from the root. A node would keep the root, and so this, alive for ever.
     path: Vec<u8>,
     opened: Memo<(Arc<Container>, u64)>,
@@ -51,6 +57,33 @@ pub fn has_any(root: &Node) -> bool {
 }
 
 impl Found {
+    fn providers(&self) -> impl Iterator<Item = &Vec<u8>> {
+        self.modules.iter().filter(|(_, module)| module.shares_libraries).map(|(name, _)| name)
+    }
+
+    /// What apexd puts into /apex/sharedlibs: a link for each `lib64/LIBRARY/HASH` of a provider.
+    fn shared_libraries(&self, apex: &Node) -> Result<Arc<Container>> {
+        let mut links = BTreeMap::new();
+        for provider in self.providers() {
+            for folder in apex::LIBRARY_FOLDERS {
+                let folder = folder.as_bytes();
+                for library in subfolders(apex, &[provider, folder])? {
+                    for hash in subfolders(apex, &[provider, folder, &library])? {
+                        let path = [folder, &library, &hash].join(&b'/');
+                        let target = [b"", mounts::APEX.as_bytes(), provider, &path].join(&b'/');
+                        links.entry(path).or_insert(target);
+                        limits::check(
+                            "the number of shared libraries",
+                            links.len() as u64,
+                            MOST_SHARED,
+                        )?;
+                    }
+                }
+            }
+        }
+        made_up::folder_of_links(apex, links)
+    }
+
     fn add_folder(&mut self, folder: &Node) -> Result<()> {
         let listing = folder.stored_entries()?;
         for entry in &listing.entries {
@@ -72,9 +105,9 @@ impl Found {
 
     /// Of two modules with one name, the phone takes the higher version.
     fn add(&mut self, folder: &Node, name: &[u8], kind: Kind) -> Result<()> {
-        let (holder, inside) = match (kind, apex::files_within(name)) {
-            (Kind::Directory, _) => (name.to_vec(), ""),
-            (Kind::File, Some(inside)) => ([name, b".d"].concat(), inside),
+        let holder = match kind {
+            Kind::Directory => name.to_vec(),
+            Kind::File if apex::is_module(name) => [name, b".d"].concat(),
             _ => return Ok(()),
         };
         let holder = folder.lookup(&holder)?.ok_or_else(|| error!(Damaged, "it is no archive"))?;
@@ -82,8 +115,20 @@ impl Found {
             ensure!(kind == Kind::Directory, Damaged, "it has no manifest");
             return Ok(());
         };
+        let inside = if kind == Kind::Directory {
+            ""
+        } else if holder.lookup(apex::ORIGINAL.as_bytes())?.is_some() {
+            apex::COMPRESSED_FILES
+        } else {
+            apex::FILES
+        };
         let path = [&holder.path(), &b"/"[..], inside.as_bytes()].concat();
-        let module = Module { version: manifest.version, path, opened: Memo::default() };
+        let module = Module {
+            version: manifest.version,
+            shares_libraries: manifest.shares_libraries,
+            path,
+            opened: Memo::default(),
+        };
         if self
             .modules
             .get(manifest.name.as_bytes())
@@ -93,6 +138,17 @@ impl Found {
         }
         Ok(())
     }
+}
+
+fn subfolders(top: &Node, names: &[&[u8]]) -> Result<Vec<Box<[u8]>>> {
+    let found = top.resolve_quietly(&names.join(&b'/'))?;
+    let Some(folder) = found.filter(|node| node.kind() == Kind::Directory) else {
+        return Ok(Vec::new());
+    };
+    let listing = folder.stored_entries()?;
+    listing.damage.clone().map_or(Ok(()), Err)?;
+    let entries = listing.entries.iter().filter(|entry| entry.kind == Kind::Directory);
+    Ok(entries.map(|entry| entry.name.clone()).collect())
 }
 
 fn read_manifest(holder: &Node) -> Result<Option<Manifest>> {
@@ -123,6 +179,10 @@ impl Grafts for Modules {
     fn lookup(&self, apex: &Node, name: &[u8]) -> Result<Option<Graft>> {
         let found = self.found(apex)?;
         let Some(module) = found.modules.get(name) else {
+            if name == apex::SHARED_LIBRARIES.as_bytes() && found.providers().next().is_some() {
+                let links = self.shared_libraries.get(|| found.shared_libraries(apex))?;
+                return Ok(Some(Backing::top_of(links).into()));
+            }
             return found.failure.clone().map_or(Ok(None), Err);
         };
         let open = || {
@@ -137,8 +197,13 @@ impl Grafts for Modules {
         Ok(Some(Backing::Stored { container, inode, kind: Kind::Directory }.into()))
     }
 
-    fn names(&self, apex: &Node) -> Result<(Vec<Vec<u8>>, Option<Error>)> {
+    fn names(&self, apex: &Node) -> Result<Listing> {
         let found = self.found(apex)?;
-        Ok((found.modules.keys().cloned().collect(), found.failure.clone()))
+        let shared = found.providers().next().map(|_| apex::SHARED_LIBRARIES.as_bytes());
+        let names = found.modules.keys().map(Vec::as_slice).chain(shared);
+        Ok(Listing {
+            entries: names.map(made_up::mount_point).collect(),
+            damage: found.failure.clone(),
+        })
     }
 }
