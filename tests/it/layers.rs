@@ -231,6 +231,9 @@ fn what_only_linux_has_is_named_only_in_the_platform_layer() {
     let names = ["proc", "openlog", "pidfd", "inotify", "mallopt", "openat2", "noreplace"];
     assert!(!lines_with_any_word("platform", &names).is_empty());
     for layer in ["source", "codec", "format", "tree", "jobs", "api", "fuse", "cli"] {
-        assert_eq!(lines_with_any_word(layer, &names), [""; 0], "in {layer}");
+        let mut lines = lines_with_any_word(layer, &names);
+        // A phone's root has a folder of that name, whatever machine looks at it.
+        lines.retain(|line| !line.contains("\"proc\""));
+        assert_eq!(lines, [""; 0], "in {layer}");
     }
 }

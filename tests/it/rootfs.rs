@@ -58,7 +58,7 @@ fn the_mount_rsync_and_extract_agree() {
 fn an_older_system_lies_under_the_ramdisk() {
     let scratch = with_phone();
     scratch.sh("rm old/system.img; mkfs.erofs --quiet old/system.img t/system/system");
-    assert_eq!(scratch.ls("--rootfs old"), "apex init my_product product system vendor");
+    assert_eq!(scratch.ls("--rootfs old"), "apex etc init my_product product system vendor");
     assert_eq!(scratch.cat("--rootfs old system/bin/tool"), b"tool\n");
 }
 
@@ -85,4 +85,49 @@ fn the_links_of_an_extracted_folder_stay_in_the_target() {
     let scratch = with_phone();
     scratch.sh("fwmount extract --rootfs old system/bin vendor -C out");
     assert_eq!(scratch.sh("readlink out/bin/tool; cat out/bin/tool"), "../vendor/bin/tool\ntool\n");
+}
+
+#[test]
+fn a_compressed_apex_is_told_by_its_contents() {
+    let scratch = with_phone();
+    scratch.sh("cd t/system/system/apex; mv packed.capex packed_compressed.apex");
+    pack(&scratch, "t", "old");
+    assert_eq!(scratch.cat("--rootfs old apex/com.example.packed/bin/run"), b"packed\n");
+}
+
+#[test]
+fn shared_libraries_are_linked_as_apexd_does_it() {
+    let scratch = with_phone();
+    let provider = "t/system/system/apex/provider";
+    scratch.write(&format!("{provider}/lib64/libc++.so/c0ffee/libc++.so"), "library");
+    scratch.write(&format!("{provider}/apex_manifest.pb"), b"\x0a\x04libs\x58\x01");
+    scratch.sh("ln -s /apex/sharedlibs/lib64/libc++.so/c0ffee/libc++.so t/vendor/libc++.so");
+    pack(&scratch, "t", "old");
+    assert_eq!(
+        scratch.while_mounted("--rootfs old", "ls m/apex/sharedlibs; cat m/vendor/libc++.so"),
+        "lib64\nlibrary"
+    );
+}
+
+#[test]
+fn an_older_root_has_the_links_that_init_makes() {
+    let scratch = with_phone();
+    let script =
+        "on init\n  symlink /system/bin /sbin2\non property:a=1\n  symlink /system /never\n";
+    scratch.write("t/ramdisk/init.rc", script);
+    scratch.sh("mv t/system whole; mv whole/system t/system; cp -a t/vendor t/system/vendor");
+    pack(&scratch, "t", "old");
+    scratch.sh("rm old/vendor.img");
+    let found = scratch
+        .while_mounted("--rootfs old", "find m -maxdepth 1 -type l -printf '%f %l\\n' | sort");
+    assert_eq!(found, "etc system/etc\nsbin2 system/bin\nvendor system/vendor\n");
+}
+
+#[test]
+fn firmware_stays_out_under_any_of_its_names() {
+    let scratch = with_phone();
+    let before = scratch.ls("--rootfs old");
+    scratch
+        .sh("for name in NON-HLOS BTFM dspso adspso efs; do cp old/vendor.img old/$name.img; done");
+    assert_eq!(scratch.ls("--rootfs old"), before);
 }

@@ -1,5 +1,7 @@
 //! Where a phone mounts its partitions.
 
+use crate::format::names::is_safe;
+
 pub const SYSTEM: &str = "system";
 pub const APEX: &str = "apex";
 
@@ -7,12 +9,43 @@ pub const APEX: &str = "apex";
 /// are also the ones that may have APEXes, the later overriding the earlier.
 pub const STANDARD: [&str; 5] = [SYSTEM, "system_ext", "product", "vendor", "odm"];
 
-/// A phone without such a partition has a link of its name, to a folder in /system.
-pub const MAY_LIE_IN_SYSTEM: [&str; 3] = ["system_ext", "product", "vendor"];
+/// An older phone has a link of this name to a folder in /system, unless it has such a partition.
+pub const LINKED_INTO_SYSTEM: [&str; 4] = ["etc", "system_ext", "product", "vendor"];
 
 /// Partitions with a file system that a phone mounts elsewhere, or not at all.
-const ELSEWHERE: [&str; 8] =
-    ["system_other", "userdata", "modem", "bluetooth", "dsp", "persist", "logfs", "apnhlos"];
+const ELSEWHERE: &[&str] = &[
+    "system_other",
+    "userdata",
+    "persist",
+    "logfs",
+    "efs",
+    "efs_backup",
+    "sec_efs",
+    "nvdata",
+    "nvcfg",
+    "protect1",
+    "protect2",
+    "prodnv",
+    "prodpersist",
+    "tzapp",
+    "qmcs",
+    "vm-bootsys",
+    "oplusreserve2",
+    "opporeserve2",
+];
+/// The same for firmware, by the start of the partition's name or of the name of its file.
+const FIRMWARE: &[&str] =
+    &["modem", "non-hlos", "non_hlos", "nonhlos", "apnhlos", "bluetooth", "btfm", "dsp", "adspso"];
+
+/// Vendors' own partitions, by the start of their names. A folder may be one without a `build.prop`.
+const VENDORS_OWN: [&str; 8] =
+    ["my_", "tr_", "mi_ext", "oem", "cust", "prism", "optics", "preload"];
+
+/// A folder that has one of these beside `system/` is a phone's root.
+pub const SIGNS_OF_A_ROOT: [&str; 6] = [INIT, "init.rc", "init.environ.rc", APEX, "bin", "etc"];
+/// The folders of a root that only a running phone fills.
+pub const FILLED_AT_RUN_TIME: [&str; 10] =
+    [APEX, "data", "cache", "metadata", "dev", "proc", "sys", "mnt", "storage", "linkerconfig"];
 
 /// The root of a phone that does not have system as its root, from `by-name/`.
 pub const RAMDISK: &str = "boot/ramdisk.d";
@@ -27,7 +60,38 @@ pub fn must_have_files(partition: &[u8]) -> bool {
 
 /// Whether a file system in `partition` appears under that name. So do vendors' own.
 pub fn is_mounted_by_name(partition: &[u8]) -> bool {
-    !ELSEWHERE.iter().any(|name| name.as_bytes() == partition) && !partition.contains(&b'~')
+    let name = String::from_utf8_lossy(partition).to_lowercase();
+    let is_firmware = FIRMWARE.iter().any(|start| name.starts_with(start));
+    !is_firmware && !ELSEWHERE.contains(&&*name) && !name.contains('~')
+}
+
+/// Whether a folder of this name beside `system/` is a partition.
+pub fn is_folder_of_partition(name: &[u8]) -> bool {
+    must_have_files(name) || VENDORS_OWN.iter().any(|start| name.starts_with(start.as_bytes()))
+}
+
+pub fn is_init_script(name: &[u8]) -> bool {
+    name.starts_with(b"init.") && name.ends_with(b".rc")
+}
+
+/// The name and the target of each link that an init script makes at the root as the phone starts.
+pub fn links_at_root(script: &[u8]) -> Vec<(Vec<u8>, Vec<u8>)> {
+    let mut links = Vec::new();
+    let mut is_at_start = false;
+    for line in String::from_utf8_lossy(script).lines() {
+        match line.split_whitespace().take_while(|word| !word.starts_with('#')).collect::<Vec<_>>()
+            [..]
+        {
+            ["on", trigger] => is_at_start = !trigger.contains(':') && trigger != "charger",
+            ["on" | "service", ..] => is_at_start = false,
+            ["symlink", target, path] if is_at_start && !line.contains(['$', '\0']) => {
+                let name = path.strip_prefix('/').filter(|name| is_safe(name.as_bytes()));
+                links.extend(name.map(|name| (name.into(), target.into())));
+            }
+            _ => {}
+        }
+    }
+    links
 }
 
 /// Whether a folder of this name in a package holds a phone's own files.

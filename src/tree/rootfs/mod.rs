@@ -1,6 +1,8 @@
 //! The tree as the phone sees it: the partitions at their mount points, and the APEXes open.
 
 mod apex;
+mod made_up;
+mod older_root;
 mod one_build;
 
 use std::{collections::BTreeSet, sync::Arc};
@@ -9,44 +11,58 @@ use apex::Modules;
 pub use one_build::refuse_two_builds;
 
 use super::{
+    file_trees::FileTrees,
     inventory::{Item, Search, split_slot},
     layers::Container,
     node::{Backing, Graft, Grafts, Node},
 };
 use crate::{
-    error::{Context, Error, Result},
+    error::{Context, Result},
     format::{
         Role,
         android::mounts::{self, APEX, SYSTEM},
-        archive::{Archive, Body, Entry},
-        files::{Kind, Stat},
+        files::{DirEntry, Kind, Listing},
         layers,
-        registry::MOUNT_POINTS,
     },
-    source::{Memo, Memory, holes::all_zeros},
+    source::{Memo, holes::all_zeros},
 };
 
 /// The root of the view of the partitions below `top`.
 pub fn open(top: &Node) -> Result<Node> {
-    let search = Search::new(top);
-    let system = match file_system(&search, SYSTEM.as_bytes())? {
+    let supply = Supply::new(top);
+    let system = match supply.files_of(SYSTEM.as_bytes())? {
         Some(system) => Some(system),
-        None => unnamed_system(&search)?,
+        None => supply.unnamed_system()?,
     };
-    let (root, system) = match system {
-        Some(system) if is_root(&system)? => (system, None),
-        system => (older_root(top, &search, system.as_deref())?, system),
-    };
-    let partitions = Partitions { search, root: root.clone(), system, apex: Memo::default() };
-    Ok(Node::rootfs(Graft { backing: top_of(&root), grafts: Some(Arc::new(partitions)) }))
+    assemble(top, supply, system)
 }
 
-fn top_of(container: &Arc<Container>) -> Backing {
-    Backing::Stored {
-        container: container.clone(),
-        inode: container.files.root(),
-        kind: Kind::Directory,
-    }
+/// The same view, as if there were no system partition.
+pub fn open_without_system(top: &Node) -> Result<Node> {
+    assemble(top, Supply::new(top), None)
+}
+
+fn assemble(top: &Node, supply: Supply, system: Option<Arc<Container>>) -> Result<Node> {
+    let mut links = made_up::Links::new();
+    let (root, system) = match system {
+        Some(system) if is_root(&system)? => (system, None),
+        Some(system) => {
+            let root = older_root::ramdisk(&supply.search)
+                .map_or_else(|| made_up::empty_folder(top), Ok)?;
+            links = older_root::links(&root, &system)?;
+            (root, Some(system))
+        }
+        None => (made_up::empty_folder(top)?, None),
+    };
+    let backing = Backing::top_of(&root);
+    let links = made_up::folder_of_links(top, links)?;
+    let partitions = Partitions { supply, root, system, links, apex: Memo::default() };
+    Ok(Node::rootfs(Graft { backing, grafts: Some(Arc::new(partitions)) }))
+}
+
+/// Whether the system partition whose top folder this is has the phone's root.
+pub fn is_root_folder(system: &Node) -> Result<bool> {
+    is_root(&system.folder()?.container)
 }
 
 /// The kind of the entry `name` at the top of `container`.
@@ -60,11 +76,54 @@ fn is_root(system: &Container) -> Result<bool> {
         && kind_at_top(system, mounts::BUILD_PROP)?.is_none())
 }
 
-/// The files of the partition `name`, if it has a file system.
-fn file_system(search: &Search, name: &[u8]) -> Result<Option<Arc<Container>>> {
-    let Some(file) = search.find(name)? else { return Ok(None) };
-    let open = || has_files(&file, name)?.then(|| container_of(&file)).transpose();
-    open().at(|| format!("partition {}", String::from_utf8_lossy(name)))
+/// Finds the files of partitions, in images or else as they lie in a package.
+struct Supply {
+    search: Search,
+    trees: Memo<FileTrees>,
+}
+
+impl Supply {
+    fn new(top: &Node) -> Self {
+        Self { search: Search::new(top), trees: Memo::default() }
+    }
+
+    /// This takes the whole search, which finding an image does not.
+    fn trees(&self) -> Result<&FileTrees> {
+        self.trees.get(|| FileTrees::of(&*self.search.all()?))
+    }
+
+    /// The files of the partition `name`, if it has any.
+    fn files_of(&self, name: &[u8]) -> Result<Option<Arc<Container>>> {
+        let image = self.search.find(name);
+        if !matches!(&image, Ok(Some(file)) if !file.place.is_below_folder_of_phone()) {
+            let trees = self.trees()?;
+            if let Some(tree) = trees.partitions.get(name) {
+                return Ok(Some(tree.top.folder()?.container));
+            }
+            let is_none = match &image {
+                Ok(file) => file.as_ref().is_none_or(|file| trees.holds(file)),
+                Err(error) => {
+                    error.is_lasting() && !trees.partitions.is_empty() && trees.failure.is_none()
+                }
+            };
+            if is_none {
+                return Ok(None);
+            }
+        }
+        let Some(file) = image? else { return Ok(None) };
+        let open = || has_files(&file, name)?.then(|| container_of(&file)).transpose();
+        open().at(|| format!("partition {}", String::from_utf8_lossy(name)))
+    }
+
+    /// A lone system image may have any name, as generic ones do.
+    fn unnamed_system(&self) -> Result<Option<Arc<Container>>> {
+        let [only] = &self.search.all()?.partitions[..] else { return Ok(None) };
+        if mounts::must_have_files(&only.name) {
+            return Ok(None);
+        }
+        let Some(files) = self.files_of(&only.name)? else { return Ok(None) };
+        is_root(&files)?.then(|| files.again()).transpose()
+    }
 }
 
 fn container_of(file: &Item) -> Result<Arc<Container>> {
@@ -88,48 +147,14 @@ fn has_files(file: &Item, name: &[u8]) -> Result<bool> {
     }
 }
 
-/// A lone system image may have any name, as generic ones do.
-fn unnamed_system(search: &Search) -> Result<Option<Arc<Container>>> {
-    let [only] = &search.all()?.partitions[..] else { return Ok(None) };
-    if mounts::must_have_files(&only.name) {
-        return Ok(None);
-    }
-    let Some(files) = file_system(search, &only.name)? else { return Ok(None) };
-    is_root(&files)?.then(|| files.again()).transpose()
-}
-
-/// The ramdisk, or where there is none, the links that it would have had.
-fn older_root(top: &Node, search: &Search, system: Option<&Container>) -> Result<Arc<Container>> {
-    let Some(system) = system else { return made_up_folder(top, Vec::new()) };
-    let (partition, path) = mounts::RAMDISK.split_once('/').unwrap_or_default();
-    let ramdisk = || {
-        let (_, sections) = search.find(partition.as_bytes()).ok()??.contents().ok()??;
-        let container = sections.resolve_quietly(path.as_bytes()).ok()??.folder().ok()?.container;
-        kind_at_top(&container, mounts::INIT).ok()?.map(|_| container)
-    };
-    if let Some(ramdisk) = ramdisk() {
-        return Ok(ramdisk);
-    }
-    let mut links = Vec::new();
-    for name in mounts::MAY_LIE_IN_SYSTEM {
-        if kind_at_top(system, name)? == Some(Kind::Directory) {
-            let target = Body::Source(Memory::source(format!("/{SYSTEM}/{name}")));
-            links.push((name.into(), Entry::new(Stat::plain(Kind::Symlink, 0), target)));
-        }
-    }
-    made_up_folder(top, links)
-}
-
-fn made_up_folder(near: &Node, entries: Vec<(String, Entry)>) -> Result<Arc<Container>> {
-    Container::new(Archive::of(entries)?, Some(&MOUNT_POINTS), near.location().clone())
-}
-
 /// What is mounted in the root.
 struct Partitions {
-    search: Search,
+    supply: Supply,
     root: Arc<Container>,
     /// The system partition, unless that is the root.
     system: Option<Arc<Container>>,
+    /// The links that init makes in the root.
+    links: Arc<Container>,
     apex: Memo<Option<(Backing, Arc<Modules>)>>,
 }
 
@@ -151,7 +176,7 @@ impl Partitions {
                         inode: own.inode,
                         kind: own.kind,
                     },
-                    None if apex::has_any(root) => top_of(&made_up_folder(root, Vec::new())?),
+                    None if apex::has_any(root) => Backing::top_of(&made_up::empty_folder(root)?),
                     None => return Ok(None),
                 };
             Ok(Some((backing, Arc::default())))
@@ -170,27 +195,40 @@ impl Grafts for Partitions {
         let files = match name == SYSTEM.as_bytes() {
             true => self.system.clone(),
             false if !Self::may_be_mounted(name) => None,
-            false => match file_system(&self.search, name) {
+            false => match self.supply.files_of(name) {
                 // Damage that may hide some partition must not cost the root its own files.
                 Err(error)
                     if error.is_lasting()
                         && !mounts::must_have_files(name)
-                        && self.search.find(name).is_err() =>
+                        && self.supply.search.find(name).is_err() =>
                 {
                     None
                 }
                 found => found?,
             },
         };
-        Ok(files.map(|files| top_of(&files).into()))
+        if let Some(files) = files {
+            return Ok(Some(Backing::top_of(&files).into()));
+        }
+        let links = self.links.listing(self.links.files.root())?;
+        let link = |&DirEntry { inode, kind, .. }| Backing::Stored {
+            container: self.links.clone(),
+            inode,
+            kind,
+        };
+        Ok(links.find(name).map(|entry| link(entry).into()))
     }
 
-    fn names(&self, root: &Node) -> Result<(Vec<Vec<u8>>, Option<Error>)> {
-        let inventory = self.search.all()?;
+    fn names(&self, root: &Node) -> Result<Listing> {
+        let inventory = self.supply.search.all()?;
+        let trees = self.supply.trees()?;
         let mut names = BTreeSet::new();
+        names.extend(
+            trees.partitions.keys().map(Vec::as_slice).filter(|name| Self::may_be_mounted(name)),
+        );
         names.extend(self.system.iter().map(|_| SYSTEM.as_bytes()));
         names.extend(self.apex(root)?.map(|_| APEX.as_bytes()));
-        for partition in &inventory.partitions {
+        for partition in inventory.partitions.iter().filter(|it| !trees.holds(&it.item)) {
             let is_root = || {
                 container_of(&partition.item)
                     .is_ok_and(|own| Arc::ptr_eq(&own.files, &self.root.files))
@@ -202,6 +240,9 @@ impl Grafts for Partitions {
                 }
             }
         }
-        Ok((names.into_iter().map(<[u8]>::to_vec).collect(), inventory.failure.clone()))
+        let links = self.links.listing(self.links.files.root())?;
+        let mut entries: Vec<_> = names.iter().copied().map(made_up::mount_point).collect();
+        entries.extend(links.entries.iter().filter(|link| !names.contains(&*link.name)).cloned());
+        Ok(Listing { entries, damage: trees.failure.clone() })
     }
 }
