@@ -27,6 +27,7 @@ pub use plumbing::{
     role::Role,
     set,
     spelling::Spelling,
+    subtree,
 };
 use plumbing::{
     bundle,

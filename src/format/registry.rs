@@ -50,6 +50,9 @@ pub static JOINED: Format = Format::set("sparse-set", sparse::set::joined, no_co
 /// A folder of the phone's own view that no partition has.
 pub static MOUNT_POINTS: Format = Format::generated("mount-points", Role::Files);
 
+/// The files of a partition that is not stored as an image.
+pub static FILE_TREE: Format = Format::generated("file-tree", Role::Files);
+
 pub static SPLITTER: Splitter = Splitter {
     format: Format::generated("sparse-pieces", Role::Files),
     folder_suffix: b".sparse",

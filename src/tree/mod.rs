@@ -7,10 +7,12 @@
 //! 3. [`derived`] gives the names `X`, `X.raw` and `X.d` to what those layers hold.
 //! 4. [`node`] joins stored and derived names into one tree.
 //! 5. [`inventory`] accounts for the files in that tree, and adds `by-name/` to it.
-//! 6. [`rootfs`] grafts the partitions together as the phone does.
-//! 7. [`open`] puts all of these together.
+//! 6. [`file_trees`] finds the partitions that are stored as files.
+//! 7. [`rootfs`] grafts the partitions together as the phone does.
+//! 8. [`open`] puts all of these together.
 
 mod derived;
+mod file_trees;
 mod inputs;
 mod inventory;
 mod layers;
@@ -19,8 +21,10 @@ mod open;
 mod options;
 mod rootfs;
 
+pub use file_trees::{FileTrees, Storage};
 pub use inventory::{Account, FileRole, IMAGE_SUFFIX, Inventory, Item, split_slot};
 pub use layers::{Folder, ImageOrigin, Inner, Layer};
 pub use node::{Metadata, Node};
 pub use open::{Tree, Validation, check_recognised};
 pub use options::{Options, Slot};
+pub use rootfs::is_root_folder;

@@ -17,6 +17,7 @@ pub mod request;
 pub mod role;
 pub mod set;
 pub mod spelling;
+pub mod subtree;
 pub mod text;
 pub mod unix;
 pub mod xml;

@@ -21,11 +21,13 @@ use crate::{
     error::{Context, Result},
     format::{
         Env,
-        archive::{Archive, Builder, Clash, Entry},
-        files::Times,
+        android::file_trees,
+        archive::{Archive, Body, Builder, Clash, Entry},
+        files::{Kind, Stat, Times},
+        partition_names::Reading,
     },
     platform::files::Anchor,
-    source::url,
+    source::{Memory, url},
 };
 
 /// A file that the user named.
@@ -162,7 +164,7 @@ impl Inputs {
         if url::as_url(path).is_none() && path.is_dir() {
             ensure!(!options.join, InvalidInput, "--join takes files in order, not a folder");
             let before = self.added.len();
-            self.add_folder(path, &Arc::new(Anchor::new(path)?), Path::new(""))?;
+            self.add_folder(path, &Arc::new(Anchor::new(path)?), Path::new(""), false)?;
             ensure!(self.added.len() > before, Unrecognised, "the folder is empty");
             return Ok(None);
         }
@@ -174,7 +176,21 @@ impl Inputs {
     }
 
     /// The whole folder is listed now: later, a mount point inside it would lead back here.
-    fn add_folder(&mut self, folder: &Path, top: &Arc<Anchor>, inside: &Path) -> Result<()> {
+    fn add_folder(
+        &mut self,
+        folder: &Path,
+        top: &Arc<Anchor>,
+        inside: &Path,
+        is_in_dump: bool,
+    ) -> Result<()> {
+        let is_dump =
+            is_in_dump || file_trees::SIGNS.iter().any(|sign| folder.join(sign).is_file());
+        if is_dump && inside != Path::new("") {
+            self.builder.add(
+                inside.as_os_str().as_bytes(),
+                as_in_dump(Kind::Directory, folder, Body::None)?,
+            )?;
+        }
         let mut entries = fs::read_dir(folder)?.collect::<std::io::Result<Vec<_>>>()?;
         entries.sort_by_key(fs::DirEntry::file_name);
         let device = fs::metadata(folder)?.dev();
@@ -182,12 +198,18 @@ impl Inputs {
             let path = entry.path();
             let name = inside.join(entry.file_name());
             let added = match fs::metadata(&path) {
-                Ok(stat) if stat.is_file() => Input::local(&path, &stat, Some((top, &name)))
-                    .and_then(|input| self.add(name.as_os_str().as_bytes(), input))
-                    .map(drop),
+                // The links of a phone mean the phone's files, never those of this machine.
+                _ if is_dump && path.is_symlink() && (is_in_dump || !is_link_to_image(&path)) => {
+                    self.add_link(&path, &name)
+                }
+                Ok(stat) if stat.is_file() => {
+                    let input = Input::local(&path, &stat, Some((top, &name)));
+                    input
+                        .and_then(|input| self.add_file(&name, input, is_dump.then(|| stat.mode())))
+                }
                 // Links to folders and other mounts may lead anywhere, so they are not entered.
                 Ok(stat) if stat.is_dir() && stat.dev() == device && !path.is_symlink() => {
-                    self.add_folder(&path, top, &name)
+                    self.add_folder(&path, top, &name, is_dump)
                 }
                 Ok(_) => Ok(()),
                 Err(error) => Err(error.into()),
@@ -200,6 +222,20 @@ impl Inputs {
             }
         }
         Ok(())
+    }
+
+    fn add_file(&mut self, name: &Path, input: Input, mode: Option<u32>) -> Result<()> {
+        if let Some((inode, mode)) = self.add(name.as_os_str().as_bytes(), input)?.zip(mode) {
+            let entry = self.builder.entry(inode as u32);
+            entry.stat = entry.stat.readable_with(mode as u16);
+        }
+        Ok(())
+    }
+
+    fn add_link(&mut self, path: &Path, name: &Path) -> Result<()> {
+        let target = Memory::source(fs::read_link(path)?.as_os_str().as_bytes());
+        let link = as_in_dump(Kind::Symlink, path, Body::Source(target))?;
+        self.builder.add(name.as_os_str().as_bytes(), link).map(drop)
     }
 
     /// Adds `input` at `path` in the container. Returns its inode, unless it has been added before.
@@ -219,4 +255,15 @@ impl Inputs {
         }
         Ok(Some(self.builder.add(path, entry)?.into()))
     }
+}
+
+/// The entry for the folder or link at `path`, with the mode that it has on this machine.
+fn as_in_dump(kind: Kind, path: &Path, body: Body) -> Result<Entry> {
+    let mode = fs::symlink_metadata(path)?.mode();
+    Ok(Entry::new(Stat::plain(kind, 0).readable_with(mode as u16), body))
+}
+
+/// People link images in beside a dump.
+fn is_link_to_image(path: &Path) -> bool {
+    Reading::of(path.file_name().unwrap_or_default().as_bytes()).hint.is_certain()
 }

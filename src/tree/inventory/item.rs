@@ -6,6 +6,8 @@ use crate::{
     error::{Error, Result, Tolerance},
     format::{
         Role,
+        android::mounts,
+        files::Kind,
         partition_names::{Hint, Reading, without_compression},
         set::Rename,
     },
@@ -119,6 +121,11 @@ impl Place {
         }
     }
 
+    /// Whether it lies in a folder such as `system/`, and so may be one of a phone's own files.
+    pub fn is_below_folder_of_phone(&self) -> bool {
+        self.tree_path().rsplit(|&byte| byte == b'/').skip(1).any(mounts::is_folder_of_phone)
+    }
+
     /// That path, for messages.
     pub fn label(&self) -> String {
         String::from_utf8_lossy(&self.tree_path()).into()
@@ -148,6 +155,11 @@ impl Item {
             appearance: Memo::default(),
             opened: OnceLock::new(),
         }
+    }
+
+    pub fn is_link(&self) -> bool {
+        matches!(self.standing, Standing::Inert)
+            && self.as_stored().is_ok_and(|node| node.kind() == Kind::Symlink)
     }
 
     pub fn is_set(&self) -> bool {

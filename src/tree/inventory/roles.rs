@@ -76,11 +76,6 @@ struct Uses {
 }
 
 impl Inventory {
-    /// Why each unread file is that, with its path.
-    pub fn troubles(&self) -> Result<Vec<Error>> {
-        Ok(self.accounts()?.iter().filter_map(Account::trouble).collect())
-    }
-
     /// One account for each item, in the order of the search.
     pub fn accounts(&self) -> Result<Vec<Account>> {
         let mut uses: HashMap<_, Uses> = HashMap::new();

@@ -47,6 +47,15 @@ impl Inventory {
         Ok(Self { items, partitions, failure, by_name, aliases: Memo::default() })
     }
 
+    pub fn items(&self) -> &[Arc<Item>] {
+        &self.items
+    }
+
+    /// The same as `failure`, for only those items that `counts`.
+    pub fn failure_among(&self, counts: impl Fn(&Arc<Item>) -> bool) -> Option<Error> {
+        self.items.iter().filter(|item| counts(item)).find_map(|item| hiding_damage(item))
+    }
+
     /// The partition that answers to `name`. Where some may be missing, none is an error.
     pub(super) fn find(&self, name: &[u8]) -> Result<Option<Arc<Item>>> {
         if let Some(item) = self.by_name.get(name) {

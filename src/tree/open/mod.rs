@@ -30,7 +30,7 @@ use crate::{
     format::{
         Env,
         android::mounts::SYSTEM,
-        files::{DirEntry, FileSystem, Kind, Times},
+        files::{DirEntry, FileSystem, Times},
         registry,
     },
     source::{Src, url},
@@ -117,6 +117,11 @@ impl Tree {
             true => Ok(self.view.clone()),
             false => rootfs::open(&self.inputs),
         }
+    }
+
+    /// The same for a phone whose system partition cannot be read.
+    pub fn rootfs_without_system(&self) -> Result<Node> {
+        rootfs::open_without_system(&self.inputs)
     }
 
     /// Fails if the partitions are of two builds, and so make no one phone.
@@ -245,9 +250,7 @@ impl Opener {
             times,
         );
         let container = Container::new(files, None, location)?;
-        let top =
-            Backing::Stored { inode: container.files.root(), container, kind: Kind::Directory };
-        let inputs = Node::root(top, Some(&BY_NAME));
+        let inputs = Node::root(Backing::top_of(&container), Some(&BY_NAME));
         let folder = inputs.folder()?;
 
         let mut tree = Tree {
