@@ -78,6 +78,9 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
         true => output::print_json(&diff)?,
         false => output::print(diff.changes.iter().map(line).collect::<String>())?,
     }
+    if !diff.left_out.is_empty() {
+        log::warn!("not compared, since a build is stored as files: {}", diff.left_out.join(", "));
+    }
     for trouble in &diff.errors {
         log::error!("{}: {}", trouble.path.display(), trouble.error);
     }

@@ -202,16 +202,6 @@ fn bootloaders_beside_the_partitions_are_compared() {
 }
 
 #[test]
-fn folders_of_extracted_files_are_left_to_diff() {
-    let scratch = with_edit(
-        "echo 1 > vendor/bin/tool; echo 1 | tee vendor/touch.img > ../t/vendor/touch.img",
-    );
-    let ran = scratch.run("fwmount diff t u");
-    assert_eq!(ran.status, 2);
-    assert_has(&ran.err, &["diff -r"]);
-}
-
-#[test]
 fn a_partition_that_an_update_leaves_alone_is_not_removed() {
     let scratch = with_phone();
     let vendor = scratch.read("old/vendor.img");

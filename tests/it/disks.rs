@@ -155,7 +155,7 @@ fn a_damaged_chunk_of_evidence_gives_an_error_and_fails_verify() {
 #[test]
 fn an_mbr_counts_before_what_an_earlier_use_has_left() {
     for earlier_use in ["sgdisk -n 1:3M:+32K -c 1:stale disk", "mke2fs -q -t ext2 disk"] {
-        let scratch = Scratch::with("table", with_mbr().read("disk")[..512].to_vec());
+        let scratch = Scratch::with("table", &with_mbr().read("disk")[..512]);
         scratch
             .sh(&format!("truncate -s 6M disk; {earlier_use}; dd if=table of=disk conv=notrunc"));
         assert_same(&scratch.cat("disk by-name/p1.img"), &scratch.read("disk")[MIB..][..51_200]);

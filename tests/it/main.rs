@@ -20,6 +20,7 @@ mod dt_table;
 mod fastboot;
 mod fat;
 mod file_systems;
+mod file_trees;
 mod first_match;
 mod flash_lists;
 mod forensics;

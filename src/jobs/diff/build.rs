@@ -7,9 +7,9 @@ use std::{
 
 use crate::{
     error::{Context, Result},
-    format::android::stated,
+    format::{Role, android::stated},
     limits::MIB,
-    tree::{Account, FileRole, Inventory, Item, Tree, split_slot},
+    tree::{Account, FileRole, FileTrees, Inventory, Item, Tree, split_slot},
 };
 
 pub type ByName = BTreeMap<Vec<u8>, Arc<Item>>;
@@ -20,20 +20,37 @@ pub struct Build<'a> {
     pub accounts: Vec<Account>,
     /// One name for each partition. Those that are cut up further are left out.
     pub partitions: ByName,
+    pub file_trees: FileTrees,
     /// The files that are compared as partitions, although they are not listed as any.
     pub stand_ins: Vec<Arc<Item>>,
 }
 
 impl<'a> Build<'a> {
     pub fn of(tree: &'a Tree) -> Result<Self> {
-        refuse_dump(tree)?;
         let inventory = tree.inputs.inventory().at(|| &tree.label)?;
         let accounts = inventory.accounts().at(|| &tree.label)?;
+        let file_trees = FileTrees::of(&inventory).at(|| &tree.label)?;
         let mut partitions = ByName::new();
         for partition in inventory.partitions.iter().filter(|it| !it.item.is_split_further()) {
             partitions.insert(partition.usual_name().to_vec(), partition.item.clone());
         }
-        Ok(Self { tree, inventory, accounts, partitions, stand_ins: Vec::new() })
+        Ok(Self { tree, inventory, accounts, partitions, file_trees, stand_ins: Vec::new() })
+    }
+
+    /// Lets a dump's `modem/` stand for the file system of that name in `other`, and leaves what lies
+    /// in such folders to their comparison.
+    pub fn settle_file_trees(&mut self, other: &Self) -> Result<()> {
+        for (name, item) in &other.partitions {
+            let is_free = self.file_trees.folder.is_some()
+                && !self.partitions.contains_key(name)
+                && !self.file_trees.partitions.contains_key(name);
+            if is_free && matches!(item.contents(), Ok(Some((Role::FileSystem, _)))) {
+                self.file_trees.adopt(name, &self.inventory)?;
+            }
+        }
+        self.partitions.retain(|_, item| !self.file_trees.holds(item));
+        self.accounts.retain(|account| !self.file_trees.holds(&account.item));
+        Ok(())
     }
 
     /// The input, if it is one file.
@@ -55,6 +72,9 @@ impl<'a> Build<'a> {
     pub fn add_stand_ins(&mut self, other: &Self) -> Result<()> {
         for (name, item) in self.inventory.lookalikes()? {
             let Some(namesake) = other.partitions.get(name) else { continue };
+            if self.file_trees.holds(item) {
+                continue;
+            }
             // Two lists that send a file to different partitions differ.
             let are_both_listed = item.is_named_by_list() && namesake.is_named_by_list();
             if !are_both_listed && !self.partitions.contains_key(name) {
@@ -114,16 +134,4 @@ impl<'a> Build<'a> {
 fn is_partial_update(package: &Item) -> Result<bool> {
     let innermost = package.outermost_layer()?.innermost()?;
     Ok(innermost.open()?.is_some_and(|opened| opened.report.is_partial_update()))
-}
-
-/// Refuses a folder of extracted files. As an input it has lost its links, modes and owners.
-fn refuse_dump(tree: &Tree) -> Result<()> {
-    let has = |path: &&str| matches!(tree.root.resolve_quietly(path.as_bytes()), Ok(Some(_)));
-    ensure!(
-        tree.lone_input.is_some() || !stated::SIGNS_OF_A_DUMP.iter().any(has),
-        InvalidInput,
-        "{}: it is a folder of files, not of images; compare such folders with diff -r",
-        tree.label
-    );
-    Ok(())
 }

@@ -38,7 +38,7 @@ type Entered = [Mutex<HashSet<u64>>; 2];
 pub struct Comparison<'a> {
     pub diff: Mutex<Diff>,
     progress: &'a dyn Progress,
-    /// Names in the top folder that are not compared.
+    /// The paths that are not compared.
     pub left_out: HashSet<Vec<u8>>,
 }
 
@@ -221,8 +221,8 @@ impl<'a> Comparison<'a> {
                 self.diff.lock().fail(&pair.path, damage.clone());
             }
         }
-        if pair.path.is_empty() {
-            names.retain(|name| !self.left_out.contains(*name));
+        if !self.left_out.is_empty() {
+            names.retain(|name| !self.left_out.contains(&join(&pair.path, name)));
         }
         let child = |name| {
             let child = self.noting_trouble(&join(&pair.path, name), || pair.child(name))?;

@@ -20,19 +20,35 @@ use crate::{
 
 type ByPath<'a> = BTreeMap<Vec<u8>, &'a Account>;
 
-/// Compares the files that are no partitions, as far as they are at or below `wanted`. An update
-/// removes none. Returns whether there were any.
+/// Which of the two builds' files are compared.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scope {
+    All,
+    /// Those of the new build, since an update removes none.
+    Update,
+    /// Those that both have.
+    Shared,
+}
+
+/// Compares the files that are no partitions, as far as they are at or below `wanted`.
+/// Returns whether there were any.
 pub fn compare_files(
     comparison: &Comparison,
     old: &Build,
     new: &Build,
-    is_update: bool,
+    scope: Scope,
     wanted: &[u8],
 ) -> Result<bool> {
     let [old_files, new_files] = by_path([old, new])?;
-    let mut paths: BTreeSet<_> = new_files.keys().collect();
-    if !is_update {
-        paths.extend(old_files.keys());
+    let mut paths: BTreeSet<_> = old_files.keys().chain(new_files.keys()).collect();
+    let count = paths.len();
+    paths.retain(|path| match scope {
+        Scope::All => true,
+        Scope::Update => new_files.contains_key(*path),
+        Scope::Shared => new_files.contains_key(*path) && old_files.contains_key(*path),
+    });
+    if scope == Scope::Shared && paths.len() < count {
+        comparison.diff.lock().leave_out("other files that only one build has");
     }
     paths.retain(|path| {
         let rest = path.strip_prefix(wanted);

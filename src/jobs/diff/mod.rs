@@ -3,6 +3,8 @@
 mod aspects;
 mod build;
 mod entries;
+mod file_trees;
+mod left_out;
 mod leftovers;
 mod loose;
 mod partitions;
@@ -12,6 +14,8 @@ use std::{collections::BTreeSet, os::unix::ffi::OsStrExt, path::PathBuf};
 
 use build::{Build, ByName};
 use entries::{Comparison, Pair, entry_at};
+use left_out::Copied;
+use loose::Scope;
 use partitions::PartitionPair;
 pub use report::{Change, ChangeKind, Diff, Difference, Trouble};
 
@@ -20,7 +24,7 @@ use crate::{
     error::{Context, Result},
     format::{Role, android::mounts},
     source::sameness::Guards,
-    tree::{Account, FileRole, IMAGE_SUFFIX, Item, Node, Tree},
+    tree::{Account, FileRole, IMAGE_SUFFIX, Item, Node, Storage, Tree},
 };
 
 /// What a comparison looks at.
@@ -55,6 +59,13 @@ pub fn diff(
     let mut comparison = Comparison::new(progress);
     let mut old = Build::of(old)?;
     let mut new = Build::of(new)?;
+    let are_plain_archives = are_plain_archives(&old, &new);
+    let has_file_trees =
+        !are_plain_archives && [&old, &new].iter().any(|it| !it.file_trees.partitions.is_empty());
+    if has_file_trees {
+        old.settle_file_trees(&new)?;
+        new.settle_file_trees(&old)?;
+    }
     old.add_stand_ins(&new)?;
     new.add_stand_ins(&old)?;
     if path.is_empty() {
@@ -73,9 +84,18 @@ pub fn diff(
 
     if is_rootfs {
         compare_as_phones(&mut comparison, old.tree, new.tree, untouched, &path)?;
+        if has_file_trees {
+            let storage = [&old, &new]
+                .map(|it| it.file_trees.partitions.values().next().map(|tree| tree.storage));
+            let root =
+                Copied { path: Vec::new(), path_on_phone: Vec::new(), storage, lacks_root: false };
+            root.apply(comparison.diff.get_mut());
+        }
     } else if untouched.contains_key(partition_of(&path)) {
         // Nothing can differ, but the path may be mistyped.
         compare_partitions(&comparison, &untouched, &untouched, &path);
+    } else if has_file_trees {
+        compare_with_file_trees(&mut comparison, &mut old, &mut new, is_update, &path)?;
     } else if let (Some(old), Some(new)) = (old.lone_image(), new.lone_image()) {
         compare_images(&comparison, old, new, &path)?;
     } else if let (Some(old_input), Some(new_input)) = (old.lone_input(), new.lone_input())
@@ -94,6 +114,18 @@ pub fn diff(
     let mut diff = comparison.diff.into_inner();
     diff.sort();
     Ok(diff)
+}
+
+/// Two archives of one format that hold no image are compared path by path, whatever they hold.
+fn are_plain_archives(old: &Build, new: &Build) -> bool {
+    let format = |build: &Build| {
+        let is_plain = build.inventory.partitions.is_empty() && build.tree.lone_input.is_some();
+        match build.file_trees.partitions.values().next()?.storage {
+            Storage::Copy { format, .. } if is_plain => format,
+            _ => None,
+        }
+    };
+    format(old).is_some() && format(old) == format(new)
 }
 
 /// The name of the partition that `path` is in.
@@ -118,7 +150,7 @@ fn note_what_may_hide_partitions(comparison: &Comparison, builds: [&Build; 2], i
             .iter()
             .filter(|it| is_rootfs && it.is_loose())
             .filter_map(Account::trouble);
-        if let Some(cause) = build.inventory.failure.clone().or_else(|| unread.next()) {
+        if let Some(cause) = build.file_trees.failure.clone().or_else(|| unread.next()) {
             comparison
                 .diff
                 .lock()
@@ -193,14 +225,51 @@ fn compare_packages(
         );
     }
     let has_partition = compare_partitions(comparison, &old.partitions, &new.partitions, path);
-    let has_file = loose::compare_files(comparison, old, new, is_update, path)?;
+    let scope = if is_update { Scope::Update } else { Scope::All };
+    let has_file = loose::compare_files(comparison, old, new, scope, path)?;
     if path.is_empty() {
         loose::compare_leftovers(comparison, old, new, is_update);
     } else if !has_partition && !has_file {
-        let error = error!(NotFound, "neither build has such a partition");
-        comparison.diff.lock().fail(path, error.hint("a path starts with one, as in vendor/etc"));
+        note_unknown_path(comparison, path);
     }
     Ok(())
+}
+
+fn compare_with_file_trees(
+    comparison: &mut Comparison,
+    old: &mut Build,
+    new: &mut Build,
+    is_update: bool,
+    path: &[u8],
+) -> Result<()> {
+    let pairs = file_trees::take_pairs(comparison, old, new, is_update);
+    let scope = if file_trees::drop_what_a_dump_lacks(comparison, old, new) {
+        Scope::Shared
+    } else if is_update {
+        Scope::Update
+    } else {
+        Scope::All
+    };
+    let mut is_found = false;
+    for pair in pairs {
+        if pair.compare(comparison, path) {
+            pair.copied.apply(comparison.diff.get_mut());
+            is_found = true;
+        }
+    }
+    is_found |= compare_partitions(comparison, &old.partitions, &new.partitions, path);
+    is_found |= loose::compare_files(comparison, old, new, scope, path)?;
+    if !path.is_empty() && !is_found {
+        note_unknown_path(comparison, path);
+    } else if path.is_empty() && scope != Scope::Shared {
+        loose::compare_leftovers(comparison, old, new, is_update);
+    }
+    Ok(())
+}
+
+fn note_unknown_path(comparison: &Comparison, path: &[u8]) {
+    let error = error!(NotFound, "neither build has such a partition");
+    comparison.diff.lock().fail(path, error.hint("a path starts with one, as in vendor/etc"));
 }
 
 fn compare_folders(comparison: &Comparison, old: &Node, new: &Node, path: &[u8]) -> Result<()> {

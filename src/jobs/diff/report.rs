@@ -17,7 +17,7 @@ use crate::{
     },
 };
 
-/// How two builds differ. They are the same only if both lists are empty.
+/// How two builds differ. They are the same only if there are no changes and no errors.
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct Diff {
@@ -25,6 +25,10 @@ pub struct Diff {
     pub changes: Vec<Change>,
     /// What could not be compared, sorted by path.
     pub errors: Vec<Trouble>,
+    /// What was not compared because a build that is stored as files does not record it, such as
+    /// `owner` or `boot.img`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub left_out: Vec<String>,
 }
 
 /// An entry that differs.
@@ -100,6 +104,12 @@ impl Diff {
 
     pub(super) fn fail(&mut self, path: &[u8], error: Error) {
         self.errors.push(Trouble { path: shown(path), error });
+    }
+
+    pub(super) fn leave_out(&mut self, what: &str) {
+        if let Err(place) = self.left_out.binary_search_by(|known| known.as_str().cmp(what)) {
+            self.left_out.insert(place, what.into());
+        }
     }
 
     pub(super) fn sort(&mut self) {
