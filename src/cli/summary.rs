@@ -34,13 +34,15 @@ fn value_lines(summary: &Summary) -> Vec<String> {
         ("fingerprint", &summary.fingerprint),
         ("android_version", &summary.android_version),
         ("security_patch", &summary.security_patch),
+        ("vendor_security_patch", &summary.vendor_security_patch),
         ("build_date", &summary.build_date),
         ("kernel_version", &summary.kernel_version),
     ];
     let mut lines = Vec::new();
     for (key, value) in values {
         let Some(value) = value else { continue };
-        let line = format!("{:VALUE_COLUMN$}{}", key.replace('_', " "), escape(value.as_bytes()));
+        let label = key.replace("vendor_security", "vendor").replace('_', " ");
+        let line = format!("{label:VALUE_COLUMN$}{}", escape(value.as_bytes()));
         let source =
             format!("{:VALUE_COLUMN$}from {}", "", escape(summary.sources[key].as_bytes()));
         lines.push(terminal::fit(&line, VALUE_COLUMN));

@@ -10,6 +10,11 @@ pub const METADATA: &str = "META-INF/com/android/metadata";
 /// The partition that has the kernel, and the kernel's banner from the top of that.
 pub const KERNEL_PARTITION: &str = "boot";
 pub const BANNER: &str = "kernel.d/version";
+/// The banner from the top of a kernel that is not in a boot image.
+pub const OWN_BANNER: &str = "version";
+pub const COMMAND_LINE: &str = "cmdline";
+/// A recovery's kernel need not be the one that the phone runs.
+pub const RECOVERY_PARTITION: &str = "recovery";
 
 #[derive(Default)]
 pub struct Stated {
@@ -19,6 +24,7 @@ pub struct Stated {
     pub fingerprint: Option<Sourced>,
     pub android_version: Option<Sourced>,
     pub security_patch: Option<Sourced>,
+    pub vendor_security_patch: Option<Sourced>,
     pub build_date: Option<Sourced>,
 }
 
@@ -37,6 +43,9 @@ impl Stated {
             fingerprint: properties.fingerprint(),
             android_version: properties.build("version.release"),
             security_patch: properties.get("ro.build.version.security_patch"),
+            vendor_security_patch: properties
+                .get("ro.vendor.build.security_patch")
+                .or_else(|| properties.get("ro.vendor.build.version.security_patch")),
             build_date: properties.build("date").or_else(|| as_date(properties.build("date.utc")?)),
         }
     }
@@ -62,6 +71,7 @@ impl Stated {
             device: get("pre-device").or_else(|| part(2)),
             brand: part(0),
             model: None,
+            vendor_security_patch: None,
             android_version: part(3),
             security_patch: get("post-security-patch-level"),
             build_date: get("post-timestamp").and_then(as_date),
@@ -82,6 +92,26 @@ impl Stated {
         }
     }
 
+    /// Takes the device and the fingerprint from `metadata` where that names others, and says so. An
+    /// OTA is made for what the running phone reports, which its files may not show.
+    pub fn defer_to(&mut self, metadata: &Self) -> Vec<String> {
+        let mut remarks = Vec::new();
+        for (what, own, stated) in [
+            ("device", &mut self.device, &metadata.device),
+            ("fingerprint", &mut self.fingerprint, &metadata.fingerprint),
+        ] {
+            let (Some(own), Some(stated)) = (own, stated) else { continue };
+            if !stated.value.split([',', '|']).any(|value| value.trim() == own.value) {
+                remarks.push(format!(
+                    "the {what} is taken from the OTA's metadata; the properties give {} (from {})",
+                    own.value, own.source
+                ));
+                *own = stated.clone();
+            }
+        }
+        remarks
+    }
+
     /// Takes from `other` what this lacks.
     pub fn or(self, other: Self) -> Self {
         Self {
@@ -91,6 +121,7 @@ impl Stated {
             fingerprint: self.fingerprint.or(other.fingerprint),
             android_version: self.android_version.or(other.android_version),
             security_patch: self.security_patch.or(other.security_patch),
+            vendor_security_patch: self.vendor_security_patch.or(other.vendor_security_patch),
             build_date: self.build_date.or(other.build_date),
         }
     }
@@ -98,7 +129,8 @@ impl Stated {
 
 /// The release that a kernel's banner names.
 pub fn kernel_release(banner: &[u8]) -> Option<String> {
-    String::from_utf8_lossy(banner).split_whitespace().nth(2).map(String::from)
+    let banner = String::from_utf8_lossy(banner);
+    banner.strip_prefix("Linux version ")?.split_whitespace().next().map(String::from)
 }
 
 /// The fields of an image's header that are set on purpose, and do not follow from its sections.
@@ -133,10 +165,6 @@ pub fn removed_partitions(op_list: &[u8]) -> Vec<Vec<u8>> {
     }
     removed.into_iter().collect()
 }
-
-/// A folder with one of these is an extracted build, not a package.
-pub const SIGNS_OF_A_DUMP: [&str; 3] =
-    ["system/build.prop", "system/system/build.prop", "vendor/build.prop"];
 
 /// Where a block OTA keeps a patch to a partition that its script applies, and fwmount does not.
 pub fn script_patches(partition: &[u8]) -> [Vec<u8>; 2] {
