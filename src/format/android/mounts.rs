@@ -34,8 +34,18 @@ const ELSEWHERE: &[&str] = &[
     "opporeserve2",
 ];
 /// The same for firmware, by the start of the partition's name or of the name of its file.
-const FIRMWARE: &[&str] =
-    &["modem", "non-hlos", "non_hlos", "nonhlos", "apnhlos", "bluetooth", "btfm", "dsp", "adspso"];
+const FIRMWARE: &[&str] = &[
+    "modem",
+    "non-hlos",
+    "non_hlos",
+    "nonhlos",
+    "apnhlos",
+    "bluetooth",
+    "btfm",
+    "dsp",
+    "adspso",
+    "firmware",
+];
 
 /// Vendors' own partitions, by the start of their names. A folder may be one without a `build.prop`.
 const VENDORS_OWN: [&str; 8] =

@@ -15,44 +15,50 @@ use crate::{
 
 pub type Piece<'a> = (Backup<'a>, &'a Arc<Item>);
 
-/// The archives of each partition, in their order. Fails for a gap, and for two backups.
-pub fn find(items: &[Arc<Item>]) -> Result<BTreeMap<&str, Vec<Piece<'_>>>> {
+/// The archives of each partition, in their order.
+pub fn find<'a>(items: impl Iterator<Item = &'a Arc<Item>>) -> BTreeMap<&'a str, Vec<Piece<'a>>> {
     let mut partitions: BTreeMap<_, Vec<Piece>> = BTreeMap::new();
-    for item in items.iter().filter(|item| !item.place.is_below_folder_of_phone()) {
+    for item in items {
         if let Some(backup) = Backup::of(item.place.name()) {
             partitions.entry(backup.partition()).or_default().push((backup, item));
         }
     }
-    for (name, pieces) in &mut partitions {
-        pieces.sort_by_key(|(backup, _)| backup.number);
-        let mut previous = None;
-        for (Backup { number, .. }, item) in pieces {
-            let label = item.place.label();
-            ensure!(
-                previous != Some(*number),
-                InvalidInput,
-                "the input holds two builds: {label} is a second backup of {name}; give fwmount one build at a time"
-            );
-            let starts_thread = number.is_multiple_of(PIECES_PER_THREAD);
-            ensure!(
-                starts_thread || previous == Some(*number - 1),
-                Truncated,
-                "the piece before {label} is missing"
-            );
-            previous = Some(*number);
-        }
+    partitions.values_mut().for_each(|pieces| pieces.sort_by_key(|(backup, _)| backup.number));
+    partitions
+}
+
+fn check_numbers(pieces: &[Piece]) -> Result<()> {
+    let mut previous = None;
+    for &(Backup { number, .. }, item) in pieces {
+        let label = item.place.label();
+        ensure!(
+            previous != Some(number),
+            InvalidInput,
+            "the input holds two builds: {label} is a second backup of its partition"
+        );
+        let is_next = match previous {
+            Some(previous) => number == previous + 1 || number.is_multiple_of(PIECES_PER_THREAD),
+            None => number == 0,
+        };
+        ensure!(is_next, Truncated, "a piece before {label} is missing");
+        previous = Some(number);
     }
-    Ok(partitions)
+    Ok(())
 }
 
 /// All that the `pieces` of one partition hold, as one tree.
 pub fn open(pieces: &[Piece]) -> Result<FileTree> {
+    check_numbers(pieces)?;
+    let first = &pieces[0].1.place;
+    if first.holder.is_none() && first.top.tree().has_lone_input && first.name().ends_with(b"0") {
+        log::warn!("{} may be one of several pieces; name their folder to get all", first.label());
+    }
     let mut builder = Builder::new(Clash::Replace);
     for (backup, item) in pieces {
         let add = top_of(item, backup.mount_point).and_then(|top| add_all(&mut builder, top));
         add.at(|| item.place.label())?;
     }
-    tree_of(builder.finish(None)?, &pieces[0].1.place.top, Storage::Backup)
+    tree_of(builder.finish(None)?, &first.top, Storage::Backup)
 }
 
 /// The paths in some archives start with the mount point.

@@ -17,7 +17,10 @@ use super::{
 use crate::{
     error::{Context, Error, Result},
     format::{
-        android::{file_trees, mounts},
+        android::{
+            file_trees::{self, Backup},
+            mounts, stated,
+        },
         files::{FileSystem, Kind},
         packaging,
         registry::FILE_TREE,
@@ -25,9 +28,13 @@ use crate::{
     },
 };
 
+const SYSTEM: &[u8] = mounts::SYSTEM.as_bytes();
+
 #[derive(Default)]
 pub struct FileTrees {
     pub partitions: BTreeMap<Vec<u8>, FileTree>,
+    /// The partitions whose backups cannot be read, and why.
+    pub unreadable: BTreeMap<Vec<u8>, Error>,
     /// The folder whose subfolders are the partitions, unless each has an archive of its own.
     pub folder: Option<PhoneFolder>,
     /// The first damage outside the partitions that may hide others.
@@ -76,21 +83,40 @@ fn tree_of_folder(folder: &Node, storage: Storage) -> Result<FileTree> {
 
 impl FileTrees {
     pub fn of(inventory: &Inventory) -> Result<Self> {
-        let images =
-            inventory.partitions.iter().filter(|it| !it.item.place.is_below_folder_of_phone());
-        let imaged: HashSet<_> = images.map(|partition| partition.usual_name()).collect();
+        let items = inventory.items();
+        let mut partitions = inventory.partitions.iter();
+        let has_system_image = partitions
+            .any(|it| it.usual_name() == SYSTEM && !it.item.place.is_below_folder_of_phone());
+        let folder = phone_folder(items, has_system_image)?;
+        // What the owner of a phone has downloaded or backed up is not its build.
+        let counts = |item: &Item| folder.is_none() || !item.place.is_below_folder_of_phone();
+        let images = inventory.partitions.iter().filter(|it| counts(&it.item));
+        let mut taken: HashSet<_> = images.map(|partition| partition.usual_name()).collect();
+
         let mut trees = Self::default();
-        for (name, pieces) in backup::find(inventory.items())? {
-            if !imaged.contains(name.as_bytes()) {
-                trees.partitions.insert(name.into(), backup::open(&pieces)?);
-                trees.held.extend(pieces.iter().map(|(_, item)| address(item)));
+        for (name, pieces) in backup::find(items.iter().filter(|item| counts(item))) {
+            if !taken.insert(name.as_bytes()) {
+                continue;
+            }
+            match backup::open(&pieces) {
+                Ok(tree) => {
+                    trees.partitions.insert(name.into(), tree);
+                    trees.held.extend(pieces.iter().map(|(_, item)| address(item)));
+                }
+                Err(cause) if cause.is_lasting() => _ = trees.unreadable.insert(name.into(), cause),
+                Err(error) => return Err(error),
             }
         }
-        // A block OTA has a `system/` too, with a copy of `build.prop` in it.
-        if trees.partitions.is_empty() && !imaged.contains(mounts::SYSTEM.as_bytes()) {
-            trees.add_folders(inventory.items(), &imaged)?;
+        if let Some(folder) = folder {
+            trees.add_folders(
+                PhoneFolder::new(folder, items, taken.contains(SYSTEM))?,
+                items,
+                &taken,
+            )?;
         }
-        trees.failure = inventory.failure_among(|item| !trees.holds(item));
+        let is_accounted_for =
+            |item: &Arc<Item>| trees.holds(item) || Backup::of(item.place.name()).is_some();
+        trees.failure = inventory.failure_among(|item| !is_accounted_for(item));
         Ok(trees)
     }
 
@@ -111,14 +137,19 @@ impl FileTrees {
         Ok(())
     }
 
-    fn add_folders(&mut self, items: &[Arc<Item>], imaged: &HashSet<&[u8]>) -> Result<()> {
-        let Some(node) = phone_folder(items)? else { return Ok(()) };
-        let folder = PhoneFolder::new(node, items)?;
+    fn add_folders(
+        &mut self,
+        folder: PhoneFolder,
+        items: &[Arc<Item>],
+        taken: &HashSet<&[u8]>,
+    ) -> Result<()> {
         for entry in &folder.node.stored_entries()?.entries {
-            let is_wanted = entry.kind == Kind::Directory && !imaged.contains(&*entry.name);
-            if is_wanted && mounts::is_folder_of_partition(&entry.name) {
-                let subfolder = folder.node.resolve(&entry.name, false)?;
-                let top = if folder.is_root && *entry.name == *mounts::SYSTEM.as_bytes() {
+            if entry.kind != Kind::Directory || taken.contains(&*entry.name) {
+                continue;
+            }
+            let subfolder = folder.node.resolve(&entry.name, false)?;
+            if mounts::is_folder_of_partition(&entry.name) || has_properties(&subfolder)? {
+                let top = if folder.is_root && *entry.name == *SYSTEM {
                     &folder.node
                 } else {
                     &subfolder
@@ -133,13 +164,14 @@ impl FileTrees {
 }
 
 impl PhoneFolder {
-    fn new(node: Node, items: &[Arc<Item>]) -> Result<Self> {
+    fn new(node: Node, items: &[Arc<Item>], has_other_system: bool) -> Result<Self> {
         let listing = node.stored_entries()?;
         let is_installable =
             listing.entries.iter().any(|entry| packaging::is_meta_folder(&entry.name));
         let has_signs =
             mounts::SIGNS_OF_A_ROOT.iter().any(|sign| listing.find(sign.as_bytes()).is_some());
-        let has_system = node.resolve_quietly(file_trees::SIGNS[0].as_bytes())?.is_some();
+        let has_system =
+            !has_other_system && node.resolve_quietly(file_trees::SIGNS[0].as_bytes())?.is_some();
         let storage = Storage::Copy {
             format: node.folder()?.container.format_name(),
             has_links: below(items, &node).any(|item| item.is_link()),
@@ -151,6 +183,15 @@ impl PhoneFolder {
             is_installable,
         })
     }
+}
+
+fn has_properties(folder: &Node) -> Result<bool> {
+    for path in stated::OWN_PROPERTIES {
+        if folder.resolve_quietly(path.as_bytes())?.is_some() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// The items in and below `folder`.
@@ -166,10 +207,17 @@ fn below<'a>(
 }
 
 /// The shallowest folder that holds a phone's partitions. Fails if there is another beside it.
-fn phone_folder(items: &[Arc<Item>]) -> Result<Option<Node>> {
+fn phone_folder(items: &[Arc<Item>], has_system_image: bool) -> Result<Option<Node>> {
     let mut first: Option<Node> = None;
     for item in items {
         let Some(path) = file_trees::folder_shown_by(&item.place.path) else { continue };
+        // A block OTA has a `system/` too, with a copy of `build.prop` in it.
+        let is_beside_image = has_system_image && item.place.path[path.len()..].starts_with(SYSTEM);
+        let is_in_backup =
+            item.place.holder.as_ref().is_some_and(|it| Backup::of(it.place.name()).is_some());
+        if is_beside_image || is_in_backup {
+            continue;
+        }
         let folder = item.place.top.resolve(path, false).at(|| item.place.label())?;
         let chosen = first.get_or_insert_with(|| folder.clone());
         ensure!(

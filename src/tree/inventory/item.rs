@@ -123,7 +123,11 @@ impl Place {
 
     /// Whether it lies in a folder such as `system/`, and so may be one of a phone's own files.
     pub fn is_below_folder_of_phone(&self) -> bool {
-        self.tree_path().rsplit(|&byte| byte == b'/').skip(1).any(mounts::is_folder_of_phone)
+        let is_phones = |name: &[u8]| {
+            mounts::is_folder_of_phone(name)
+                || mounts::FILLED_AT_RUN_TIME.iter().any(|it| it.as_bytes() == name)
+        };
+        self.tree_path().rsplit(|&byte| byte == b'/').skip(1).any(is_phones)
     }
 
     /// That path, for messages.

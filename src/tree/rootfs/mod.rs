@@ -100,6 +100,9 @@ impl Supply {
             if let Some(tree) = trees.partitions.get(name) {
                 return Ok(Some(tree.top.folder()?.container));
             }
+            if let Some(cause) = trees.unreadable.get(name) {
+                return Err(cause.clone());
+            }
             let is_none = match &image {
                 Ok(file) => file.as_ref().is_none_or(|file| trees.holds(file)),
                 Err(error) => {
@@ -224,7 +227,12 @@ impl Grafts for Partitions {
         let trees = self.supply.trees()?;
         let mut names = BTreeSet::new();
         names.extend(
-            trees.partitions.keys().map(Vec::as_slice).filter(|name| Self::may_be_mounted(name)),
+            trees
+                .partitions
+                .keys()
+                .chain(trees.unreadable.keys())
+                .map(Vec::as_slice)
+                .filter(|name| Self::may_be_mounted(name)),
         );
         names.extend(self.system.iter().map(|_| SYSTEM.as_bytes()));
         names.extend(self.apex(root)?.map(|_| APEX.as_bytes()));
