@@ -107,3 +107,47 @@ fn two_copies_or_a_missing_piece_are_refused() {
     scratch.sh("rm copy/system_root.ext4.win000");
     scratch.refused("fwmount ls --rootfs copy", &["win001", "missing"]);
 }
+
+#[test]
+fn what_lies_in_a_phones_storage_is_compared_but_is_not_its_build() {
+    let scratch = with_copy(COPIES[3]);
+    scratch.write("other/build.prop", "ro.product.model=Other");
+    scratch.sh("cp -a copy next; mkdir -p next/storage/0
+                tar cf next/storage/0/system.ext4.win -C other .
+                mkfs.erofs --quiet next/storage/0/vendor.img other");
+    assert_eq!(scratch.json("fwmount summary --json next")["model"], "Wren 5");
+    assert_eq!(scratch.cat("--rootfs next vendor/bin/tool"), b"tool\n");
+    assert_has(&scratch.run("fwmount diff copy next").out, &["storage/0/vendor.img"]);
+}
+
+#[test]
+fn a_backup_that_cannot_be_read_costs_only_its_partition() {
+    let scratch = with_copy(COPIES[5]);
+    scratch.write("copy/data.f2fs.win000", noise(1, 4096));
+    let summary = scratch.json("fwmount summary --json copy");
+    assert_eq!(summary["device"], "wren");
+    assert_has(&summary["warnings"].to_string(), &["data.f2fs.win000", "encrypted"]);
+    assert_eq!(scratch.diff("copy copy"), (0, vec![]));
+    scratch.refused("fwmount ls -R --rootfs copy", &["encrypted"]);
+}
+
+#[test]
+fn images_beside_files_keep_all_their_aspects() {
+    let scratch = with_phone();
+    scratch.write("t/own/etc/build.prop", "a=1");
+    scratch.sh("chown 7 t/system/system/bin/sh");
+    pack(&scratch, "t", "new");
+    scratch.sh("for build in old new; do rm $build/vendor.img; cp -a t/vendor t/own $build; done
+                echo a=2 > new/own/etc/build.prop");
+    let output = scratch.run("fwmount diff --rootfs old new").out;
+    assert_has(&output, &["owner 0:0 -> 7:0", "own/etc/build.prop"]);
+}
+
+#[test]
+fn targets_are_equal_only_where_their_spelling_shows_it() {
+    let scratch = with_copy(COPIES[0]);
+    scratch.sh(
+        "cp -a copy next; ln -s tool copy/vendor/bin/link; ln -s out/../tool next/vendor/bin/link",
+    );
+    assert_eq!(scratch.diff("copy next").0, 1);
+}

@@ -12,7 +12,7 @@ use crate::{
     format::{Role, android::mounts},
     jobs::walk::join,
     source::sameness::Guards,
-    tree::{Node, is_root_folder},
+    tree::{Node, Storage, is_root_folder},
 };
 
 const SYSTEM: &[u8] = mounts::SYSTEM.as_bytes();
@@ -33,14 +33,18 @@ pub fn take_pairs(
     let builds = [&*old, &*new];
     let names = builds.iter().flat_map(|build| build.file_trees.partitions.keys().cloned());
     let names: BTreeSet<_> = names.collect();
-    let has_root =
-        builds.iter().any(|build| build.file_trees.folder.as_ref().is_some_and(|it| it.is_root));
-    if has_root {
+    let roots = builds
+        .iter()
+        .filter(|build| build.file_trees.folder.as_ref().is_some_and(|it| it.is_root))
+        .count();
+    if roots > 0 {
         // What is mounted in a copy of the root hides what the system partition has there.
-        let others = builds.iter().flat_map(|build| build.partitions.keys()).chain(&names);
-        let mounted = others.map(Vec::as_slice).filter(|name| *name != SYSTEM);
-        let hidden = mounted.chain(mounts::FILLED_AT_RUN_TIME.map(str::as_bytes));
-        comparison.left_out.extend(hidden.map(|name| join(SYSTEM, name)));
+        comparison.left_out.extend(mounted(builds).iter().map(|name| join(SYSTEM, name)));
+    }
+    if roots == 1 {
+        comparison
+            .left_out
+            .extend(mounts::FILLED_AT_RUN_TIME.map(|name| join(SYSTEM, name.as_bytes())));
         comparison.diff.lock().leave_out("what is mounted in the root");
     }
     let mut pairs = Vec::new();
@@ -51,7 +55,32 @@ pub fn take_pairs(
     pairs
 }
 
+/// The partitions of either build, but for system.
+fn mounted(builds: [&Build; 2]) -> BTreeSet<Vec<u8>> {
+    let names = builds
+        .into_iter()
+        .flat_map(|build| build.partitions.keys().chain(build.file_trees.partitions.keys()));
+    names.filter(|name| *name != SYSTEM).cloned().collect()
+}
+
+fn storage_of(builds: [&Build; 2], name: &[u8]) -> [Option<Storage>; 2] {
+    builds.map(|build| build.file_trees.partitions.get(name).map(|tree| tree.storage))
+}
+
+/// The parts of the phones' own trees that at least one build stores as files.
+pub fn copied_in_root(builds: [&Build; 2]) -> Vec<Copied> {
+    let mounted = mounted(builds);
+    let mut folders: Vec<_> =
+        mounted.iter().map(|name| Copied::new(name, storage_of(builds, name))).collect();
+    folders.push(Copied { mounted, ..Copied::new(b"", storage_of(builds, SYSTEM)) });
+    folders.retain(|folder| folder.storage != [None, None]);
+    folders
+}
+
 fn take_top(build: &mut Build, name: &[u8]) -> Result<Option<Node>> {
+    if let Some(cause) = build.file_trees.unreadable.get(name) {
+        return Err(cause.clone());
+    }
     if let Some(tree) = build.file_trees.partitions.get(name) {
         return Ok(Some(tree.top.clone()));
     }
@@ -64,23 +93,19 @@ fn take_top(build: &mut Build, name: &[u8]) -> Result<Option<Node>> {
 
 impl TreePair {
     fn take(name: &[u8], old: &mut Build, new: &mut Build) -> Result<Self> {
-        let storage =
-            [&*old, &*new].map(|build| build.file_trees.partitions.get(name).map(|it| it.storage));
+        let mut copied = Copied::new(name, storage_of([old, new], name));
         let (old, new) = (take_top(old, name), take_top(new, name));
         let mut tops = [old.at(|| "in OLD")?, new.at(|| "in NEW")?];
-        let mut copied = Copied {
-            path: name.to_vec(),
-            path_on_phone: name.to_vec(),
-            storage,
-            lacks_root: false,
-        };
         if name != SYSTEM {
             return Ok(Self { copied, tops });
         }
         let mut roots = Vec::new();
-        for top in tops.iter_mut().flatten() {
+        let mut is_root_an_image = false;
+        for (top, storage) in tops.iter_mut().zip(copied.storage) {
+            let Some(top) = top else { continue };
             if is_root_folder(top)? {
                 roots.push(top);
+                is_root_an_image = storage.is_none();
             } else {
                 copied.lacks_root = true;
             }
@@ -88,9 +113,12 @@ impl TreePair {
         if roots.is_empty() {
             copied.lacks_root = false;
         } else if copied.lacks_root {
-            // One build has only /system, so that is all that can be compared.
+            // One build has only /system, so that is all that can be compared. The paths are
+            // those that the image has.
             *roots[0] = roots[0].resolve(SYSTEM, false)?;
-            copied.path = join(SYSTEM, SYSTEM);
+            if is_root_an_image {
+                copied.path = join(SYSTEM, SYSTEM);
+            }
         } else {
             copied.path_on_phone.clear();
         }
@@ -120,11 +148,12 @@ impl TreePair {
 }
 
 /// A dump has no images, and other files than a package has. Where one build is a dump and the other
-/// is not, this drops the images that only one has. Returns whether that is the case.
+/// has no such folder, this drops the images that only one has. Returns whether that is the case.
 pub fn drop_what_a_dump_lacks(comparison: &Comparison, old: &mut Build, new: &mut Build) -> bool {
     let is_dump =
         |build: &Build| build.file_trees.folder.as_ref().is_some_and(|it| !it.is_installable);
-    if is_dump(old) == is_dump(new) {
+    let are_both_files = old.file_trees.folder.is_some() && new.file_trees.folder.is_some();
+    if are_both_files || !(is_dump(old) || is_dump(new)) {
         return false;
     }
     let shared: BTreeSet<_> =

@@ -1,6 +1,10 @@
 //! Takes out of a comparison what a copy of a partition's files does not record.
 
-use std::{collections::HashSet, os::unix::ffi::OsStrExt, path::PathBuf};
+use std::{
+    collections::{BTreeSet, HashSet},
+    os::unix::ffi::OsStrExt,
+    path::PathBuf,
+};
 
 use super::report::{Change, ChangeKind, Diff, Difference};
 use crate::{format::files::Kind, tree::Storage};
@@ -14,11 +18,26 @@ pub struct Copied {
     pub storage: [Option<Storage>; 2],
     /// Whether one build has /system without the root around it.
     pub lacks_root: bool,
+    /// The names in it that are other partitions.
+    pub mounted: BTreeSet<Vec<u8>>,
 }
 
 impl Copied {
+    pub fn new(path: &[u8], storage: [Option<Storage>; 2]) -> Self {
+        Self {
+            path: path.into(),
+            path_on_phone: path.into(),
+            storage,
+            lacks_root: false,
+            mounted: BTreeSet::new(),
+        }
+    }
+
     /// The rest of `path`, if that is this folder or lies in it.
     pub fn inside<'a>(&self, path: &'a [u8]) -> Option<&'a [u8]> {
+        if self.mounted.contains(path.split(|&byte| byte == b'/').next()?) {
+            return None;
+        }
         match path.strip_prefix(&self.path[..])? {
             rest if rest.is_empty() || self.path.is_empty() => Some(rest),
             rest => rest.strip_prefix(b"/"),
@@ -67,7 +86,8 @@ impl Copied {
     fn is_same_target(&self, inside: &[u8], difference: &Difference) -> bool {
         let (Some(old), Some(new)) = (&difference.old, &difference.new) else { return false };
         let link = [&self.path_on_phone[..], b"/", inside].concat();
-        difference.aspect == "target" && destination(&link, old) == destination(&link, new)
+        let [old, new] = [old, new].map(|target| destination(&link, target));
+        difference.aspect == "target" && old.is_some() && old == new
     }
 
     pub fn apply(&self, diff: &mut Diff) {
@@ -101,8 +121,13 @@ impl Copied {
     }
 }
 
-/// The names on the way from the root to where the link at `link` leads, by their spelling.
-fn destination<'a>(link: &'a [u8], target: &'a str) -> Vec<&'a [u8]> {
+/// The names on the way from the root to where the link at `link` leads, if the spelling shows them.
+fn destination<'a>(link: &'a [u8], target: &'a str) -> Option<Vec<&'a [u8]>> {
+    // A `..` after a name may follow a link, and a target that is not UTF-8 has lost bytes.
+    let climbs_late = target.split('/').skip_while(|step| *step == "..").any(|step| step == "..");
+    if climbs_late || target.contains(char::REPLACEMENT_CHARACTER) {
+        return None;
+    }
     let mut names = Vec::new();
     if !target.starts_with('/') {
         names.extend(link.split(|&byte| byte == b'/').filter(|name| !name.is_empty()));
@@ -115,5 +140,5 @@ fn destination<'a>(link: &'a [u8], target: &'a str) -> Vec<&'a [u8]> {
             name => names.push(name.as_bytes()),
         }
     }
-    names
+    Some(names)
 }

@@ -14,7 +14,6 @@ use std::{collections::BTreeSet, os::unix::ffi::OsStrExt, path::PathBuf};
 
 use build::{Build, ByName};
 use entries::{Comparison, Pair, entry_at};
-use left_out::Copied;
 use loose::Scope;
 use partitions::PartitionPair;
 pub use report::{Change, ChangeKind, Diff, Difference, Trouble};
@@ -84,12 +83,8 @@ pub fn diff(
 
     if is_rootfs {
         compare_as_phones(&mut comparison, old.tree, new.tree, untouched, &path)?;
-        if has_file_trees {
-            let storage = [&old, &new]
-                .map(|it| it.file_trees.partitions.values().next().map(|tree| tree.storage));
-            let root =
-                Copied { path: Vec::new(), path_on_phone: Vec::new(), storage, lacks_root: false };
-            root.apply(comparison.diff.get_mut());
+        for folder in file_trees::copied_in_root([&old, &new]) {
+            folder.apply(comparison.diff.get_mut());
         }
     } else if untouched.contains_key(partition_of(&path)) {
         // Nothing can differ, but the path may be mistyped.
