@@ -1,7 +1,7 @@
 //! Says which device and build an input is for. Serialised, a [`Summary`] is the output of
 //! `fwmount summary --json`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use serde::Serialize;
 
@@ -87,11 +87,15 @@ pub fn summary(tree: &Tree) -> Result<Summary> {
     for account in inventory.accounts()?.iter().filter(|it| !trees.holds(&it.item)) {
         summary.warnings.extend(account.trouble().map(|trouble| trouble.to_string()));
     }
+    summary.warnings.extend(trees.unreadable.values().map(ToString::to_string));
 
     let sections = summary.unless_failed(kernel_image(tree, &inventory, &trees));
     let banner = sections.as_ref().map(kernel_version);
     let kernel_version = banner.and_then(|banner| summary.unless_failed(banner));
     let stated = summary.gather(tree, sections.as_ref());
+
+    let mut said = HashSet::new();
+    summary.warnings.retain(|warning| said.insert(warning.clone()));
 
     let mut take = |key, found: Option<Sourced>| {
         let Sourced { value, source } = found?;
@@ -136,12 +140,13 @@ impl Summary {
         } else {
             by_metadata.or(by_properties)
         };
+        let headers = std::iter::once(&tree.root).chain(sections);
+        stated = headers.filter_map(by_header).fold(stated, Stated::or);
         if let Some(sections) = sections.filter(|_| properties.is_empty()) {
             let ramdisks = self.unless_failed(ramdisks(sections).map(Some)).unwrap_or_default();
             stated = ramdisks.iter().map(by_ramdisk).fold(stated, Stated::or);
         }
-        let headers = std::iter::once(&tree.root).chain(sections);
-        headers.filter_map(by_header).fold(stated, Stated::or)
+        stated
     }
 
     /// A system partition that cannot be read must not cost the others.
@@ -202,9 +207,9 @@ fn kernel_image(tree: &Tree, inventory: &Inventory, trees: &FileTrees) -> Result
         Some(contents.filter(|(role, _)| *role == Role::Sections)?.1)
     };
     let partitions = || inventory.partitions.iter().filter(|it| !trees.holds(&it.item));
-    let boot = partitions().find(|it| it.usual_name() == stated::KERNEL_PARTITION.as_bytes());
-    if let Some(boot) = boot {
-        return Ok(sections(boot.item.contents().at(|| stated::KERNEL_PARTITION)?));
+    let named = partitions().find(|it| it.usual_name() == stated::KERNEL_PARTITION.as_bytes());
+    if let Some(partition) = named {
+        return Ok(sections(partition.item.contents().at(|| stated::KERNEL_PARTITION)?));
     }
     let input = inventory.items().first().filter(|_| tree.lone_input.is_some());
     if let Some(lone) = input.and_then(|input| sections(input.contents().ok()?)) {

@@ -263,3 +263,14 @@ fn sony_and_vivo_state_the_fingerprint_in_places_of_their_own() {
     let vivo = ("vendor/build.prop", "ro.build.representative.fingerprint=a/wren/wren:14");
     assert_eq!(summary_of(&[SYSTEM, vivo])["fingerprint"], "a/wren/wren:14");
 }
+
+#[test]
+fn a_placeholder_in_the_metadata_overrules_nothing() {
+    let system = images::labelled("ro.product.device=wren");
+    let metadata = b"pre-device=qssi\npost-build=qti/qssi/qssi:14/I/1:user/keys";
+    let members =
+        [("system.img", STORED, &system[..]), ("META-INF/com/android/metadata", STORED, metadata)];
+    let summary = Scratch::with("ota.zip", zip(&members)).json("fwmount summary --json ota.zip");
+    assert_eq!(summary["device"], "wren");
+    assert_eq!([summary.get("brand"), summary.get("fingerprint")], [None, None]);
+}

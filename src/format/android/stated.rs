@@ -2,7 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use super::properties::{Properties, Sourced};
+use super::{
+    properties::{Properties, Sourced},
+    vendors::is_placeholder,
+};
 use crate::format::{Details, decode_text};
 
 /// The metadata of an OTA package, from the root of the tree.
@@ -67,15 +70,16 @@ impl Stated {
                 fingerprint.value.split(['/', ':']).collect::<Vec<_>>().try_into().ok()?;
             Some(Sourced { value: parts[index].into(), source: fingerprint.source.clone() })
         };
+        let is_name = |found: &Sourced| !is_placeholder(&found.value);
         Self {
-            device: get("pre-device").or_else(|| part(2)),
-            brand: part(0),
+            device: get("pre-device").or_else(|| part(2)).filter(is_name),
+            brand: part(0).filter(is_name),
             model: None,
             vendor_security_patch: None,
             android_version: part(3),
             security_patch: get("post-security-patch-level"),
             build_date: get("post-timestamp").and_then(as_date),
-            fingerprint,
+            fingerprint: fingerprint.clone().filter(|_| part(2).as_ref().is_none_or(is_name)),
         }
     }
 
