@@ -144,7 +144,11 @@ impl Summary {
         stated = headers.filter_map(by_header).fold(stated, Stated::or);
         if let Some(sections) = sections.filter(|_| properties.is_empty()) {
             let ramdisks = self.unless_failed(ramdisks(sections).map(Some)).unwrap_or_default();
-            stated = ramdisks.iter().map(by_ramdisk).fold(stated, Stated::or);
+            for ramdisk in ramdisks {
+                let properties = Properties::load_ramdisk(&ramdisk);
+                stated = stated.or(Stated::by_properties(&properties));
+                self.warnings.extend(properties.unreadable.into_iter().map(|(_, cause)| cause));
+            }
         }
         stated
     }
@@ -188,10 +192,6 @@ fn ramdisks(sections: &Node) -> Result<Vec<Node>> {
         folders.extend(sections.lookup(format!("{name}.d").as_bytes())?);
     }
     Ok(folders)
-}
-
-fn by_ramdisk(ramdisk: &Node) -> Stated {
-    Stated::by_properties(&Properties::load_ramdisk(ramdisk))
 }
 
 /// What the header of the container that `folder` shows says.
