@@ -105,7 +105,7 @@ fn inputs_that_hold_no_descriptor_are_found_again() {
 #[test]
 fn a_write_through_a_mapping_on_tmpfs_gives_eio() {
     let scratch = Scratch::with("a.img", sparse(&[Chunk::Raw(contents())]));
-    scratch.write("rewrite.py", REWRITE_MAPPED);
+    scratch.write("rewrite.py", REWRITE_MAPPED.replace("os.utime", "# os.utime"));
     let script = "mkdir in; mount -t tmpfs none in; trap 'fwmount unmount m; umount in' EXIT
                   cp a.img in; fwmount in/a.img m
                   python3 rewrite.py true

@@ -31,5 +31,6 @@ fn clusters_of_type_3_read_as_their_extents() {
     let upstream = erofs("-x-1 -zlz4hc -Elegacy-compress,nosbcrc", &[("file", data.clone())]);
     let huawei = as_huawei_writes_it(upstream.clone(), data.len().div_ceil(4096));
     assert!(huawei != upstream);
-    assert_same(&read(&open("system.img", huawei), "by-name/system/file"), &data);
+    let scratch = Scratch::with("system.img", huawei);
+    assert_same(&scratch.cat("system.img by-name/system/file"), &data);
 }

@@ -28,6 +28,7 @@ fn a_kernel_is_read_under_any_name_and_in_lzo() {
 #[test]
 fn damage_in_lzo_gives_no_banner() {
     let sound = z_image("lzop -1");
+    assert_eq!(Scratch::with("kernel", &sound).cat("kernel version"), BANNER.as_bytes());
     let damaged = flipped(sound.clone(), position(&sound, b"3.10.0"));
     let ran = Scratch::with("kernel", damaged).run("fwmount cat kernel version");
     assert_eq!((ran.status, ran.out.as_str()), (1, ""));
