@@ -219,15 +219,8 @@ fn compare_packages(
             build.tree.label
         );
     }
-    let has_partition = compare_partitions(comparison, &old.partitions, &new.partitions, path);
     let scope = if is_update { Scope::Update } else { Scope::All };
-    let has_file = loose::compare_files(comparison, old, new, scope, path)?;
-    if path.is_empty() {
-        loose::compare_leftovers(comparison, old, new, is_update);
-    } else if !has_partition && !has_file {
-        note_unknown_path(comparison, path);
-    }
-    Ok(())
+    compare_partitions_and_files(comparison, old, new, scope, path, false)
 }
 
 fn compare_with_file_trees(
@@ -252,19 +245,27 @@ fn compare_with_file_trees(
             is_found = true;
         }
     }
+    compare_partitions_and_files(comparison, old, new, scope, path, is_found)
+}
+
+/// `is_found` says that `path` has been met already, in a partition that is stored as files.
+fn compare_partitions_and_files(
+    comparison: &Comparison,
+    old: &Build,
+    new: &Build,
+    scope: Scope,
+    path: &[u8],
+    mut is_found: bool,
+) -> Result<()> {
     is_found |= compare_partitions(comparison, &old.partitions, &new.partitions, path);
     is_found |= loose::compare_files(comparison, old, new, scope, path)?;
     if !path.is_empty() && !is_found {
-        note_unknown_path(comparison, path);
+        let error = error!(NotFound, "neither build has such a partition");
+        comparison.diff.lock().fail(path, error.hint("a path starts with one, as in vendor/etc"));
     } else if path.is_empty() && scope != Scope::Shared {
-        loose::compare_leftovers(comparison, old, new, is_update);
+        loose::compare_leftovers(comparison, old, new, scope == Scope::Update);
     }
     Ok(())
-}
-
-fn note_unknown_path(comparison: &Comparison, path: &[u8]) {
-    let error = error!(NotFound, "neither build has such a partition");
-    comparison.diff.lock().fail(path, error.hint("a path starts with one, as in vendor/etc"));
 }
 
 fn compare_folders(comparison: &Comparison, old: &Node, new: &Node, path: &[u8]) -> Result<()> {
