@@ -100,27 +100,26 @@ impl TreePair {
             return Ok(Self { copied, tops });
         }
         let mut roots = Vec::new();
-        let mut is_root_an_image = false;
-        for (top, storage) in tops.iter_mut().zip(copied.storage) {
-            let Some(top) = top else { continue };
-            if is_root_folder(top)? {
-                roots.push(top);
-                is_root_an_image = storage.is_none();
-            } else {
-                copied.lacks_root = true;
+        for (side, top) in tops.iter().enumerate() {
+            if let Some(top) = top
+                && is_root_folder(top)?
+            {
+                roots.push((side, top.clone()));
             }
         }
-        if roots.is_empty() {
-            copied.lacks_root = false;
-        } else if copied.lacks_root {
-            // One build has only /system, so that is all that can be compared. The paths are
+        let are_both_there = tops.iter().all(Option::is_some);
+        match &roots[..] {
+            [] => {}
+            // The other build has only /system, so that is all that can be compared. The paths are
             // those that the image has.
-            *roots[0] = roots[0].resolve(SYSTEM, false)?;
-            if is_root_an_image {
-                copied.path = join(SYSTEM, SYSTEM);
+            [(side, root)] if are_both_there => {
+                tops[*side] = Some(root.resolve(SYSTEM, false)?);
+                copied.lacks_root = true;
+                if copied.storage[*side].is_none() {
+                    copied.path = join(SYSTEM, SYSTEM);
+                }
             }
-        } else {
-            copied.path_on_phone.clear();
+            _ => copied.path_on_phone.clear(),
         }
         Ok(Self { copied, tops })
     }
