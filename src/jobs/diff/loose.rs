@@ -111,9 +111,7 @@ fn with_wrappers<'a>(build: &'a Build) -> Result<Vec<(Vec<u8>, &'a Account)>> {
     let mut loose = Vec::new();
     for account in &build.accounts {
         let item = &account.item;
-        let mut holders =
-            std::iter::successors(item.place.holder.as_ref(), |it| it.place.holder.as_ref());
-        if holders.any(|holder| is_file_of_phone(holder)) {
+        if item.holders().any(|holder| is_file_of_phone(holder)) {
             continue;
         }
         let is_loose = account.is_loose() && !stand_ins.contains(&Arc::as_ptr(item));

@@ -122,7 +122,7 @@ impl FileTrees {
 
     /// Whether `item` is part of one of the partitions, or lies in a file that is.
     pub fn holds(&self, item: &Arc<Item>) -> bool {
-        let mut outwards = std::iter::successors(Some(item), |item| item.place.holder.as_ref());
+        let mut outwards = std::iter::once(item).chain(item.holders());
         outwards.any(|item| self.held.contains(&address(item)))
     }
 

@@ -161,6 +161,11 @@ impl Item {
         }
     }
 
+    /// The packages that it lies in, from the innermost out.
+    pub fn holders(&self) -> impl Iterator<Item = &Arc<Self>> {
+        std::iter::successors(self.place.holder.as_ref(), |item| item.place.holder.as_ref())
+    }
+
     pub fn is_link(&self) -> bool {
         matches!(self.standing, Standing::Inert)
             && self.as_stored().is_ok_and(|node| node.kind() == Kind::Symlink)
