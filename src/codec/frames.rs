@@ -6,7 +6,7 @@ use super::{Codec, Decoding, Expected, Stream, decoder::decode_start};
 use crate::{
     error::{Context, ErrorKind, Result},
     limits::MIB,
-    source::{Decode, Extents, Lazy, Piece, Slicing, Src, Unit, Units},
+    source::{Decode, Extents, Lazy, Mapping, Slicing, Src, Unit, Units},
 };
 
 /// A larger frame is not worth decoding whole for one read. `xz -T0` makes blocks of 24 MiB.
@@ -57,7 +57,7 @@ pub fn open(
 fn decoded(frames: Frames, end: u64, decoding: &Arc<Decoding>) -> Result<Src> {
     let mut extents = Extents::default();
     for (unit, frame) in (0..).zip(&frames.frames) {
-        extents.push(frame.len, Piece::Encoded { unit, offset: 0 })?;
+        extents.push(frame.len, Mapping::Encoded { unit, offset: 0 })?;
     }
     let codec = frames.codec;
     let largest = frames.frames.iter().map(|frame| frame.len).max();

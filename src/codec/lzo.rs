@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::{
     error::{Context, Result},
     limits::{self, CHECKSUMS, MAX_UNIT, MIB},
-    source::{Cache, Decode, Extents, Piece, Slicing, Src, Unit, Units},
+    source::{Cache, Decode, Extents, Mapping, Slicing, Src, Unit, Units},
 };
 
 pub const MAGIC: &[u8] = b"\x89LZO\0\r\n\x1a\n";
@@ -94,7 +94,7 @@ pub fn open(stored: &Src, cache: &Arc<Cache>) -> Result<Src> {
     let mut extents = Extents::default();
     let mut blocks = Vec::new();
     while let Some(block) = cursor.block(flags).at(|| format!("lzop block {}", blocks.len()))? {
-        extents.push(block.len, Piece::Encoded { unit: blocks.len() as u32, offset: 0 })?;
+        extents.push(block.len, Mapping::Encoded { unit: blocks.len() as u32, offset: 0 })?;
         blocks.push(block);
         limits::check("the number of lzop blocks", blocks.len() as u64, MOST_BLOCKS)?;
         limits::check("the size of a kernel", extents.len(), MAX_UNIT)?;

@@ -29,7 +29,7 @@ const READERS: usize = 4;
 const QUEUE: usize = 256;
 
 /// The recent reads of one source.
-pub struct Pace {
+pub struct ReadAhead {
     window: u64,
     /// A read this far from the end of a run still goes on with it.
     slack: u64,
@@ -47,7 +47,7 @@ struct Run {
     queued_to: u64,
 }
 
-impl Pace {
+impl ReadAhead {
     /// Looks far enough ahead to give each core two units of `unit` bytes, if the cache allows.
     pub fn new(cache: &Cache, unit: u64) -> Self {
         let window = unit.saturating_mul(2 * cores() as u64).max(4 * MIB).min(cache.budget() / 4);
@@ -133,18 +133,19 @@ mod tests {
 
     #[test]
     fn a_sequential_reader_gets_each_range_once() {
-        let pace = Pace::new(&Cache::new(256 * MIB), 2 * MIB);
-        let ranges: Vec<_> = (0..200).filter_map(|n| pace.observe(n << 17, 1 << 17)).collect();
+        let read_ahead = ReadAhead::new(&Cache::new(256 * MIB), 2 * MIB);
+        let ranges: Vec<_> =
+            (0..200).filter_map(|n| read_ahead.observe(n << 17, 1 << 17)).collect();
         assert!(ranges.last().unwrap().end > 200 << 17);
         assert!(ranges.windows(2).all(|pair| pair[0].end == pair[1].start));
     }
 
     #[test]
     fn random_and_repeated_reads_get_nothing() {
-        let pace = Pace::new(&Cache::new(256 * MIB), 2 * MIB);
+        let read_ahead = ReadAhead::new(&Cache::new(256 * MIB), 2 * MIB);
         for n in 0..2000_u64 {
-            assert_eq!(pace.observe((n * 7919 % 1009) * MIB, 4096), None);
-            assert_eq!(pace.observe(0, 4096), None);
+            assert_eq!(read_ahead.observe((n * 7919 % 1009) * MIB, 4096), None);
+            assert_eq!(read_ahead.observe(0, 4096), None);
         }
     }
 }

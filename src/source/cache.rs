@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 use super::{
     records::Pages,
-    room::{self, Reservation, Room},
+    reservation::{MemoryPool, Reservation, while_stalled},
 };
 use crate::{
     error::Result,
@@ -70,9 +70,9 @@ type Flight = Arc<OnceLock<Option<Outcome>>>;
 pub struct Cache {
     budget: u64,
     owners: AtomicU64,
-    /// The room for the decodes that are under way. Entries are evicted to make up for what they
+    /// The memory of the decodes that are under way. Entries are evicted to make up for what they
     /// take.
-    room: Arc<Room>,
+    decodes: Arc<MemoryPool>,
     state: Mutex<State>,
     /// These are few and of a fixed number, so they stand outside the budget.
     pub(super) record_pages: Pages,
@@ -114,10 +114,10 @@ impl Cache {
             spare: Vec::new(),
         };
         let budget = budget.max(SMALLEST_BUDGET);
-        let room = Room::new(budget / 2 + SMALLEST_BUDGET);
+        let decodes = MemoryPool::new(budget / 2 + SMALLEST_BUDGET);
         Arc::new(Self {
             budget,
-            room,
+            decodes,
             owners: AtomicU64::new(0),
             state: Mutex::new(state),
             record_pages: Pages::default(),
@@ -145,7 +145,7 @@ impl Cache {
 
     /// Takes `bytes` of the budget for a decode, after waiting for others to end if need be.
     pub fn reserve(&self, bytes: u64) -> Reservation {
-        let reservation = self.room.reserve(bytes);
+        let reservation = self.decodes.reserve(bytes);
         self.trim(&mut self.state.lock());
         reservation
     }
@@ -153,7 +153,7 @@ impl Cache {
     /// Takes `bytes` of the budget only if they are free. Work ahead of a reader uses this, as it
     /// is dropped rather than made to wait.
     pub fn try_reserve(&self, bytes: u64) -> Option<Reservation> {
-        self.room.try_reserve(bytes).inspect(|_| self.trim(&mut self.state.lock()))
+        self.decodes.try_reserve(bytes).inspect(|_| self.trim(&mut self.state.lock()))
     }
 
     /// Returns the unit, after waiting for whoever is decoding it. If it is neither here nor under
@@ -168,7 +168,7 @@ impl Cache {
                 return Lookup::Miss(self.claim(&mut state, key));
             };
             drop(state);
-            if let Some(outcome) = room::while_stalled(|| flight.wait()) {
+            if let Some(outcome) = while_stalled(|| flight.wait()) {
                 return Lookup::Hit(outcome.clone());
             }
         }
@@ -198,7 +198,7 @@ impl Cache {
     pub fn wait_for(&self, key: Key) {
         let flight = self.state.lock().flights.get(&key).cloned();
         if let Some(flight) = flight {
-            room::while_stalled(|| flight.wait());
+            while_stalled(|| flight.wait());
         }
     }
 
@@ -246,9 +246,9 @@ impl Cache {
 
     /// Evicts until the entries fit beside everything else.
     fn trim(&self, state: &mut State) {
-        let others = state.lent + state.oversized_bytes() + self.room.reserved();
-        let room = self.budget.saturating_sub(others).max(SMALLEST_BUDGET);
-        while state.bytes > room && state.entries.len() > 1 {
+        let others = state.lent + state.oversized_bytes() + self.decodes.reserved();
+        let free = self.budget.saturating_sub(others).max(SMALLEST_BUDGET);
+        while state.bytes > free && state.entries.len() > 1 {
             let Some((_, outcome)) = state.entries.pop_lru() else { break };
             state.release(outcome);
         }

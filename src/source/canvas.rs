@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Extents, Piece};
+use super::{Extents, Mapping};
 use crate::{
     error::Result,
     limits::{self, MAX_EXTENTS},
@@ -11,12 +11,12 @@ use crate::{
 /// What a list of write commands leaves behind.
 #[derive(Clone, Default)]
 pub struct Canvas {
-    /// The end and the piece of each range, by its start.
-    ranges: BTreeMap<u64, (u64, Piece)>,
+    /// The end and the mapping of each range, by its start.
+    ranges: BTreeMap<u64, (u64, Mapping)>,
 }
 
 impl Canvas {
-    pub fn paint(&mut self, start: u64, len: u64, piece: Piece) -> Result<()> {
+    pub fn paint(&mut self, start: u64, len: u64, mapping: Mapping) -> Result<()> {
         let end = start.saturating_add(len);
         if start == end {
             return Ok(());
@@ -33,7 +33,7 @@ impl Canvas {
                 self.ranges.remove(&from);
             }
         }
-        self.ranges.insert(start, (end, piece));
+        self.ranges.insert(start, (end, mapping));
         limits::check("the number of extents", self.ranges.len() as u64, MAX_EXTENTS / 2)
     }
 
@@ -42,23 +42,23 @@ impl Canvas {
         other
             .ranges
             .iter()
-            .try_for_each(|(&start, &(end, piece))| self.paint(start, end - start, piece))
+            .try_for_each(|(&start, &(end, mapping))| self.paint(start, end - start, mapping))
     }
 
-    /// The length and the piece of each run in `len` bytes from `start`. Where nothing has been
+    /// The length and the mapping of each run in `len` bytes from `start`. Where nothing has been
     /// painted, `ground` shows, which starts at byte 0.
-    pub fn runs(&self, start: u64, len: u64, ground: Piece) -> Vec<(u64, Piece)> {
+    pub fn runs(&self, start: u64, len: u64, ground: Mapping) -> Vec<(u64, Mapping)> {
         let end = start.saturating_add(len);
         let first = self.ranges.range(..=start).next_back().map_or(start, |(&from, _)| from);
         let mut runs = Vec::new();
         let mut position = start;
-        for (&from, &(to, piece)) in self.ranges.range(first..end) {
+        for (&from, &(to, mapping)) in self.ranges.range(first..end) {
             if position < from {
                 runs.push((from - position, ground.advanced(position)));
                 position = from;
             }
             if position < to.min(end) {
-                runs.push((to.min(end) - position, piece.advanced(position - from)));
+                runs.push((to.min(end) - position, mapping.advanced(position - from)));
                 position = to.min(end);
             }
         }
@@ -79,10 +79,10 @@ impl Canvas {
     }
 
     /// Makes the empty `extents` a map of `len` bytes, with `gap` where nothing was painted.
-    pub fn lay_out(&self, extents: &mut Extents, len: u64, gap: Piece) -> Result<()> {
-        for (&start, &(end, piece)) in self.ranges.range(..len) {
+    pub fn lay_out(&self, extents: &mut Extents, len: u64, gap: Mapping) -> Result<()> {
+        for (&start, &(end, mapping)) in self.ranges.range(..len) {
             extents.pad_to(start, gap)?;
-            extents.pad_to(end.min(len), piece)?;
+            extents.pad_to(end.min(len), mapping)?;
         }
         extents.pad_to(len, gap)
     }
@@ -104,11 +104,11 @@ mod tests {
             let mut canvas = Canvas::default();
             let mut model = [0; 120];
             for (start, len, from) in writes {
-                canvas.paint(start as u64, len as u64, Piece::raw(from as u64)).unwrap();
+                canvas.paint(start as u64, len as u64, Mapping::raw(from as u64)).unwrap();
                 model[start..start + len].copy_from_slice(&data[from..from + len]);
             }
             let mut extents = Extents::over(&Memory::source(data));
-            canvas.lay_out(&mut extents, 100, Piece::Hole).unwrap();
+            canvas.lay_out(&mut extents, 100, Mapping::Hole).unwrap();
             prop_assert_eq!(extents.finish("test").read_up_to(0, 200).unwrap(), &model[..100]);
         }
     }

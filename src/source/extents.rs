@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Origin, Pace, Source, Span, Src, Units};
+use super::{Origin, ReadAhead, Source, Span, Src, Units};
 use crate::{
     error::{Error, Result},
     limits::{self, MAX_EXTENTS},
@@ -10,7 +10,7 @@ use crate::{
 
 /// The compact form of an [`Origin`]. Its numbers index the tables of an [`Extents`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Piece {
+pub enum Mapping {
     Raw { source: u32, offset: u64 },
     Fill([u8; 4]),
     Hole,
@@ -18,13 +18,13 @@ pub enum Piece {
     Missing(u32),
 }
 
-impl Piece {
+impl Mapping {
     /// A range of the first source.
     pub fn raw(offset: u64) -> Self {
         Self::Raw { source: 0, offset }
     }
 
-    /// The piece as it continues `distance` bytes further on.
+    /// The mapping as it continues `distance` bytes further on.
     pub fn advanced(self, distance: u64) -> Self {
         match self {
             Self::Raw { source, offset } => {
@@ -45,7 +45,7 @@ impl Piece {
 #[derive(Clone, Copy)]
 struct Extent {
     start: u64,
-    piece: Piece,
+    mapping: Mapping,
 }
 
 // The index of a sparse image takes this many bytes for each chunk.
@@ -64,7 +64,7 @@ pub struct Extents {
 }
 
 impl Extents {
-    /// An empty index whose [`Piece::raw`] ranges lie in `source`.
+    /// An empty index whose [`Mapping::raw`] ranges lie in `source`.
     pub fn over(source: &Src) -> Self {
         Self { sources: vec![source.clone()], ..Self::default() }
     }
@@ -73,7 +73,7 @@ impl Extents {
         self.hole_fill = byte;
     }
 
-    /// Sets the units that [`Piece::Encoded`] refers to.
+    /// Sets the units that [`Mapping::Encoded`] refers to.
     pub fn set_units(&mut self, units: Arc<Units>) {
         self.units = Some(units);
     }
@@ -83,16 +83,16 @@ impl Extents {
         self.remainder = Some(remainder);
     }
 
-    /// The piece for the range of a further `source` that starts at `offset`.
-    pub fn add_source(&mut self, source: Src, offset: u64) -> Piece {
+    /// The mapping for the range of a further `source` that starts at `offset`.
+    pub fn add_source(&mut self, source: Src, offset: u64) -> Mapping {
         self.sources.push(source);
-        Piece::Raw { source: self.sources.len() as u32 - 1, offset }
+        Mapping::Raw { source: self.sources.len() as u32 - 1, offset }
     }
 
-    /// The piece for bytes that are lost for `cause`.
-    pub fn add_cause(&mut self, cause: Error) -> Piece {
+    /// The mapping for bytes that are lost for `cause`.
+    pub fn add_cause(&mut self, cause: Error) -> Mapping {
         self.causes.push(cause);
-        Piece::Missing(self.causes.len() as u32 - 1)
+        Mapping::Missing(self.causes.len() as u32 - 1)
     }
 
     /// The number of bytes mapped so far.
@@ -106,13 +106,13 @@ impl Extents {
     }
 
     /// Appends `len` bytes, joining them to the last extent where they continue it.
-    pub fn push(&mut self, len: u64, piece: Piece) -> Result<()> {
+    pub fn push(&mut self, len: u64, mapping: Mapping) -> Result<()> {
         let end = self.len.saturating_add(len);
         limits::check("the size of a file", end, i64::MAX as u64)?;
         let continues = self
             .list
             .last()
-            .is_some_and(|last| last.piece.advanced(self.len - last.start) == piece);
+            .is_some_and(|last| last.mapping.advanced(self.len - last.start) == mapping);
         if len > 0 && !continues {
             let count = self.list.len();
             limits::check("the number of extents", count as u64 + 1, MAX_EXTENTS)?;
@@ -120,15 +120,15 @@ impl Extents {
                 // Doubling could leave 48 bytes allocated for each extent.
                 self.list.reserve_exact(count / 2 + 1);
             }
-            self.list.push(Extent { start: self.len, piece });
+            self.list.push(Extent { start: self.len, mapping });
         }
         self.len = end;
         Ok(())
     }
 
-    /// Appends `piece` up to `end`, if the map is shorter than that.
-    pub fn pad_to(&mut self, end: u64, piece: Piece) -> Result<()> {
-        self.push(end.saturating_sub(self.len), piece)
+    /// Appends `mapping` up to `end`, if the map is shorter than that.
+    pub fn pad_to(&mut self, end: u64, mapping: Mapping) -> Result<()> {
+        self.push(end.saturating_sub(self.len), mapping)
     }
 
     /// Cuts the map to `len` bytes.
@@ -143,18 +143,18 @@ impl Extents {
             return None;
         }
         let next = self.list.partition_point(|extent| extent.start <= offset);
-        let Extent { start, piece } = self.list[next - 1];
-        let origin = match piece.advanced(offset - start) {
-            Piece::Raw { source, offset } => {
+        let Extent { start, mapping } = self.list[next - 1];
+        let origin = match mapping.advanced(offset - start) {
+            Mapping::Raw { source, offset } => {
                 Origin::Raw { source: self.sources[source as usize].clone(), offset }
             }
-            Piece::Fill(pattern) => Origin::Fill(pattern),
-            Piece::Hole => Origin::Hole(self.hole_fill),
-            Piece::Encoded { unit, offset } => {
-                let units = self.units.clone().expect("encoded pieces come with their units");
+            Mapping::Fill(pattern) => Origin::Fill(pattern),
+            Mapping::Hole => Origin::Hole(self.hole_fill),
+            Mapping::Encoded { unit, offset } => {
+                let units = self.units.clone().expect("encoded mappings come with their units");
                 Origin::Encoded { units, index: unit.into(), offset }
             }
-            Piece::Missing(cause) => Origin::Missing(self.causes[cause as usize].clone()),
+            Mapping::Missing(cause) => Origin::Missing(self.causes[cause as usize].clone()),
         };
         let end = self.list.get(next).map_or(self.len, |extent| extent.start);
         Some(Span { len: end - offset, origin })
@@ -179,8 +179,8 @@ impl ExtentMap {
     /// `len` bytes that are all lost for `cause`.
     pub fn missing(layer: &'static str, len: u64, cause: Error) -> Result<Src> {
         let mut extents = Extents::default();
-        let piece = extents.add_cause(cause);
-        extents.push(len, piece)?;
+        let mapping = extents.add_cause(cause);
+        extents.push(len, mapping)?;
         Ok(extents.finish(layer))
     }
 
@@ -189,8 +189,8 @@ impl ExtentMap {
         let mut extents = Extents::default();
         for part in parts {
             let len = part.len()?;
-            let piece = extents.add_source(part, 0);
-            extents.push(len, piece)?;
+            let mapping = extents.add_source(part, 0);
+            extents.push(len, mapping)?;
         }
         Ok(extents.finish(layer))
     }
@@ -213,8 +213,8 @@ impl Source for ExtentMap {
         self.slow
     }
 
-    fn pace(&self) -> Option<&Pace> {
-        self.extents.units.as_ref()?.pace()
+    fn read_ahead(&self) -> Option<&ReadAhead> {
+        self.extents.units.as_ref()?.read_ahead()
     }
 
     fn remainder(&self) -> Result<Option<Src>> {

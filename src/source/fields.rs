@@ -1,7 +1,6 @@
 //! Bounds-checked access to the fields of a record in memory.
 
-use std::fmt::Write;
-
+use bstr::ByteSlice;
 use zerocopy::FromBytes;
 
 use crate::error::{Error, Result};
@@ -72,15 +71,12 @@ pub fn until_nul(field: &[u8]) -> &[u8] {
 
 /// A NUL-padded field as text, for reports.
 pub fn text(field: &[u8]) -> String {
-    String::from_utf8_lossy(until_nul(field)).into_owned()
+    until_nul(field).to_str_lossy().into_owned()
 }
 
 /// Bytes as lower-case hexadecimal digits.
 pub fn hex(bytes: &[u8]) -> String {
-    bytes.iter().fold(String::new(), |mut digits, byte| {
-        let _ = write!(digits, "{byte:02x}");
-        digits
-    })
+    ::hex::encode(bytes)
 }
 
 /// Takes a number in groups of seven bits, lowest first, as xz and protobuf write them.
@@ -99,7 +95,5 @@ pub fn varint(bytes: &mut &[u8]) -> Option<u64> {
 
 /// The bytes that hexadecimal `digits` stand for.
 pub fn unhex(digits: &str) -> Result<Vec<u8>> {
-    let byte = |at| digits.get(at..at + 2).and_then(|pair| u8::from_str_radix(pair, 16).ok());
-    let bytes: Option<_> = (0..digits.len()).step_by(2).map(byte).collect();
-    bytes.ok_or_else(|| error!(Damaged, "`{digits:.40}` is not hexadecimal"))
+    ::hex::decode(digits).map_err(|_| error!(Damaged, "`{digits:.40}` is not hexadecimal"))
 }

@@ -1,8 +1,8 @@
 //! An index that is built only as far as reads have reached.
 
-use parking_lot::{Mutex, MutexGuard, RwLock};
+use parking_lot::{MutexGuard, RwLock};
 
-use super::{Extents, Span, room};
+use super::{Extents, LongMutex, Span};
 use crate::error::{Error, Result};
 
 /// Walks a format's headers from the front.
@@ -15,7 +15,7 @@ pub trait Indexer: Send {
 /// for it.
 pub struct Growing<I> {
     extents: RwLock<Extents>,
-    progress: Mutex<Progress<I>>,
+    progress: LongMutex<Progress<I>>,
 }
 
 struct Progress<I> {
@@ -27,7 +27,7 @@ impl<I: Indexer> Growing<I> {
     pub fn new(extents: Extents, indexer: I) -> Self {
         Self {
             extents: RwLock::new(extents),
-            progress: Mutex::new(Progress { indexer, end: None }),
+            progress: LongMutex::new(Progress { indexer, end: None }),
         }
     }
 
@@ -37,7 +37,7 @@ impl<I: Indexer> Growing<I> {
             if let Some(span) = self.extents.read().span_at(offset) {
                 return Ok(Some(span));
             }
-            let mut progress = room::lock(&self.progress);
+            let mut progress = self.progress.lock();
             if offset >= self.indexed() && !self.step(&mut progress)? {
                 return Ok(self.extents.read().span_at(offset));
             }
@@ -46,7 +46,7 @@ impl<I: Indexer> Growing<I> {
 
     /// Indexes everything.
     pub fn complete(&self) -> Result<()> {
-        while self.step(&mut room::lock(&self.progress))? {}
+        while self.step(&mut self.progress.lock())? {}
         Ok(())
     }
 
@@ -62,7 +62,7 @@ impl<I: Indexer> Growing<I> {
 
     /// What the indexer has learned.
     pub fn inspect<T>(&self, look: impl FnOnce(&I) -> T) -> T {
-        look(&room::lock(&self.progress).indexer)
+        look(&self.progress.lock().indexer)
     }
 
     fn step(&self, progress: &mut MutexGuard<'_, Progress<I>>) -> Result<bool> {

@@ -2,20 +2,18 @@
 
 use std::sync::OnceLock;
 
-use parking_lot::Mutex;
-
-use super::room;
+use super::LongMutex;
 use crate::error::Result;
 
 /// Like `OnceLock`, but a failure that may pass, such as a network error, is tried again.
 pub struct Memo<T> {
     value: OnceLock<Result<T>>,
-    making: Mutex<()>,
+    making: LongMutex<()>,
 }
 
 impl<T> Default for Memo<T> {
     fn default() -> Self {
-        Self { value: OnceLock::new(), making: Mutex::new(()) }
+        Self { value: OnceLock::new(), making: LongMutex::new(()) }
     }
 }
 
@@ -25,7 +23,7 @@ impl<T> Memo<T> {
         let outcome = match self.value.get() {
             Some(outcome) => outcome,
             None => {
-                let _making = room::lock(&self.making);
+                let _making = self.making.lock();
                 match self.value.get() {
                     Some(outcome) => outcome,
                     None => match make() {

@@ -22,7 +22,7 @@ pub mod meter;
 mod overlay;
 mod read;
 mod records;
-pub mod room;
+mod reservation;
 pub mod sameness;
 pub mod trace;
 mod units;
@@ -31,11 +31,11 @@ mod window;
 
 use std::sync::Arc;
 
-pub use ahead::{Pace, spawn_ahead};
+pub use ahead::{ReadAhead, spawn_ahead};
 pub use basic::{Lazy, Memory, Slicing};
 pub use cache::{Cache, Data, Lookup};
 pub use canvas::Canvas;
-pub use extents::{ExtentMap, Extents, Piece};
+pub use extents::{ExtentMap, Extents, Mapping};
 pub use fields::{Fields, hex, text, unhex, until_nul, varint};
 pub use file::InputFile;
 pub use generated::Generated;
@@ -46,6 +46,7 @@ pub use memo::Memo;
 pub use overlay::Overlay;
 pub use read::{read_span, read_spans};
 pub use records::Records;
+pub use reservation::{LongMutex, Reservation, while_stalled};
 pub use units::{Decode, Unit, Units};
 pub use window::Window;
 
@@ -107,7 +108,7 @@ pub trait Source: Send + Sync {
     }
 
     /// The record of recent reads, if this source gains from decoding ahead.
-    fn pace(&self) -> Option<&Pace> {
+    fn read_ahead(&self) -> Option<&ReadAhead> {
         None
     }
 

@@ -10,7 +10,9 @@ use crate::{
 
 /// Fills `buffer` by following the spans of `source`.
 pub fn read_spans<S: Source + ?Sized>(source: &S, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-    if let Some(range) = source.pace().and_then(|pace| pace.observe(offset, buffer.len())) {
+    if let Some(range) =
+        source.read_ahead().and_then(|read_ahead| read_ahead.observe(offset, buffer.len()))
+    {
         decode_ahead(source, range);
     }
     let mut done = 0;

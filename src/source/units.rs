@@ -2,7 +2,7 @@
 
 use std::{ops::Range, sync::Arc};
 
-use super::{Cache, Data, Extents, Lookup, Origin, Pace, Piece, Source, Src, spawn_ahead};
+use super::{Cache, Data, Extents, Lookup, Mapping, Origin, ReadAhead, Source, Src, spawn_ahead};
 use crate::{
     error::Result,
     limits::{self, KIB, MAX_UNIT},
@@ -43,14 +43,14 @@ pub struct Units {
     owner: u64,
     cache: Arc<Cache>,
     decoder: Arc<dyn Decode>,
-    pace: Option<Pace>,
+    read_ahead: Option<ReadAhead>,
 }
 
 impl Units {
     /// Units of about `typical` bytes, which are decoded ahead of a sequential reader.
     pub fn new(cache: &Arc<Cache>, decoder: Arc<dyn Decode>, typical: u64) -> Arc<Self> {
-        let pace = Some(Pace::new(cache, typical));
-        Arc::new(Self { owner: cache.new_owner(), cache: cache.clone(), decoder, pace })
+        let read_ahead = Some(ReadAhead::new(cache, typical));
+        Arc::new(Self { owner: cache.new_owner(), cache: cache.clone(), decoder, read_ahead })
     }
 
     /// Unit 0 of `decoder` as a source. It is computed only when read, never ahead.
@@ -60,12 +60,12 @@ impl Units {
         decoder: Arc<dyn Decode>,
     ) -> Result<Src> {
         let mut extents = Extents::default();
-        extents.push(decoder.len(0)?, Piece::Encoded { unit: 0, offset: 0 })?;
+        extents.push(decoder.len(0)?, Mapping::Encoded { unit: 0, offset: 0 })?;
         extents.set_units(Arc::new(Self {
             owner: cache.new_owner(),
             cache: cache.clone(),
             decoder,
-            pace: None,
+            read_ahead: None,
         }));
         Ok(extents.finish(layer))
     }
@@ -78,8 +78,8 @@ impl Units {
         self.decoder.len(index)
     }
 
-    pub fn pace(&self) -> Option<&Pace> {
-        self.pace.as_ref()
+    pub fn read_ahead(&self) -> Option<&ReadAhead> {
+        self.read_ahead.as_ref()
     }
 
     /// The decoded unit.

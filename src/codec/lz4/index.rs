@@ -16,7 +16,7 @@ use crate::{
     codec::saved::Notes,
     error::{Context, Result},
     limits::{self, MAX_EXTENTS},
-    source::{Decode, Extents, Fields, Indexer, Piece, Slicing, Src, Unit, Window},
+    source::{Decode, Extents, Fields, Indexer, Mapping, Slicing, Src, Unit, Window},
 };
 
 /// The blocks found so far, with their decoded lengths.
@@ -105,7 +105,9 @@ impl Lz4Indexer {
         let mut list = self.blocks.list.write();
         limits::check("the number of lz4 blocks", list.len() as u64 + 1, MAX_EXTENTS / 4)?;
         list.push((block, len));
-        extents.write().push(len.into(), Piece::Encoded { unit: list.len() as u32 - 1, offset: 0 })
+        extents
+            .write()
+            .push(len.into(), Mapping::Encoded { unit: list.len() as u32 - 1, offset: 0 })
     }
 
     fn advance(&mut self, extents: &RwLock<Extents>) -> Result<bool> {

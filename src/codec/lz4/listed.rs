@@ -8,7 +8,7 @@ use super::decode_block;
 use crate::{
     error::{Context, Result},
     limits::{self, MAX_ENTRIES, MAX_UNIT, MIB},
-    source::{Cache, Decode, Piece, Slicing, Src, Unit, Units},
+    source::{Cache, Decode, Mapping, Slicing, Src, Unit, Units},
 };
 
 #[derive(Clone, Copy)]
@@ -32,12 +32,12 @@ impl ListedBlocks {
     }
 
     /// Adds the block at `offset` that decodes to `len` bytes, and returns the piece for those.
-    pub fn add(&self, offset: u64, stored_len: u64, len: u64) -> Result<Piece> {
+    pub fn add(&self, offset: u64, stored_len: u64, len: u64) -> Result<Mapping> {
         limits::check("the size of an lz4 block", len.max(stored_len), MAX_UNIT)?;
         let mut blocks = self.blocks.write();
         limits::check("the number of lz4 blocks", blocks.len() as u64 + 1, MAX_ENTRIES)?;
         blocks.push(Block { offset, stored_len: stored_len as u32, len: len as u32 });
-        Ok(Piece::Encoded { unit: blocks.len() as u32 - 1, offset: 0 })
+        Ok(Mapping::Encoded { unit: blocks.len() as u32 - 1, offset: 0 })
     }
 
     fn block(&self, index: u64) -> Block {

@@ -19,7 +19,6 @@ pub use block::{decode_block, decode_block_start};
 use index::{Blocks, Lz4Indexer};
 use linked::Linked;
 pub use listed::ListedBlocks;
-use parking_lot::Mutex;
 use twox_hash::XxHash32;
 use walk::{Flags, Found, Walk};
 
@@ -28,8 +27,8 @@ use crate::{
     error::{Context, Error, Result},
     limits::{self, KIB, MAX_NESTING},
     source::{
-        Extents, Growing, Holes, Identity, Memo, Pace, Slicing, Source, Span, Src, Units, Window,
-        read_spans, room,
+        Extents, Growing, Holes, Identity, LongMutex, Memo, ReadAhead, Slicing, Source, Span, Src,
+        Units, Window, read_spans,
     },
 };
 
@@ -84,7 +83,7 @@ fn open_after(changes: u32, stored: &Src, decoding: &Arc<Decoding>, salvage: boo
         notes,
         salvage,
         walked: Memo::default(),
-        pass: Mutex::default(),
+        pass: LongMutex::default(),
         hashed: AtomicU64::new(0),
         failure: OnceLock::new(),
     }))
@@ -99,7 +98,7 @@ struct Lz4 {
     salvage: bool,
     walked: Memo<()>,
     /// The next block to hash for the content checksum, and the hash so far.
-    pass: Mutex<(usize, XxHash32)>,
+    pass: LongMutex<(usize, XxHash32)>,
     hashed: AtomicU64,
     failure: OnceLock<Error>,
 }
@@ -112,7 +111,7 @@ impl Lz4 {
         if !continues {
             return Ok(());
         }
-        let (next, hasher) = &mut *room::lock(&self.pass);
+        let (next, hasher) = &mut *self.pass.lock();
         while self.hashed.load(Relaxed) < end {
             let Some((block, len)) = self.blocks.list.read().get(*next).copied() else { break };
             if block.frame.content_checksum {
@@ -198,8 +197,8 @@ impl Source for Lz4 {
         walked.copied()
     }
 
-    fn pace(&self) -> Option<&Pace> {
-        self.units.pace()
+    fn read_ahead(&self) -> Option<&ReadAhead> {
+        self.units.read_ahead()
     }
 
     fn remainder(&self) -> Result<Option<Src>> {

@@ -8,7 +8,7 @@ pub mod zucchini;
 
 use std::sync::Arc;
 
-use crate::source::{Cache, room::Reservation};
+use crate::source::{Cache, Reservation};
 
 /// What the patches of one update share.
 pub struct Patcher {

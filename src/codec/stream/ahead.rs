@@ -6,7 +6,7 @@ use std::{ops::Range, sync::Arc};
 use parking_lot::Mutex;
 
 use super::{Notes, Stream, UNIT};
-use crate::source::{Cache, Pace, spawn_ahead};
+use crate::source::{Cache, ReadAhead, spawn_ahead};
 
 /// The kernel's requests come out of order, so a unit is done with only this many units later.
 const LAG: u64 = 3;
@@ -14,7 +14,7 @@ const LAG: u64 = 3;
 const SAMPLED_STRETCHES: usize = 16;
 
 pub struct Ahead {
-    pace: Pace,
+    read_ahead: ReadAhead,
     /// What the single worker should decode, and whether it is queued or at work.
     wanted: Mutex<(Range<u64>, bool)>,
 }
@@ -25,20 +25,21 @@ impl Ahead {
         let offsets = std::iter::successors(after(&0), after).take(SAMPLED_STRETCHES);
         let stretch = (1..).zip(offsets).last().map_or(UNIT, |(count, end)| end / count);
         // Stretches vary in length, so each core gets room for longer ones.
-        let pace = Pace::new(cache, if stretch > UNIT { stretch.saturating_mul(2) } else { UNIT });
-        Self { pace, wanted: Mutex::default() }
+        let read_ahead =
+            ReadAhead::new(cache, if stretch > UNIT { stretch.saturating_mul(2) } else { UNIT });
+        Self { read_ahead, wanted: Mutex::default() }
     }
 }
 
 impl Stream {
     /// Notes a read, and has workers decode what is likely to be read next.
     pub(super) fn note_read(&self, offset: u64, len: usize) {
-        let Some(range) = self.ahead.pace.observe(offset, len) else { return };
+        let Some(range) = self.ahead.read_ahead.observe(offset, len) else { return };
         // A reader that streams will not come back, and a checkpoint serves one that does. Memory that
         // is used again at once is much quicker than memory that is touched for the first time.
         if let Some(done) = (offset / UNIT).checked_sub(LAG)
             && self.has_checkpoints()
-            && self.ahead.pace.is_streaming()
+            && self.ahead.read_ahead.is_streaming()
         {
             // The reader has moved as far as the range is long, which may be several units.
             let passed = (range.end - range.start).div_ceil(UNIT);

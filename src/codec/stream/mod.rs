@@ -27,8 +27,8 @@ use crate::{
     error::{Error, ErrorKind, Result},
     limits::MIB,
     source::{
-        Data, Holes, Identity, Lookup, Origin, Slicing, Source, Span, Src, clamp, rest,
-        room::{self, Reservation},
+        Data, Holes, Identity, Lookup, Origin, Reservation, Slicing, Source, Span, Src, clamp,
+        rest, while_stalled,
     },
 };
 
@@ -161,7 +161,7 @@ impl Stream {
                 let _advancing = Advancing(self);
                 return self.advance(unit, starts_over);
             }
-            room::while_stalled(|| self.moved.wait(&mut state));
+            while_stalled(|| self.moved.wait(&mut state));
         }
     }
 

@@ -16,7 +16,7 @@ use super::{
 use crate::{
     error::{Context, Error, Result},
     limits::{self, MAX_PARTITIONS},
-    source::{Canvas, Extents, Piece, Slicing, Src},
+    source::{Canvas, Extents, Mapping, Slicing, Src},
 };
 
 const IMAGE_SUFFIX: &str = ".img";
@@ -259,12 +259,12 @@ impl Report for BundleReport {
     fn leftovers(&self) -> Result<Vec<Src>> {
         let Some((disk, used)) = &self.disk else { return Ok(Vec::new()) };
         let mut canvas = Canvas::default();
-        canvas.paint(0, disk.len()?, Piece::raw(0))?;
+        canvas.paint(0, disk.len()?, Mapping::raw(0))?;
         for range in used {
-            canvas.paint(range.start, range.end - range.start, Piece::Hole)?;
+            canvas.paint(range.start, range.end - range.start, Mapping::Hole)?;
         }
         let mut extents = Extents::over(disk);
-        canvas.lay_out(&mut extents, disk.len()?, Piece::Hole)?;
+        canvas.lay_out(&mut extents, disk.len()?, Mapping::Hole)?;
         Ok(vec![extents.finish("disk")])
     }
 

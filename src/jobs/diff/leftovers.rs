@@ -6,7 +6,7 @@ use crate::{
     error::Result,
     format::Role,
     source::{
-        Extents, Memory, Piece, Src,
+        Extents, Mapping, Memory, Src,
         sameness::{self, Guards},
     },
     tree::{ImageOrigin, Item, Layer},
@@ -63,7 +63,7 @@ pub fn are_equal(old: &[Src], new: &[Src]) -> Result<bool> {
 
 fn padded(source: &Src, len: u64) -> Result<Src> {
     let mut extents = Extents::over(source);
-    extents.pad_to(source.len()?, Piece::raw(0))?;
-    extents.pad_to(len, Piece::Hole)?;
+    extents.pad_to(source.len()?, Mapping::raw(0))?;
+    extents.pad_to(len, Mapping::Hole)?;
     Ok(extents.finish("padding"))
 }

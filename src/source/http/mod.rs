@@ -17,7 +17,7 @@ use object::{BLOCK, Object};
 use request::Client;
 
 use super::{
-    Cache, Data, Holes, Identity, Lookup, Memo, Origin, Pace, Source, Span, Src,
+    Cache, Data, Holes, Identity, Lookup, Memo, Origin, ReadAhead, Source, Span, Src,
     cache::Claim,
     clamp, rest,
     url::{Remote, redact},
@@ -43,7 +43,7 @@ struct HttpFile {
     len: u64,
     cache: Arc<Cache>,
     owner: u64,
-    pace: Pace,
+    read_ahead: ReadAhead,
     ahead: AtomicUsize,
     /// The block after the last request that a reader waited for, and the extra blocks in it.
     last: [AtomicU64; 2],
@@ -75,7 +75,7 @@ pub fn open(url: &str, remote: &Remote, cache: &Arc<Cache>) -> Result<(Src, Syst
         len,
         cache: cache.clone(),
         owner,
-        pace: Pace::new(cache, 4 * MIB),
+        read_ahead: ReadAhead::new(cache, 4 * MIB),
         ahead: AtomicUsize::new(0),
         last: Default::default(),
     });
@@ -166,7 +166,7 @@ impl Source for HttpFile {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         let count = clamp(self.len, offset, buffer.len());
         let mut done = 0;
-        if let Some(range) = self.pace.observe(offset, count) {
+        if let Some(range) = self.read_ahead.observe(offset, count) {
             self.fetch_ahead(range);
         }
         while done < count {

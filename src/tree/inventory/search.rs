@@ -8,8 +8,6 @@ use std::{
     sync::Arc,
 };
 
-use parking_lot::Mutex;
-
 use super::{
     first_match::{LeadingMembers, keeping_own_name},
     item::{Appearance, Item, Opened, Standing},
@@ -23,12 +21,12 @@ use crate::{
         partition_names::{is_application, is_whole_update},
     },
     limits::{self, MAX_PACKAGES},
-    source::{Src, room},
+    source::{LongMutex, Src},
     tree::{layers::ImageOrigin, node::Node, options::Slot},
 };
 
 pub struct Search {
-    state: Mutex<State>,
+    state: LongMutex<State>,
     slot: Slot,
 }
 
@@ -59,14 +57,14 @@ impl Search {
     pub fn new(root: &Node) -> Self {
         let next = Some(Entrance { top: root.clone(), holder: None });
         Self {
-            state: Mutex::new(State { next, ..State::default() }),
+            state: LongMutex::new(State { next, ..State::default() }),
             slot: root.tree().options.slot,
         }
     }
 
     /// The partition that has `name`.
     pub fn find(&self, name: &[u8]) -> Result<Option<Arc<Item>>> {
-        let mut state = room::lock(&self.state);
+        let mut state = self.state.lock();
         match state.find_firm(name)? {
             Some(item) => Ok(Some(item)),
             None => state.finish(self.slot)?.find(name),
@@ -80,7 +78,7 @@ impl Search {
         let mut candidates: Vec<_> = found.iter().flatten().cloned().collect();
         let is_named_so =
             |item: &&Arc<Item>| item.own_name == name && item.reading.hint.is_certain();
-        candidates.extend(room::lock(&self.state).items.iter().filter(is_named_so).cloned());
+        candidates.extend(self.state.lock().items.iter().filter(is_named_so).cloned());
         if let Some(size) = size
             && let Some(bytes) = candidates.iter().find_map(|item| item.form_of_size(size))
         {
@@ -97,7 +95,7 @@ impl Search {
     /// The items of every archive. The partitions of an update or a disk may not have been looked
     /// into, which would cost a read of each.
     pub fn items_of_archives(&self) -> Result<Vec<Arc<Item>>> {
-        let mut state = room::lock(&self.state);
+        let mut state = self.state.lock();
         while state.next.is_some()
             || state.current.is_some()
             || state.items[state.tried..].iter().any(|item| is_likely_package(item))
@@ -108,7 +106,7 @@ impl Search {
     }
 
     pub fn all(&self) -> Result<Arc<Inventory>> {
-        room::lock(&self.state).finish(self.slot)
+        self.state.lock().finish(self.slot)
     }
 }
 

@@ -21,7 +21,7 @@ use crate::{
     codec::{Codec, engine},
     error::{Context, Result},
     limits::{self, CHECKSUMS, KIB, MAX_PUFFED},
-    source::room::Reservation,
+    source::Reservation,
 };
 
 /// A patch is worth having only if it is smaller than its result, so these leave much to spare.

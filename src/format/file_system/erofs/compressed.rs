@@ -11,7 +11,7 @@ use super::{
 use crate::{
     error::Result,
     limits::{self, KIB, MIB},
-    source::{Extents, Fields, Piece, Slicing, Src, Units},
+    source::{Extents, Fields, Mapping, Slicing, Src, Units},
 };
 
 /// The kernel's limit on what one physical cluster decodes to.
@@ -67,8 +67,8 @@ pub fn map(fs: &Erofs, inode: &Inode, packed: impl Fn() -> Result<Src>) -> Resul
                 0
             };
             ensure!(first == 0 || !is_inline, Unsupported, "its inline tail is interlaced");
-            extents.push(first.min(len), Piece::raw(offset + stored_len - first))?;
-            extents.push(len.saturating_sub(first), Piece::raw(offset))?;
+            extents.push(first.min(len), Mapping::raw(offset + stored_len - first))?;
+            extents.push(len.saturating_sub(first), Mapping::raw(offset))?;
             continue;
         }
         limits::check("the decoded size of a cluster", len, LARGEST_CLUSTER)?;
@@ -78,7 +78,7 @@ pub fn map(fs: &Erofs, inode: &Inode, packed: impl Fn() -> Result<Src>) -> Resul
             Unsupported,
             "its compression algorithm {algorithm} is unknown"
         );
-        extents.push(len, Piece::Encoded { unit: list.len() as u32, offset: 0 })?;
+        extents.push(len, Mapping::Encoded { unit: list.len() as u32, offset: 0 })?;
         list.push(Cluster {
             start: head.start,
             offset,

@@ -12,7 +12,7 @@ use crate::{
         files::{Kind, Stat, Times, time},
         unix::{PERMISSION_BITS, device},
     },
-    source::{Extents, Fields, Piece, Src, Window},
+    source::{Extents, Fields, Mapping, Src, Window},
 };
 
 /// The number of an inode is its position in units of this size. An extended inode takes two.
@@ -180,7 +180,7 @@ impl Inode {
             let is_hole = self.layout == Layout::Plain && self.word == NO_BLOCK;
             extents.push(
                 size - tail,
-                if is_hole { Piece::Hole } else { fs.piece_at(self.word, size - tail)? },
+                if is_hole { Mapping::Hole } else { fs.piece_at(self.word, size - tail)? },
             )?;
         }
         ensure!(
@@ -188,7 +188,7 @@ impl Inode {
             Damaged,
             "its inline data crosses a block"
         );
-        extents.push(tail, Piece::raw(self.xattrs.end))?;
+        extents.push(tail, Mapping::raw(self.xattrs.end))?;
         Ok(extents.finish(LAYER))
     }
 
@@ -212,7 +212,7 @@ impl Inode {
                 (entry.le32(0)?, false)
             };
             let piece = match block {
-                NO_BLOCK => Piece::Hole,
+                NO_BLOCK => Mapping::Hole,
                 _ if on_extra_device && fs.extra_devices > 0 => {
                     bail!(Unsupported, "its data is on another device")
                 }

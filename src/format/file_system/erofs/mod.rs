@@ -23,7 +23,7 @@ use crate::{
         unix::{self, FolderReader},
     },
     limits::{self, MAX_EXTENTS},
-    source::{Cache, Fields, Memo, Piece, Records, Src, holes},
+    source::{Cache, Fields, Mapping, Memo, Records, Src, holes},
 };
 
 const LAYER: &str = "erofs";
@@ -86,9 +86,9 @@ impl Erofs {
         self.require(offset, entries * entry_size)
     }
 
-    fn piece_at(&self, block: u32, len: u64) -> Result<Piece> {
+    fn piece_at(&self, block: u32, len: u64) -> Result<Mapping> {
         let offset = u64::from(block) * self.block_size;
-        self.require(offset, len).map(|()| Piece::raw(offset))
+        self.require(offset, len).map(|()| Mapping::raw(offset))
     }
 
     /// Runs `work` on an inode, and names that in any failure.

@@ -15,7 +15,7 @@ use super::{
 use crate::{
     error::{Context, Result},
     format::{files::Kind, unix::crc32c},
-    source::{Extents, Fields, Piece, Src},
+    source::{Extents, Fields, Mapping, Src},
 };
 
 const EXTENT_MAGIC: [u8; 2] = 0xf30a_u16.to_le_bytes();
@@ -79,11 +79,11 @@ pub fn map(fs: &Ext4, inode: &Inode) -> Result<Src> {
         for range in [BLOCK_AREA, inode.inline_rest()?] {
             mapper
                 .extents
-                .push(range.len() as u64, Piece::raw(inode.offset + range.start as u64))?;
+                .push(range.len() as u64, Mapping::raw(inode.offset + range.start as u64))?;
         }
     } else if inode.stat.kind == Kind::Symlink && size < area.len() as u64 && !is_tree {
         // The target of a short link takes the place of the block map.
-        mapper.extents.push(size, Piece::raw(inode.offset + BLOCK_AREA.start as u64))?;
+        mapper.extents.push(size, Mapping::raw(inode.offset + BLOCK_AREA.start as u64))?;
     } else if inode.has_extents() {
         mapper.extent_node(area, None)?;
     } else {
@@ -94,7 +94,7 @@ pub fn map(fs: &Ext4, inode: &Inode) -> Result<Src> {
             )?;
         }
     }
-    mapper.extents.pad_to(size, Piece::Hole)?;
+    mapper.extents.pad_to(size, Mapping::Hole)?;
     mapper.extents.truncate(size);
     Ok(mapper.extents.finish("ext4"))
 }
@@ -128,7 +128,7 @@ impl Mapper<'_> {
     fn push_blocks(&mut self, block: u64, count: u64) -> Result<()> {
         let superblock = &self.fs.superblock;
         self.extents
-            .push(count * superblock.block_size, Piece::raw(superblock.offset_of(block, count)?))
+            .push(count * superblock.block_size, Mapping::raw(superblock.offset_of(block, count)?))
     }
 
     /// Appends the extents under `node`. `expected` is the depth that its parent implies, and is
@@ -178,9 +178,9 @@ impl Mapper<'_> {
             Damaged,
             "its extent at block {first} overlaps the one before"
         );
-        self.extents.pad_to(start, Piece::Hole)?;
+        self.extents.pad_to(start, Mapping::Hole)?;
         if len > LONGEST_WRITTEN {
-            return self.extents.push(u64::from(len - LONGEST_WRITTEN) * block_size, Piece::Hole);
+            return self.extents.push(u64::from(len - LONGEST_WRITTEN) * block_size, Mapping::Hole);
         }
         self.push_blocks(
             join(extent.ee_start_lo.get(), extent.ee_start_hi.get().into()),
@@ -194,7 +194,7 @@ impl Mapper<'_> {
         let block_size = self.fs.superblock.block_size;
         match (block, level) {
             _ if self.is_done() => Ok(()),
-            (0, _) => self.extents.push((block_size / 4).pow(level) * block_size, Piece::Hole),
+            (0, _) => self.extents.push((block_size / 4).pow(level) * block_size, Mapping::Hole),
             (_, 0) => self.push_blocks(block, 1),
             _ => {
                 let table = self.index_block(block)?;

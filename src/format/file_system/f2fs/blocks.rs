@@ -12,7 +12,7 @@ use super::{
 use crate::{
     codec::{Codec, decode_slice, lz4},
     error::{Context, Result},
-    source::{Cache, Decode, Extents, Fields, Piece, Src, Unit, Units},
+    source::{Cache, Decode, Extents, Fields, Mapping, Src, Unit, Units},
 };
 
 const LAYER: &str = "f2fs";
@@ -61,7 +61,7 @@ pub fn map(nodes: &Nodes, inode: &Inode, cache: &Arc<Cache>) -> Result<Src> {
     };
     if let Some(inline) = inode.inline() {
         ensure!(size <= inline.len() as u64, Damaged, "its inline data is larger than the inode");
-        mapper.extents.push(size, Piece::raw(inode.offset + inline.start as u64))?;
+        mapper.extents.push(size, Mapping::raw(inode.offset + inline.start as u64))?;
     } else {
         mapper.add_addresses(&inode.bytes[inode.addresses.clone()])?;
         for (nid, level) in inode.node_ids().iter().zip(NODE_LEVELS) {
@@ -101,7 +101,7 @@ impl Mapper<'_> {
         if nid == 0 {
             let slots = (self.nodes.block_size - FOOTER as u64) / 4;
             let blocks = (slots - slots % self.cluster_blocks as u64) * slots.pow(level);
-            return self.extents.push(blocks * self.nodes.block_size, Piece::Hole);
+            return self.extents.push(blocks * self.nodes.block_size, Mapping::Hole);
         }
         ensure!(self.seen.insert(nid), Damaged, "its map uses node {nid} twice");
         let (_, node) = self.nodes.node(nid, self.inode.number)?;
@@ -128,7 +128,7 @@ impl Mapper<'_> {
                 self.clusters.push(
                     written.map(|&block| self.nodes.offset_of(block)).collect::<Result<_>>()?,
                 );
-                let piece = Piece::Encoded { unit: self.clusters.len() as u32 - 1, offset: 0 };
+                let piece = Mapping::Encoded { unit: self.clusters.len() as u32 - 1, offset: 0 };
                 self.extents.push(cluster.len() as u64 * self.nodes.block_size, piece)?;
                 continue;
             }
@@ -137,9 +137,9 @@ impl Mapper<'_> {
                     return Ok(());
                 }
                 let piece = if UNWRITTEN.contains(block) {
-                    Piece::Hole
+                    Mapping::Hole
                 } else {
-                    Piece::raw(self.nodes.offset_of(*block)?)
+                    Mapping::raw(self.nodes.offset_of(*block)?)
                 };
                 self.extents.push(self.nodes.block_size, piece)?;
             }
@@ -164,7 +164,7 @@ impl Clusters {
         let mut extents = Extents::over(&self.image);
         self.clusters[index as usize]
             .iter()
-            .try_for_each(|&offset| extents.push(self.block_size, Piece::raw(offset)))?;
+            .try_for_each(|&offset| extents.push(self.block_size, Mapping::raw(offset)))?;
         Ok(extents.finish(LAYER))
     }
 

@@ -19,7 +19,7 @@ use crate::{
         files::{DirEntry, FileSystem, Kind, Listing, Stat},
         unix::shortfall,
     },
-    source::{Extents, Fields, Piece, Slicing, Src, Window},
+    source::{Extents, Fields, Mapping, Slicing, Src, Window},
 };
 
 const LAYER: &str = "fat";
@@ -146,7 +146,7 @@ impl FileSystem for Fat {
         let size = self.stat(inode)?.size;
         let mut extents = Extents::over(&self.image);
         for range in self.chain_of(inode, size)? {
-            extents.push(range.end - range.start, Piece::raw(range.start))?;
+            extents.push(range.end - range.start, Mapping::raw(range.start))?;
         }
         let found = extents.len();
         if found < size {

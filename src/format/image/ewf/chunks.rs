@@ -7,7 +7,8 @@ use crate::{
     codec::{Codec, decode_slice},
     error::{Context, Error, Result},
     source::{
-        Cache, Decode, Fields, Holes, Memo, Origin, Pace, Slicing, Source, Span, Src, Unit, Units,
+        Cache, Decode, Fields, Holes, Memo, Origin, ReadAhead, Slicing, Source, Span, Src, Unit,
+        Units,
     },
 };
 
@@ -216,7 +217,7 @@ impl Source for Disk {
         Holes::None
     }
 
-    fn pace(&self) -> Option<&Pace> {
-        self.units.pace()
+    fn read_ahead(&self) -> Option<&ReadAhead> {
+        self.units.read_ahead()
     }
 }

@@ -17,7 +17,7 @@ use crate::{
         Opened, Request,
         archive::{Archive, Entry},
     },
-    source::{Extents, Fields, Piece, Src, text},
+    source::{Extents, Fields, Mapping, Src, text},
 };
 
 const SECTOR: u64 = 512;
@@ -130,7 +130,7 @@ impl Super {
                     }
                     map.add_source(device, offset)
                 }
-                Ok(None) => Piece::Fill([0; 4]),
+                Ok(None) => Mapping::Fill([0; 4]),
                 Err(cause) => {
                     warn(cause.to_string());
                     map.add_cause(cause)

@@ -9,7 +9,7 @@ use crate::{
     codec::lz4::ListedBlocks,
     error::{Error, Result},
     format::Env,
-    source::{Extents, Growing, Indexer, Piece, Source, Span, Src, Units},
+    source::{Extents, Growing, Indexer, Mapping, Source, Span, Src, Units},
 };
 
 /// One header and its chunks, as the image that they expand to.
@@ -88,23 +88,23 @@ impl Indexer for ChunkIndexer {
             Ok(Some(chunk)) => {
                 let counts = &mut summary.counts;
                 let (count, piece) = match chunk.body {
-                    Body::Raw(offset) => (&mut counts.raw, Piece::raw(offset)),
+                    Body::Raw(offset) => (&mut counts.raw, Mapping::raw(offset)),
                     Body::Lz4 { offset, stored_len } => {
                         extents.set_units(self.lz4_units.clone());
                         (&mut counts.lz4, self.lz4_blocks.add(offset, stored_len, chunk.len)?)
                     }
-                    Body::Fill(pattern) => (&mut counts.fill, Piece::Fill(pattern)),
-                    Body::DontCare => (&mut counts.dont_care, Piece::Hole),
-                    Body::Crc(_) => (&mut counts.crc, Piece::Hole),
+                    Body::Fill(pattern) => (&mut counts.fill, Mapping::Fill(pattern)),
+                    Body::DontCare => (&mut counts.dont_care, Mapping::Hole),
+                    Body::Crc(_) => (&mut counts.crc, Mapping::Hole),
                 };
                 *count += 1;
-                if piece != Piece::Hole && chunk.len > 0 {
+                if piece != Mapping::Hole && chunk.len > 0 {
                     summary.written.get_or_insert(start..start).end = start + chunk.len;
                 }
                 return extents.push(chunk.len, piece).map(|()| true);
             }
             // Some vendors' chunks stop short of the image; what they leave is unwritten.
-            Ok(None) => Piece::Hole,
+            Ok(None) => Mapping::Hole,
             Err(error) if self.salvage && error.is_lasting() => {
                 summary.damage = Some(error.clone());
                 extents.add_cause(error)

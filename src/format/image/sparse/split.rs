@@ -17,7 +17,7 @@ use crate::{
         details,
     },
     limits::{self, MAX_EXTENTS, MAX_PIECES, MIB},
-    source::{Extents, Holes, Memory, Origin, Piece, Source, Src},
+    source::{Extents, Holes, Mapping, Memory, Origin, Source, Src},
 };
 
 const FILE_HEADER: u64 = size_of::<RawHeader>() as u64;
@@ -160,8 +160,8 @@ fn piece(image: &Src, block: u64, total: u64, first: u64, share: &[Run]) -> Resu
     for (upto, offset, wanted) in data {
         let present = wanted.min(len - offset);
         extents.push(upto - done, headers.advanced(done))?;
-        extents.push(present, Piece::raw(offset))?;
-        extents.push(wanted - present, Piece::Fill([0; 4]))?;
+        extents.push(present, Mapping::raw(offset))?;
+        extents.push(wanted - present, Mapping::Fill([0; 4]))?;
         done = upto;
     }
     Ok(extents.finish("sparse-piece"))

@@ -23,7 +23,7 @@ use crate::{
     error::{Context, Result},
     format::{Env, Opened, decode_text, set::File},
     limits::{MAX_TABLE, MIB},
-    source::{Memory, Piece, Src},
+    source::{Mapping, Memory, Src},
 };
 
 const LAYER: &str = "block-ota";
@@ -168,7 +168,7 @@ fn open(files: &Files, env: &Env) -> Result<Opened> {
     let mut hashed = replay.written.clone();
     for hash in range_hashes.before.iter().chain(&range_hashes.after) {
         for &(offset, len) in hash.ranges.0.iter().filter(|(offset, _)| *offset < size) {
-            hashed.paint(offset, len.min(size - offset), Piece::Hole)?;
+            hashed.paint(offset, len.min(size - offset), Mapping::Hole)?;
         }
     }
     let report = BlockOta {

@@ -16,7 +16,7 @@ use crate::{
     limits::{
         self, MAX_TRANSFER_CHAIN, MAX_TRANSFER_RANGES, MAX_TRANSFER_SOURCE, MAX_TRANSFERS, MIB,
     },
-    source::{Cache, Canvas, Extents, Guarded, Piece, Src, Units},
+    source::{Cache, Canvas, Extents, Guarded, Mapping, Src, Units},
 };
 
 /// The generator makes one command of each changed file, and most of those are smaller than this.
@@ -25,7 +25,7 @@ const TYPICAL_PATCH: u64 = MIB;
 /// The numbers that every replay gives its first sources, and its one cause of loss.
 const NEW_DATA: u32 = 0;
 const OLD_IMAGE: u32 = 1;
-const NO_BASE: Piece = Piece::Missing(0);
+const NO_BASE: Mapping = Mapping::Missing(0);
 
 /// What the partition holds before the first command.
 #[derive(Clone)]
@@ -38,7 +38,7 @@ pub enum Before {
 }
 
 /// Some bytes, as the length and the origin of each run.
-type Runs = Vec<(u64, Piece)>;
+type Runs = Vec<(u64, Mapping)>;
 
 /// Something that blocks come from.
 struct Node {
@@ -53,9 +53,9 @@ pub struct Replay<'a> {
     before: Before,
     /// What the commands have written so far.
     pub written: Canvas,
-    /// What a [`Piece::Raw`] refers to.
+    /// What a [`Mapping::Raw`] refers to.
     sources: Vec<Node>,
-    /// What a [`Piece::Encoded`] refers to. The node is the patch as a later command reads it.
+    /// What a [`Mapping::Encoded`] refers to. The node is the patch as a later command reads it.
     patches: Vec<(Patch, Node)>,
     stashes: HashMap<&'a str, Runs>,
     /// The transfers with a hash whose source is nothing but the old image.
@@ -89,12 +89,12 @@ impl<'a> Replay<'a> {
     pub fn run(&mut self, line: u64, command: Command<'a>) -> Result<()> {
         match command {
             Command::New(blocks) => {
-                let piece = Piece::Raw { source: NEW_DATA, offset: self.new_offset };
+                let piece = Mapping::Raw { source: NEW_DATA, offset: self.new_offset };
                 self.new_offset = self.new_offset.saturating_add(blocks.len());
                 self.write(&blocks, piece)
             }
-            Command::Zero(blocks) => self.write(&blocks, Piece::Fill([0; 4])),
-            Command::Erase(blocks) => self.write(&blocks, Piece::Hole),
+            Command::Zero(blocks) => self.write(&blocks, Mapping::Fill([0; 4])),
+            Command::Erase(blocks) => self.write(&blocks, Mapping::Hole),
             Command::ComputeHashTree(command) => self.compute_hash_tree(command),
             Command::Stash { id, blocks } => {
                 let runs = self.read(&blocks)?;
@@ -110,15 +110,15 @@ impl<'a> Replay<'a> {
     }
 
     /// Lays one run over `blocks`.
-    fn write(&mut self, blocks: &Ranges, piece: Piece) -> Result<()> {
+    fn write(&mut self, blocks: &Ranges, piece: Mapping) -> Result<()> {
         scatter(&mut self.written, &[(blocks.len(), piece)], blocks)
     }
 
     /// Where `blocks` come from now.
     fn read(&mut self, blocks: &Ranges) -> Result<Runs> {
         let unwritten = match self.before {
-            Before::Nothing => Piece::Hole,
-            Before::Old(_) => Piece::Raw { source: OLD_IMAGE, offset: 0 },
+            Before::Nothing => Mapping::Hole,
+            Before::Old(_) => Mapping::Raw { source: OLD_IMAGE, offset: 0 },
             Before::Unknown(_) => NO_BASE,
         };
         let mut runs = Runs::new();
@@ -155,7 +155,7 @@ impl<'a> Replay<'a> {
         }
         let is_tiled = [placed, canvas.painted(), canvas.end()] == [buffer.len; 3];
         ensure!(is_tiled, Damaged, "its source does not name each of its blocks once");
-        Ok(canvas.runs(0, buffer.len, Piece::Hole))
+        Ok(canvas.runs(0, buffer.len, Mapping::Hole))
     }
 
     /// The bytes of `runs`, as the source of one more command.
@@ -164,9 +164,9 @@ impl<'a> Replay<'a> {
         let mut depth = 0;
         for &(len, piece) in runs {
             let (node, offset) = match piece {
-                Piece::Raw { source, offset } => (&self.sources[source as usize], offset),
-                Piece::Encoded { unit, offset } => (&self.patches[unit as usize].1, offset),
-                Piece::Fill(_) | Piece::Hole | Piece::Missing(_) => {
+                Mapping::Raw { source, offset } => (&self.sources[source as usize], offset),
+                Mapping::Encoded { unit, offset } => (&self.patches[unit as usize].1, offset),
+                Mapping::Fill(_) | Mapping::Hole | Mapping::Missing(_) => {
                     extents.push(len, piece)?;
                     continue;
                 }
@@ -182,9 +182,9 @@ impl<'a> Replay<'a> {
         Ok(Node { bytes: extents.finish(LAYER), depth: depth + 1 })
     }
 
-    fn add_source(&mut self, node: Node) -> Piece {
+    fn add_source(&mut self, node: Node) -> Mapping {
         self.sources.push(node);
-        Piece::Raw { source: self.sources.len() as u32 - 1, offset: 0 }
+        Mapping::Raw { source: self.sources.len() as u32 - 1, offset: 0 }
     }
 
     fn transfer(&mut self, line: u64, transfer: &Transfer) -> Result<()> {
@@ -209,7 +209,7 @@ impl<'a> Replay<'a> {
         let step =
             Arc::new(Step { update: self.update.clone(), line, source, hashes: transfer.hashes });
         let is_old =
-            |(_, piece): &(u64, Piece)| matches!(piece, Piece::Raw { source: OLD_IMAGE, .. });
+            |(_, piece): &(u64, Mapping)| matches!(piece, Mapping::Raw { source: OLD_IMAGE, .. });
         if step.hashes.is_some() && runs.iter().all(is_old) {
             self.witnesses.push(step.clone());
         }
@@ -224,7 +224,7 @@ impl<'a> Replay<'a> {
                 let bytes =
                     Units::single(LAYER, &self.cache, Arc::new(Patches(vec![patch.clone()])))?;
                 self.patches.push((patch, Node { bytes, depth }));
-                Piece::Encoded { unit: self.patches.len() as u32 - 1, offset: 0 }
+                Mapping::Encoded { unit: self.patches.len() as u32 - 1, offset: 0 }
             }
         };
         self.write(&transfer.target, piece)
@@ -262,13 +262,13 @@ impl<'a> Replay<'a> {
             Before::Unknown(cause) => canvas.paint(0, size, extents.add_cause(cause.clone()))?,
         }
         canvas.paint_over(&self.written)?;
-        canvas.lay_out(&mut extents, size, Piece::Hole)?;
+        canvas.lay_out(&mut extents, size, Mapping::Hole)?;
         Ok(extents.finish(LAYER))
     }
 }
 
 /// Paints `runs` over `places`, both in order.
-fn scatter(canvas: &mut Canvas, runs: &[(u64, Piece)], places: &Ranges) -> Result<()> {
+fn scatter(canvas: &mut Canvas, runs: &[(u64, Mapping)], places: &Ranges) -> Result<()> {
     let total = runs.iter().fold(0, |sum, (len, _)| len.saturating_add(sum));
     ensure!(total == places.len(), Damaged, "it has more blocks than places for them, or fewer");
     let mut places = places.0.iter().copied();

@@ -4,7 +4,7 @@ use super::list::Ranges;
 use crate::{
     codec::digest::Algorithm,
     error::Result,
-    source::{Extents, Piece, Src, unhex},
+    source::{Extents, Mapping, Src, unhex},
 };
 
 /// A test of the form `range_sha1(DEVICE, "RANGES") == "SHA1"`.
@@ -34,7 +34,7 @@ impl RangeHash {
         self.ranges
             .0
             .iter()
-            .try_for_each(|&(offset, len)| extents.push(len, Piece::raw(offset)))?;
+            .try_for_each(|&(offset, len)| extents.push(len, Mapping::raw(offset)))?;
         Algorithm::Sha1.of_source(&[], &*extents.finish(super::LAYER))
     }
 }

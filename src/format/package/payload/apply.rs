@@ -18,7 +18,7 @@ use crate::{
     error::{Context, Result},
     format::Env,
     limits::{CHECKSUMS, MAX_UNIT},
-    source::{Decode, Extents, Guard, Guarded, Piece, Slicing, Src, Unit, hex, holes::all_zeros},
+    source::{Decode, Extents, Guard, Guarded, Mapping, Slicing, Src, Unit, hex, holes::all_zeros},
 };
 
 /// xz takes about 450 bytes for 2 MiB of zeros, and bzip2 about 50.
@@ -112,8 +112,8 @@ impl Operations {
         let room = operation.len();
         ensure!(found <= room, Damaged, "it has {found} bytes of data for {room} bytes of blocks");
         let mut extents = Extents::over(&self.payload);
-        extents.push(found, Piece::raw(self.blob_offset(operation)))?;
-        extents.pad_to(room, Piece::Fill([0; 4]))?;
+        extents.push(found, Mapping::raw(self.blob_offset(operation)))?;
+        extents.pad_to(room, Mapping::Fill([0; 4]))?;
         Ok(extents.finish("payload"))
     }
 

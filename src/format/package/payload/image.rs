@@ -11,7 +11,7 @@ use crate::{
     codec::{digest::Algorithm, fec, hash_tree::HashTree},
     error::Result,
     limits::MIB,
-    source::{Cache, Canvas, ExtentMap, Extents, Piece, Slicing, Src, Units},
+    source::{Cache, Canvas, ExtentMap, Extents, Mapping, Slicing, Src, Units},
 };
 
 /// The reference generator has each operation of a full payload write this many bytes.
@@ -32,12 +32,12 @@ pub fn build(operations: &Arc<Operations>) -> Result<Src> {
     for index in 0..partition.operation_count() {
         let operation = operations.get(index)?;
         let mut piece = match operation.kind.action() {
-            Action::Zero => Piece::Fill([0; 4]),
+            Action::Zero => Mapping::Fill([0; 4]),
             Action::Replace | Action::Copy => {
                 extents.add_source(Verbatim::source(operations, index, operation.len()), 0)
             }
             Action::Decompress(_) | Action::Patch | Action::Zucchini => {
-                Piece::Encoded { unit: index, offset: 0 }
+                Mapping::Encoded { unit: index, offset: 0 }
             }
             Action::Unsupported => extents.add_cause(error!(
                 Unsupported,
@@ -64,7 +64,7 @@ pub fn build(operations: &Arc<Operations>) -> Result<Src> {
         operations.clone(),
         TYPICAL_OPERATION,
     ));
-    canvas.lay_out(&mut extents, size, Piece::Hole)?;
+    canvas.lay_out(&mut extents, size, Mapping::Hole)?;
     add_verity(
         extents.finish("payload"),
         &partition.verity,
@@ -111,9 +111,9 @@ fn replace(image: &Src, extent: Extent, computed: impl FnOnce() -> Result<Src>) 
         Ok(source) => extents.add_source(source, 0),
         Err(cause) => extents.add_cause(cause),
     };
-    extents.push(start, Piece::raw(0))?;
+    extents.push(start, Mapping::raw(0))?;
     extents.push(len, piece)?;
-    extents.pad_to(size, Piece::raw(start + len))?;
+    extents.pad_to(size, Mapping::raw(start + len))?;
     extents.truncate(size);
     Ok(extents.finish("payload"))
 }

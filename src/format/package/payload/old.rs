@@ -7,7 +7,7 @@ use crate::{
     codec::digest::Algorithm,
     error::{Error, Result},
     format::Base,
-    source::{Extents, Memo, Piece, Slicing, Src, hex},
+    source::{Extents, Mapping, Memo, Slicing, Src, hex},
 };
 
 pub struct Old {
@@ -77,7 +77,7 @@ impl Old {
     pub fn blocks(&self, partition: &Partition, operation: &Operation) -> Result<Src> {
         let mut extents = Extents::over(&self.image(partition)?.0);
         for extent in &operation.source {
-            extents.push(extent.len, extent.start.map_or(Piece::Fill([0; 4]), Piece::raw))?;
+            extents.push(extent.len, extent.start.map_or(Mapping::Fill([0; 4]), Mapping::raw))?;
         }
         Ok(extents.finish("payload-base"))
     }

@@ -11,11 +11,11 @@ use crate::{
         files::{Kind, Stat, Times, time},
     },
     limits::{self, MAX_TABLE},
-    source::{Extents, Fields, Memory, Piece, Slicing, Src, Window, holes::all_zeros, until_nul},
+    source::{Extents, Fields, Mapping, Memory, Slicing, Src, Window, holes::all_zeros, until_nul},
 };
 
 /// A hole in a tar is zeros, not blocks that may be left as they are when flashing.
-const ZEROS: Piece = Piece::Fill([0; 4]);
+const ZEROS: Mapping = Mapping::Fill([0; 4]);
 
 pub struct Member {
     pub path: Vec<u8>,
@@ -194,7 +194,7 @@ fn expand(
         let fits = offset >= extents.len() && offset + len <= size && position + len <= stored.end;
         ensure!(fits, Damaged, "its sparse range at {offset} is out of order or out of bounds");
         extents.pad_to(offset, ZEROS)?;
-        extents.push(len, Piece::raw(position))?;
+        extents.push(len, Mapping::raw(position))?;
         position += len;
     }
     ensure!(position == stored.end, Damaged, "its sparse map does not account for all its data");

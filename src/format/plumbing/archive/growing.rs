@@ -2,14 +2,14 @@
 
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 
 use super::{Archive, Builder, Entry, ROOT};
 use crate::{
     error::Result,
     format::files::{FileSystem, Listing, Stat},
     limits::MIB,
-    source::{Src, room},
+    source::{LongMutex, Src},
 };
 
 /// Reads the members of an archive from the front.
@@ -28,7 +28,7 @@ pub trait Walker: Send {
 pub type AddTo<'a> = dyn Fn(&mut dyn FnMut(&mut Builder) -> Result<()>) -> Result<()> + 'a;
 
 pub struct GrowingArchive<W> {
-    walker: Mutex<W>,
+    walker: LongMutex<W>,
     /// It is taken when the archive is finished.
     builder: RwLock<Option<Builder>>,
     /// The outcome of the walk, once that has ended.
@@ -38,7 +38,7 @@ pub struct GrowingArchive<W> {
 impl<W: Walker> GrowingArchive<W> {
     pub fn new(builder: Builder, walker: W) -> Arc<Self> {
         let builder = RwLock::new(Some(builder));
-        Arc::new(Self { walker: Mutex::new(walker), builder, whole: OnceLock::new() })
+        Arc::new(Self { walker: LongMutex::new(walker), builder, whole: OnceLock::new() })
     }
 
     /// Indexes all of it.
@@ -53,7 +53,7 @@ impl<W: Walker> GrowingArchive<W> {
 
     /// What the walker has learned so far.
     pub fn inspect<T>(&self, look: impl FnOnce(&W) -> T) -> T {
-        look(&room::lock(&self.walker))
+        look(&self.walker.lock())
     }
 
     fn step(&self, walker: &mut W) -> Result<()> {
@@ -102,7 +102,7 @@ impl<W: Walker> FileSystem for GrowingArchive<W> {
     /// Each round of a lookup takes a new listing, so this goes on while the next header is near.
     /// The rounds then grow geometrically, but none passes over a large member unasked.
     fn index_more(&self) -> Result<()> {
-        let mut walker = room::lock(&self.walker);
+        let mut walker = self.walker.lock();
         if let Some(whole) = self.whole.get() {
             return whole.clone().map(drop);
         }

@@ -1,10 +1,11 @@
-//! Room for the decodes that are under way. A reader that finds none waits its turn.
+//! The memory of the decodes that are under way. A reader that finds too little waits its turn.
 //!
-//! Layers nest, so a thread that has room may need more, or may wait for a thread that has none.
-//! That cannot deadlock, because the first in line waits only while some decode is *running*, that
-//! is, while its thread is not itself waiting. When none is, it goes ahead and overdraws.
+//! Layers nest, so a thread that has memory may need more, or may wait for a thread that has none.
+//! That cannot deadlock, because the first in the queue waits only while some decode is *running*,
+//! that is, while its thread is not itself waiting. When none is, it goes ahead and overdraws.
 //!
-//! For this, every wait for another reader must go through [`while_stalled`] or [`lock`].
+//! So the pool must hear of every wait for another reader. A [`LongMutex`] tells it, and any other
+//! wait goes through [`while_stalled`].
 
 use std::{cell::RefCell, collections::VecDeque, marker::PhantomData, sync::Arc, time::Duration};
 
@@ -19,11 +20,12 @@ const NEVER_WAITS: u64 = 1280 * KIB;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 thread_local! {
-    /// The room of each reservation that this thread has, and that others may wait for.
-    static HELD: RefCell<Vec<Arc<Room>>> = const { RefCell::new(Vec::new()) };
+    /// The pool of each reservation that this thread has, and that others may wait for. It is kept
+    /// by the thread, since the code that waits does not know which reads further up it serves.
+    static HELD: RefCell<Vec<Arc<MemoryPool>>> = const { RefCell::new(Vec::new()) };
 }
 
-pub struct Room {
+pub struct MemoryPool {
     allowance: u64,
     state: Mutex<State>,
     changed: Condvar,
@@ -34,19 +36,19 @@ struct State {
     reserved: u64,
     /// The number of reservations whose threads are not waiting.
     running: usize,
-    line: VecDeque<u64>,
+    queue: VecDeque<u64>,
     next_ticket: u64,
 }
 
 /// Memory that one thread may use until it drops this.
 pub struct Reservation {
-    room: Arc<Room>,
+    pool: Arc<MemoryPool>,
     bytes: u64,
     /// A reservation is noted in its thread's [`HELD`], so it must not move to another thread.
     stays_on_thread: PhantomData<*const ()>,
 }
 
-impl Room {
+impl MemoryPool {
     pub fn new(allowance: u64) -> Arc<Self> {
         Arc::new(Self { allowance, state: Mutex::default(), changed: Condvar::new() })
     }
@@ -58,8 +60,11 @@ impl Room {
     /// Reserves `bytes` if they are free and nobody is waiting.
     pub fn try_reserve(self: &Arc<Self>, bytes: u64) -> Option<Reservation> {
         let mut state = self.state.lock();
-        let is_free = state.line.is_empty() && state.reserved + bytes <= self.allowance;
-        is_free.then(|| self.grant(&mut state, bytes))
+        let is_free = state.queue.is_empty() && state.reserved + bytes <= self.allowance;
+        if !is_free {
+            return None;
+        }
+        Some(self.grant(&mut state, bytes))
     }
 
     /// Reserves `bytes`, after waiting until they are free or until waiting cannot help.
@@ -70,11 +75,11 @@ impl Room {
         if let Some(reservation) = self.try_reserve(bytes) {
             return reservation;
         }
-        let ticket = self.join_line();
+        let ticket = self.join_queue();
         while_stalled(|| {
             let mut state = self.state.lock();
             loop {
-                let is_first = state.line.front() == Some(&ticket);
+                let is_first = state.queue.front() == Some(&ticket);
                 let is_free = state.reserved + bytes <= self.allowance;
                 if is_first && (is_free || state.running == 0) {
                     break;
@@ -83,20 +88,21 @@ impl Room {
                     break;
                 }
             }
-            state.line.retain(|&other| other != ticket);
+            state.queue.retain(|&other| other != ticket);
             self.changed.notify_all();
             self.grant(&mut state, bytes)
         })
     }
 
-    /// A thread that has room already goes to the front, since its finishing frees that too.
-    fn join_line(&self) -> u64 {
+    /// A thread that has memory already goes to the front, since its finishing frees that too.
+    fn join_queue(&self) -> u64 {
         let mut state = self.state.lock();
         let ticket = state.next_ticket;
         state.next_ticket += 1;
-        match HELD.with_borrow(Vec::is_empty) {
-            true => state.line.push_back(ticket),
-            false => state.line.push_front(ticket),
+        if HELD.with_borrow(Vec::is_empty) {
+            state.queue.push_back(ticket);
+        } else {
+            state.queue.push_front(ticket);
         }
         ticket
     }
@@ -107,42 +113,60 @@ impl Room {
             state.running += 1;
             HELD.with_borrow_mut(|held| held.push(self.clone()));
         }
-        Reservation { room: self.clone(), bytes, stays_on_thread: PhantomData }
+        Reservation { pool: self.clone(), bytes, stays_on_thread: PhantomData }
     }
 }
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        let mut state = self.room.state.lock();
+        let mut state = self.pool.state.lock();
         state.reserved -= self.bytes;
         if self.bytes > NEVER_WAITS {
             state.running -= 1;
             HELD.with_borrow_mut(|held| {
-                let place = held.iter().rposition(|room| Arc::ptr_eq(room, &self.room));
-                place.map(|place| held.remove(place))
+                if let Some(at) = held.iter().rposition(|pool| Arc::ptr_eq(pool, &self.pool)) {
+                    held.remove(at);
+                }
             });
         }
-        self.room.changed.notify_all();
+        self.pool.changed.notify_all();
     }
 }
 
-/// Runs `wait`, which waits for another thread. Nobody waits for this one's room meanwhile.
+/// Runs `wait`, which waits for another thread. Nobody waits for this one's memory meanwhile.
 pub fn while_stalled<T>(wait: impl FnOnce() -> T) -> T {
-    let rooms = HELD.with_borrow(Vec::clone);
-    for room in &rooms {
-        room.state.lock().running -= 1;
-        room.changed.notify_all();
+    let pools = HELD.with_borrow(Vec::clone);
+    for pool in &pools {
+        pool.state.lock().running -= 1;
+        pool.changed.notify_all();
     }
     let outcome = wait();
-    for room in &rooms {
-        room.state.lock().running += 1;
+    for pool in &pools {
+        pool.state.lock().running += 1;
     }
     outcome
 }
 
-/// Takes a lock that is held while reading, and so perhaps while waiting for room.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.try_lock().unwrap_or_else(|| while_stalled(|| mutex.lock()))
+/// A mutex that is held during a read, and so perhaps while its holder waits for memory. Waiting
+/// for it counts as a stall.
+#[derive(Default)]
+pub struct LongMutex<T>(Mutex<T>);
+
+impl<T> LongMutex<T> {
+    pub fn new(value: T) -> Self {
+        Self(Mutex::new(value))
+    }
+
+    pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
+        self.0.try_lock()
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, T> {
+        match self.try_lock() {
+            Some(guard) => guard,
+            None => while_stalled(|| self.0.lock()),
+        }
+    }
 }
 
 #[cfg(test)]
@@ -175,47 +199,47 @@ mod tests {
     }
 
     #[test]
-    fn readers_wait_for_room() {
-        let room = Room::new(10 * MIB);
+    fn readers_wait_for_memory() {
+        let pool = MemoryPool::new(10 * MIB);
         let peak = Arc::new(AtomicU64::new(0));
         let seen = peak.clone();
         finishes(16, move |_| {
             for _ in 0..50 {
-                let _reservation = room.reserve(4 * MIB);
+                let _reservation = pool.reserve(4 * MIB);
                 thread::yield_now();
-                seen.fetch_max(room.reserved(), Relaxed);
+                seen.fetch_max(pool.reserved(), Relaxed);
             }
         });
         assert!(peak.load(Relaxed) <= 8 * MIB);
     }
 
     #[test]
-    fn readers_that_fill_the_room_and_all_need_more_go_on_one_at_a_time() {
-        let room = Room::new(16 * MIB);
-        let all_have_room = Barrier::new(4);
+    fn readers_that_fill_the_pool_and_all_need_more_go_on_one_at_a_time() {
+        let pool = MemoryPool::new(16 * MIB);
+        let all_have_memory = Barrier::new(4);
         finishes(4, move |_| {
-            let _outer = room.reserve(4 * MIB);
-            all_have_room.wait();
-            let _middle = room.reserve(4 * MIB);
-            let _inner = room.reserve(4 * MIB);
-            assert!(room.reserved() <= 24 * MIB);
+            let _outer = pool.reserve(4 * MIB);
+            all_have_memory.wait();
+            let _middle = pool.reserve(4 * MIB);
+            let _inner = pool.reserve(4 * MIB);
+            assert!(pool.reserved() <= 24 * MIB);
         });
     }
 
     #[test]
-    fn a_reader_with_room_may_wait_for_the_lock_of_one_without() {
-        let room = Room::new(4 * MIB);
-        let index = Mutex::new(());
+    fn a_reader_with_memory_may_wait_for_the_lock_of_one_without() {
+        let pool = MemoryPool::new(4 * MIB);
+        let index = LongMutex::new(());
         let both_have_one = Barrier::new(2);
         finishes(2, move |thread| {
             if thread == 0 {
-                let _reservation = room.reserve(4 * MIB);
+                let _reservation = pool.reserve(4 * MIB);
                 both_have_one.wait();
-                let _index = lock(&index);
+                let _index = index.lock();
             } else {
-                let _index = lock(&index);
+                let _index = index.lock();
                 both_have_one.wait();
-                let _reservation = room.reserve(4 * MIB);
+                let _reservation = pool.reserve(4 * MIB);
             }
         });
     }
