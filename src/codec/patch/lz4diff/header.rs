@@ -30,26 +30,26 @@ struct RawStart {
     _unused: u8,
 }
 
-/// The fields of the header.
-const SOURCE: u64 = 1;
-const DESTINATION: u64 = 2;
+/// The fields of `Lz4diffHeader`, in update_engine's `lz4diff.proto`.
+const SRC_INFO: u64 = 1;
+const DST_INFO: u64 = 2;
 const INNER_TYPE: u64 = 3;
-/// The fields of a side.
-const ALGORITHM: u64 = 1;
-const CLUSTER: u64 = 2;
-const ZERO_PADDING: u64 = 3;
-/// The fields of an algorithm.
+/// The fields of `CompressionInfo`, which is a [`Side`].
+const ALGO: u64 = 1;
+const BLOCK_INFO: u64 = 2;
+const ZERO_PADDING_ENABLED: u64 = 3;
+/// The fields of `CompressionAlgorithm`.
 const TYPE: u64 = 1;
 const LEVEL: u64 = 2;
-/// The fields of a cluster.
-const PLAIN_OFFSET: u64 = 1;
-const PLAIN_LENGTH: u64 = 2;
-const STORED_LENGTH: u64 = 3;
-const SHA256: u64 = 4;
-const FIX_UP: u64 = 5;
+/// The fields of `CompressedBlockInfo`, which is a [`Cluster`].
+const UNCOMPRESSED_OFFSET: u64 = 1;
+const UNCOMPRESSED_LENGTH: u64 = 2;
+const COMPRESSED_LENGTH: u64 = 3;
+const SHA256_HASH: u64 = 4;
+const POSTFIX_BSPATCH: u64 = 5;
 
 /// The types of algorithm.
-const NONE: u64 = 0;
+const UNCOMPRESSED: u64 = 0;
 const LZ4: u64 = 1;
 const LZ4HC: u64 = 2;
 
@@ -100,8 +100,8 @@ impl<'a> Header<'a> {
         let mut header = Self { inner_patch, ..Self::default() };
         for field in fields(message) {
             match field? {
-                (SOURCE, Bytes(side)) => header.source = Side::parse(side).at(|| "source")?,
-                (DESTINATION, Bytes(side)) => {
+                (SRC_INFO, Bytes(side)) => header.source = Side::parse(side).at(|| "source")?,
+                (DST_INFO, Bytes(side)) => {
                     header.destination = Side::parse(side).at(|| "destination")?
                 }
                 (INNER_TYPE, Number(number)) => header.inner_type = number,
@@ -117,13 +117,13 @@ impl<'a> Side<'a> {
         let mut side = Self::default();
         for field in fields(message) {
             match field? {
-                (ALGORITHM, Bytes(algorithm)) => side.method = parse_algorithm(algorithm)?,
-                (CLUSTER, Bytes(cluster)) => {
+                (ALGO, Bytes(algorithm)) => side.method = parse_algorithm(algorithm)?,
+                (BLOCK_INFO, Bytes(cluster)) => {
                     let index = side.clusters.len();
                     limits::check("the number of clusters", index as u64 + 1, MAX_CLUSTERS)?;
                     side.add_cluster(cluster).at(|| format!("cluster {index}"))?;
                 }
-                (ZERO_PADDING, Number(flag)) => side.has_zero_padding = flag != 0,
+                (ZERO_PADDING_ENABLED, Number(flag)) => side.has_zero_padding = flag != 0,
                 _ => {}
             }
         }
@@ -138,19 +138,16 @@ impl<'a> Side<'a> {
         let mut fix_up = &[][..];
         for field in fields(message) {
             match field? {
-                (PLAIN_OFFSET, Number(value)) => plain_offset = value,
-                (PLAIN_LENGTH, Number(value)) => plain_len = value,
-                (STORED_LENGTH, Number(value)) => stored_len = value,
-                (SHA256, Bytes(bytes)) => sha256 = bytes,
-                (FIX_UP, Bytes(bytes)) => fix_up = bytes,
+                (UNCOMPRESSED_OFFSET, Number(value)) => plain_offset = value,
+                (UNCOMPRESSED_LENGTH, Number(value)) => plain_len = value,
+                (COMPRESSED_LENGTH, Number(value)) => stored_len = value,
+                (SHA256_HASH, Bytes(bytes)) => sha256 = bytes,
+                (POSTFIX_BSPATCH, Bytes(bytes)) => fix_up = bytes,
                 _ => {}
             }
         }
-        ensure!(
-            plain_offset == self.plain_len as u64,
-            Damaged,
-            "it does not follow the one before"
-        );
+        let follows = plain_offset == self.plain_len as u64;
+        ensure!(follows, Damaged, "it does not follow the one before");
         limits::check("its stored size", stored_len, MAX_UNIT)?;
         limits::check("the plain size", plain_offset.saturating_add(plain_len), MAX_PUFFED)?;
         let plain = self.plain_len..self.plain_len + plain_len as usize;
@@ -163,7 +160,7 @@ impl<'a> Side<'a> {
 }
 
 fn parse_algorithm(message: &[u8]) -> Result<Option<Method>> {
-    let mut kind = NONE;
+    let mut kind = UNCOMPRESSED;
     let mut level = 0;
     for field in fields(message) {
         match field? {
@@ -173,7 +170,7 @@ fn parse_algorithm(message: &[u8]) -> Result<Option<Method>> {
         }
     }
     Ok(match kind {
-        NONE => None,
+        UNCOMPRESSED => None,
         LZ4 => Some(Method::Fast),
         LZ4HC => Some(Method::HighCompression { level }),
         _ => bail!(Unsupported, "the compression {kind} is unknown"),

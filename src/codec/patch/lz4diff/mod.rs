@@ -3,6 +3,8 @@
 
 mod header;
 
+use std::{panic::resume_unwind, thread};
+
 pub use header::MAGIC;
 use header::{Cluster, Header, Side};
 use parking_lot::Mutex;
@@ -27,8 +29,8 @@ const PUFFDIFF: u64 = 1;
 
 /// The zeros before the data of a cluster fill less than one block.
 const LONGEST_PADDING: usize = 4096;
-/// Compressing is the slow step. One more core is used for each share of this many plain bytes.
-const SHARE: usize = 256 * KIB as usize;
+/// Compressing is the slow step. One more core is used for every so many plain bytes.
+const BYTES_PER_THREAD: usize = 256 * KIB as usize;
 
 /// Patches `old` into `output`, which it fills.
 pub fn apply(patcher: &Patcher, old: Vec<u8>, patch: &[u8], output: &mut [u8]) -> Result<()> {
@@ -47,11 +49,12 @@ fn patch_into(patcher: &Patcher, old: Vec<u8>, patch: &[u8], output: &mut [u8]) 
         output.len()
     );
     let lists = size_of_val(&source.clusters[..]) + size_of_val(&destination.clusters[..]);
-    let _room = patcher.reserve(source.plain_len + destination.plain_len + lists);
+    let _reservation = patcher.reserve(source.plain_len + destination.plain_len + lists);
     let old_plain = decompress(&source, &old)?;
     drop(old);
     let mut plain = vec![0; destination.plain_len];
     let len = match inner_type {
+        // The braces free the old bytes before the slow step, as the move does in the next arm.
         BSDIFF => bsdiff::apply(&{ old_plain }, inner_patch, &mut plain)?,
         PUFFDIFF => puff::apply(patcher, old_plain, inner_patch, &mut plain)?,
         _ => bail!(Unsupported, "its inner patch has the unknown type {inner_type}"),
@@ -84,21 +87,24 @@ fn compress(side: &Side, plain: &[u8], mut output: &mut [u8]) -> Result<()> {
     }));
     let work = || {
         let mut compressor = side.method.map(Compressor::new).transpose()?;
+        // The braces release the lock before the cluster is compressed.
         while let Some((index, cluster, stored)) = { queue.lock().next() } {
             make_cluster(side, cluster, compressor.as_mut(), plain, stored)
                 .at(|| format!("cluster {index}"))?;
         }
         Ok(())
     };
-    std::thread::scope(|scope| {
-        // Whatever a thread that cannot be started would have done is left to the others.
-        let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, work).ok();
-        let helpers: Vec<_> = (1..cores().min(plain.len() / SHARE)).filter_map(spawn).collect();
-        let own = work();
-        let joined = helpers
-            .into_iter()
-            .map(|helper| helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
-        joined.fold(own, Result::and)
+    thread::scope(|scope| {
+        let mut helpers = Vec::new();
+        for _ in 1..cores().min(plain.len() / BYTES_PER_THREAD) {
+            // Whatever a thread that cannot be started would have done is left to the others.
+            helpers.extend(thread::Builder::new().spawn_scoped(scope, work).ok());
+        }
+        let mut outcome = work();
+        for helper in helpers {
+            outcome = outcome.and(helper.join().unwrap_or_else(|panic| resume_unwind(panic)));
+        }
+        outcome
     })
 }
 

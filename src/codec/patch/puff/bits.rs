@@ -13,10 +13,10 @@ impl<'a> BitReader<'a> {
     #[inline]
     fn peek(&self) -> u32 {
         let rest = self.bytes.get((self.position / 8) as usize..).unwrap_or_default();
-        let word = rest
-            .first_chunk()
-            .copied()
-            .unwrap_or_else(|| std::array::from_fn(|at| rest.get(at).copied().unwrap_or(0)));
+        let word = match rest.first_chunk() {
+            Some(word) => *word,
+            None => std::array::from_fn(|at| rest.get(at).copied().unwrap_or(0)),
+        };
         (u64::from_le_bytes(word) >> (self.position % 8)) as u32
     }
 
@@ -25,11 +25,8 @@ impl<'a> BitReader<'a> {
     pub fn take(&mut self, count: u32) -> Result<u32> {
         let value = self.peek() & ((1 << count) - 1);
         self.position += u64::from(count);
-        ensure!(
-            self.position <= 8 * self.bytes.len() as u64,
-            Damaged,
-            "the deflate data ends early"
-        );
+        let end = 8 * self.bytes.len() as u64;
+        ensure!(self.position <= end, Damaged, "the deflate data ends early");
         Ok(value)
     }
 
@@ -160,8 +157,10 @@ impl Code {
             let word = (next as u16).reverse_bits() >> (16 - len);
             words[usize::from(symbol)] = (word, len);
             if len <= SHORT_WORD {
-                let starting_so = short_words[usize::from(word)..].iter_mut().step_by(1 << len);
-                starting_so.for_each(|entry| *entry = (symbol, len));
+                // Bits are read from the low end, so all that have these low bits start with it.
+                for entry in short_words[usize::from(word)..].iter_mut().step_by(1 << len) {
+                    *entry = (symbol, len);
+                }
             }
             counts[usize::from(len)] += 1;
             next += 1;
@@ -181,16 +180,18 @@ pub const END_OF_BLOCK: usize = 256;
 pub const LENGTH_ORDER: [usize; 19] =
     [16, 17, 18, 0, 8, 7, 9, 6, 10, 5, 11, 4, 12, 3, 13, 2, 14, 1, 15];
 
-/// The codes for literals and lengths, and for distances.
-pub struct Codes(pub Code, pub Code);
+/// The two codes of a block.
+pub struct Codes {
+    /// This has the lengths of matches and the end of the block too.
+    pub literals: Code,
+    pub distances: Code,
+}
 
 impl Codes {
     /// The codes that RFC 1951 fixes in section 3.2.6.
     pub fn fixed() -> Result<Self> {
-        Ok(Self(
-            Code::new(&[&[8; 144][..], &[9; 112], &[7; 24], &[8; 8]].concat())?,
-            Code::new(&[5; 30])?,
-        ))
+        let literals = Code::new(&[&[8; 144][..], &[9; 112], &[7; 24], &[8; 8]].concat())?;
+        Ok(Self { literals, distances: Code::new(&[5; 30])? })
     }
 
     /// Builds the codes that a block defines. `next` gives the code-length symbols, each with the
@@ -203,12 +204,10 @@ impl Codes {
         let mut lengths = Vec::new();
         while lengths.len() < literals + distances {
             let (len, count) = match next()? {
-                (16, extra) => (
-                    *lengths
-                        .last()
-                        .ok_or_else(|| error!(Damaged, "a deflate table starts with a repeat"))?,
-                    3 + extra,
-                ),
+                (16, extra) => match lengths.last() {
+                    Some(&last) => (last, 3 + extra),
+                    None => bail!(Damaged, "a deflate table starts with a repeat"),
+                },
                 (17, extra) => (0, 3 + extra),
                 (18, extra) => (0, 11 + extra),
                 (len, _) => (len as u8, 1),
@@ -216,7 +215,8 @@ impl Codes {
             lengths.resize(lengths.len() + count as usize, len);
         }
         ensure!(lengths.len() == literals + distances, Damaged, "a deflate table is too long");
-        Ok(Self(Code::new(&lengths[..literals])?, Code::new(&lengths[literals..])?))
+        let (literals, distances) = lengths.split_at(literals);
+        Ok(Self { literals: Code::new(literals)?, distances: Code::new(distances)? })
     }
 }
 

@@ -24,25 +24,26 @@ fn word(puffed: &mut &[u8]) -> Result<u32> {
     Ok(byte(puffed)? << 8 | byte(puffed)?)
 }
 
-enum Item<'a> {
+#[derive(PartialEq)]
+enum PuffItem<'a> {
     Literals(&'a [u8]),
     /// The length less 3, and the distance less 1.
     Match(u32, u32),
     End,
 }
 
-fn item<'a>(puffed: &mut &'a [u8]) -> Result<Item<'a>> {
+fn item<'a>(puffed: &mut &'a [u8]) -> Result<PuffItem<'a>> {
     let len = match byte(puffed)? {
-        short @ ..LONG_LITERALS => return take(puffed, short as usize + 1).map(Item::Literals),
+        short @ ..LONG_LITERALS => return take(puffed, short as usize + 1).map(PuffItem::Literals),
         LONG_LITERALS => {
             let len = word(puffed)? as usize + LONG_LITERALS_BASE;
-            return take(puffed, len).map(Item::Literals);
+            return take(puffed, len).map(PuffItem::Literals);
         }
         LONG_MATCH => byte(puffed)? + LONG_MATCH_BASE,
         short => short - SHORT_MATCH,
     };
     ensure!(len <= END_LEN, Damaged, "a puffed match is too long");
-    Ok(if len == END_LEN { Item::End } else { Item::Match(len, word(puffed)?) })
+    Ok(if len == END_LEN { PuffItem::End } else { PuffItem::Match(len, word(puffed)?) })
 }
 
 /// Takes one block from `puffed` and writes it.
@@ -60,30 +61,32 @@ pub fn huff_block(puffed: &mut &[u8], bits: &mut BitWriter) -> Result<()> {
     };
     loop {
         match item(puffed)? {
-            Item::Literals(run) => {
-                run.iter().try_for_each(|&literal| bits.symbol(&codes.0, literal.into()))?
+            PuffItem::Literals(run) => {
+                for &literal in run {
+                    bits.symbol(&codes.literals, literal.into())?;
+                }
             }
-            Item::Match(len, distance) => {
+            PuffItem::Match(len, distance) => {
                 // The longest match has a code of its own, with no extra bits.
                 let is_longest = len == 255;
                 let index = if is_longest { 28 } else { index_of(len, 2) };
                 let (extra_bits, base) = if is_longest { (0, 255) } else { range_of(index, 2) };
-                bits.symbol(&codes.0, 257 + index as usize)?;
+                bits.symbol(&codes.literals, 257 + index as usize)?;
                 bits.put(len - base, extra_bits)?;
                 let index = index_of(distance, 1);
                 let (extra_bits, base) = range_of(index, 1);
-                bits.symbol(&codes.1, index as usize)?;
+                bits.symbol(&codes.distances, index as usize)?;
                 bits.put(distance - base, extra_bits)?;
             }
-            Item::End => return bits.symbol(&codes.0, END_OF_BLOCK),
+            PuffItem::End => return bits.symbol(&codes.literals, END_OF_BLOCK),
         }
     }
 }
 
 fn write_stored(puffed: &mut &[u8], padding: u32, bits: &mut BitWriter) -> Result<()> {
     let run = match item(puffed)? {
-        Item::End => &[],
-        Item::Literals(run) if run.len() <= 0xffff && matches!(item(puffed)?, Item::End) => run,
+        PuffItem::End => &[],
+        PuffItem::Literals(run) if run.len() <= 0xffff && item(puffed)? == PuffItem::End => run,
         _ => bail!(Damaged, "a puffed stored block is not one run"),
     };
     bits.put(padding, (bits.position.wrapping_neg() % 8) as u32)?;
@@ -95,15 +98,16 @@ fn write_stored(puffed: &mut &[u8], padding: u32, bits: &mut BitWriter) -> Resul
 /// Writes the table of a dynamic block. Its puffed form has the three counts of symbols, then the
 /// lengths of the code-length code, two to a byte, and then a byte for each code-length symbol.
 fn write_table(mut header: &[u8], bits: &mut BitWriter) -> Result<Codes> {
-    let counts = [byte(&mut header)?, byte(&mut header)?, byte(&mut header)?];
-    ensure!(
-        counts[0] < 32 && counts[1] < 32 && counts[2] < 16,
-        Damaged,
-        "a puffed table has impossible counts"
-    );
-    counts.into_iter().zip([5, 5, 4]).try_for_each(|(count, width)| bits.put(count, width))?;
+    let literals = byte(&mut header)?;
+    let distances = byte(&mut header)?;
+    let code_lengths = byte(&mut header)?;
+    let are_possible = literals < 32 && distances < 32 && code_lengths < 16;
+    ensure!(are_possible, Damaged, "a puffed table has impossible counts");
+    bits.put(literals, 5)?;
+    bits.put(distances, 5)?;
+    bits.put(code_lengths, 4)?;
     let mut lengths = [0; 19];
-    for pair in LENGTH_ORDER[..counts[2] as usize + 4].chunks(2) {
+    for pair in LENGTH_ORDER[..code_lengths as usize + 4].chunks(2) {
         let both = byte(&mut header)?;
         for (&symbol, len) in pair.iter().zip([both >> 4 & 7, both & 7]) {
             lengths[symbol] = len as u8;
@@ -111,7 +115,7 @@ fn write_table(mut header: &[u8], bits: &mut BitWriter) -> Result<Codes> {
         }
     }
     let code = Code::new(&lengths)?;
-    Codes::dynamic(counts[0] as usize + 257, counts[1] as usize + 1, || {
+    Codes::dynamic(literals as usize + 257, distances as usize + 1, || {
         let value = byte(&mut header)?;
         let symbol = match value {
             ..16 => value as usize,
@@ -122,6 +126,7 @@ fn write_table(mut header: &[u8], bits: &mut BitWriter) -> Result<Codes> {
         };
         let (extra_bits, base) = length_symbol(symbol);
         bits.symbol(&code, symbol)?;
-        bits.put(value - base, extra_bits).map(|()| (symbol, value - base))
+        bits.put(value - base, extra_bits)?;
+        Ok((symbol, value - base))
     })
 }

@@ -24,6 +24,18 @@ pub const MAGIC: &[u8] = b"PUF1";
 /// The magic and four bytes of length precede the header, which is a protobuf message.
 const HEADER_OFFSET: usize = MAGIC.len() + 4;
 
+/// The fields of `PatchHeader`, in Puffin's `puffin.proto`.
+const SRC: u64 = 2;
+const DST: u64 = 3;
+const TYPE: u64 = 4;
+/// The fields of `StreamInfo`, which is a [`Side`].
+const DEFLATES: u64 = 1;
+const PUFFS: u64 = 2;
+const PUFF_LENGTH: u64 = 3;
+/// The fields of `BitExtent`.
+const OFFSET: u64 = 1;
+const LENGTH: u64 = 2;
+
 /// The types of inner patch.
 const BSDIFF: u64 = 0;
 const ZUCCHINI: u64 = 1;
@@ -42,33 +54,32 @@ impl Side {
         let mut side = Self::default();
         for field in fields(message) {
             match field? {
-                (1, Bytes(extent)) => side.deflates.push(parse_extent(extent)?),
-                (2, Bytes(extent)) => side.puffs.push(parse_extent(extent)?),
-                (3, Number(len)) => {
+                (DEFLATES, Bytes(extent)) => side.deflates.push(parse_extent(extent)?),
+                (PUFFS, Bytes(extent)) => side.puffs.push(parse_extent(extent)?),
+                (PUFF_LENGTH, Number(len)) => {
                     limits::check("the size of the puffed data", len, MAX_PUFFED)?;
                     side.puffed_len = len as usize;
                 }
                 _ => {}
             }
         }
-        ensure!(
-            side.deflates.len() == side.puffs.len(),
-            Damaged,
-            "its lists of ranges differ in length"
-        );
+        let are_paired = side.deflates.len() == side.puffs.len();
+        ensure!(are_paired, Damaged, "its lists of ranges differ in length");
         Ok(side)
     }
 }
 
-/// Parses a message of an offset and a length.
 fn parse_extent(message: &[u8]) -> Result<Range<u64>> {
-    let mut values = [0; 2];
+    let mut offset = 0;
+    let mut length = 0;
     for field in fields(message) {
-        if let (number @ 1..=2, Number(value)) = field? {
-            values[number as usize - 1] = value;
+        match field? {
+            (OFFSET, Number(value)) => offset = value,
+            (LENGTH, Number(value)) => length = value,
+            _ => {}
         }
     }
-    Ok(values[0]..values[0].saturating_add(values[1]))
+    Ok(offset..offset.saturating_add(length))
 }
 
 /// The number of bits from `position` to `end` that lie in one byte of the file. Each such group
@@ -82,20 +93,21 @@ fn whole_bytes(position: u64, end: u64) -> usize {
     if position.is_multiple_of(8) { ((end - position) / 8) as usize } else { 0 }
 }
 
+/// Copies the bits up to `end`, which are in no deflate block.
+fn copy_gap(bits: &mut BitReader, out: &mut Vec<u8>, end: u64) -> Result<()> {
+    while bits.position < end {
+        match whole_bytes(bits.position, end) {
+            0 => out.push(bits.take(gap_bits(bits.position, end))? as u8),
+            count => out.extend(bits.take_bytes(count)?),
+        }
+    }
+    Ok(())
+}
+
 /// Replaces each deflate block of `file` by its puffed form.
 fn puff(file: &[u8], side: &Side) -> Result<Vec<u8>> {
     let mut bits = BitReader { bytes: file, position: 0 };
     let mut out = Vec::with_capacity(side.puffed_len);
-    let end = 8 * file.len() as u64;
-    let copy_gap = |bits: &mut BitReader, out: &mut Vec<u8>, end: u64| {
-        while bits.position < end {
-            match whole_bytes(bits.position, end) {
-                0 => out.push(bits.take(gap_bits(bits.position, end))? as u8),
-                count => out.extend(bits.take_bytes(count)?),
-            }
-        }
-        Result::Ok(())
-    };
     for (deflate, puff) in side.deflates.iter().zip(&side.puffs) {
         copy_gap(&mut bits, &mut out, deflate.start)?;
         let start = (bits.position, 8 * out.len() as u64);
@@ -114,7 +126,7 @@ fn puff(file: &[u8], side: &Side) -> Result<Vec<u8>> {
         );
         bits.position = deflate.end;
     }
-    copy_gap(&mut bits, &mut out, end)?;
+    copy_gap(&mut bits, &mut out, 8 * file.len() as u64)?;
     ensure!(out.len() >= side.puffed_len, Damaged, "the source puffs to less than the patch says");
     // The source is whole blocks, which may be more than the file that the patch was made from.
     out.truncate(side.puffed_len);
@@ -128,11 +140,10 @@ fn huff(puffed: &[u8], side: &Side, output: &mut [u8]) -> Result<usize> {
     for (deflate, puff) in side.deflates.iter().zip(&side.puffs) {
         while bits.position < deflate.start {
             let count = whole_bytes(bits.position, deflate.start);
-            match count {
-                0 => {
-                    bits.put(puffed.byte(position)?.into(), gap_bits(bits.position, deflate.start))?
-                }
-                _ => bits.put_bytes(puffed.range(position, count)?)?,
+            if count == 0 {
+                bits.put(puffed.byte(position)?.into(), gap_bits(bits.position, deflate.start))?;
+            } else {
+                bits.put_bytes(puffed.range(position, count)?)?;
             }
             position += count.max(1);
         }
@@ -142,16 +153,13 @@ fn huff(puffed: &[u8], side: &Side, output: &mut [u8]) -> Result<usize> {
         while !blocks.is_empty() {
             huffer::huff_block(&mut blocks, &mut bits)?;
         }
-        let padding =
-            deflate.end.checked_sub(bits.position).filter(|&padding| is_placed && padding < 8);
-        let padding = padding.ok_or_else(|| {
-            error!(
-                Damaged,
-                "the deflate blocks at bit {} of the result are not as the patch says",
-                deflate.start
-            )
-        })?;
-        bits.put(0, padding as u32)?;
+        ensure!(
+            is_placed && matches!(deflate.end.checked_sub(bits.position), Some(..8)),
+            Damaged,
+            "the deflate blocks at bit {} of the result are not as the patch says",
+            deflate.start
+        );
+        bits.put(0, (deflate.end - bits.position) as u32)?;
     }
     if let Some((&first, rest)) = puffed[position..].split_first() {
         bits.put(first.into(), gap_bits(bits.position, u64::MAX))?;
@@ -174,13 +182,13 @@ fn patch_into(patcher: &Patcher, old: Vec<u8>, patch: &[u8], output: &mut [u8]) 
     let mut inner_type = BSDIFF;
     for field in fields(header) {
         match field? {
-            (2, Bytes(side)) => source = Side::parse(side)?,
-            (3, Bytes(side)) => result = Side::parse(side)?,
-            (4, Number(number)) => inner_type = number,
+            (SRC, Bytes(side)) => source = Side::parse(side)?,
+            (DST, Bytes(side)) => result = Side::parse(side)?,
+            (TYPE, Number(number)) => inner_type = number,
             _ => {}
         }
     }
-    let _room = patcher.reserve(source.puffed_len + result.puffed_len);
+    let _reservation = patcher.reserve(source.puffed_len + result.puffed_len);
     let puffed = puff(&old, &source)?;
     drop(old);
     let inner = &patch[HEADER_OFFSET + header.len()..];

@@ -51,11 +51,8 @@ pub fn puff_block(bits: &mut BitReader, out: &mut Vec<u8>, limit: usize) -> Resu
         Some(codes) => read_symbols(bits, &codes, out, limit)?,
         None => {
             let len = bits.take(16)?;
-            ensure!(
-                bits.take(16)? == len ^ 0xffff,
-                Damaged,
-                "the lengths of a stored deflate block disagree"
-            );
+            let complement = bits.take(16)? ^ 0xffff;
+            ensure!(complement == len, Damaged, "the lengths of a stored deflate block disagree");
             put_literals(bits.take_bytes(len as usize)?, out);
         }
     }
@@ -91,12 +88,9 @@ fn read_symbols(
 ) -> Result<()> {
     let mut literals = Vec::new();
     loop {
-        ensure!(
-            out.len() + literals.len() <= limit,
-            Damaged,
-            "the source puffs to more than the patch says"
-        );
-        let symbol = bits.symbol(&codes.0)?;
+        let fits = out.len() + literals.len() <= limit;
+        ensure!(fits, Damaged, "the source puffs to more than the patch says");
+        let symbol = bits.symbol(&codes.literals)?;
         if symbol < END_OF_BLOCK {
             literals.push(symbol as u8);
             continue;
@@ -113,7 +107,7 @@ fn read_symbols(
             short @ ..LONG_MATCH_BASE => out.push((SHORT_MATCH + short) as u8),
             long => out.extend([LONG_MATCH as u8, (long - LONG_MATCH_BASE) as u8]),
         }
-        let symbol = bits.symbol(&codes.1)?;
+        let symbol = bits.symbol(&codes.distances)?;
         ensure!(symbol < 30, Damaged, "the deflate data has an invalid distance");
         let (extra_bits, base) = range_of(symbol as u32, 1);
         out.extend(((base + bits.take(extra_bits)?) as u16).to_be_bytes());
