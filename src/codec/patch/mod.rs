@@ -8,17 +8,20 @@ pub mod zucchini;
 
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use crate::source::{Cache, Reservation};
 
 /// What the patches of one update share.
 pub struct Patcher {
     cache: Arc<Cache>,
-    last_order: zucchini::LastOrder,
+    /// The order that a Zucchini patch last needed. One generator made them all.
+    last_order: Mutex<zucchini::TieOrder>,
 }
 
 impl Patcher {
     pub fn new(cache: &Arc<Cache>) -> Self {
-        Self { cache: cache.clone(), last_order: zucchini::LastOrder::default() }
+        Self { cache: cache.clone(), last_order: Mutex::new(zucchini::TieOrder::New) }
     }
 
     /// Counts `bytes` against the budget, for memory whose size only the patch itself tells.

@@ -27,7 +27,7 @@ pub fn apply(
     has_ties: &mut bool,
 ) -> Result<()> {
     // The offset map is a second copy of the equivalences.
-    let _room = patcher.reserve(2 * element.equivalence_count()? * size_of::<Equivalence>());
+    let _reservation = patcher.reserve(2 * element.equivalence_count()? * size_of::<Equivalence>());
     let equivalences = element.equivalences()?;
     copy(&equivalences, element.extra_data, old, new)?;
     add_differences(element, &equivalences, new)?;
@@ -41,10 +41,10 @@ pub fn apply(
     if element.exe_type == DEX {
         return corrector.correct(Dex::parse, old, new);
     }
-    let machine = elf::MACHINES.iter().find(|machine| machine.exe_type == element.exe_type);
-    let machine = machine.ok_or_else(|| {
-        error!(Unsupported, "its type `{}` is unknown", element.exe_type.escape_ascii())
-    })?;
+    let Some(machine) = elf::MACHINES.iter().find(|known| known.exe_type == element.exe_type)
+    else {
+        bail!(Unsupported, "its type `{}` is unknown", element.exe_type.escape_ascii());
+    };
     corrector.correct(|image| Elf::parse(machine, image), old, new)
 }
 
@@ -120,14 +120,14 @@ impl Corrector<'_> {
         let old_tables = parse(old).at(|| "the old executable")?;
         let new_tables = parse(new).at(|| "the new executable")?;
         // References seldom take more memory than their file, and never over eight times as much.
-        let _usual_room = self.patcher.reserve(old.len());
+        let _estimate = self.patcher.reserve(old.len());
         let groups = old_tables.references(old).at(|| "the old executable")?;
         let listed = groups.iter().map(|group| size_of_val(&group.references[..])).sum::<usize>();
-        let _further_room = self.patcher.reserve(listed.saturating_sub(old.len()));
+        let _excess = self.patcher.reserve(listed.saturating_sub(old.len()));
 
         let mut deltas = self.element.reference_deltas;
         for pool in groups.chunk_by(|a, b| a.pool == b.pool) {
-            let _room = self.patcher.reserve(self.most_targets(pool) * size_of::<u32>());
+            let _reservation = self.patcher.reserve(self.most_targets(pool) * size_of::<u32>());
             let targets = self.targets(pool)?;
             for group in pool.iter().filter(|group| !group.references.is_empty()) {
                 for equivalence in self.equivalences {

@@ -74,7 +74,9 @@ pub fn load(field: &[u8]) -> u64 {
 /// Stores as many of the low bytes of `value` as `field` has.
 #[inline]
 pub fn store(field: &mut [u8], value: u64) {
-    field.iter_mut().zip(value.to_le_bytes()).for_each(|(stored, byte)| *stored = byte);
+    for (stored, byte) in field.iter_mut().zip(value.to_le_bytes()) {
+        *stored = byte;
+    }
 }
 
 #[cfg(test)]

@@ -34,12 +34,24 @@ struct RawHeader {
 #[derive(FromBytes)]
 #[repr(C)]
 struct RawElementHeader {
-    old_offset: U32,
-    old_length: U32,
-    new_offset: U32,
-    new_length: U32,
+    old: RawRange,
+    new: RawRange,
     exe_type: [u8; 4],
     version: U16,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawRange {
+    offset: U32,
+    length: U32,
+}
+
+impl RawRange {
+    fn get(&self) -> Range<usize> {
+        let start = self.offset.get() as usize;
+        start..start.saturating_add(self.length.get() as usize)
+    }
 }
 
 pub struct Patch<'a> {
@@ -49,7 +61,7 @@ pub struct Patch<'a> {
     pub elements: Vec<Element<'a>>,
 }
 
-/// How one executable, or one stretch of other data, is made. Every offset in its streams counts
+/// How one executable, or one range of other data, is made. Every offset in its streams counts
 /// from the start of `old` or of `new`.
 pub struct Element<'a> {
     pub old: Range<usize>,
@@ -68,7 +80,7 @@ pub struct Element<'a> {
     extra_targets: Vec<(u8, Numbers<'a>)>,
 }
 
-/// A stretch that is copied from the old element to the new one.
+/// A range that is copied from the old element to the new one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Equivalence {
     pub source: u32,
@@ -178,13 +190,9 @@ impl<'a> Element<'a> {
         let header: RawElementHeader = rest.record()?;
         let version = header.version.get();
         ensure!(version == VERSION, Unsupported, "it has version {version}, not {VERSION}");
-        let range = |offset: U32, len: U32| {
-            let start = offset.get() as usize;
-            start..start.saturating_add(len.get() as usize)
-        };
         let mut element = Self {
-            old: range(header.old_offset, header.old_length),
-            new: range(header.new_offset, header.new_length),
+            old: header.old.get(),
+            new: header.new.get(),
             exe_type: header.exe_type,
             source_skips: rest.numbers()?,
             destination_skips: rest.numbers()?,

@@ -40,7 +40,8 @@ impl OffsetMap {
     #[inline]
     pub fn project(&self, offset: u32) -> Option<u32> {
         let entry = self.entries[..self.count_up_to(offset)].last()?;
-        (offset < entry.source_end()).then(|| offset - entry.source + entry.destination)
+        let is_copied = offset < entry.source_end();
+        if is_copied { Some(offset - entry.source + entry.destination) } else { None }
     }
 
     /// Like [`OffsetMap::project`], but a byte that is not copied moves with the nearest that is.
@@ -73,8 +74,8 @@ fn trim(entries: &mut [Equivalence]) {
     let mut rest = entries;
     while let Some((current, following)) = rest.split_first_mut() {
         let end = current.source_end();
-        let is_shadowed = |entry: &&Equivalence| entry.source < end && entry.len <= current.len;
-        let shadowed = following.iter().take_while(is_shadowed).count();
+        let overlapping = following.iter().take_while(|entry| entry.source < end);
+        let shadowed = overlapping.take_while(|entry| entry.len <= current.len).count();
         rest = match following.get(shadowed).filter(|longer| longer.source < end) {
             Some(longer) => {
                 current.len = longer.source - current.source;

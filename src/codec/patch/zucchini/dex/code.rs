@@ -1,6 +1,6 @@
 //! Walks the code items of a DEX file, and the instructions in them.
 
-use std::ops::RangeInclusive;
+use std::{ops::RangeInclusive, sync::LazyLock};
 
 use zerocopy::{
     FromBytes,
@@ -40,10 +40,12 @@ const LENGTHS: [(u8, Opcodes); 5] = [
 ];
 
 /// The length in units of the instruction with each opcode, or 0 if there is none.
-static UNITS: std::sync::LazyLock<[u8; 256]> = std::sync::LazyLock::new(|| {
+static UNITS: LazyLock<[u8; 256]> = LazyLock::new(|| {
     let mut units = [0; 256];
     for (len, opcodes) in LENGTHS {
-        opcodes.iter().cloned().flatten().for_each(|opcode| units[usize::from(opcode)] = len);
+        for opcode in opcodes.iter().cloned().flatten() {
+            units[usize::from(opcode)] = len;
+        }
     }
     units
 });

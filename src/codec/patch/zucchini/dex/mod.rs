@@ -7,8 +7,9 @@ mod tables;
 use std::sync::LazyLock;
 
 use code::UNIT;
-use reference_types::{INVOKING_KINDS, Place, REFERENCE_TYPES, ReferenceType, Value};
-use tables::{Directories, METHOD_HANDLES, Map};
+use reference_types::{INVOKING_KINDS, REFERENCE_TYPES, ReferenceType, Site, Value};
+pub use tables::Dex;
+use tables::{Directories, METHOD_HANDLES};
 
 use super::{
     executable::{Executable, Group, Reference, field_at, load, store},
@@ -24,8 +25,8 @@ const HANDLE_MEMBER: u32 = 4;
 static OPERANDS: LazyLock<Vec<Vec<(usize, u32)>>> = LazyLock::new(|| {
     let mut operands = vec![Vec::new(); 256];
     for (number, reference_type) in REFERENCE_TYPES.iter().enumerate() {
-        let Place::Operand(holders) = reference_type.place else { continue };
-        for &(opcodes, distance) in holders {
+        let Site::Operand(instructions) = reference_type.site else { continue };
+        for &(opcodes, distance) in instructions {
             for opcode in opcodes.iter().cloned().flatten() {
                 operands[usize::from(opcode)].push((number, distance));
             }
@@ -34,12 +35,8 @@ static OPERANDS: LazyLock<Vec<Vec<(usize, u32)>>> = LazyLock::new(|| {
     operands
 });
 
-pub struct Dex {
-    map: Map,
-}
-
 /// What the value at the place of a reference turns out to be.
-enum Found {
+enum Resolved {
     Target(u32),
     /// It is the value that stands for "none".
     Nothing,
@@ -47,35 +44,27 @@ enum Found {
 }
 
 impl Dex {
-    pub fn parse(image: &[u8]) -> Result<Self> {
-        Ok(Self { map: Map::parse(image)? })
-    }
-
     /// Follows the reference at `location`, all of which lies in `image`.
     #[inline]
-    fn follow(&self, image: &[u8], reference_type: &ReferenceType, location: u32) -> Found {
+    fn follow(&self, image: &[u8], reference_type: &ReferenceType, location: u32) -> Resolved {
         let width = reference_type.width;
         let value = load(&image[location as usize..][..width]);
         match reference_type.value {
-            Value::Index(_) if value == NO_INDEX => Found::Nothing,
+            Value::Index(_) if value == NO_INDEX => Resolved::Nothing,
+            Value::Index(table) if value >= self.table(table).count.into() => Resolved::Invalid,
             Value::Index(table) => {
-                let extent = self.map.table(table);
-                let target = u64::from(extent.offset) + value * u64::from(table.item_size);
-                if value < extent.count.into() {
-                    Found::Target(target as u32)
-                } else {
-                    Found::Invalid
-                }
+                let start = u64::from(self.table(table).offset);
+                Resolved::Target((start + value * u64::from(table.item_size)) as u32)
             }
-            Value::Offset if value == 0 => Found::Nothing,
-            Value::Offset if value < image.len() as u64 => Found::Target(value as u32),
-            Value::Offset => Found::Invalid,
+            Value::Offset if value == 0 => Resolved::Nothing,
+            Value::Offset if value < image.len() as u64 => Resolved::Target(value as u32),
+            Value::Offset => Resolved::Invalid,
             // The generator takes the operand to be one unit into the instruction, though that of
             // a short branch is not. It checks only the long ones.
             Value::Branch => {
                 let target = i64::from(location) + (sign_extend(value, width) - 1) * UNIT as i64;
                 let is_valid = width < 4 || (0..OFFSET_BOUND.into()).contains(&target);
-                if is_valid { Found::Target(target as u32) } else { Found::Invalid }
+                if is_valid { Resolved::Target(target as u32) } else { Resolved::Invalid }
             }
         }
     }
@@ -88,28 +77,31 @@ impl Dex {
         group: &mut Group<&ReferenceType>,
     ) -> Result<()> {
         let reference_type = group.reference_type;
-        let (holders, distance) = match reference_type.place {
-            Place::Item(table, distance) => (self.map.items(image, table)?, distance),
-            Place::Entry(lists) => (self.map.entries(image, lists)?, 0),
-            Place::Directory => (directories.starts.clone(), 0),
-            Place::Note(notes, distance) => (directories.notes[notes as usize].clone(), distance),
-            Place::Handle(_) => (self.map.items(image, METHOD_HANDLES)?, HANDLE_MEMBER),
-            Place::Operand(_) => return Ok(()),
+        let (holders, distance) = match reference_type.site {
+            Site::Item(table, distance) => (self.items(image, table)?, distance),
+            Site::Entry(lists) => (self.entries(image, lists)?, 0),
+            Site::Directory => (directories.starts.clone(), 0),
+            Site::Annotation(list, distance) => {
+                (directories.annotations[list as usize].clone(), distance)
+            }
+            Site::Handle(_) => (self.items(image, METHOD_HANDLES)?, HANDLE_MEMBER),
+            Site::Operand(_) => return Ok(()),
         };
         for holder in holders {
             let location = holder + distance;
-            let mut found = self.follow(image, reference_type, location);
-            if let Place::Handle(kinds) = &reference_type.place {
+            let mut resolved = self.follow(image, reference_type, location);
+            if let Site::Handle(kinds) = &reference_type.site {
                 let kind = image.le16(holder as usize)?;
-                if !kinds.contains(&kind) {
-                    found =
-                        if kind > *INVOKING_KINDS.end() { Found::Invalid } else { Found::Nothing };
+                if kind > *INVOKING_KINDS.end() {
+                    resolved = Resolved::Invalid;
+                } else if !kinds.contains(&kind) {
+                    resolved = Resolved::Nothing;
                 }
             }
-            match found {
-                Found::Target(target) => group.references.push(Reference { location, target }),
-                Found::Invalid => group.stops.push(location),
-                Found::Nothing => {}
+            match resolved {
+                Resolved::Target(target) => group.references.push(Reference { location, target }),
+                Resolved::Invalid => group.stops.push(location),
+                Resolved::Nothing => {}
             }
         }
         Ok(())
@@ -120,19 +112,20 @@ impl Executable for Dex {
     type ReferenceType = &'static ReferenceType;
 
     fn references(&self, image: &[u8]) -> Result<Vec<Group<Self::ReferenceType>>> {
-        let empty_group = |of: &'static ReferenceType| Group::new(of, of.pool, Vec::new());
-        let mut groups: Vec<_> = REFERENCE_TYPES.iter().map(empty_group).collect();
-        let directories = self.map.directories(image)?;
+        let mut groups: Vec<_> =
+            REFERENCE_TYPES.iter().map(|kind| Group::new(kind, kind.pool, Vec::new())).collect();
+        let directories = self.directories(image)?;
         for group in &mut groups {
             self.list_in_data(image, &directories, group)?;
         }
         let operands = &*OPERANDS;
-        code::for_each_instruction(image, self.map.code_items(), |opcode, start| {
+        code::for_each_instruction(image, self.code_items(), |opcode, start| {
             for &(number, distance) in &operands[usize::from(opcode)] {
                 let group = &mut groups[number];
                 let location = start + distance;
                 // An invalid reference in an instruction is passed over, and ends no listing.
-                if let Found::Target(target) = self.follow(image, group.reference_type, location) {
+                if let Resolved::Target(target) = self.follow(image, group.reference_type, location)
+                {
                     group.references.push(Reference { location, target });
                 }
             }
@@ -148,19 +141,19 @@ impl Executable for Dex {
         image: &mut [u8],
     ) -> Result<()> {
         let width = reference_type.width;
-        let value = match reference_type.value {
+        let (value, fits) = match reference_type.value {
             Value::Index(table) => {
-                let extent = self.map.table(table);
+                let extent = self.table(table);
                 let index = target.wrapping_sub(extent.offset) / table.item_size;
-                (index < extent.count).then_some(index.into())
+                (index.into(), index < extent.count)
             }
-            Value::Offset => Some(target.into()),
+            Value::Offset => (target.into(), true),
             Value::Branch => {
                 let units = (i64::from(target) - i64::from(location)) / UNIT as i64 + 1;
-                (sign_extend(units as u64, width) == units).then_some(units as u64)
+                (units as u64, sign_extend(units as u64, width) == units)
             }
         };
-        if let Some(value) = value {
+        if fits {
             store(field_at(image, location, width)?, value);
         }
         Ok(())

@@ -15,7 +15,7 @@ pub struct ReferenceType {
     pub value: Value,
     /// The size of the value in bytes.
     pub width: usize,
-    pub place: Place,
+    pub site: Site,
 }
 
 /// What the stored number means.
@@ -27,12 +27,12 @@ pub enum Value {
     Branch,
 }
 
-/// Where the references of a type are. Each `u32` is a distance from the start of what holds them.
-pub enum Place {
+/// What the references of a type are in. Each `u32` is a distance from the start of that.
+pub enum Site {
     Item(Table, u32),
     Entry(Lists),
     Directory,
-    Note(Notes, u32),
+    Annotation(AnnotationList, u32),
     /// The member of each method handle whose kind is in the range.
     Handle(RangeInclusive<u16>),
     Operand(&'static [(Opcodes, u32)]),
@@ -40,7 +40,7 @@ pub enum Place {
 
 /// The lists of an annotations directory, in their order.
 #[derive(Clone, Copy)]
-pub enum Notes {
+pub enum AnnotationList {
     Fields,
     Methods,
     Parameters,
@@ -63,20 +63,20 @@ const SHORT_BRANCH: Opcodes = &[0x28..=0x28];
 const BRANCH: Opcodes = &[0x29..=0x29, 0x32..=0x3d];
 const LONG_BRANCH: Opcodes = &[0x26..=0x26, 0x2a..=0x2c];
 
-const fn index(pool: u8, table: Table, width: usize, place: Place) -> ReferenceType {
-    ReferenceType { pool, value: Value::Index(table), width, place }
+const fn index(pool: u8, table: Table, width: usize, site: Site) -> ReferenceType {
+    ReferenceType { pool, value: Value::Index(table), width, site }
 }
 
-const fn offset(pool: u8, place: Place) -> ReferenceType {
-    ReferenceType { pool, value: Value::Offset, width: 4, place }
+const fn offset(pool: u8, site: Site) -> ReferenceType {
+    ReferenceType { pool, value: Value::Offset, width: 4, site }
 }
 
-const fn branch(pool: u8, width: usize, place: Place) -> ReferenceType {
-    ReferenceType { pool, value: Value::Branch, width, place }
+const fn branch(pool: u8, width: usize, site: Site) -> ReferenceType {
+    ReferenceType { pool, value: Value::Branch, width, site }
 }
 
 pub static REFERENCE_TYPES: [ReferenceType; 42] = {
-    use Place::{Directory, Entry, Handle, Item, Note, Operand};
+    use Site::{Annotation, Directory, Entry, Handle, Item, Operand};
     [
         index(0, STRINGS, 4, Item(TYPES, 0)),
         index(0, STRINGS, 4, Item(PROTOS, 0)),
@@ -97,22 +97,22 @@ pub static REFERENCE_TYPES: [ReferenceType; 42] = {
         index(2, PROTOS, 2, Item(METHODS, 2)),
         index(3, FIELDS, 2, Operand(&[(FIELD_ACCESS, 2)])),
         index(3, FIELDS, 2, Handle(ACCESSING_KINDS)),
-        index(3, FIELDS, 4, Note(Notes::Fields, 0)),
+        index(3, FIELDS, 4, Annotation(AnnotationList::Fields, 0)),
         index(4, METHODS, 2, Operand(&[(INVOKE, 2)])),
         index(4, METHODS, 2, Handle(INVOKING_KINDS)),
-        index(4, METHODS, 4, Note(Notes::Methods, 0)),
-        index(4, METHODS, 4, Note(Notes::Parameters, 0)),
+        index(4, METHODS, 4, Annotation(AnnotationList::Methods, 0)),
+        index(4, METHODS, 4, Annotation(AnnotationList::Parameters, 0)),
         index(5, CALL_SITES, 2, Operand(&[(INVOKE_CUSTOM, 2)])),
         index(6, METHOD_HANDLES, 2, Operand(&[(CONST_METHOD_HANDLE, 2)])),
         // These lead to type lists.
         offset(7, Item(PROTOS, 8)),
         offset(7, Item(CLASSES, 12)),
         // These lead to lists of annotation sets, and then to annotation sets.
-        offset(8, Note(Notes::Parameters, 4)),
+        offset(8, Annotation(AnnotationList::Parameters, 4)),
         offset(9, Entry(ANNOTATION_SET_LISTS)),
         offset(9, Directory),
-        offset(9, Note(Notes::Fields, 4)),
-        offset(9, Note(Notes::Methods, 4)),
+        offset(9, Annotation(AnnotationList::Fields, 4)),
+        offset(9, Annotation(AnnotationList::Methods, 4)),
         // This leads to class data.
         offset(10, Item(CLASSES, 24)),
         branch(11, 1, Operand(&[(SHORT_BRANCH, 1)])),

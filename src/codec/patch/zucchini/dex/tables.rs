@@ -22,16 +22,17 @@ struct RawMapItem {
     offset: U32,
 }
 
-/// The start of an annotations directory. Its three kinds of notes follow in this order.
+/// The start of an annotations directory. Its three lists of annotations follow.
 #[derive(FromBytes)]
 #[repr(C)]
 struct RawDirectory {
     _class_annotations_off: U32,
-    note_counts: [U32; 3],
+    /// The lengths of the lists for fields, for methods and for parameters.
+    counts: [U32; 3],
 }
 
-/// A note is the index of a field or method, and the offset of its annotations.
-const NOTE_SIZE: usize = 8;
+/// An entry of those lists is the index of a field or method, and the offset of its annotations.
+const ANNOTATION_SIZE: usize = 8;
 
 /// A table whose items all have one size.
 #[derive(Clone, Copy)]
@@ -70,37 +71,37 @@ pub struct Extent {
     pub count: u32,
 }
 
-/// The offsets of the annotations directories, and of the notes in them.
+/// The offsets of the annotations directories, and of the annotations in them.
 #[derive(Default)]
 pub struct Directories {
     pub starts: Vec<u32>,
     /// Those on fields, on methods and on parameters.
-    pub notes: [Vec<u32>; 3],
+    pub annotations: [Vec<u32>; 3],
 }
 
-pub struct Map {
+pub struct Dex {
     /// The tables of items of one size, by map type.
     tables: [Extent; METHOD_HANDLES.map_type as usize + 1],
     others: Vec<(u16, Extent)>,
 }
 
-impl Map {
+impl Dex {
     pub fn parse(image: &[u8]) -> Result<Self> {
         ensure!(image.starts_with(MAGIC), Damaged, "it has no DEX magic");
         let list = image.tail(image.le32(MAP_OFF)? as usize)?;
         let count = list.le32(0)?;
         ensure!(count <= u16::MAX.into(), Damaged, "its map list has {count} entries");
-        let mut map = Self { tables: Default::default(), others: Vec::new() };
+        let mut dex = Self { tables: Default::default(), others: Vec::new() };
         for index in 0..count as usize {
             let item: RawMapItem =
                 list.record(size_of::<U32>() + index * size_of::<RawMapItem>())?;
             let extent = Extent { offset: item.offset.get(), count: item.size.get() };
-            match map.tables.get_mut(usize::from(item.item_type.get())) {
+            match dex.tables.get_mut(usize::from(item.item_type.get())) {
                 Some(table) => *table = extent,
-                None => map.others.push((item.item_type.get(), extent)),
+                None => dex.others.push((item.item_type.get(), extent)),
             }
         }
-        Ok(map)
+        Ok(dex)
     }
 
     #[inline]
@@ -147,8 +148,8 @@ impl Map {
             let directory: RawDirectory = image.record(start)?;
             directories.starts.push(start as u32);
             end = start + size_of::<RawDirectory>();
-            for (notes, count) in directories.notes.iter_mut().zip(directory.note_counts) {
-                end = add_run(notes, image, end, count.get(), NOTE_SIZE)?;
+            for (list, count) in directories.annotations.iter_mut().zip(directory.counts) {
+                end = add_run(list, image, end, count.get(), ANNOTATION_SIZE)?;
             }
         }
         Ok(directories)

@@ -216,8 +216,8 @@ impl Form {
     /// The encoding of the instruction `code` at `address`, if it is a branch.
     #[inline]
     fn encoding_of(self, code: u32, address: u32) -> Option<&'static Encoding> {
-        let encoding = self.encodings().iter().find(|encoding| encoding.matches(code));
-        encoding.filter(|_| address.is_multiple_of(self.align()))
+        let encoding = self.encodings().iter().find(|encoding| encoding.matches(code))?;
+        if address.is_multiple_of(self.align()) { Some(encoding) } else { None }
     }
 }
 
@@ -239,12 +239,12 @@ impl Branch {
     /// have changed the instruction, from BL to BLX for one, so it is decoded afresh.
     pub fn write(self, field: &mut [u8], address: u32, target: u32) {
         let form = self.form();
-        let rewritten = form.load(field).and_then(|code| {
-            let encoding = form.encoding_of(code, address).filter(|found| found.branch == self)?;
-            encoding.with_target(code, address, target)
-        });
-        if let Some(code) = rewritten {
-            form.store(field, code);
+        if let Some(code) = form.load(field)
+            && let Some(encoding) = form.encoding_of(code, address)
+            && encoding.branch == self
+            && let Some(rewritten) = encoding.with_target(code, address, target)
+        {
+            form.store(field, rewritten);
         }
     }
 }
@@ -260,10 +260,10 @@ impl Finder<'_> {
     #[inline]
     fn scan(&mut self, section: &Section, align: u32, form_at: impl Fn(&[u8]) -> Form) {
         let code = self.code;
-        for stretch in code.stretches(section) {
-            let mut location = stretch.start.next_multiple_of(align);
-            while location < stretch.end {
-                let bytes = code.bytes(location..stretch.end);
+        for range in code.between_pointers(section) {
+            let mut location = range.start.next_multiple_of(align);
+            while location < range.end {
+                let bytes = code.bytes(location..range.end);
                 let form = form_at(bytes);
                 let Some(instruction) = form.load(bytes) else { break };
                 let address = section.address_of(location);
@@ -282,16 +282,18 @@ impl Finder<'_> {
     #[inline]
     fn code_at(&self, section: &Section, address: u32) -> Option<u32> {
         let sections = self.code.sections;
-        let elsewhere = || sections.offset_of(address.into()).filter(|&at| sections.is_code(at));
-        section.offset_of(address).or_else(elsewhere)
+        section
+            .offset_of(address)
+            .or_else(|| sections.offset_of(address.into()).filter(|&at| sections.is_code(at)))
     }
 
     fn into_groups(mut self, types: &[Branch]) -> Vec<Group<ReferenceType>> {
-        let group = |&branch: &Branch| {
+        let mut groups = Vec::new();
+        for &branch in types {
             let references = std::mem::take(&mut self.found[branch as usize]);
-            Group::new(ReferenceType::Arm(branch), BRANCH_POOL, references)
-        };
-        types.iter().map(group).collect()
+            groups.push(Group::new(ReferenceType::Arm(branch), BRANCH_POOL, references));
+        }
+        groups
     }
 }
 
@@ -304,18 +306,23 @@ pub(super) fn find_in_64_bit(code: &Code) -> Vec<Group<ReferenceType>> {
 }
 
 pub(super) fn find_in_32_bit(code: &Code) -> Vec<Group<ReferenceType>> {
-    let thumb_form_at = |bytes: &[u8]| match Form::NarrowThumb.load(bytes) {
-        Some(halfword) if halfword >= FIRST_WIDE_THUMB.into() => Form::WideThumb,
-        _ => Form::NarrowThumb,
-    };
     let mut finder = Finder { code, found: Default::default() };
     for section in &code.sections.code {
-        match is_thumb(section, code.bytes(section.offsets())) {
-            true => finder.scan(section, Form::NarrowThumb.align(), thumb_form_at),
-            false => finder.scan(section, Form::A32.align(), |_| Form::A32),
+        if is_thumb(section, code.bytes(section.offsets())) {
+            finder.scan(section, Form::NarrowThumb.align(), thumb_form_at);
+        } else {
+            finder.scan(section, Form::A32.align(), |_| Form::A32);
         }
     }
     finder.into_groups(&AARCH32_TYPES)
+}
+
+#[inline]
+fn thumb_form_at(bytes: &[u8]) -> Form {
+    match Form::NarrowThumb.load(bytes) {
+        Some(halfword) if halfword >= FIRST_WIDE_THUMB.into() => Form::WideThumb,
+        _ => Form::NarrowThumb,
+    }
 }
 
 /// The generator takes a whole section for one instruction set, even if it mixes the two.

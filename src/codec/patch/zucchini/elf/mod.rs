@@ -26,8 +26,8 @@ pub struct Machine {
 }
 
 pub const MACHINES: [Machine; 4] = [
-    Machine { exe_type: *b"Ex86", width: 4, relative: 8, find_branches: x86::find_in_32_bit },
-    Machine { exe_type: *b"Ex64", width: 8, relative: 8, find_branches: x86::find_in_64_bit },
+    Machine { exe_type: *b"Ex86", width: 4, relative: 8, find_branches: x86::find::<false> },
+    Machine { exe_type: *b"Ex64", width: 8, relative: 8, find_branches: x86::find::<true> },
     Machine { exe_type: *b"EA32", width: 4, relative: 23, find_branches: arm::find_in_32_bit },
     Machine { exe_type: *b"EA64", width: 8, relative: 1027, find_branches: arm::find_in_64_bit },
 ];
@@ -61,15 +61,15 @@ impl Code<'_> {
         &self.image[offsets.start as usize..offsets.end as usize]
     }
 
-    /// The stretches of `section` between its pointers. No instruction crosses the end of one.
-    fn stretches(&self, section: &Section) -> impl Iterator<Item = Range<u32>> {
+    /// The ranges of `section` between its pointers. No instruction crosses the end of one.
+    fn between_pointers(&self, section: &Section) -> impl Iterator<Item = Range<u32>> {
         let Range { mut start, end } = section.offsets();
         let width = self.pointer_width;
         let first = self.pointers.partition_point(|pointer| pointer.location + width <= start);
         let locations = self.pointers[first..].iter().map(|pointer| pointer.location);
         let cuts = locations.take_while(move |&location| location < end).chain([end]);
         cuts.map(move |cut| std::mem::replace(&mut start, cut + width)..cut)
-            .filter(|stretch| !stretch.is_empty())
+            .filter(|range| !range.is_empty())
     }
 }
 
@@ -83,28 +83,34 @@ impl Elf {
     }
 
     fn relocations(&self, image: &[u8]) -> Vec<Reference> {
+        let mut relocations = Vec::new();
+        for table in &self.sections.relocations {
+            let entries = table.offsets.clone().step_by(table.entry_size as usize);
+            relocations.extend(entries.filter_map(|location| self.relocation_at(image, location)));
+        }
+        relocations
+    }
+
+    /// The entry at `location`, if it is RELATIVE and applies to bytes that the file stores.
+    fn relocation_at(&self, image: &[u8], location: u32) -> Option<Reference> {
         let type_mask = if self.machine.width == 8 { 0xffff_ffff } else { 0xff };
-        let relocation_at = |location: u32| {
-            let r_offset = self.word_at(image, location)?;
-            let r_info = self.word_at(image, location + self.machine.width)?;
-            let target = self.sections.offset_of(r_offset)?;
-            let is_stored = (target + self.machine.width) as usize <= image.len();
-            (r_info & type_mask == self.machine.relative && is_stored)
-                .then_some(Reference { location, target })
-        };
-        let tables = self.sections.relocations.iter();
-        let entries =
-            tables.flat_map(|table| table.offsets.clone().step_by(table.entry_size as usize));
-        entries.filter_map(relocation_at).collect()
+        let r_offset = self.word_at(image, location)?;
+        let r_info = self.word_at(image, location + self.machine.width)?;
+        let target = self.sections.offset_of(r_offset)?;
+        let is_stored = (target + self.machine.width) as usize <= image.len();
+        let is_relative = r_info & type_mask == self.machine.relative;
+        if is_relative && is_stored { Some(Reference { location, target }) } else { None }
     }
 
     fn pointers(&self, image: &[u8], relocations: &[Reference]) -> Vec<Reference> {
-        let pointer_at = |location: u32| {
-            let target = self.sections.offset_of(self.word_at(image, location)?)?;
-            Some(Reference { location, target })
-        };
-        let mut pointers: Vec<_> =
-            relocations.iter().filter_map(|relocation| pointer_at(relocation.target)).collect();
+        let mut pointers = Vec::new();
+        for &Reference { target: location, .. } in relocations {
+            if let Some(address) = self.word_at(image, location)
+                && let Some(target) = self.sections.offset_of(address)
+            {
+                pointers.push(Reference { location, target });
+            }
+        }
         pointers.sort_unstable_by_key(|pointer| pointer.location);
         pointers.dedup_by(|next, kept| next.location - kept.location < self.machine.width);
         pointers
@@ -135,17 +141,12 @@ impl Executable for Elf {
     /// If no whole entry of that size fits the range, it does not get to the second table.
     fn overlooks(&self, reference_type: ReferenceType, range: Range<u32>) -> bool {
         let ReferenceType::Relocation = reference_type else { return false };
-        let tables = &self.sections.relocations;
-        let table_before = |offset: u32| {
-            tables[..tables.partition_point(|table| table.offsets.start <= offset)].last()
+        let Some(first) = self.sections.relocations_before(range.start) else { return false };
+        let end = match self.sections.relocations_before(range.end) {
+            Some(last) if range.end < last.offsets.end => last.round_up(range.end),
+            _ => range.end,
         };
-        let round_up = |table: &sections::Relocations, offset: u32| {
-            table.offsets.start + (offset - table.offsets.start).next_multiple_of(table.entry_size)
-        };
-        let Some(first) = table_before(range.start) else { return false };
-        let last = table_before(range.end).filter(|table| range.end < table.offsets.end);
-        let end = last.map_or(range.end, |table| round_up(table, range.end));
-        round_up(first, range.start) + first.entry_size > end
+        first.round_up(range.start) + first.entry_size > end
     }
 
     #[inline]

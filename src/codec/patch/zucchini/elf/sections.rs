@@ -74,7 +74,7 @@ impl Section {
     #[inline]
     pub fn offset_of(&self, address: u32) -> Option<u32> {
         let distance = address.wrapping_sub(self.address);
-        (distance < self.size).then(|| self.offset + distance)
+        if distance < self.size { Some(self.offset + distance) } else { None }
     }
 }
 
@@ -82,6 +82,13 @@ impl Section {
 pub struct Relocations {
     pub offsets: Range<u32>,
     pub entry_size: u32,
+}
+
+impl Relocations {
+    /// The start of the first entry from `offset` on, as if the table had no end.
+    pub fn round_up(&self, offset: u32) -> u32 {
+        self.offsets.start + (offset - self.offsets.start).next_multiple_of(self.entry_size)
+    }
 }
 
 #[derive(Default)]
@@ -137,10 +144,10 @@ impl Sections {
             sections.by_address.push(section);
 
             let entry_size: u64 = raw.sh_entsize.into();
-            let has_words = |count: usize| entry_size == (count * size_of::<Word>()) as u64;
+            let word = size_of::<Word>() as u64;
             if kind == SHT_PROGBITS && flags & SHF_EXECINSTR != 0 {
                 sections.code.push(section);
-            } else if (kind == SHT_REL && has_words(2)) || (kind == SHT_RELA && has_words(3)) {
+            } else if [(SHT_REL, 2 * word), (SHT_RELA, 3 * word)].contains(&(kind, entry_size)) {
                 let entry_size = entry_size as u32;
                 sections.relocations.push(Relocations { offsets: section.offsets(), entry_size });
             }
@@ -161,6 +168,12 @@ impl Sections {
         holding(&self.by_offset, offset).map(|section| section.address_of(offset))
     }
 
+    /// The last table of relocations that starts at or before `offset`.
+    pub fn relocations_before(&self, offset: u32) -> Option<&Relocations> {
+        let count = self.relocations.partition_point(|table| table.offsets.start <= offset);
+        self.relocations[..count].last()
+    }
+
     pub fn is_code(&self, offset: u32) -> bool {
         holding(&self.code, offset).is_some()
     }
@@ -175,13 +188,14 @@ fn holding(sections: &[Section], offset: u32) -> Option<&Section> {
 
 /// Sorts `sections` by `start`, and joins those that touch and agree on every address.
 fn joined(mut sections: Vec<Section>, start: fn(&Section) -> u32) -> Result<Vec<Section>> {
-    let shift = |section: &Section| section.address.wrapping_sub(section.offset);
     sections.sort_by_key(start);
     let mut joined: Vec<Section> = Vec::new();
     for section in sections {
         if let Some(last) = joined.last_mut() {
             let distance = start(&section) - start(last);
-            if distance <= last.size && shift(last) == shift(&section) {
+            let agree = last.address.wrapping_sub(last.offset)
+                == section.address.wrapping_sub(section.offset);
+            if distance <= last.size && agree {
                 last.size = last.size.max(distance + section.size);
                 continue;
             }

@@ -1,6 +1,8 @@
 //! Displacements in x86 and x86-64 code. They are guessed from the bytes before them, at every byte.
 
-use super::{BRANCH_POOL, Code, Group, Reference, ReferenceType, load, store};
+use std::ops::Range;
+
+use super::{BRANCH_POOL, Code, Group, Reference, ReferenceType, Section, load, store};
 
 /// The size of a displacement, which counts from its own end.
 pub const DISPLACEMENT: usize = 4;
@@ -35,33 +37,13 @@ fn opcode(first: u8, second: u8, is_64_bit: bool) -> Option<Opcode> {
     }
 }
 
-pub(super) fn find_in_32_bit(code: &Code) -> Vec<Group<ReferenceType>> {
-    find(code, false)
-}
-
-pub(super) fn find_in_64_bit(code: &Code) -> Vec<Group<ReferenceType>> {
-    find(code, true)
-}
-
-fn find(code: &Code, is_64_bit: bool) -> Vec<Group<ReferenceType>> {
+pub(super) fn find<const IS_64_BIT: bool>(code: &Code) -> Vec<Group<ReferenceType>> {
     let mut references = Vec::new();
     for section in &code.sections.code {
-        let reference_at = |rest: &[u8], offset: u32| {
-            let opcode = opcode(rest[0], rest[1], is_64_bit)?;
-            let displacement = load(rest.get(opcode.len..opcode.len + DISPLACEMENT)?) as u32;
-            let location = offset + opcode.len as u32;
-            let address =
-                (section.address_of(location) + DISPLACEMENT as u32).wrapping_add(displacement);
-            let target = match opcode.reaches_data {
-                true => code.sections.offset_of(address.into())?,
-                false => section.offset_of(address)?,
-            };
-            Some(Reference { location, target })
-        };
-        for stretch in code.stretches(section) {
-            let mut offset = stretch.start;
-            while offset + (DISPLACEMENT as u32) < stretch.end {
-                match reference_at(code.bytes(offset..stretch.end), offset) {
+        for range in code.between_pointers(section) {
+            let mut offset = range.start;
+            while offset + (DISPLACEMENT as u32) < range.end {
+                match reference_at(code, section, offset..range.end, IS_64_BIT) {
                     Some(reference) => {
                         references.push(reference);
                         offset = reference.location + DISPLACEMENT as u32;
@@ -72,6 +54,27 @@ fn find(code: &Code, is_64_bit: bool) -> Vec<Group<ReferenceType>> {
         }
     }
     vec![Group::new(ReferenceType::Rel32, BRANCH_POOL, references)]
+}
+
+/// The reference of the instruction that `range` starts with, if that looks as if it had one.
+#[inline]
+fn reference_at(
+    code: &Code,
+    section: &Section,
+    range: Range<u32>,
+    is_64_bit: bool,
+) -> Option<Reference> {
+    let bytes = code.bytes(range.clone());
+    let opcode = opcode(bytes[0], bytes[1], is_64_bit)?;
+    let displacement = load(bytes.get(opcode.len..opcode.len + DISPLACEMENT)?) as u32;
+    let location = range.start + opcode.len as u32;
+    let address = (section.address_of(location) + DISPLACEMENT as u32).wrapping_add(displacement);
+    let target = if opcode.reaches_data {
+        code.sections.offset_of(address.into())?
+    } else {
+        section.offset_of(address)?
+    };
+    Some(Reference { location, target })
 }
 
 /// Makes the displacement in `field`, which is at `address`, lead to `target`.

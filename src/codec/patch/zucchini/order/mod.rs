@@ -8,8 +8,6 @@ mod heap;
 mod new;
 mod old;
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-
 use super::layout::Equivalence;
 use crate::error::Result;
 
@@ -32,28 +30,10 @@ impl TieOrder {
     /// Sorts by source.
     pub(super) fn sort(self, entries: &mut [Equivalence]) -> Result<()> {
         match self {
-            Self::Old => old::sort(entries),
-            Self::New => {
-                new::sort(entries);
-                Ok(())
-            }
+            Self::Old => old::sort(entries)?,
+            Self::New => new::sort(entries),
         }
-    }
-}
-
-/// The order that a patch of this update last needed. One generator made them all.
-#[derive(Default)]
-pub struct LastOrder {
-    is_old: AtomicBool,
-}
-
-impl LastOrder {
-    pub fn get(&self) -> TieOrder {
-        if self.is_old.load(Relaxed) { TieOrder::Old } else { TieOrder::New }
-    }
-
-    pub fn set(&self, order: TieOrder) {
-        self.is_old.store(order == TieOrder::Old, Relaxed);
+        Ok(())
     }
 }
 
@@ -62,7 +42,7 @@ fn sort_stably(entries: &mut [Equivalence]) {
 }
 
 /// Puts the entries at three or more `places` in order, and returns whether any had to move.
-fn arrange(entries: &mut [Equivalence], places: &[usize]) -> bool {
+fn sort_at(entries: &mut [Equivalence], places: &[usize]) -> bool {
     let mut has_moved = false;
     for count in 1..places.len() {
         for pair in places[..=count].windows(2).rev() {
@@ -78,14 +58,14 @@ fn arrange(entries: &mut [Equivalence], places: &[usize]) -> bool {
 
 /// Sorts by insertion, but gives up when too many entries are out of place. What it has moved by
 /// then stays moved. Returns whether it has finished.
-fn attempt(entries: &mut [Equivalence]) -> bool {
+fn try_insertion_sort(entries: &mut [Equivalence]) -> bool {
     const ALWAYS_FINISHED: usize = 5;
     const MOST_INSERTIONS: usize = 8;
     if entries.len() <= ALWAYS_FINISHED {
         sort_stably(entries);
         return true;
     }
-    arrange(entries, &[0, 1, 2]);
+    sort_at(entries, &[0, 1, 2]);
     let mut insertions = 0;
     for index in 3..entries.len() {
         let source = entries[index].source;

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Equivalence, arrange, attempt, heap, sort_stably};
+use super::{Equivalence, heap, sort_at, sort_stably, try_insertion_sort};
 
 const LONGEST_STABLE: usize = 23;
 /// Past this length, the pivot is the median of three medians.
@@ -37,8 +37,9 @@ fn divide(entries: &mut [Equivalence], part: &Part, pending: &mut Vec<Part>) {
     let pivot = entries[start].source;
     // If the entry before the range equals the pivot, nothing in the range is smaller.
     let is_flat = !part.is_leftmost && entries[start - 1].source >= pivot;
-    let is_low = |entry: &Equivalence| entry.source < pivot || (is_flat && entry.source == pivot);
-    let (low_count, has_moved) = partition(&mut entries[start + 1..end], is_low);
+    let (low_count, has_moved) = partition(&mut entries[start + 1..end], |entry| {
+        entry.source < pivot || (is_flat && entry.source == pivot)
+    });
     let pivot_place = start + low_count;
     entries.swap(start, pivot_place);
 
@@ -48,8 +49,8 @@ fn divide(entries: &mut [Equivalence], part: &Part, pending: &mut Vec<Part>) {
         pending.push(Part { range: right, budget, is_leftmost: false });
         return;
     }
-    let is_left_sorted = !has_moved && attempt(&mut entries[left.clone()]);
-    let is_right_sorted = !has_moved && attempt(&mut entries[right.clone()]);
+    let is_left_sorted = !has_moved && try_insertion_sort(&mut entries[left.clone()]);
+    let is_right_sorted = !has_moved && try_insertion_sort(&mut entries[right.clone()]);
     if !is_right_sorted {
         let is_leftmost = part.is_leftmost && is_left_sorted;
         pending.push(Part { range: right, budget, is_leftmost });
@@ -63,13 +64,13 @@ fn move_pivot_to_front(range: &mut [Equivalence]) {
     let middle = range.len() / 2;
     let last = range.len() - 1;
     if range.len() <= NINE_SAMPLES_AFTER {
-        arrange(range, &[middle, 0, last]);
+        sort_at(range, &[middle, 0, last]);
         return;
     }
-    arrange(range, &[0, middle, last]);
-    arrange(range, &[1, middle - 1, last - 1]);
-    arrange(range, &[2, middle + 1, last - 2]);
-    arrange(range, &[middle - 1, middle, middle + 1]);
+    sort_at(range, &[0, middle, last]);
+    sort_at(range, &[1, middle - 1, last - 1]);
+    sort_at(range, &[2, middle + 1, last - 2]);
+    sort_at(range, &[middle - 1, middle, middle + 1]);
     range.swap(0, middle);
 }
 

@@ -1,6 +1,6 @@
 //! The quicksort of libc++ 8 to 16.
 
-use super::{Equivalence, arrange, attempt, sort_stably};
+use super::{Equivalence, sort_at, sort_stably, try_insertion_sort};
 use crate::{
     error::Result,
     limits::{self, MAX_STEPS_PER_EQUIVALENCE},
@@ -26,7 +26,7 @@ pub fn sort(entries: &mut [Equivalence]) -> Result<()> {
             Split::Around { pivot, has_moved } => {
                 let (left, rest) = range.split_at_mut(pivot);
                 for part in [left, &mut rest[1..]] {
-                    if has_moved || !attempt(part) {
+                    if has_moved || !try_insertion_sort(part) {
                         pending.push(part);
                     }
                 }
@@ -49,8 +49,8 @@ fn partition(range: &mut [Equivalence]) -> Split {
     let quarter = range.len() / 4;
     let mut middle = range.len() / 2;
     let mut has_moved = match range.len() {
-        FIVE_SAMPLES_FROM.. => arrange(range, &[0, quarter, middle, middle + quarter, last]),
-        _ => arrange(range, &[0, middle, last]),
+        FIVE_SAMPLES_FROM.. => sort_at(range, &[0, quarter, middle, middle + quarter, last]),
+        _ => sort_at(range, &[0, middle, last]),
     };
     let pivot = range[middle].source;
     let mut high = last;
