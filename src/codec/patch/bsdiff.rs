@@ -126,12 +126,12 @@ fn patch_into(old: &[u8], patch: &[u8], output: &mut [u8]) -> Result<usize> {
         [b'B', b'S', b'D', b'F', b'2', control, diff, extra] => [control, diff, extra],
         _ => bail!(Damaged, "it has no magic"),
     };
-    let length = |offset| patch.record::<Integer>(offset)?.length();
-    let len = length(offset_of!(RawHeader, new_size))?;
-    let room = output.len();
-    ensure!(len <= room, Damaged, "it gives {len} bytes, more than the {room} expected");
-    let control = patch.range(HEADER, length(offset_of!(RawHeader, control_len))?)?;
-    let diff = patch.range(HEADER + control.len(), length(offset_of!(RawHeader, diff_len))?)?;
+    let len = length_at(patch, offset_of!(RawHeader, new_size))?;
+    let expected = output.len();
+    ensure!(len <= expected, Damaged, "it gives {len} bytes, more than the {expected} expected");
+    let control = patch.range(HEADER, length_at(patch, offset_of!(RawHeader, control_len))?)?;
+    let diff_len = length_at(patch, offset_of!(RawHeader, diff_len))?;
+    let diff = patch.range(HEADER + control.len(), diff_len)?;
     let extra = &patch[HEADER + control.len() + diff.len()..];
     // Each command writes a byte, but for the idle ones, which are limited below.
     let most_control = (2 * len + 1).saturating_mul(size_of::<RawCommand>());
@@ -146,9 +146,8 @@ fn patch_into(old: &[u8], patch: &[u8], output: &mut [u8]) -> Result<usize> {
     while !rest.is_empty() {
         control.fill(&mut triple)?;
         let command: RawCommand = triple.record(0)?;
-        let too_long = || error!(Damaged, "a command writes past the end of the result");
-        let added = rest.split_off_mut(..command.diff_size.length()?).ok_or_else(too_long)?;
-        let copied = rest.split_off_mut(..command.extra_size.length()?).ok_or_else(too_long)?;
+        let added = take(&mut rest, command.diff_size)?;
+        let copied = take(&mut rest, command.extra_size)?;
         diff.fill(added)?;
         add_old(added, old, position);
         extra.fill(copied)?;
@@ -163,13 +162,20 @@ fn patch_into(old: &[u8], patch: &[u8], output: &mut [u8]) -> Result<usize> {
     Ok(len)
 }
 
+fn length_at(patch: &[u8], offset: usize) -> Result<usize> {
+    patch.record::<Integer>(offset)?.length()
+}
+
+fn take<'a>(output: &mut &'a mut [u8], len: Integer) -> Result<&'a mut [u8]> {
+    let taken = output.split_off_mut(..len.length()?);
+    taken.ok_or_else(|| error!(Damaged, "a command writes past the end of the result"))
+}
+
 /// Adds the bytes of `old` from `position` on. Those outside it count as zeros.
 fn add_old(output: &mut [u8], old: &[u8], position: i64) {
-    let within = |distance: u64, len: usize| distance.min(len as u64) as usize;
-    let before = within(position.min(0).unsigned_abs(), output.len());
-    let start = within(position.max(0) as u64, old.len());
-    output[before..]
-        .iter_mut()
-        .zip(&old[start..])
-        .for_each(|(new, old)| *new = new.wrapping_add(*old));
+    let before_old = position.min(0).unsigned_abs().min(output.len() as u64) as usize;
+    let start = position.clamp(0, old.len() as i64) as usize;
+    for (new, old) in output[before_old..].iter_mut().zip(&old[start..]) {
+        *new = new.wrapping_add(*old);
+    }
 }

@@ -26,13 +26,15 @@ pub fn deflate(
     input: &[u8],
     output: &mut [u8],
 ) -> Result<usize> {
-    let size = |len: usize| c_uint::try_from(len).map_err(|_| error!(Limit, "it is over 4 GiB"));
+    let (Ok(avail_in), Ok(avail_out)) = (input.len().try_into(), output.len().try_into()) else {
+        bail!(Limit, "it is over 4 GiB");
+    };
     let mut stream = z::z_stream {
         next_in: input.as_ptr().cast_mut(),
-        avail_in: size(input.len())?,
+        avail_in,
         total_in: 0,
         next_out: output.as_mut_ptr(),
-        avail_out: size(output.len())?,
+        avail_out,
         total_out: 0,
         msg: null_mut(),
         state: null_mut(),

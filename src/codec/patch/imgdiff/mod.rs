@@ -11,7 +11,7 @@ use zerocopy::{
 use super::{Patcher, bsdiff};
 use crate::{
     codec::{Codec, decode_slice},
-    error::{Context, Result},
+    error::{Context, Error, Result},
     limits::{self, MAX_PATCH_PARTS, MAX_PUFFED},
     source::Fields,
 };
@@ -105,8 +105,7 @@ impl<'a> Chunks<'a> {
                 let len = self.record::<U32>()?.get() as usize;
                 let bytes = self.patch.range(self.position, len)?;
                 self.position += len;
-                let room = output.get_mut(..len).ok_or_else(too_long)?;
-                room.copy_from_slice(bytes);
+                output.get_mut(..len).ok_or_else(too_long)?.copy_from_slice(bytes);
                 Ok(len)
             }
             other => bail!(Unsupported, "its type {other} is unknown"),
@@ -114,9 +113,8 @@ impl<'a> Chunks<'a> {
     }
 
     fn source_and_patch(&self, chunk: &RawNormalChunk) -> Result<(&'a [u8], &'a [u8])> {
-        let index = |number: U64| usize::try_from(number.get()).unwrap_or(usize::MAX);
-        let source = self.old.range(index(chunk.src_start), index(chunk.src_len));
-        let patch = self.patch.tail(index(chunk.patch_offset));
+        let source = self.old.range(saturated(chunk.src_start), saturated(chunk.src_len));
+        let patch = self.patch.tail(saturated(chunk.patch_offset));
         Ok((source.at(|| "its source")?, patch.at(|| "its patch")?))
     }
 
@@ -127,7 +125,7 @@ impl<'a> Chunks<'a> {
         self.expanded = self.expanded.saturating_add(old_len).saturating_add(new_len);
         limits::check("the inflated size", old_len.max(new_len), MAX_PUFFED)?;
         limits::check("the inflated size of all chunks", self.expanded, 2 * MAX_PUFFED)?;
-        let _room = self.patcher.reserve((old_len + new_len) as usize);
+        let _reservation = self.patcher.reserve((old_len + new_len) as usize);
 
         let mut old = vec![0; old_len as usize];
         let len = decode_slice(Codec::Deflate, source, &mut old).at(|| "its source")?;
@@ -139,7 +137,11 @@ impl<'a> Chunks<'a> {
     }
 }
 
-fn too_long() -> crate::error::Error {
+fn saturated(number: U64) -> usize {
+    usize::try_from(number.get()).unwrap_or(usize::MAX)
+}
+
+fn too_long() -> Error {
     error!(Damaged, "it reaches past the end of the result")
 }
 
