@@ -17,17 +17,16 @@ pub fn check(id: [u8; 32], sections: Vec<Src>) -> Check {
         }
         // A SHA-1 is padded with zeros.
         let algorithm = if all_zeros(&id[20..]) { Algorithm::Sha1 } else { Algorithm::Sha256 };
-        let matches = |dt_counts| {
-            digest(algorithm, &sections, dt_counts).is_ok_and(|digest| id.starts_with(&digest))
-        };
-        Ok(match matches(false) || matches(true) {
-            true => {
-                Verdict::Passed(format!("the sections give the id {}", hex(&id[..algorithm.len()])))
+        for dt_counts in [false, true] {
+            if let Ok(digest) = digest(algorithm, &sections, dt_counts)
+                && id.starts_with(&digest)
+            {
+                return Ok(Verdict::Passed(format!("the sections give the id {}", hex(&digest))));
             }
-            false => Verdict::NotChecked(
-                "the sections do not give the id by any known rule, which proves no damage".into(),
-            ),
-        })
+        }
+        Verdict::not_checked(
+            "the sections do not give the id by any known rule, which proves no damage",
+        )
     })
 }
 

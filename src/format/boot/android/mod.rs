@@ -18,11 +18,10 @@ use crate::{
     source::{Fields, hex, text, until_nul},
 };
 
-/// The header of versions 0 to 2. Version 1 adds the three fields after `extra_cmdline`, and
-/// version 2 the last two.
+/// The header of version 0. Marvell's differs from it only in the `Middle`.
 #[derive(FromBytes)]
 #[repr(C)]
-struct RawOld {
+struct RawBase<Middle> {
     _magic: [u8; 8],
     kernel_size: U32,
     kernel_addr: U32,
@@ -30,14 +29,28 @@ struct RawOld {
     ramdisk_addr: U32,
     second_size: U32,
     second_addr: U32,
+    middle: Middle,
+    cmdline: [u8; 512],
+    id: [u8; 32],
+    extra_cmdline: [u8; 1024],
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawMiddle {
     tags_addr: U32,
     page_size: U32,
     header_version: U32,
     os_version: U32,
     name: [u8; 16],
-    cmdline: [u8; 512],
-    id: [u8; 32],
-    extra_cmdline: [u8; 1024],
+}
+
+/// The header of versions 0 to 2. Version 1 adds the three fields after `base`, and version 2 the
+/// last two.
+#[derive(FromBytes)]
+#[repr(C)]
+struct RawOld {
+    base: RawBase<RawMiddle>,
     recovery_dtbo_size: U32,
     recovery_dtbo_offset: U64,
     _header_size: U32,
@@ -78,13 +91,19 @@ struct Versions {
 struct OldInfo {
     #[serde(flatten)]
     versions: Versions,
+    #[serde(flatten)]
+    base: BaseInfo,
+    dtb_address: Option<String>,
+}
+
+#[derive(Serialize)]
+struct BaseInfo {
     board: String,
     id: String,
     kernel_address: String,
     ramdisk_address: String,
     second_address: String,
     tags_address: String,
-    dtb_address: Option<String>,
 }
 
 pub fn probe(head: &[u8]) -> bool {
@@ -95,7 +114,7 @@ pub fn open(request: &Request) -> Result<Opened> {
     let header = request.source.read_vec(0, size_of::<RawOld>() as u64).at(|| "boot header")?;
     // Both layouts have the version in the same place.
     let old: RawOld = header.record(0)?;
-    match old.header_version.get() {
+    match old.base.middle.header_version.get() {
         3 | 4 => open_new(request, &header.record(0)?),
         version @ 5..=LAST_VERSION => {
             bail!(Unsupported, "the boot header has version {version}, not 0 to 4")
@@ -113,26 +132,48 @@ impl Versions {
         let [major, minor, patch, year] =
             [25, 18, 11, 4].map(|shift| os_version >> shift & NUMBER_MASK);
         let month = os_version & MONTH_MASK;
-        Self {
-            header_version,
-            os_version: ([major, minor, patch] != [0; 3])
-                .then(|| format!("{major}.{minor}.{patch}")),
-            os_patch_level: (year != 0 || month != 0)
-                .then(|| format!("{}-{month:02}", 2000 + year)),
+        let mut versions = Self { header_version, os_version: None, os_patch_level: None };
+        if [major, minor, patch] != [0; 3] {
+            versions.os_version = Some(format!("{major}.{minor}.{patch}"));
         }
+        if year != 0 || month != 0 {
+            versions.os_patch_level = Some(format!("{}-{month:02}", 2000 + year));
+        }
+        versions
+    }
+}
+
+impl<Middle> RawBase<Middle> {
+    fn add_sections(&self, sections: &mut Sections, dt_size: u32) -> Result<()> {
+        sections.id = Some(self.id);
+        sections.next("kernel", self.kernel_size.get())?;
+        sections.next("ramdisk", self.ramdisk_size.get())?;
+        sections.next("second", self.second_size.get())?;
+        sections.next("dt", dt_size)
+    }
+
+    fn info(&self, name: &[u8], tags_addr: U32) -> BaseInfo {
+        BaseInfo {
+            board: text(name),
+            id: hex(&self.id),
+            kernel_address: address(self.kernel_addr.get()),
+            ramdisk_address: address(self.ramdisk_addr.get()),
+            second_address: address(self.second_addr.get()),
+            tags_address: address(tags_addr.get()),
+        }
+    }
+
+    fn whole_cmdline(&self) -> Vec<u8> {
+        [until_nul(&self.cmdline), until_nul(&self.extra_cmdline)].concat()
     }
 }
 
 fn open_old(request: &Request, raw: &RawOld) -> Result<Opened> {
-    let field = raw.header_version.get();
-    let version = if field > LAST_VERSION { 0 } else { field };
-    let dt_size = if field > LAST_VERSION { field } else { 0 };
-    let mut sections =
-        Sections::new(request, "boot", raw.page_size.get(), size_of::<RawOld>() as u64)?;
-    sections.next("kernel", raw.kernel_size.get())?;
-    sections.next("ramdisk", raw.ramdisk_size.get())?;
-    sections.next("second", raw.second_size.get())?;
-    sections.next("dt", dt_size)?;
+    let middle = &raw.base.middle;
+    let field = middle.header_version.get();
+    let (version, dt_size) = if field > LAST_VERSION { (0, field) } else { (field, 0) };
+    let mut sections = Sections::new::<RawOld>(request, "boot", middle.page_size.get())?;
+    raw.base.add_sections(&mut sections, dt_size)?;
     if version >= 1 {
         let size = raw.recovery_dtbo_size.get();
         let stated = raw.recovery_dtbo_offset.get();
@@ -143,22 +184,16 @@ fn open_old(request: &Request, raw: &RawOld) -> Result<Opened> {
     if version == 2 {
         sections.next("dtb", raw.dtb_size.get())?;
     }
-    sections.id = Some(raw.id);
     let info = OldInfo {
-        versions: Versions::new(version, raw.os_version.get()),
-        board: text(&raw.name),
-        id: hex(&raw.id),
-        kernel_address: address(raw.kernel_addr.get()),
-        ramdisk_address: address(raw.ramdisk_addr.get()),
-        second_address: address(raw.second_addr.get()),
-        tags_address: address(raw.tags_addr.get()),
-        dtb_address: (version == 2).then(|| address(raw.dtb_addr.get())),
+        versions: Versions::new(version, middle.os_version.get()),
+        base: raw.base.info(&middle.name, middle.tags_addr),
+        dtb_address: if version == 2 { Some(address(raw.dtb_addr.get())) } else { None },
     };
-    sections.finish(&[until_nul(&raw.cmdline), until_nul(&raw.extra_cmdline)].concat(), info)
+    sections.finish(&raw.base.whole_cmdline(), info)
 }
 
 fn open_new(request: &Request, raw: &RawNew) -> Result<Opened> {
-    let mut sections = Sections::new(request, "boot", FIXED_PAGE_SIZE, size_of::<RawNew>() as u64)?;
+    let mut sections = Sections::new::<RawNew>(request, "boot", FIXED_PAGE_SIZE)?;
     sections.next("kernel", raw.kernel_size.get())?;
     sections.next("ramdisk", raw.ramdisk_size.get())?;
     if raw.header_version == 4 {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bstr::ByteSlice;
 use serde::Serialize;
 
 use crate::{
@@ -87,11 +88,11 @@ impl Report for BootReport {
 }
 
 impl<'a> Sections<'a> {
-    pub fn new(
+    /// The first section starts at the page after the `Header`.
+    pub fn new<Header>(
         request: &'a Request<'a>,
         layer: &'static str,
         page_size: u32,
-        header_size: u64,
     ) -> Result<Self> {
         ensure!(
             page_size.is_power_of_two() && page_size >= 2048,
@@ -103,7 +104,7 @@ impl<'a> Sections<'a> {
             request,
             layer,
             page_size,
-            position: header_size.next_multiple_of(page_size),
+            position: (size_of::<Header>() as u64).next_multiple_of(page_size),
             entries: Vec::new(),
             rows: Vec::new(),
             all: Vec::new(),
@@ -127,18 +128,17 @@ impl<'a> Sections<'a> {
 
     /// Makes the section at `offset` a file, unless it is empty.
     pub fn add(&mut self, name: &str, offset: u64, size: u32) -> Result<()> {
-        let section = self.request.source.slice(self.layer, offset, size.into());
+        let Request { source, env, .. } = self.request;
+        let section = source.slice(self.layer, offset, size.into());
         self.all.push(section.clone());
-        if size > 0 {
-            if !self.request.env.salvage {
-                self.request
-                    .source
-                    .require(offset, size.into())
-                    .at(|| format!("{} section {name}", self.layer))?;
-            }
-            self.entries.push((name.into(), Entry::file(section)));
-            self.rows.push(SectionInfo { name: name.into(), offset, size });
+        if size == 0 {
+            return Ok(());
         }
+        if !env.salvage {
+            source.require(offset, size.into()).at(|| format!("{} section {name}", self.layer))?;
+        }
+        self.entries.push((name.into(), Entry::file(section)));
+        self.rows.push(SectionInfo { name: name.into(), offset, size });
         Ok(())
     }
 
@@ -150,7 +150,7 @@ impl<'a> Sections<'a> {
         let info = details(&Info {
             header,
             page_size: self.page_size,
-            cmdline: String::from_utf8_lossy(cmdline).into(),
+            cmdline: cmdline.to_str_lossy().into(),
             sections: self.rows,
         })?;
         let report = BootReport {

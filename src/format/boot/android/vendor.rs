@@ -81,8 +81,7 @@ pub fn open(request: &Request) -> Result<Opened> {
         Unsupported,
         "the vendor_boot header has version {version}, not 3 or 4"
     );
-    let mut sections =
-        Sections::new(request, "vendor-boot", raw.page_size.get(), size_of::<RawHeader>() as u64)?;
+    let mut sections = Sections::new::<RawHeader>(request, "vendor-boot", raw.page_size.get())?;
     let ramdisks = sections.skip(ramdisk_size);
     sections.next("dtb", raw.dtb_size.get())?;
     let mut fragments = Vec::new();
@@ -121,30 +120,36 @@ fn add_fragments(
     sections: &mut Sections,
 ) -> Result<Vec<FragmentInfo>> {
     let count = u64::from(raw.table_entry_num.get());
-    let entry_size = u64::from(raw.table_entry_size.get());
     limits::check("the number of vendor ramdisks", count, MAX_PARTITIONS)?;
-    let add = |index: u64| {
-        let fits = entry_size >= size_of::<RawFragment>() as u64
-            && (index + 1) * entry_size <= raw.table_size.get().into();
-        ensure!(fits, Damaged, "it does not fit the table");
-        let fragment: RawFragment = request.source.read_record(table + index * entry_size)?;
-        let offset = u64::from(fragment.ramdisk_offset.get());
-        let size = fragment.ramdisk_size.get();
-        ensure!(
-            offset + u64::from(size) <= raw.vendor_ramdisk_size.get().into(),
-            Damaged,
-            "it reaches past the ramdisk section"
-        );
+    let place = || format!("vendor_boot ramdisk table at byte {table:#x}");
+    let mut fragments = Vec::new();
+    for index in 0..count {
+        let fragment = read_fragment(request, raw, table, index).at(place)?;
         let name = format!("vendor_ramdisk{index:02}");
-        sections.add(&name, ramdisks + offset, size)?;
+        let offset = ramdisks + u64::from(fragment.ramdisk_offset.get());
+        sections.add(&name, offset, fragment.ramdisk_size.get()).at(place)?;
         sections.table.extend(fragment.ramdisk_type.to_bytes());
         sections.table.extend(fragment.ramdisk_name);
         sections.table.extend(fragment.board_id);
         let purpose = PURPOSES.get(fragment.ramdisk_type.get() as usize).unwrap_or(&"unknown");
-        Ok(FragmentInfo { name, label: text(&fragment.ramdisk_name), purpose })
-    };
-    (0..count)
-        .map(add)
-        .collect::<Result<_>>()
-        .at(|| format!("vendor_boot ramdisk table at byte {table:#x}"))
+        fragments.push(FragmentInfo { name, label: text(&fragment.ramdisk_name), purpose });
+    }
+    Ok(fragments)
+}
+
+fn read_fragment(
+    request: &Request,
+    raw: &RawHeader,
+    table: u64,
+    index: u64,
+) -> Result<RawFragment> {
+    let entry_size = u64::from(raw.table_entry_size.get());
+    let fits = entry_size >= size_of::<RawFragment>() as u64
+        && (index + 1) * entry_size <= raw.table_size.get().into();
+    ensure!(fits, Damaged, "it does not fit the table");
+    let fragment: RawFragment = request.source.read_record(table + index * entry_size)?;
+    let end = u64::from(fragment.ramdisk_offset.get()) + u64::from(fragment.ramdisk_size.get());
+    let is_inside = end <= raw.vendor_ramdisk_size.get().into();
+    ensure!(is_inside, Damaged, "it reaches past the ramdisk section");
+    Ok(fragment)
 }
