@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use memchr::memmem;
+use bstr::ByteSlice;
 use serde::Serialize;
 
 use crate::{
@@ -41,7 +41,7 @@ struct Info {
 }
 
 #[derive(Default)]
-struct Found {
+struct Facts {
     banner: Option<Vec<u8>>,
     packed_config: Option<Vec<u8>>,
 }
@@ -57,19 +57,21 @@ pub fn has_magic(head: &[u8]) -> bool {
 /// A kernel shows by its head, whatever it is called. One without a known magic is searched for its
 /// banner, but only if it is a section of that name.
 pub fn is_kernel(source: &Src, head: &[u8], clues: &Clues, env: &Arc<Env>) -> bool {
-    let look = || {
-        let image = layers::unwrap(source.clone(), env, |_| false)?;
-        Result::Ok(has_magic(&image.head) || examine(source, env)?.is_anything())
-    };
     // Elsewhere `kernel` is any file, and a listing must not search it.
     let is_section = clues.container.is_none_or(|format| !format.role.may_hold_sets());
-    has_magic(head) || (is_named(clues.name) && is_section && look().unwrap_or(false))
+    has_magic(head)
+        || (is_named(clues.name) && is_section && holds_kernel(source, env).unwrap_or(false))
+}
+
+fn holds_kernel(source: &Src, env: &Arc<Env>) -> Result<bool> {
+    let image = layers::unwrap(source.clone(), env, |_| false)?;
+    Ok(has_magic(&image.head) || examine(source, env)?.is_anything())
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
     let found = examine(request.source, request.env)?;
     let info = details(&Info {
-        banner: found.banner.as_ref().map(|banner| String::from_utf8_lossy(banner).into()),
+        banner: found.banner.as_ref().map(|banner| banner.to_str_lossy().into()),
         has_config: found.packed_config.is_some(),
     })?;
     Ok(Opened::files(Archive::of(found.into_entries(request.env))?, Arc::new(info)))
@@ -80,7 +82,7 @@ pub fn facts(request: &Request) -> Result<Vec<(String, Entry)>> {
     Ok(examine(request.source, request.env)?.into_entries(request.env))
 }
 
-fn examine(source: &Src, env: &Arc<Env>) -> Result<Found> {
+fn examine(source: &Src, env: &Arc<Env>) -> Result<Facts> {
     let image = layers::unwrap(source.clone(), env, |_| false)?;
     if image.head.starts_with(lzo::MAGIC) {
         return search(&lzo::open(&image.source, &env.decoding.cache)?);
@@ -89,9 +91,9 @@ fn examine(source: &Src, env: &Arc<Env>) -> Result<Found> {
         return search(&image.source);
     }
     let stub = image.source.read_up_to(0, LONGEST_STUB)?;
-    let starts_stream =
-        |&at: &usize| stub[at..].starts_with(lzo::MAGIC) || Codec::detect(&stub[at..]).is_some();
-    for offset in (0..stub.len()).filter(starts_stream).take(MOST_CANDIDATES) {
+    let stream_starts = (0..stub.len())
+        .filter(|&at| stub[at..].starts_with(lzo::MAGIC) || Codec::detect(&stub[at..]).is_some());
+    for offset in stream_starts.take(MOST_CANDIDATES) {
         let stored = image.source.slice_from("kernel", offset as u64);
         let inner = match Codec::detect(&stub[offset..]) {
             Some(codec) => codec.open(&stored, &env.decoding, false),
@@ -104,14 +106,15 @@ fn examine(source: &Src, env: &Arc<Env>) -> Result<Found> {
         }
     }
     // What a search of the packed bytes finds would be the literals of a stream, with pieces missing.
-    Ok(Found::default())
+    Ok(Facts::default())
 }
 
 /// Reads `image` until it has given both things.
-fn search(image: &Src) -> Result<Found> {
-    let mut found = Found::default();
+fn search(image: &Src) -> Result<Facts> {
+    let mut found = Facts::default();
     let mut is_banner_final = false;
     for offset in (0..MAX_UNIT).step_by(MIB as usize) {
+        // The reads overlap, so that one of them has the whole of each banner.
         let bytes = image.read_up_to(offset, MIB as usize + LONGEST_BANNER)?;
         for banner in banners(&bytes) {
             // Since Linux 6.1 a placeholder without a build number comes before the real one.
@@ -123,7 +126,7 @@ fn search(image: &Src) -> Result<Found> {
             }
         }
         if found.packed_config.is_none()
-            && let Some(at) = memmem::find(&bytes, CONFIG_START)
+            && let Some(at) = bytes.find(CONFIG_START)
         {
             found.packed_config = Some(read_config(image, offset + (at + CONFIG_MARK) as u64)?);
         }
@@ -136,32 +139,37 @@ fn search(image: &Src) -> Result<Found> {
 
 /// The kernel has the same words in a format string too, but there no digit follows them.
 fn banners(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
-    memmem::find_iter(bytes, BANNER).filter_map(|start| {
+    bytes.find_iter(BANNER).filter_map(|start| {
         let rest = &bytes[start..bytes.len().min(start + LONGEST_BANNER)];
-        let banner = &rest[..memchr::memchr2(b'\n', 0, rest)?];
+        let banner = &rest[..rest.find_byteset(b"\n\0")?];
         let is_text = !banner.iter().any(u8::is_ascii_control);
-        (is_text && banner.get(BANNER.len()).is_some_and(u8::is_ascii_digit)).then_some(banner)
+        if is_text && banner.get(BANNER.len())?.is_ascii_digit() { Some(banner) } else { None }
     })
 }
 
 fn read_config(image: &Src, offset: u64) -> Result<Vec<u8>> {
     let mut bytes = image.read_up_to(offset, LONGEST_CONFIG)?;
-    bytes.truncate(memmem::find(&bytes, CONFIG_END).unwrap_or(bytes.len()));
+    bytes.truncate(bytes.find(CONFIG_END).unwrap_or(bytes.len()));
     Ok(bytes)
 }
 
-impl Found {
+impl Facts {
     fn is_anything(&self) -> bool {
         self.banner.is_some() || self.packed_config.is_some()
     }
 
     fn into_entries(self, env: &Env) -> Vec<(String, Entry)> {
-        let version = self.banner.map(|banner| Memory::source([&banner[..], b"\n"].concat()));
-        let config = self.packed_config.map(|packed| {
+        let mut entries = Vec::new();
+        if let Some(mut banner) = self.banner {
+            banner.push(b'\n');
+            entries.push(("version".into(), Entry::file(Memory::source(banner))));
+        }
+        if let Some(packed) = self.packed_config {
             let expected = Expected { at_most: Some(MAX_TABLE), ..Expected::default() };
-            Stream::open(Codec::Gzip, &Memory::source(packed), expected, &env.decoding)
-        });
-        let files = [("version", version), ("config", config)].into_iter();
-        files.filter_map(|(name, source)| Some((name.into(), Entry::file(source?)))).collect()
+            let config =
+                Stream::open(Codec::Gzip, &Memory::source(packed), expected, &env.decoding);
+            entries.push(("config".into(), Entry::file(config)));
+        }
+        entries
     }
 }

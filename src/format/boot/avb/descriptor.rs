@@ -1,5 +1,6 @@
 //! The descriptors in a vbmeta blob.
 
+use bstr::ByteSlice;
 use zerocopy::{
     FromBytes,
     big_endian::{U32, U64},
@@ -107,12 +108,12 @@ pub struct Digest {
     pub salt: Vec<u8>,
     /// The digest of the whole image, or the root of the tree. It is empty if the device keeps it.
     pub digest: Vec<u8>,
-    pub tree: Option<Tree>,
+    pub tree: Option<StoredTree>,
     /// The descriptor as stored, by which a copy of it in another vbmeta is recognised.
     pub raw: Vec<u8>,
 }
 
-pub struct Tree {
+pub struct StoredTree {
     pub offset: u64,
     pub size: u64,
     pub data_block: u32,
@@ -132,21 +133,22 @@ fn variable<const N: usize>(raw: &[u8], mut start: usize, lengths: [U32; N]) -> 
 
 /// Parses the descriptors that follow each other in `list`.
 pub fn parse_all(list: &[u8]) -> Result<Vec<Descriptor>> {
-    let parse_at = |position: usize| {
-        let header: RawDescriptor = list.record(position)?;
-        let len =
-            (header.num_bytes_following.get() as usize).saturating_add(size_of::<RawDescriptor>());
-        Result::Ok((Descriptor::parse(header.tag.get(), list.range(position, len)?)?, len))
-    };
     let mut descriptors = Vec::new();
     let mut position = 0;
     while position < list.len() {
         let (descriptor, len) =
-            parse_at(position).at(|| format!("descriptor {}", descriptors.len()))?;
+            parse_at(list, position).at(|| format!("descriptor {}", descriptors.len()))?;
         descriptors.push(descriptor);
         position += len;
     }
     Ok(descriptors)
+}
+
+/// The descriptor at `position`, and its length.
+fn parse_at(list: &[u8], position: usize) -> Result<(Descriptor, usize)> {
+    let RawDescriptor { tag, num_bytes_following } = list.record(position)?;
+    let len = (num_bytes_following.get() as usize).saturating_add(size_of::<RawDescriptor>());
+    Ok((Descriptor::parse(tag.get(), list.range(position, len)?)?, len))
 }
 
 impl Descriptor {
@@ -159,11 +161,11 @@ impl Descriptor {
                 let key = raw.range(start, fixed.key_num_bytes.get() as usize)?;
                 let value =
                     raw.range(start + key.len() + 1, fixed.value_num_bytes.get() as usize)?;
-                Self::Property { key: text(key), value: String::from_utf8_lossy(value).into() }
+                Self::Property { key: text(key), value: value.to_str_lossy().into() }
             }
             TAG_HASHTREE => {
                 let fixed: RawHashtree = raw.record(0)?;
-                let tree = Tree {
+                let tree = StoredTree {
                     offset: fixed.tree_offset.get(),
                     size: fixed.tree_size.get(),
                     data_block: fixed.data_block_size.get(),
@@ -176,12 +178,8 @@ impl Descriptor {
             }
             TAG_HASH => {
                 let fixed: RawHash = raw.record(0)?;
-                Self::Digest(Digest::parse(
-                    raw,
-                    size_of::<RawHash>(),
-                    fixed.image_size,
-                    &fixed.digest,
-                )?)
+                let start = size_of::<RawHash>();
+                Self::Digest(Digest::parse(raw, start, fixed.image_size, &fixed.digest)?)
             }
             TAG_KERNEL_CMDLINE => {
                 let fixed: RawKernelCmdline = raw.record(0)?;

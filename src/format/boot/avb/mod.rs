@@ -102,15 +102,14 @@ pub fn probe(head: &[u8]) -> bool {
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
-    Ok(Opened {
-        content: Content::Nothing,
-        report: Arc::new(report::describe(&Vbmeta::read(request.source, 0)?)?),
-    })
+    let info = report::describe(&Vbmeta::read(request.source, 0)?)?;
+    Ok(Opened { content: Content::Nothing, report: Arc::new(info) })
 }
 
 /// Describes the vbmeta that the footer of `image` points to.
 pub fn describe_footer(image: &Src) -> Result<Option<Details>> {
-    Vbmeta::from_footer(image)?.as_ref().map(report::describe).transpose()
+    let Some(vbmeta) = Vbmeta::from_footer(image)? else { return Ok(None) };
+    report::describe(&vbmeta).map(Some)
 }
 
 impl Vbmeta {
@@ -134,10 +133,8 @@ impl Vbmeta {
             Unsupported,
             "the AVB footer at byte {at:#x} has major version {version}, not 1"
         );
-        Ok(Some(Self {
-            original_size: Some(footer.original_image_size.get()),
-            ..Self::read(image, footer.vbmeta_offset.get())?
-        }))
+        let vbmeta = Self::read(image, footer.vbmeta_offset.get())?;
+        Ok(Some(Self { original_size: Some(footer.original_image_size.get()), ..vbmeta }))
     }
 
     fn read(image: &Src, offset: u64) -> Result<Self> {
@@ -148,12 +145,8 @@ impl Vbmeta {
         let raw = image.read_vec(offset, HEADER_SIZE as u64)?;
         let header: RawHeader = raw.record(0)?;
         ensure!(header.magic == *b"AVB0", Damaged, "it has no magic");
-        ensure!(
-            header.required_version_major == 1,
-            Damaged,
-            "it has major version {}, not 1",
-            header.required_version_major
-        );
+        let version = header.required_version_major.get();
+        ensure!(version == 1, Damaged, "it has major version {version}, not 1");
         let size = header.authentication_size.get().saturating_add(header.auxiliary_size.get());
         limits::check("its size", size, MIB)?;
         let blocks = image.read_vec(offset + HEADER_SIZE as u64, size)?;

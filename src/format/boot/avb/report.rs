@@ -95,11 +95,11 @@ pub fn describe(vbmeta: &Vbmeta) -> Result<Details> {
 impl KeyDigests {
     /// An unsigned vbmeta has an empty key, which has no digests.
     fn new(key: &[u8]) -> Self {
-        let sha1 = <sha1::Sha1 as sha1::Digest>::digest(key);
-        Self {
-            key_sha1: (!key.is_empty()).then(|| hex(&sha1)),
-            key_sha256: (!key.is_empty()).then(|| hex(&sha256(key))),
+        if key.is_empty() {
+            return Self { key_sha1: None, key_sha256: None };
         }
+        let sha1 = <sha1::Sha1 as sha1::Digest>::digest(key);
+        Self { key_sha1: Some(hex(&sha1)), key_sha256: Some(hex(&sha256(key))) }
     }
 }
 

@@ -6,7 +6,7 @@ use zerocopy::{FromBytes, big_endian::U32};
 
 use super::{
     FOOTER_SIZE, Vbmeta,
-    descriptor::{Descriptor, Digest, Tree},
+    descriptor::{Descriptor, Digest, StoredTree},
 };
 use crate::{
     codec::{
@@ -35,15 +35,11 @@ struct RawKeyHeader {
 
 /// The checks of the vbmeta that `holder` is or has in its footer.
 pub fn checks(holder: &PartitionImage, verifier: &Verifier) -> Vec<Check> {
-    match Vbmeta::find(holder.image) {
-        Ok(Some(vbmeta)) => checks_of(vbmeta, holder, verifier),
-        Ok(None) => Vec::new(),
-        Err(error) => vec![Check::done("avb-signature", "", error.into())],
-    }
-}
-
-fn checks_of(vbmeta: Vbmeta, holder: &PartitionImage, verifier: &Verifier) -> Vec<Check> {
-    let vbmeta = Arc::new(vbmeta);
+    let vbmeta = match Vbmeta::find(holder.image) {
+        Ok(Some(vbmeta)) => Arc::new(vbmeta),
+        Ok(None) => return Vec::new(),
+        Err(error) => return vec![Check::done("avb-signature", "", error.into())],
+    };
     let own_digests = own_digests(&vbmeta, holder.name);
     let mut checks =
         vec![Check::done("avb-signature", "", signature(&vbmeta).unwrap_or_else(Verdict::from))];
@@ -65,32 +61,21 @@ fn checks_of(vbmeta: Vbmeta, holder: &PartitionImage, verifier: &Verifier) -> Ve
         let is_digest = matches!(descriptor, Descriptor::Digest(_));
         let covered: Vec<_> =
             if is_digest { forms.iter().flatten().cloned().collect() } else { Vec::new() };
-        checks.push(
-            Check::new(name, partition, if forms.is_empty() { 0 } else { bytes }, move || {
-                let judge = |index: usize, image: Result<Src>| {
-                    let verdict = image
-                        .and_then(|image| judge(&vbmeta.descriptors[index], &image, &verifier));
-                    verdict.unwrap_or_else(Verdict::from)
-                };
-                let holds_here = |&other: &usize| {
-                    matches!(judge(other, Ok(own_image.clone())), Verdict::Passed(_))
-                };
-                // If several digests may be the image's own, the one that matches it is taken to
-                // be.
-                if may_be_own && !is_own && (holds_here(&index) || !rivals.iter().any(holds_here)) {
-                    return Ok(judge(index, Ok(own_image.clone())));
-                }
-                let mut verdict = Verdict::NotChecked(ABSENT.into());
-                for image in forms {
-                    verdict = judge(index, image);
-                    if matches!(verdict, Verdict::Passed(_)) {
-                        break;
-                    }
-                }
-                Ok(verdict)
-            })
-            .covering(covered),
-        );
+        let bytes = if forms.is_empty() { 0 } else { bytes };
+        let check = Check::new(name, partition, bytes, move || {
+            let descriptor = &vbmeta.descriptors[index];
+            let mut rivals = rivals.iter().map(|&rival| &vbmeta.descriptors[rival]);
+            // If several digests may be the image's own, the one that matches it is taken to be.
+            if may_be_own
+                && !is_own
+                && (holds(descriptor, &own_image, &verifier)
+                    || !rivals.any(|rival| holds(rival, &own_image, &verifier)))
+            {
+                return Ok(judge_forms(descriptor, vec![Ok(own_image)], &verifier));
+            }
+            Ok(judge_forms(descriptor, forms, &verifier))
+        });
+        checks.push(check.covering(covered));
     }
     checks
 }
@@ -103,19 +88,40 @@ fn own_digests(vbmeta: &Vbmeta, own_name: &str) -> Vec<usize> {
     /// The image is hashed once for each candidate, so their number is bounded.
     const MOST: usize = 8;
     let Some(original_size) = vbmeta.original_size else { return Vec::new() };
-    let digests_with = |wanted: &dyn Fn(&Digest) -> bool| {
-        let is_wanted = |&index: &usize| matches!(&vbmeta.descriptors[index], Descriptor::Digest(digest) if wanted(digest));
-        (0..vbmeta.descriptors.len()).filter(is_wanted).take(MOST).collect::<Vec<_>>()
-    };
-    let has_size = |digest: &Digest| {
+    let mut by_name = Vec::new();
+    let mut by_size = Vec::new();
+    let mut all = Vec::new();
+    for (index, descriptor) in vbmeta.descriptors.iter().enumerate() {
+        let Descriptor::Digest(digest) = descriptor else { continue };
+        if digest.partition.is_empty() || digest.partition.eq_ignore_ascii_case(own_name) {
+            by_name.push(index);
+        }
+        // A hash tree covers the image up to the end of its last block.
         let padding = digest.tree.as_ref().map_or(1, |tree| tree.data_block.into());
-        digest.image_size.checked_sub(original_size).is_some_and(|excess| excess < padding)
-    };
-    let by_name = digests_with(&|digest| {
-        digest.partition.is_empty() || digest.partition.eq_ignore_ascii_case(own_name)
-    });
-    let choices = [by_name, digests_with(&has_size), digests_with(&|_| true)];
-    choices.into_iter().find(|places| !places.is_empty()).unwrap_or_default()
+        if digest.image_size.checked_sub(original_size).is_some_and(|excess| excess < padding) {
+            by_size.push(index);
+        }
+        all.push(index);
+    }
+    let best = [by_name, by_size, all].into_iter().find(|indexes| !indexes.is_empty());
+    best.into_iter().flatten().take(MOST).collect()
+}
+
+/// The verdict on the first form of a partition that passes, or else on the last.
+fn judge_forms(descriptor: &Descriptor, forms: Vec<Result<Src>>, verifier: &Verifier) -> Verdict {
+    let mut verdict = Verdict::NotChecked(ABSENT.into());
+    for image in forms {
+        let outcome = image.and_then(|image| judge(descriptor, &image, verifier));
+        verdict = outcome.unwrap_or_else(Verdict::from);
+        if matches!(verdict, Verdict::Passed(_)) {
+            break;
+        }
+    }
+    verdict
+}
+
+fn holds(descriptor: &Descriptor, image: &Src, verifier: &Verifier) -> bool {
+    matches!(judge(descriptor, image, verifier), Ok(Verdict::Passed(_)))
 }
 
 fn judge(descriptor: &Descriptor, image: &Src, verifier: &Verifier) -> Result<Verdict> {
@@ -192,32 +198,26 @@ fn contents(image: &Src, descriptor: &Digest) -> Result<Verdict> {
     let algorithm = Algorithm::named(&descriptor.algorithm)?;
     image.require(0, descriptor.image_size)?;
     let data = image.slice("avb", 0, descriptor.image_size);
-    match &descriptor.tree {
-        None => Ok(Verdict::compare(
-            &descriptor.algorithm,
-            &algorithm.of_source(&descriptor.salt, &*data)?,
-            &descriptor.digest,
-        )),
-        Some(tree) => {
-            let data_block = tree.data_block.into();
-            let hash_block = tree.hash_block.into();
-            hash_tree(
-                image,
-                &HashTree {
-                    data,
-                    algorithm,
-                    salt: descriptor.salt.clone(),
-                    data_block,
-                    hash_block,
-                },
-                tree,
-                &descriptor.digest,
-            )
-        }
-    }
+    let Some(tree) = &descriptor.tree else {
+        let found = algorithm.of_source(&descriptor.salt, &*data)?;
+        return Ok(Verdict::compare(&descriptor.algorithm, &found, &descriptor.digest));
+    };
+    let recipe = HashTree {
+        data,
+        algorithm,
+        salt: descriptor.salt.clone(),
+        data_block: tree.data_block.into(),
+        hash_block: tree.hash_block.into(),
+    };
+    hash_tree(image, &recipe, tree, &descriptor.digest)
 }
 
-fn hash_tree(image: &Src, recipe: &HashTree, stored: &Tree, declared: &[u8]) -> Result<Verdict> {
+fn hash_tree(
+    image: &Src,
+    recipe: &HashTree,
+    stored: &StoredTree,
+    declared: &[u8],
+) -> Result<Verdict> {
     let len = recipe.stored_len()?;
     limits::check("the size of a hash tree", len, MAX_UNIT)?;
     let mut tree = vec![0; len as usize];
