@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{
-    dtb_list::{self, Tree},
+    dtb_list::{self, Dtb},
     fdt,
 };
 use crate::{
@@ -20,9 +20,11 @@ const PADDING: u64 = 4096;
 
 /// Whether `source` is called like a kernel or starts as one does, and ends in a device tree.
 pub fn has_trees(source: &Src, head: &[u8], clues: &Clues, _: &Arc<Env>) -> bool {
-    let search = || final_run(source, source.len()?.saturating_sub(TAIL));
-    (kernel::is_named(clues.name) || kernel::has_magic(head))
-        && search().is_ok_and(|trees| !trees.is_empty())
+    if !kernel::is_named(clues.name) && !kernel::has_magic(head) {
+        return false;
+    }
+    let Ok(len) = source.len() else { return false };
+    final_run(source, len.saturating_sub(TAIL)).is_ok_and(|trees| !trees.is_empty())
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
@@ -34,12 +36,12 @@ pub fn open(request: &Request) -> Result<Opened> {
         }
         other => other?,
     };
-    dtb_list::finish_with(request, final_run(request.source, 0)?, None, facts)
+    dtb_list::finish(request, final_run(request.source, 0)?, None, facts)
 }
 
 /// The trees from `position` on that follow each other up to the end. A kernel may have a tree built
 /// in, and that is not one of them.
-fn final_run(source: &Src, mut position: u64) -> Result<Vec<Tree>> {
+fn final_run(source: &Src, mut position: u64) -> Result<Vec<Dtb>> {
     let len = source.len()?;
     let mut window = Window::new(source);
     let mut trees = Vec::new();
@@ -55,7 +57,7 @@ fn final_run(source: &Src, mut position: u64) -> Result<Vec<Tree>> {
         if offset > end + PADDING {
             trees.clear();
         }
-        trees.push(Tree { offset, size: header.size, ids: Vec::new() });
+        trees.push(Dtb { offset, size: header.size, ids: Vec::new() });
         limits::check("the number of device trees", trees.len() as u64, MAX_DEVICE_TREES)?;
         end = offset + header.size;
         position = end;

@@ -92,10 +92,7 @@ struct Table {
 
 struct Row {
     name: String,
-    offset: u32,
-    stored_size: u32,
-    id: u32,
-    rev: u32,
+    raw: RawEntry,
     flags: Option<u32>,
     custom: Vec<u32>,
     codec: Option<Codec>,
@@ -111,8 +108,7 @@ pub fn probe(head: &[u8]) -> bool {
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
-    let source = request.source;
-    let env = request.env;
+    let Request { source, env, .. } = *request;
     let header: RawHeader = source.read_record(0).at(|| "DT table header")?;
     let count = u64::from(header.dt_entry_count.get());
     let entry_size = u64::from(header.dt_entry_size.get());
@@ -152,7 +148,7 @@ fn read_row(
     let stored_size = raw.dt_size.get();
     let offset = raw.dt_offset.get();
     let version = header.version.get();
-    let flags = (version > 0).then(|| u32::from_be_bytes(words[0]));
+    let flags = if version > 0 { Some(u32::from_be_bytes(words[0])) } else { None };
     let custom = match version {
         0 => &words[..4],
         1 => &words[1..4],
@@ -182,17 +178,7 @@ fn read_row(
     let (codec, data) = blobs[&key].clone();
     let name = format!("{index:02}.{}", if header.magic == ACPI_MAGIC { "aml" } else { "dtb" });
     let custom = custom.iter().copied().map(u32::from_be_bytes).collect();
-    Ok(Row {
-        name,
-        offset,
-        stored_size,
-        id: raw.id.get(),
-        rev: raw.rev.get(),
-        flags,
-        custom,
-        codec,
-        data,
-    })
+    Ok(Row { name, raw, flags, custom, codec, data })
 }
 
 /// Whether `head` starts with a zlib header, which has no magic. Its first byte names deflate with
@@ -214,7 +200,8 @@ fn decode(stored: &Src, compression: u32, env: &Env) -> Result<(Option<Codec>, S
     let head = stored.read_up_to(0, 16)?;
     // The data decides, as in the reference tool, since writers confuse the values for zlib and
     // gzip.
-    match Codec::detect(&head).or(is_zlib(&head).then_some(Codec::Zlib)) {
+    let zlib = if is_zlib(&head) { Some(Codec::Zlib) } else { None };
+    match Codec::detect(&head).or(zlib) {
         // The magic of the legacy LZ4 format starts with this byte, and that of a frame does not.
         Some(Codec::Lz4) if head[0] == 2 => {
             Ok((Some(Codec::Lz4), Codec::Lz4.open(stored, &env.decoding, false)?))
@@ -232,11 +219,11 @@ fn decode(stored: &Src, compression: u32, env: &Env) -> Result<(Option<Codec>, S
 
 impl Row {
     fn entry(&self) -> Entry {
-        let word = |value: u32| format!("{value:#010x}");
-        let mut entry =
-            Entry::file(self.data.clone()).with("id", word(self.id)).with("rev", word(self.rev));
-        for (index, &value) in self.custom.iter().enumerate() {
-            entry = entry.with(&format!("custom{index}"), word(value));
+        let mut entry = Entry::file(self.data.clone())
+            .with("id", format!("{:#010x}", self.raw.id.get()))
+            .with("rev", format!("{:#010x}", self.raw.rev.get()));
+        for (index, value) in self.custom.iter().enumerate() {
+            entry = entry.with(&format!("custom{index}"), format!("{value:#010x}"));
         }
         entry
     }
@@ -244,29 +231,29 @@ impl Row {
 
 impl Report for Table {
     fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {
-        let check = |row: &Row| {
-            let stored = self.source.slice("dt-table", row.offset.into(), row.stored_size.into());
-            Some(
-                Compressed { codec: row.codec?, stored, decoded: row.data.clone() }
-                    .check(&row.name),
-            )
-        };
-        self.rows.iter().filter_map(check).collect()
+        let mut checks = Vec::new();
+        for Row { name, raw, codec, data, .. } in &self.rows {
+            let Some(codec) = *codec else { continue };
+            let offset = raw.dt_offset.get().into();
+            let stored = self.source.slice("dt-table", offset, raw.dt_size.get().into());
+            checks.push(Compressed { codec, stored, decoded: data.clone() }.check(name));
+        }
+        checks
     }
 
     fn info(&self) -> Result<Details> {
         let is_acpi = self.header.magic == ACPI_MAGIC;
         let entries = self.rows.iter().map(|row| EntryInfo {
             name: &row.name,
-            offset: row.offset,
-            stored_size: row.stored_size,
+            offset: row.raw.dt_offset.get(),
+            stored_size: row.raw.dt_size.get(),
             size: row.data.len().ok(),
             compression: row.codec.map(Codec::name),
-            id: row.id,
-            rev: row.rev,
+            id: row.raw.id.get(),
+            rev: row.raw.rev.get(),
             flags: row.flags,
             custom: &row.custom,
-            identity: (!is_acpi).then(|| fdt::identity(&row.data)),
+            identity: if is_acpi { None } else { Some(fdt::identity(&row.data)) },
         });
         details(&Info {
             kind: if is_acpi { "acpi" } else { "dtb" },

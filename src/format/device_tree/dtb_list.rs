@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// One tree, and what its table says of it.
-pub struct Tree {
+pub struct Dtb {
     pub offset: u64,
     pub size: u64,
     /// The numbers by which a bootloader picks the tree, each with its name.
@@ -28,7 +28,7 @@ pub struct Tree {
 struct List {
     /// What the table in front of the trees says of itself, if it is understood.
     table: Option<Details>,
-    trees: Vec<(String, Tree, Src)>,
+    trees: Vec<(String, Dtb, Src)>,
 }
 
 #[derive(Serialize)]
@@ -72,41 +72,41 @@ pub fn probe_vendor_table(head: &[u8]) -> bool {
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
-    finish(request, scan(request)?, None)
+    finish(request, scan(request)?, None, Vec::new())
 }
 
 /// Finds every valid tree. The search resumes after each, since a property may hold the magic.
 ///
 /// A last tree that is cut short is in the list too, so that reading it fails.
-pub fn scan(request: &Request) -> Result<Vec<Tree>> {
-    let source = request.source;
-    let mut window = Window::new(request.source);
-    let mut trees = Vec::new();
+pub fn scan(request: &Request) -> Result<Vec<Dtb>> {
+    let Request { source, env, .. } = *request;
+    let mut window = Window::new(source);
+    let mut trees: Vec<Dtb> = Vec::new();
     let mut position = 0;
-    while let Some(offset) = window.find(position, &fdt::MAGIC).or_else(|error| {
-        if request.env.salvage && error.is_lasting() { Ok(None) } else { Err(error) }
-    })? {
+    loop {
+        let offset = match window.find(position, &fdt::MAGIC) {
+            Ok(Some(offset)) => offset,
+            Ok(None) => break,
+            Err(error) if env.salvage && error.is_lasting() => break,
+            Err(error) => return Err(error),
+        };
         let place = || format!("device tree at byte {offset:#x}");
+        let is_due = offset == trees.last().map_or(0, |tree| tree.offset + tree.size);
         match fdt::Header::parse(window.up_to(offset, fdt::HEADER_SIZE)?) {
             Ok(header) => {
-                if trees.is_empty() && !request.env.salvage {
+                if trees.is_empty() && !env.salvage {
                     source.require(offset, header.size).at(place)?;
                 }
-                trees.push(Tree { offset, size: header.size, ids: Vec::new() });
+                trees.push(Dtb { offset, size: header.size, ids: Vec::new() });
                 limits::check("the number of device trees", trees.len() as u64, MAX_DEVICE_TREES)?;
                 position = offset + header.size;
             }
             Err(error) if error.kind() == ErrorKind::Truncated && !trees.is_empty() => {
-                trees.push(Tree { offset, size: fdt::HEADER_SIZE as u64, ids: Vec::new() });
+                trees.push(Dtb { offset, size: fdt::HEADER_SIZE as u64, ids: Vec::new() });
                 break;
             }
             // Skipping a tree that is due here would give the later ones wrong numbers.
-            Err(error)
-                if offset == trees.last().map_or(0, |tree: &Tree| tree.offset + tree.size)
-                    && !request.env.salvage =>
-            {
-                return Err(error).at(place);
-            }
+            Err(error) if is_due && !env.salvage => return Err(error).at(place),
             Err(_) => position = offset + 1,
         }
     }
@@ -114,29 +114,27 @@ pub fn scan(request: &Request) -> Result<Vec<Tree>> {
     Ok(trees)
 }
 
-/// Presents `trees` as files that are named by their index.
-pub fn finish(request: &Request, trees: Vec<Tree>, table: Option<Details>) -> Result<Opened> {
-    finish_with(request, trees, table, Vec::new())
-}
-
-/// Like [`finish`], with `others` beside the trees.
-pub fn finish_with(
+/// Presents `trees` as files that are named by their index, with `others` beside them.
+pub fn finish(
     request: &Request,
-    trees: Vec<Tree>,
+    trees: Vec<Dtb>,
     table: Option<Details>,
     others: Vec<(String, Entry)>,
 ) -> Result<Opened> {
-    let named = |(index, tree): (usize, Tree)| {
+    let mut list = List { table, trees: Vec::new() };
+    let mut entries = Vec::new();
+    for (index, tree) in trees.into_iter().enumerate() {
+        let name = format!("{index:02}.dtb");
         let data = request.source.slice("dtb-list", tree.offset, tree.size);
-        (format!("{index:02}.dtb"), tree, data)
-    };
-    let trees: Vec<_> = trees.into_iter().enumerate().map(named).collect();
-    let entries = trees.iter().map(|(name, tree, data)| {
-        let with_id =
-            |entry: Entry, (key, value): &(&str, u32)| entry.with(key, format!("{value:#010x}"));
-        (name.clone(), tree.ids.iter().fold(Entry::file(data.clone()), with_id))
-    });
-    Ok(Opened::files(Archive::of(entries.chain(others))?, Arc::new(List { table, trees })))
+        let mut entry = Entry::file(data.clone());
+        for (key, value) in &tree.ids {
+            entry = entry.with(key, format!("{value:#010x}"));
+        }
+        entries.push((name.clone(), entry));
+        list.trees.push((name, tree, data));
+    }
+    entries.extend(others);
+    Ok(Opened::files(Archive::of(entries)?, Arc::new(list)))
 }
 
 impl Report for List {
@@ -154,9 +152,10 @@ impl Report for List {
     fn damage(&self) -> Option<String> {
         let (name, tree, data) = self.trees.last()?;
         let error = data.read_vec(tree.size - 1, 1).err()?;
-        (error.kind() == ErrorKind::Truncated).then(|| {
-            format!("{name} at byte {:#x} is truncated, and its end gives EIO", tree.offset)
-        })
+        if error.kind() != ErrorKind::Truncated {
+            return None;
+        }
+        Some(format!("{name} at byte {:#x} is truncated, and its end gives EIO", tree.offset))
     }
 
     fn warnings(&self) -> Vec<String> {

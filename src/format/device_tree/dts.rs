@@ -19,7 +19,6 @@ const NAME_PUNCTUATION: &[u8] = b",._+*#?@-";
 const CELL: usize = 4;
 
 /// A node whose end has not come. The source must have its properties before its children.
-#[derive(Default)]
 struct OpenNode {
     properties: String,
     children: String,
@@ -30,11 +29,8 @@ pub fn render(source: &Src) -> Result<Vec<u8>> {
     let blob = Memory::source(source.read_vec(0, header.size)?);
     let mut text = String::from("/dts-v1/;\n\n");
     if header.boot_cpu != 0 {
-        let _ = writeln!(
-            text,
-            "// The header names boot CPU {0}, as `dtc -b {0}` does.",
-            header.boot_cpu
-        );
+        let cpu = header.boot_cpu;
+        text += &format!("// The header names boot CPU {cpu}, as `dtc -b {cpu}` does.\n");
     }
     for offset in (header.reservations..).step_by(size_of::<[U64; 2]>()) {
         match blob.read_record::<[U64; 2]>(offset)?.map(U64::get) {
@@ -50,23 +46,19 @@ fn nodes(tree: &DeviceTree) -> Result<String> {
     let mut tokens = tree.tokens(tree.root);
     tokens.next()?;
     let mut outer: Vec<OpenNode> = Vec::new();
-    let mut node = OpenNode { properties: "/ {\n".into(), ..OpenNode::default() };
+    let mut node = OpenNode { properties: "/ {\n".into(), children: String::new() };
     let mut size = 0;
     loop {
         let indent = "\t".repeat(outer.len() + 1);
         match tokens.next()? {
             (_, Token::Begin(name)) => {
-                limits::check(
-                    "the depth of the device tree",
-                    outer.len() as u64 + 2,
-                    DEEPEST.into(),
-                )?;
+                // The depth counts the open node and the new one too.
+                let depth = outer.len() as u64 + 2;
+                limits::check("the depth of the device tree", depth, DEEPEST.into())?;
                 let properties = format!("\n{indent}{} {{\n", spelt(&name)?);
                 size += properties.len() + indent.len();
-                outer.push(std::mem::replace(
-                    &mut node,
-                    OpenNode { properties, ..OpenNode::default() },
-                ));
+                outer.push(node);
+                node = OpenNode { properties, children: String::new() };
             }
             (at, Token::Property(name)) => {
                 let value = tree.data(at)?.read_all("a property", MAX_TABLE)?;
@@ -87,12 +79,12 @@ fn nodes(tree: &DeviceTree) -> Result<String> {
 
 /// The source has no way to quote a name.
 fn spelt(name: &[u8]) -> Result<&str> {
-    let is_allowed = |byte: &u8| byte.is_ascii_alphanumeric() || NAME_PUNCTUATION.contains(byte);
-    let text =
-        str::from_utf8(name).ok().filter(|_| !name.is_empty() && name.iter().all(is_allowed));
-    text.ok_or_else(|| {
-        error!(Unsupported, "the name `{}` cannot be written as source", name.escape_ascii())
-    })
+    let is_allowed =
+        name.iter().all(|byte| byte.is_ascii_alphanumeric() || NAME_PUNCTUATION.contains(byte));
+    match str::from_utf8(name) {
+        Ok(text) if is_allowed && !text.is_empty() => Ok(text),
+        _ => bail!(Unsupported, "the name `{}` cannot be written as source", name.escape_ascii()),
+    }
 }
 
 /// What follows the name of a property. Each form gives back exactly `value`; the choice among them
@@ -103,9 +95,8 @@ fn assignment(value: &[u8]) -> String {
     }
     if let Some(strings) = as_strings(value) {
         // Each string has quotes of its own. After a `\0`, dtc would take a digit for part of it.
-        let quoted =
-            |string: &str| format!("\"{}\"", string.replace('\\', "\\\\").replace('"', "\\\""));
-        return format!(" = {}", strings.split('\0').map(quoted).collect::<Vec<_>>().join(", "));
+        let escaped = strings.replace('\\', r"\\").replace('"', r#"\""#);
+        return format!(r#" = "{}""#, escaped.replace('\0', r#"", ""#));
     }
     let mut numbers = String::new();
     let (cells, odd) = value.as_chunks::<CELL>();
@@ -125,5 +116,5 @@ fn as_strings(value: &[u8]) -> Option<&str> {
     let could_be_cells = value.len().is_multiple_of(CELL);
     let is_likely =
         !could_be_cells || (value[0] != 0 && 2 * nuls <= value.len() && !value.ends_with(&[0, 0]));
-    (is_printable && is_likely).then_some(strings)
+    if is_printable && is_likely { Some(strings) } else { None }
 }

@@ -92,13 +92,11 @@ impl Header {
         );
         limits::check("the size of a device tree", size, MAX_TABLE)?;
         let start = u64::from(raw.off_dt_struct.get());
-        // Version 16 does not state the size of the structure block.
-        let len = if version == 17 {
-            raw.size_dt_struct.get().into()
-        } else {
-            size.saturating_sub(start)
+        let structure = match version {
+            // This version does not state the size of the structure block.
+            16 => start..size.max(start),
+            _ => start..start + u64::from(raw.size_dt_struct.get()),
         };
-        let structure = start..start + len;
         let strings_start = u64::from(raw.off_dt_strings.get());
         let strings = strings_start..strings_start + u64::from(raw.size_dt_strings.get());
         ensure!(
@@ -107,14 +105,8 @@ impl Header {
             "the blocks of the device tree lie outside its {size} bytes"
         );
         let reservations = raw.off_mem_rsvmap.get().into();
-        Ok(Self {
-            size,
-            version,
-            reservations,
-            boot_cpu: raw.boot_cpuid_phys.get(),
-            structure,
-            strings,
-        })
+        let boot_cpu = raw.boot_cpuid_phys.get();
+        Ok(Self { size, version, reservations, boot_cpu, structure, strings })
     }
 }
 
@@ -130,25 +122,26 @@ pub fn open(request: &Request) -> Result<Opened> {
 
 /// Reads which board the tree in `source` is for.
 pub fn identity(source: &Src) -> Identity {
-    let read = || {
-        let tree = DeviceTree::new(source)?;
-        let mut tokens = tree.tokens(tree.root);
-        let mut model = None;
-        let mut compatible = Vec::new();
-        // The first token opens the root, whose properties come before its children.
-        tokens.next()?;
-        while let (at, Token::Property(name)) = tokens.next()? {
-            if &*name == b"model" {
-                model = Some(text(&tree.data(at)?.read_all("the model", MAX_TABLE)?));
-            } else if &*name == b"compatible" {
-                let value = tree.data(at)?.read_all("compatible", MAX_TABLE)?;
-                compatible =
-                    value.split(|&byte| byte == 0).filter(|s| !s.is_empty()).map(text).collect();
-            }
+    read_identity(source).unwrap_or_else(|error| Identity::Unreadable { error: error.to_string() })
+}
+
+fn read_identity(source: &Src) -> Result<Identity> {
+    let tree = DeviceTree::new(source)?;
+    let mut tokens = tree.tokens(tree.root);
+    let mut model = None;
+    let mut compatible = Vec::new();
+    // The first token opens the root, whose properties come before its children.
+    tokens.next()?;
+    while let (at, Token::Property(name)) = tokens.next()? {
+        if &*name == b"model" {
+            model = Some(text(&tree.data(at)?.read_all("the model", MAX_TABLE)?));
+        } else if &*name == b"compatible" {
+            let value = tree.data(at)?.read_all("compatible", MAX_TABLE)?;
+            compatible =
+                value.split(|&byte| byte == 0).filter(|s| !s.is_empty()).map(text).collect();
         }
-        Result::Ok(Identity::Known { model, compatible })
-    };
-    read().unwrap_or_else(|error| Identity::Unreadable { error: error.to_string() })
+    }
+    Ok(Identity::Known { model, compatible })
 }
 
 pub(super) struct DeviceTree {
@@ -211,16 +204,10 @@ impl DeviceTree {
         let Header { size, version, structure, strings, .. } =
             Header::parse(&source.read_up_to(0, HEADER_SIZE)?)?;
         source.require(0, size).at(|| "device tree")?;
-        let mut tree = Self {
-            version,
-            structure: source.slice(
-                "device-tree",
-                structure.start,
-                structure.end - structure.start,
-            ),
-            strings: source.read_vec(strings.start, strings.end - strings.start)?,
-            root: 0,
-        };
+        let structure =
+            source.slice("device-tree", structure.start, structure.end - structure.start);
+        let strings = source.read_vec(strings.start, strings.end - strings.start)?;
+        let mut tree = Self { version, structure, strings, root: 0 };
         match tree.tokens(0).next()? {
             (at, Token::Begin(_)) => tree.root = at,
             _ => bail!(Damaged, "the device tree does not start with a node"),

@@ -6,7 +6,7 @@ use serde::Serialize;
 use zerocopy::{FromBytes, little_endian::U32};
 
 use super::{
-    dtb_list::{self, Tree},
+    dtb_list::{self, Dtb},
     fdt,
 };
 use crate::{
@@ -62,11 +62,15 @@ pub fn open(request: &Request) -> Result<Opened> {
         None => None,
     };
     let info = details(&Info { version, by_table: listed.is_some() })?;
-    dtb_list::finish(request, listed.map_or_else(|| dtb_list::scan(request), Ok)?, Some(info))
+    let trees = match listed {
+        Some(trees) => trees,
+        None => dtb_list::scan(request)?,
+    };
+    dtb_list::finish(request, trees, Some(info), Vec::new())
 }
 
 /// Returns `None` if the entries do not lead to trees, as when a vendor has changed their size.
-fn read_table(request: &Request, ids: &[&'static str], count: u64) -> Result<Option<Vec<Tree>>> {
+fn read_table(request: &Request, ids: &[&'static str], count: u64) -> Result<Option<Vec<Dtb>>> {
     let source = request.source;
     let ids_size = size_of::<U32>() * ids.len();
     let entry_size = (ids_size + size_of::<RawLocation>()) as u64;
@@ -80,10 +84,8 @@ fn read_table(request: &Request, ids: &[&'static str], count: u64) -> Result<Opt
         let padded = u64::from(location.size.get());
         let plausible =
             offset.is_multiple_of(512) && (fdt::HEADER_SIZE as u64..MAX_TABLE).contains(&padded);
-        let size = match source
-            .read_vec(offset, fdt::HEADER_SIZE as u64)
-            .map(|head| fdt::Header::parse(&head))
-        {
+        let head = source.read_vec(offset, fdt::HEADER_SIZE as u64);
+        let size = match head.map(|head| fdt::Header::parse(&head)) {
             // The size in the table includes padding.
             Ok(Ok(header)) => header.size,
             Err(error) if !error.is_lasting() => return Err(error),
@@ -94,7 +96,7 @@ fn read_table(request: &Request, ids: &[&'static str], count: u64) -> Result<Opt
             source.require(offset, size).at(place)?;
         }
         let words = entry.as_chunks().0.iter().copied().map(u32::from_le_bytes);
-        trees.push(Tree { offset, size, ids: ids.iter().copied().zip(words).collect() });
+        trees.push(Dtb { offset, size, ids: ids.iter().copied().zip(words).collect() });
     }
     Ok(Some(trees))
 }
