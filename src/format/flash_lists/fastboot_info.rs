@@ -54,6 +54,7 @@ pub(super) fn flash_command(arguments: &[&str]) -> Option<Step> {
         "all" => "_ab",
         _ => "",
     };
-    let file = rest.first().map_or_else(|| format!("{partition}.img"), ToString::to_string);
-    Some(Step::new(&format!("{partition}{suffix}"), &file))
+    let usual_file = format!("{partition}.img");
+    let file = rest.first().copied().unwrap_or(&usual_file);
+    Some(Step::new(&format!("{partition}{suffix}"), file))
 }

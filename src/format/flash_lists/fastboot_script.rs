@@ -1,5 +1,7 @@
 //! Scripts that run fastboot, such as `flash_all.sh` and `flash-all.bat`. They are only read as text.
 
+use bstr::ByteSlice;
+
 use super::fastboot_info::flash_command;
 use crate::{
     error::Result,
@@ -17,7 +19,7 @@ const QUOTED_SPACE: &str = "\x01";
 
 /// Other scripts flash a file of the user's choice, which says nothing of the package.
 pub fn is_list(name: &[u8]) -> bool {
-    let name = String::from_utf8_lossy(name).to_lowercase().replace(['-', '_'], "");
+    let name = name.to_str_lossy().to_lowercase().replace(['-', '_'], "");
     let is_script = [".sh", ".bat", ".cmd"].iter().any(|suffix| name.ends_with(suffix));
     is_script && (name.starts_with("flashall") || name.starts_with("flashbase"))
 }
@@ -47,9 +49,9 @@ fn without_own_folder(line: &str) -> String {
     for spelling in OWN_FOLDER {
         let mut replaced = String::new();
         let mut end = 0;
-        for (start, _) in
-            line.to_ascii_lowercase().replace(QUOTED_SPACE, " ").match_indices(spelling)
-        {
+        // Neither change moves a byte, so what is found here has the same place in `line`.
+        let searched = line.to_ascii_lowercase().replace(QUOTED_SPACE, " ");
+        for (start, _) in searched.match_indices(spelling) {
             replaced.push_str(&line[end..start]);
             replaced.push_str("./");
             end = start + spelling.len();
@@ -89,7 +91,7 @@ fn parse_command(command: &str) -> Option<Step> {
     // What any other variable holds is known only when the script runs.
     let has_variable =
         [&step.partition, &step.file].iter().any(|word| word.contains(['$', '%', '`', '!']));
-    (!has_variable).then_some(step)
+    if has_variable { None } else { Some(step) }
 }
 
 /// The program may have a path, or be a variable that is named after it.

@@ -1,5 +1,7 @@
 //! Motorola's `flashfile.xml`, and `servicefile.xml`, which leaves out what wipes the user's data.
 
+use bstr::ByteSlice;
+
 use crate::{
     error::{Context, Result},
     format::{flash_list::Step, xml},
@@ -7,12 +9,12 @@ use crate::{
 };
 
 pub fn is_list(name: &[u8]) -> bool {
-    let name = String::from_utf8_lossy(name).to_lowercase();
+    let name = name.to_str_lossy().to_lowercase();
     name.ends_with(".xml") && (name.starts_with("flashfile") || name.starts_with("servicefile"))
 }
 
 pub fn usual_list_of(piece: &[u8]) -> Option<&'static [u8]> {
-    memchr::memmem::find(piece, b"_sparsechunk").map(|_| &b"flashfile.xml"[..])
+    if piece.contains_str("_sparsechunk") { Some(b"flashfile.xml") } else { None }
 }
 
 pub fn parse(source: &Src) -> Result<Vec<Step>> {
@@ -23,9 +25,11 @@ pub fn parse(source: &Src) -> Result<Vec<Step>> {
             && let Some(partition) = element.attribute("partition")
             && let Some(file) = element.attribute("filename")
         {
-            let md5 = element.attribute("MD5").map(unhex).transpose();
-            let md5 = md5.at(|| format!("the MD5 of {file:.100}"))?;
-            steps.push(Step { md5, ..Step::new(partition, file) });
+            let mut step = Step::new(partition, file);
+            if let Some(digits) = element.attribute("MD5") {
+                step.md5 = Some(unhex(digits).at(|| format!("the MD5 of {file:.100}"))?);
+            }
+            steps.push(step);
         }
     }
     Ok(steps)

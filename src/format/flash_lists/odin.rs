@@ -2,6 +2,8 @@
 
 use std::collections::HashSet;
 
+use bstr::ByteSlice;
+
 use crate::{
     error::Result,
     format::{
@@ -22,8 +24,7 @@ const OWN_SUFFIXES: [&str; 4] = [".bin.lz4", ".elf.lz4", ".mbn.lz4", ".melf.lz4"
 const NOT_FLASHED: [&str; 8] = [".zip", ".tar", ".tgz", ".txz", ".tbz2", ".7z", ".rar", ".txt"];
 
 fn is_odin_tar(name: &[u8]) -> bool {
-    let name = String::from_utf8_lossy(without_compression_suffix(name).unwrap_or(name));
-    let name = name.to_lowercase();
+    let name = without_compression_suffix(name).unwrap_or(name).to_str_lossy().to_lowercase();
     let starts_with_slot = SLOTS
         .iter()
         .any(|slot| name.strip_prefix(slot).is_some_and(|rest| rest.starts_with(['_', '.'])));
@@ -39,7 +40,7 @@ fn has_suffix(name: &[u8], suffixes: &[&str]) -> bool {
 fn partition_of(name: &[u8]) -> Vec<u8> {
     let Reading { mut stem, hint } = Reading::of(name);
     if hint == Hint::None
-        && let Some(dot) = stem.iter().rposition(|&byte| byte == b'.').filter(|&dot| dot > 0)
+        && let Some(dot @ 1..) = stem.rfind_byte(b'.')
     {
         stem.truncate(dot);
     }
@@ -59,12 +60,8 @@ pub fn find(folder: &Folder) -> Result<Found> {
             && !layers::is_list_name(name, folder.env)
             && !has_suffix(without_compression_suffix(name).unwrap_or(name), &NOT_FLASHED)
         {
-            found.flashes.push(Flash::of(
-                b"",
-                &partition_of(name),
-                name,
-                &folder.listed_file(name)?,
-            ));
+            let file = folder.listed_file(name)?;
+            found.flashes.push(Flash::of(b"", &partition_of(name), name, &file));
         }
     }
     Ok(found)

@@ -1,5 +1,7 @@
 //! MediaTek's scatter file, such as `MT6771_Android_scatter.txt`: lines of `key: value`.
 
+use bstr::ByteSlice;
+
 use crate::{
     error::Result,
     format::{flash_list::Step, read_list_text},
@@ -16,7 +18,7 @@ pub fn is_list(name: &[u8]) -> bool {
 
 /// Some names go on after the word, as `MT6589_Android_scatter_emmc.txt` does.
 pub(super) fn is_scatter_file(name: &[u8], suffix: &str) -> bool {
-    let name = String::from_utf8_lossy(name).to_lowercase();
+    let name = name.to_str_lossy().to_lowercase();
     name.ends_with(suffix) && name.split(['_', '-', '.', ' ']).any(|word| word == "scatter")
 }
 
