@@ -77,9 +77,8 @@ pub fn map(fs: &Ext4, inode: &Inode) -> Result<Src> {
     let is_tree = inode.has_extents() && area.starts_with(&EXTENT_MAGIC);
     if inode.is_inline() {
         for range in [BLOCK_AREA, inode.inline_rest()?] {
-            mapper
-                .extents
-                .push(range.len() as u64, Mapping::raw(inode.offset + range.start as u64))?;
+            let offset = inode.offset + range.start as u64;
+            mapper.extents.push(range.len() as u64, Mapping::raw(offset))?;
         }
     } else if inode.stat.kind == Kind::Symlink && size < area.len() as u64 && !is_tree {
         // The target of a short link takes the place of the block map.
@@ -88,10 +87,8 @@ pub fn map(fs: &Ext4, inode: &Inode) -> Result<Src> {
         mapper.extent_node(area, None)?;
     } else {
         for (index, word) in (0_u32..).zip(area.as_chunks().0) {
-            mapper.indirect(
-                u32::from_le_bytes(*word).into(),
-                index.saturating_sub(DIRECT_BLOCKS - 1),
-            )?;
+            let level = index.saturating_sub(DIRECT_BLOCKS - 1);
+            mapper.indirect(u32::from_le_bytes(*word).into(), level)?;
         }
     }
     mapper.extents.pad_to(size, Mapping::Hole)?;
@@ -136,21 +133,18 @@ impl Mapper<'_> {
     fn extent_node(&mut self, node: &[u8], expected: Option<u16>) -> Result<()> {
         let header: RawExtentHeader = node.record(0)?;
         let count = usize::from(header.eh_entries.get());
-        let room = usize::from(header.eh_max.get());
+        let capacity = usize::from(header.eh_max.get());
         let depth = header.eh_depth.get();
         let sound = header.eh_magic == EXTENT_MAGIC
-            && count <= room
+            && count <= capacity
             && depth <= DEEPEST_TREE
             && expected.is_none_or(|expected| expected == depth);
         ensure!(sound, Damaged, "its extent header is damaged");
-        // A block has a checksum after its room for entries. The inode's own covers the root.
+        // A block has a checksum after its last possible entry. The inode's own covers the root.
         if let (Some(seed), Some(_)) = (self.inode.checksum_seed, expected) {
-            let end = HEADER + ENTRY * room;
-            ensure!(
-                node.le32(end)? == crc32c(seed, &node[..end]),
-                Damaged,
-                "it fails its checksum"
-            );
+            let end = HEADER + ENTRY * capacity;
+            let holds = node.le32(end)? == crc32c(seed, &node[..end]);
+            ensure!(holds, Damaged, "it fails its checksum");
         }
         for entry in node.range(HEADER, ENTRY * count)?.chunks(ENTRY) {
             if self.is_done() {
@@ -173,19 +167,14 @@ impl Mapper<'_> {
         let len = extent.ee_len.get();
         let block_size = self.fs.superblock.block_size;
         let start = u64::from(first) * block_size;
-        ensure!(
-            start >= self.extents.len(),
-            Damaged,
-            "its extent at block {first} overlaps the one before"
-        );
+        let overlaps = start < self.extents.len();
+        ensure!(!overlaps, Damaged, "its extent at block {first} overlaps the one before");
         self.extents.pad_to(start, Mapping::Hole)?;
         if len > LONGEST_WRITTEN {
             return self.extents.push(u64::from(len - LONGEST_WRITTEN) * block_size, Mapping::Hole);
         }
-        self.push_blocks(
-            join(extent.ee_start_lo.get(), extent.ee_start_hi.get().into()),
-            len.into(),
-        )
+        let block = join(extent.ee_start_lo.get(), extent.ee_start_hi.get().into());
+        self.push_blocks(block, len.into())
     }
 
     /// Appends the data under `block`. At level 0 it is itself data, and at any other level it is a
@@ -197,12 +186,10 @@ impl Mapper<'_> {
             (0, _) => self.extents.push((block_size / 4).pow(level) * block_size, Mapping::Hole),
             (_, 0) => self.push_blocks(block, 1),
             _ => {
-                let table = self.index_block(block)?;
-                table
-                    .as_chunks()
-                    .0
-                    .iter()
-                    .try_for_each(|word| self.indirect(u32::from_le_bytes(*word).into(), level - 1))
+                for word in self.index_block(block)?.as_chunks().0 {
+                    self.indirect(u32::from_le_bytes(*word).into(), level - 1)?;
+                }
+                Ok(())
             }
         }
     }

@@ -110,10 +110,12 @@ fn fails_checksum(seed: u32, block: &[u8]) -> bool {
 /// the checksum from when it held names.
 fn is_index(block: &[u8]) -> bool {
     let Ok(first) = block.record::<RawEntry>(0) else { return false };
-    let fills_block = |entry: usize| {
-        let len = block.le16(entry + offset_of!(RawEntry, rec_len)).map_or(0, usize::from);
-        entry + len == block.len() || (matches!(len, 0 | 0xffff) && block.len() == LARGEST_BLOCK)
-    };
     let is_dot = first.rec_len == DOT_LEN as u16 && first.name_len == 1 && block.has(HEADER, b".");
-    (is_dot && fills_block(DOT_LEN)) || (first.inode == 0 && fills_block(0))
+    (is_dot && fills_block(block, DOT_LEN)) || (first.inode == 0 && fills_block(block, 0))
+}
+
+/// Whether the entry at the offset `entry` reaches to the end of `block`.
+fn fills_block(block: &[u8], entry: usize) -> bool {
+    let len = block.le16(entry + offset_of!(RawEntry, rec_len)).map_or(0, usize::from);
+    entry + len == block.len() || (matches!(len, 0 | 0xffff) && block.len() == LARGEST_BLOCK)
 }

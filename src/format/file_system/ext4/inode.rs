@@ -1,6 +1,6 @@
 //! One ext4 inode.
 
-use std::{mem::offset_of, ops::Range};
+use std::{mem::offset_of, ops::Range, time::SystemTime};
 
 use bitflags::bitflags;
 use zerocopy::{
@@ -109,11 +109,8 @@ impl Inode {
     ) -> Result<Self> {
         let extra_size = bytes.le16(offset_of!(RawInode, i_extra_isize)).unwrap_or(0);
         let end = GOOD_OLD_INODE_SIZE + usize::from(extra_size);
-        ensure!(
-            end <= bytes.len() && end.is_multiple_of(4),
-            Damaged,
-            "its extra size is impossible"
-        );
+        let is_possible = end <= bytes.len() && end.is_multiple_of(4);
+        ensure!(is_possible, Damaged, "its extra size is impossible");
         let raw: RawInode = zero_extended(&bytes[..end]);
         let flags = raw.flags();
         let kind = Kind::from_mode(raw.i_mode.get().into())?;
@@ -123,7 +120,9 @@ impl Inode {
             .map(|seed| crc32c(crc32c(seed, &number.to_le_bytes()), &raw.i_generation.to_bytes()));
         // An encrypted file is refused anyway, and its encryption is the more useful reason to
         // give.
-        if let Some(seed) = checksum_seed.filter(|_| !flags.contains(Flags::ENCRYPT)) {
+        if let Some(seed) = checksum_seed
+            && !flags.contains(Flags::ENCRYPT)
+        {
             check_checksum(seed, &raw, &bytes, end)?;
         }
         let stat = raw.stat(superblock, kind)?;
@@ -170,16 +169,10 @@ impl RawInode {
         let size_high = if has_high_size { self.i_size_high.get() } else { 0 };
         let size = join(self.i_size_lo.get(), size_high);
         // The blocks of a file are numbered with 32 bits.
-        ensure!(
-            size <= superblock.block_size << 32,
-            Damaged,
-            "its size of {size} bytes is impossible"
-        );
-        let id = |low: U16, high: U16| u32::from(low.get()) | u32::from(high.get()) << 16;
-        let moment = |seconds: I32, extra: U32| {
-            let epoch = i64::from(extra.get() & EPOCH_MASK);
-            time(i64::from(seconds.get()) + (epoch << 32), extra.get() >> EPOCH_BITS)
-        };
+        let largest = superblock.block_size << 32;
+        ensure!(size <= largest, Damaged, "its size of {size} bytes is impossible");
+        let uid = u32::from(self.i_uid.get()) | u32::from(self.l_i_uid_high.get()) << 16;
+        let gid = u32::from(self.i_gid.get()) | u32::from(self.l_i_gid_high.get()) << 16;
         let is_device = matches!(kind, Kind::CharDevice | Kind::BlockDevice);
         Ok(Stat {
             kind,
@@ -187,12 +180,12 @@ impl RawInode {
             size,
             allocated: self.allocated(superblock, size),
             links: self.i_links_count.get().into(),
-            owner: Some((id(self.i_uid, self.l_i_uid_high), id(self.i_gid, self.l_i_gid_high))),
+            owner: Some((uid, gid)),
             device: if is_device { device_in(&self.i_block)? } else { (0, 0) },
             times: Some(Times {
-                accessed: moment(self.i_atime, self.i_atime_extra),
-                changed: moment(self.i_ctime, self.i_ctime_extra),
-                modified: moment(self.i_mtime, self.i_mtime_extra),
+                accessed: extended_time(self.i_atime, self.i_atime_extra),
+                changed: extended_time(self.i_ctime, self.i_ctime_extra),
+                modified: extended_time(self.i_mtime, self.i_mtime_extra),
             }),
         })
     }
@@ -208,6 +201,11 @@ impl RawInode {
         let least = if self.flags().contains(Flags::INLINE_DATA) { size.min(SECTOR) } else { 0 };
         (count * unit).max(least)
     }
+}
+
+fn extended_time(seconds: I32, extra: U32) -> SystemTime {
+    let epoch = i64::from(extra.get() & EPOCH_MASK);
+    time(i64::from(seconds.get()) + (epoch << 32), extra.get() >> EPOCH_BITS)
 }
 
 /// The checksum covers all `bytes` of the inode, with zeros in its own place. Only its low half is

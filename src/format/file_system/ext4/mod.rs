@@ -10,6 +10,7 @@ use std::sync::{Arc, OnceLock};
 
 use inode::Inode;
 use superblock::Superblock;
+pub use superblock::{OFFSET as SUPERBLOCK_OFFSET, size_in_superblock};
 
 use crate::{
     error::{Context, Error, Result},
@@ -43,12 +44,8 @@ pub fn open(request: &Request) -> Result<Opened> {
     let superblock =
         raw.and_then(|raw| Superblock::parse(&raw)).at(|| "ext4 superblock at byte 0x400")?;
     let records = Records::new(request.source, &request.env.decoding.cache);
-    let fs = Arc::new(Ext4 {
-        image: request.source.clone(),
-        records,
-        superblock,
-        bad_folder: OnceLock::new(),
-    });
+    let image = request.source.clone();
+    let fs = Arc::new(Ext4 { image, records, superblock, bad_folder: OnceLock::new() });
     Ok(Opened::files(fs.clone(), fs))
 }
 
@@ -120,34 +117,35 @@ impl Report for Ext4 {
     }
 
     fn footprint(&self) -> Footprint {
-        let backups = self.superblock.backup_offsets();
+        let mut backups = self.superblock.backup_offsets();
         // e2image leaves all backups out, so they are expected only if the first one is there.
         let first =
             backups.first().and_then(|&offset| self.image.read_vec(offset, superblock::SIZE).ok());
-        let has_backups = first.is_some_and(|raw| superblock::has_magic(&raw));
-        let backups = backups.into_iter().filter(|_| has_backups);
+        if !first.is_some_and(|raw| superblock::has_magic(&raw)) {
+            backups.clear();
+        }
         Footprint {
             size: self.superblock.blocks * self.superblock.block_size,
-            landmarks: backups.map(|offset| (offset, "a copy of its superblock")).collect(),
+            landmarks: backups.iter().map(|&offset| (offset, "a copy of its superblock")).collect(),
             ..Footprint::default()
         }
     }
 
     fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {
-        vec![Check::done(
-            "superblock-checksum",
-            "",
-            unix::judge_superblock(self.superblock.checksum_holds),
-        )]
+        let verdict = unix::judge_superblock(self.superblock.checksum_holds);
+        vec![Check::done("superblock-checksum", "", verdict)]
     }
 
     fn warnings(&self) -> Vec<String> {
         let journal = "the ext4 journal has not been replayed, so the latest changes are missing or half made";
-        let checksum = (self.superblock.checksum_holds == Some(false))
-            .then(|| "the ext4 superblock fails its checksum".into());
-        [self.superblock.needs_recovery().then(|| journal.into()), checksum, self.damage()]
-            .into_iter()
-            .flatten()
-            .collect()
+        let mut warnings = Vec::new();
+        if self.superblock.needs_recovery() {
+            warnings.push(journal.into());
+        }
+        if self.superblock.checksum_holds == Some(false) {
+            warnings.push("the ext4 superblock fails its checksum".into());
+        }
+        warnings.extend(self.damage());
+        warnings
     }
 }

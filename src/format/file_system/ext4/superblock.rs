@@ -14,7 +14,7 @@ use super::{inode::GOOD_OLD_INODE_SIZE, join};
 use crate::{
     error::Result,
     format::unix::{crc32c, feature_names, uuid, zero_extended},
-    source::{Fields, Records, text},
+    source::{Fields, Records, Src, text},
 };
 
 pub const OFFSET: u64 = 1024;
@@ -161,10 +161,22 @@ pub fn has_magic(bytes: &[u8]) -> bool {
 /// Whether `bytes` start like a superblock, which they need not hold in full. The magic has only
 /// two bytes, so the block size and the revision must be plausible too.
 pub fn is_plausible(bytes: &[u8]) -> bool {
-    let at_most = |offset, most| bytes.le32(offset).is_ok_and(|value| value <= most);
-    has_magic(bytes)
-        && at_most(offset_of!(RawSuperblock, s_log_block_size), LARGEST_LOG_BLOCK_SIZE)
-        && at_most(offset_of!(RawSuperblock, s_rev_level), DYNAMIC_REV)
+    let revision = bytes.le32(offset_of!(RawSuperblock, s_rev_level));
+    block_size_in(bytes).is_some() && revision.is_ok_and(|revision| revision <= DYNAMIC_REV)
+}
+
+/// The block size, if `bytes` start with the magic and a possible one.
+fn block_size_in(bytes: &[u8]) -> Option<u64> {
+    let shift = bytes.le32(offset_of!(RawSuperblock, s_log_block_size)).ok()?;
+    if has_magic(bytes) && shift <= LARGEST_LOG_BLOCK_SIZE { Some(1024 << shift) } else { None }
+}
+
+/// The size of the file system in `image`, from only the first 64 bytes of its superblock. Those
+/// lack the high half of the block count.
+pub fn size_in_superblock(image: &Src) -> Option<u64> {
+    let bytes: [u8; 64] = image.read_record(OFFSET).ok()?;
+    let blocks = bytes.le32(offset_of!(RawSuperblock, s_blocks_count_lo)).ok()?;
+    Some(u64::from(blocks) * block_size_in(&bytes)?)
 }
 
 pub struct Superblock {
@@ -214,6 +226,7 @@ impl Superblock {
         } else {
             crc32c(!0, &raw.s_uuid)
         };
+        let has_backup_groups = raw.s_feature_compat.get() & COMPAT_SPARSE_SUPER2 != 0;
         let superblock = Self {
             block_size,
             blocks,
@@ -230,8 +243,7 @@ impl Superblock {
             first_data_block: raw.s_first_data_block.get().into(),
             blocks_per_group: raw.s_blocks_per_group.get().into(),
             first_meta_group: raw.s_first_meta_bg.get().into(),
-            backup_groups: (raw.s_feature_compat.get() & COMPAT_SPARSE_SUPER2 != 0)
-                .then_some(raw.s_backup_bgs.map(U32::get)),
+            backup_groups: has_backup_groups.then_some(raw.s_backup_bgs.map(U32::get)),
             incompatible,
             read_only,
             info: Info {
@@ -248,25 +260,15 @@ impl Superblock {
     }
 
     fn check(&self) -> Result<()> {
-        let fits =
-            |size: u64, least| size.is_power_of_two() && (least..=self.block_size).contains(&size);
-        ensure!(
-            fits(self.inode_size, GOOD_OLD_INODE_SIZE as u64),
-            Damaged,
-            "the inode size {} is impossible",
-            self.inode_size
-        );
-        ensure!(
-            fits(self.descriptor_size, MIN_DESC_SIZE),
-            Damaged,
-            "the group descriptor size {} is impossible",
-            self.descriptor_size
-        );
-        ensure!(
-            self.inodes_per_group > 0 && self.blocks_per_group > 0,
-            Damaged,
-            "the groups are empty"
-        );
+        for (what, size, least) in [
+            ("inode", self.inode_size, GOOD_OLD_INODE_SIZE as u64),
+            ("group descriptor", self.descriptor_size, MIN_DESC_SIZE),
+        ] {
+            let fits = size.is_power_of_two() && (least..=self.block_size).contains(&size);
+            ensure!(fits, Damaged, "the {what} size {size} is impossible");
+        }
+        let has_groups = self.inodes_per_group > 0 && self.blocks_per_group > 0;
+        ensure!(has_groups, Damaged, "the groups are empty");
         ensure!(self.blocks < 1 << 46, Damaged, "the block count {} is impossible", self.blocks);
         Ok(())
     }
@@ -289,28 +291,23 @@ impl Superblock {
 
     /// The byte offset of `count` blocks, if they lie inside the file system.
     pub fn offset_of(&self, block: u64, count: u64) -> Result<u64> {
-        let inside = block > 0 && block.saturating_add(count) <= self.blocks;
-        ensure!(
-            inside,
-            Damaged,
-            "block {block} lies outside the file system's {} blocks",
-            self.blocks
-        );
+        let blocks = self.blocks;
+        let inside = block > 0 && block.saturating_add(count) <= blocks;
+        ensure!(inside, Damaged, "block {block} lies outside the file system's {blocks} blocks");
         Ok(block * self.block_size)
     }
 
     /// Whether `group` starts with a copy of the superblock. With sparse_super, only group 0 and
     /// the powers of 3, 5 and 7 do.
     fn has_superblock(&self, group: u64) -> bool {
-        let is_power = |base: u64| base.pow(group.ilog(base)) == group;
-        match self.backup_groups {
-            _ if group == 0 => true,
-            Some(groups) => groups.map(u64::from).contains(&group),
-            None => {
-                !self.read_only.contains(ReadOnly::SPARSE_SUPER)
-                    || [3, 5, 7].into_iter().any(is_power)
-            }
+        if group == 0 {
+            return true;
         }
+        if let Some(groups) = self.backup_groups {
+            return groups.map(u64::from).contains(&group);
+        }
+        !self.read_only.contains(ReadOnly::SPARSE_SUPER)
+            || [3_u64, 5, 7].into_iter().any(|base| base.pow(group.ilog(base)) == group)
     }
 
     /// The offsets of the copies of the superblock in the first 65536 groups, which are 8 TiB of a
@@ -327,12 +324,8 @@ impl Superblock {
 
     /// The offset of an inode in the image. Inodes are numbered from 1.
     pub fn inode_offset(&self, records: &Records, number: u64) -> Result<u64> {
-        ensure!(
-            (1..=self.inodes).contains(&number),
-            Damaged,
-            "there are only {} inodes",
-            self.inodes
-        );
+        let inodes = self.inodes;
+        ensure!((1..=inodes).contains(&number), Damaged, "there are only {inodes} inodes");
         let group = (number - 1) / self.inodes_per_group;
         let index = (number - 1) % self.inodes_per_group;
         let len = self.descriptor_size.min(size_of::<RawGroupDescriptor>() as u64);
