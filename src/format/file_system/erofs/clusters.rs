@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::LAYER;
 use crate::{
     codec::{Codec, decode_prefix, lz4},
-    error::{Context, Result},
+    error::{Context, Result, Tolerance},
     source::{Decode, Origin, Slicing, Source, Span, Src, Unit, clamp, read_span},
 };
 
@@ -77,19 +77,22 @@ impl Decode for Clusters {
 
 impl Clusters {
     /// The clusters from `first` on that follow each other both in the file and in the image, as far
-    /// as they fit into `room` bytes.
-    fn run_from(&self, first: usize, room: usize) -> &[Cluster] {
+    /// as they fit into `limit` bytes.
+    fn run_from(&self, first: usize, limit: usize) -> &[Cluster] {
         let rest = &self.list[first..];
         let Some(head) = rest.first() else { return rest };
         let mut next = (head.start, head.offset);
-        let continues = |cluster: &&Cluster| {
+        for (count, cluster) in rest.iter().enumerate() {
             let end = cluster.start + u64::from(cluster.len);
-            let expected = std::mem::replace(&mut next, (end, cluster.stored_end()));
-            let stored_len = cluster.stored_end().saturating_sub(head.offset);
-            (cluster.start, cluster.offset) == expected
-                && (end - head.start).max(stored_len) <= room as u64
-        };
-        &rest[..rest.iter().take_while(continues).count()]
+            let stored_end = cluster.offset + u64::from(cluster.stored_len);
+            if (cluster.start, cluster.offset) != next
+                || (end - head.start).max(stored_end - head.offset) > limit as u64
+            {
+                return &rest[..count];
+            }
+            next = (end, stored_end);
+        }
+        rest
     }
 
     /// Decodes `run` into the start of `output` after one read, and returns the length.
@@ -105,12 +108,6 @@ impl Clusters {
             done += cluster.len as usize;
         }
         Ok(done)
-    }
-}
-
-impl Cluster {
-    fn stored_end(&self) -> u64 {
-        self.offset + u64::from(self.stored_len)
     }
 }
 
@@ -155,15 +152,16 @@ impl Source for Lz4File {
                 _ => &[],
             };
             // After a failure, the cluster is read on its own for a message that says where.
-            let direct = (!run.is_empty()).then(|| self.clusters.decode_run(run, rest));
-            done += match direct {
-                Some(Ok(len)) => len,
-                Some(Err(error)) if !error.is_lasting() => return Err(error),
-                _ => {
-                    let len = clamp(span.len, 0, rest.len());
-                    read_span(self, position, span, &mut rest[..len]).map(|()| len)?
-                }
-            };
+            if !run.is_empty()
+                && let Some(len) =
+                    self.clusters.decode_run(run, rest).map(Some).or_if_damaged(None)?
+            {
+                done += len;
+                continue;
+            }
+            let len = clamp(span.len, 0, rest.len());
+            read_span(self, position, span, &mut rest[..len])?;
+            done += len;
         }
         Ok(done)
     }

@@ -132,14 +132,8 @@ impl Index {
         let total = size.div_ceil(1 << cluster_bits);
         // No form of the index takes less than two bytes for a cluster.
         fs.require_index(offset, total, 2)?;
-        let mut index = Self {
-            heads: Vec::new(),
-            end: offset + MAP_HEADER,
-            advice,
-            cluster_bits,
-            size,
-            clusters: 0,
-        };
+        let end = offset + MAP_HEADER;
+        let mut index = Self { heads: Vec::new(), end, advice, cluster_bits, size, clusters: 0 };
         let mut window = Window::new(&fs.image);
         if inode.layout == Layout::FullIndex {
             ensure!(!advice.contains(Advice::COMPACTED_2B), Unsupported, "it uses encoded extents");
@@ -191,14 +185,10 @@ impl Index {
         }
         let cluster = self.clusters.checked_sub(distance.into());
         let start = cluster.map(|cluster| (cluster << self.cluster_bits) + u64::from(offset));
-        ensure!(
-            self.heads
-                .last()
-                .is_some_and(|head| Some(head.start) == start && head.block == entry.di_u.get()),
-            Damaged,
-            "cluster {} does not continue the extent before it",
-            self.clusters
-        );
+        let block = entry.di_u.get();
+        let fits =
+            self.heads.last().is_some_and(|head| Some(head.start) == start && head.block == block);
+        ensure!(fits, Damaged, "cluster {} does not continue the extent before it", self.clusters);
         self.add_continuation(0)
     }
 
@@ -231,18 +221,11 @@ impl Index {
     }
 
     fn add_head(&mut self, kind: u32, offset: u32, block: u32, partial: bool) -> Result<()> {
-        ensure!(
-            offset >> self.cluster_bits == 0,
-            Damaged,
-            "cluster {} starts past its own end",
-            self.clusters
-        );
+        let is_inside = offset >> self.cluster_bits == 0;
+        ensure!(is_inside, Damaged, "cluster {} starts past its own end", self.clusters);
         let start = (self.clusters << self.cluster_bits) + u64::from(offset);
-        ensure!(
-            start == 0 || !self.heads.is_empty(),
-            Damaged,
-            "its first extent does not start at 0"
-        );
+        let is_first = self.heads.is_empty();
+        ensure!(start == 0 || !is_first, Damaged, "its first extent does not start at 0");
         // A head at the very end only closes the extent before it.
         if start < self.size {
             self.heads.push(Head { start, kind, block, blocks: 1, partial });
@@ -252,10 +235,9 @@ impl Index {
     }
 
     fn add_continuation(&mut self, value: u32) -> Result<()> {
-        let head = self
-            .heads
-            .last_mut()
-            .ok_or_else(|| error!(Damaged, "its index does not start with a head"))?;
+        let Some(head) = self.heads.last_mut() else {
+            bail!(Damaged, "its index does not start with a head");
+        };
         let big = if head.kind == HEAD_1 { Advice::BIG_PCLUSTER_1 } else { Advice::BIG_PCLUSTER_2 };
         if self.advice.contains(big)
             && head.start >> self.cluster_bits == self.clusters - 1

@@ -171,23 +171,16 @@ impl Inode {
     pub fn map_flat(&self, fs: &Erofs) -> Result<Src> {
         let size = self.stat.size;
         let mut extents = Extents::over(&fs.image);
-        let tail = if self.layout == Layout::Inline && size > 0 {
-            (size - 1) % fs.block_size + 1
-        } else {
-            0
-        };
+        let has_tail = self.layout == Layout::Inline && size > 0;
+        let tail = if has_tail { (size - 1) % fs.block_size + 1 } else { 0 };
         if size > tail {
             let is_hole = self.layout == Layout::Plain && self.word == NO_BLOCK;
-            extents.push(
-                size - tail,
-                if is_hole { Mapping::Hole } else { fs.piece_at(self.word, size - tail)? },
-            )?;
+            let len = size - tail;
+            let mapping = if is_hole { Mapping::Hole } else { fs.mapping_at(self.word, len)? };
+            extents.push(len, mapping)?;
         }
-        ensure!(
-            self.xattrs.end % fs.block_size + tail <= fs.block_size,
-            Damaged,
-            "its inline data crosses a block"
-        );
+        let fits = self.xattrs.end % fs.block_size + tail <= fs.block_size;
+        ensure!(fits, Damaged, "its inline data crosses a block");
         extents.push(tail, Mapping::raw(self.xattrs.end))?;
         Ok(extents.finish(LAYER))
     }
@@ -211,14 +204,14 @@ impl Inode {
             } else {
                 (entry.le32(0)?, false)
             };
-            let piece = match block {
+            let mapping = match block {
                 NO_BLOCK => Mapping::Hole,
-                _ if on_extra_device && fs.extra_devices > 0 => {
+                _ if on_extra_device && fs.raw.extra_devices != 0 => {
                     bail!(Unsupported, "its data is on another device")
                 }
-                _ => fs.piece_at(block, len)?,
+                _ => fs.mapping_at(block, len)?,
             };
-            extents.push(len, piece)?;
+            extents.push(len, mapping)?;
             position += entry_size as u64;
         }
         Ok(extents.finish(LAYER))

@@ -40,7 +40,6 @@ struct Erofs {
     /// The offset of the attributes that several inodes share.
     shared_xattrs: u64,
     zero_padded: bool,
-    extra_devices: u16,
     packed: Memo<Src>,
     prefixes: Memo<Vec<xattr::Prefix>>,
 }
@@ -59,7 +58,6 @@ pub fn open(request: &Request) -> Result<Opened> {
         epoch: (raw.build_time.get() as i64, raw.build_time_nsec.get()),
         shared_xattrs: u64::from(raw.xattr_blkaddr.get()) << raw.blkszbits,
         zero_padded: raw.incompatible().contains(Incompatible::_0PADDING),
-        extra_devices: raw.extra_devices.get(),
         packed: Memo::default(),
         prefixes: Memo::default(),
         raw,
@@ -75,7 +73,8 @@ impl Erofs {
     /// Fails unless the range lies inside the file system. What follows that is not file data.
     fn require(&self, offset: u64, len: u64) -> Result<()> {
         let inside = offset.saturating_add(len) <= self.size();
-        ensure!(inside || self.extra_devices == 0, Unsupported, "its data is on another device");
+        let is_one_device = self.raw.extra_devices == 0;
+        ensure!(inside || is_one_device, Unsupported, "its data is on another device");
         ensure!(inside, Damaged, "its data at byte {offset:#x} lies outside the file system");
         Ok(())
     }
@@ -86,7 +85,7 @@ impl Erofs {
         self.require(offset, entries * entry_size)
     }
 
-    fn piece_at(&self, block: u32, len: u64) -> Result<Mapping> {
+    fn mapping_at(&self, block: u32, len: u64) -> Result<Mapping> {
         let offset = u64::from(block) * self.block_size;
         self.require(offset, len).map(|()| Mapping::raw(offset))
     }
@@ -119,10 +118,12 @@ impl Erofs {
             Damaged,
             "it has a fragment, but the image has no packed inode"
         );
-        let open = |inode: Inode| {
-            self.contents(&inode, || bail!(Damaged, "the packed inode refers to itself"))
-        };
-        self.packed.get(|| self.with_inode(self.raw.packed_nid.get(), open)).cloned()
+        let packed = self.packed.get(|| {
+            self.with_inode(self.raw.packed_nid.get(), |inode| {
+                self.contents(&inode, || bail!(Damaged, "the packed inode refers to itself"))
+            })
+        });
+        packed.cloned()
     }
 
     fn prefixes(&self) -> Result<&Vec<xattr::Prefix>> {
@@ -130,11 +131,8 @@ impl Erofs {
             let is_packed = self.has_packed_inode()
                 && !self.raw.compatible().contains(Compatible::PLAIN_XATTR_PFX);
             let source = if is_packed { self.packed()? } else { self.image.clone() };
-            xattr::read_prefixes(
-                &source,
-                4 * u64::from(self.raw.xattr_prefix_start.get()),
-                self.raw.xattr_prefix_count,
-            )
+            let start = 4 * u64::from(self.raw.xattr_prefix_start.get());
+            xattr::read_prefixes(&source, start, self.raw.xattr_prefix_count)
         })
     }
 }
@@ -146,10 +144,12 @@ impl FileSystem for Erofs {
 
     fn stat(&self, nid: u64) -> Result<Stat> {
         self.with_inode(nid, |inode| {
-            let chunks =
-                (inode.layout == Layout::Chunked).then(|| inode.map_chunks(self).ok()).flatten();
-            let allocated = chunks
-                .map_or(inode.stat.size, |chunks| holes::data_bytes(&*chunks, inode.stat.size));
+            let mut allocated = inode.stat.size;
+            if inode.layout == Layout::Chunked
+                && let Ok(chunks) = inode.map_chunks(self)
+            {
+                allocated = holes::data_bytes(&*chunks, inode.stat.size);
+            }
             Ok(Stat { allocated, ..inode.stat })
         })
     }
@@ -158,11 +158,8 @@ impl FileSystem for Erofs {
         self.with_inode(nid, |inode| {
             ensure!(inode.stat.kind == Kind::Directory, Damaged, "it is not a folder");
             let mut reader = FolderReader::new(self, nid);
-            reader.parse_blocks(
-                &self.contents(&inode, || self.packed())?,
-                self.block_size,
-                folder::read_entries,
-            )?;
+            let data = self.contents(&inode, || self.packed())?;
+            reader.parse_blocks(&data, self.block_size, folder::read_entries)?;
             Ok(reader.finish())
         })
     }
@@ -201,10 +198,13 @@ impl Report for Erofs {
     }
 
     fn warnings(&self) -> Vec<String> {
-        let damaged = matches!(self.raw.checksum_holds(&self.image), Ok(Some(false)));
-        let checksum = damaged.then(|| {
-            "the erofs superblock, or an inode in the same block, fails its checksum".into()
-        });
-        checksum.into_iter().chain(self.damage()).collect()
+        let mut warnings = Vec::new();
+        if matches!(self.raw.checksum_holds(&self.image), Ok(Some(false))) {
+            warnings.push(
+                "the erofs superblock, or an inode in the same block, fails its checksum".into(),
+            );
+        }
+        warnings.extend(self.damage());
+        warnings
     }
 }

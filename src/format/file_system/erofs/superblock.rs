@@ -145,7 +145,7 @@ impl RawSuperblock {
             blocks: self.blocks.get(),
             inodes: self.inos.get(),
             features: feature_names(self.incompatible()),
-            compression: lists_algorithms.then(|| algorithms.collect()),
+            compression: if lists_algorithms { Some(algorithms.collect()) } else { None },
         }
     }
 }

@@ -56,13 +56,14 @@ pub type Prefix = (u8, Vec<u8>);
 
 /// Reads the table of long prefixes. Each has two bytes of length, and is padded to four bytes.
 pub fn read_prefixes(source: &Src, mut position: u64, count: u8) -> Result<Vec<Prefix>> {
-    let read = |_| {
+    let mut prefixes = Vec::new();
+    for _ in 0..count {
         let len = u64::from(source.read_vec(position, 2)?.le16(0)?);
         let record = source.read_vec(position + 2, len)?;
         position = (position + 2 + len).next_multiple_of(4);
-        Ok((record.byte(0)?, record[1..].to_vec()))
-    };
-    (0..count).map(read).collect()
+        prefixes.push((record.byte(0)?, record[1..].to_vec()));
+    }
+    Ok(prefixes)
 }
 
 fn parse_entry(fs: &Erofs, entry: &[u8]) -> Result<Option<Xattr>> {

@@ -72,17 +72,9 @@ pub fn map(nodes: &Nodes, inode: &Inode, cache: &Arc<Cache>) -> Result<Src> {
     ensure!(extents.len() >= size, Damaged, "its size of {size} bytes is impossible");
     extents.truncate(size);
     if let Some(compression) = compression {
-        let decoder = Clusters {
-            image: nodes.image.clone(),
-            block_size: nodes.block_size,
-            compression,
-            clusters,
-        };
-        extents.set_units(Units::new(
-            cache,
-            Arc::new(decoder),
-            cluster_blocks as u64 * nodes.block_size,
-        ));
+        let block_size = nodes.block_size;
+        let decoder = Clusters { image: nodes.image.clone(), block_size, compression, clusters };
+        extents.set_units(Units::new(cache, Arc::new(decoder), cluster_blocks as u64 * block_size));
     }
     Ok(extents.finish(LAYER))
 }
@@ -105,14 +97,13 @@ impl Mapper<'_> {
         }
         ensure!(self.seen.insert(nid), Damaged, "its map uses node {nid} twice");
         let (_, node) = self.nodes.node(nid, self.inode.number)?;
-        match level {
-            0 => self.add_addresses(&node),
-            _ => node
-                .as_chunks()
-                .0
-                .iter()
-                .try_for_each(|child| self.add_node(u32::from_le_bytes(*child), level - 1)),
+        if level == 0 {
+            return self.add_addresses(&node);
         }
+        for child in node.as_chunks().0 {
+            self.add_node(u32::from_le_bytes(*child), level - 1)?;
+        }
+        Ok(())
     }
 
     /// A cluster never spans two nodes, so slots that do not make a whole one are unused.
@@ -125,23 +116,22 @@ impl Mapper<'_> {
                 && !self.is_done()
             {
                 let written = blocks.iter().take_while(|block| !UNWRITTEN.contains(block));
-                self.clusters.push(
-                    written.map(|&block| self.nodes.offset_of(block)).collect::<Result<_>>()?,
-                );
-                let piece = Mapping::Encoded { unit: self.clusters.len() as u32 - 1, offset: 0 };
-                self.extents.push(cluster.len() as u64 * self.nodes.block_size, piece)?;
+                let offsets = written.map(|&block| self.nodes.offset_of(block));
+                self.clusters.push(offsets.collect::<Result<_>>()?);
+                let mapping = Mapping::Encoded { unit: self.clusters.len() as u32 - 1, offset: 0 };
+                self.extents.push(cluster.len() as u64 * self.nodes.block_size, mapping)?;
                 continue;
             }
             for block in cluster {
                 if self.is_done() {
                     return Ok(());
                 }
-                let piece = if UNWRITTEN.contains(block) {
+                let mapping = if UNWRITTEN.contains(block) {
                     Mapping::Hole
                 } else {
                     Mapping::raw(self.nodes.offset_of(*block)?)
                 };
-                self.extents.push(self.nodes.block_size, piece)?;
+                self.extents.push(self.nodes.block_size, mapping)?;
             }
         }
         Ok(())
@@ -162,9 +152,9 @@ impl Clusters {
 
     fn stored(&self, index: u64) -> Result<Src> {
         let mut extents = Extents::over(&self.image);
-        self.clusters[index as usize]
-            .iter()
-            .try_for_each(|&offset| extents.push(self.block_size, Mapping::raw(offset)))?;
+        for &offset in &self.clusters[index as usize] {
+            extents.push(self.block_size, Mapping::raw(offset))?;
+        }
         Ok(extents.finish(LAYER))
     }
 
@@ -173,19 +163,13 @@ impl Clusters {
         let len = stored.le32(offset_of!(RawClusterHeader, clen))?;
         let data = stored.range(size_of::<RawClusterHeader>(), len as usize)?;
         let declared = stored.le32(offset_of!(RawClusterHeader, chksum))?;
-        ensure!(
-            !self.compression.has_checksum || declared == checksum(&[data]),
-            Damaged,
-            "it fails its checksum"
-        );
+        let holds = !self.compression.has_checksum || declared == checksum(&[data]);
+        ensure!(holds, Damaged, "it fails its checksum");
         match self.algorithm() {
             "lz4" => lz4::decode_block(data, output),
             "zstd" => {
-                ensure!(
-                    decode_slice(Codec::Zstd, data, output)? == output.len(),
-                    Damaged,
-                    "it decodes to less than a cluster"
-                );
+                let len = decode_slice(Codec::Zstd, data, output)?;
+                ensure!(len == output.len(), Damaged, "it decodes to less than a cluster");
                 Ok(())
             }
             other => bail!(Unsupported, "its compression algorithm, {other}, is not supported"),

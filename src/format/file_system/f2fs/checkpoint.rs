@@ -86,17 +86,16 @@ impl Checkpoint {
     pub fn read(image: &Src, superblock: &RawSuperblock) -> Result<Self> {
         let first = u64::from(superblock.cp_blkaddr.get());
         let second = first + SEGMENT_BLOCKS;
-        let version = |start| pack_version(image, superblock.block_size(), start);
-        let start = match [first, second].map(version) {
+        let versions = [first, second].map(|at| pack_version(image, superblock.block_size(), at));
+        let start = match versions {
             [Err(error), _] | [_, Err(error)] if !error.is_lasting() => return Err(error),
             // Versions may wrap around, so the sign of their difference tells the newer one.
             [Ok(one), Ok(two)] if two.wrapping_sub(one) as i64 > 0 => second,
             [Ok(_), _] => first,
             [Err(_), Ok(_)] => second,
             [Err(error), Err(_)] => {
-                return Err(
-                    error.at(format!("neither f2fs checkpoint is valid; that at block {first}"))
-                );
+                let place = format!("neither f2fs checkpoint is valid; that at block {first}");
+                return Err(error.at(place));
             }
         };
         Self::load(image, superblock, start).at(|| format!("f2fs checkpoint at block {start}"))
@@ -140,17 +139,17 @@ impl Checkpoint {
 
 /// A checkpoint counts only if the blocks that open and close its pack agree.
 fn pack_version(image: &Src, block_size: u64, start: u64) -> Result<u64> {
-    let read = |block: u64| parse_checked(&image.read_vec(block * block_size, block_size)?);
-    let first = read(start)?;
+    let first = read_checked(image, block_size, start)?;
     let len = u64::from(first.cp_pack_total_block_count.get());
     ensure!((2..=SEGMENT_BLOCKS).contains(&len), Damaged, "its length is impossible");
-    let last = read(start + len - 1)?;
+    let last = read_checked(image, block_size, start + len - 1)?;
     ensure!(last.checkpoint_ver == first.checkpoint_ver, Damaged, "it was not completed");
     Ok(first.checkpoint_ver.get())
 }
 
-/// Parses a block whose checksum covers all of it but the checksum's own four bytes.
-fn parse_checked(block: &[u8]) -> Result<RawCheckpoint> {
+/// Reads a block whose checksum covers all of it but the checksum's own four bytes.
+fn read_checked(image: &Src, block_size: u64, number: u64) -> Result<RawCheckpoint> {
+    let block = image.read_vec(number * block_size, block_size)?;
     let raw: RawCheckpoint = block.record(0)?;
     let at = raw.checksum_offset.get() as usize;
     let declared = block.le32(at)?;
@@ -163,9 +162,10 @@ fn parse_checked(block: &[u8]) -> Result<RawCheckpoint> {
 /// A journal is a count of two bytes, followed by that many entries.
 fn parse_journal(journal: &[u8]) -> Result<HashMap<u32, u32>> {
     let count = usize::from(journal.le16(0)?);
-    let parse = |bytes: &[u8]| {
+    let mut blocks = HashMap::new();
+    for bytes in journal.range(2, count * JOURNAL_ENTRY)?.chunks(JOURNAL_ENTRY) {
         let entry: RawJournalEntry = bytes.record(0)?;
-        Ok((entry.nid.get(), entry.ne.block_addr.get()))
-    };
-    journal.range(2, count * JOURNAL_ENTRY)?.chunks(JOURNAL_ENTRY).map(parse).collect()
+        blocks.insert(entry.nid.get(), entry.ne.block_addr.get());
+    }
+    Ok(blocks)
 }

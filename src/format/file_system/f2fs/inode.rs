@@ -21,7 +21,7 @@ use crate::{
 /// The size of `i_nid`, which closes the inode. It holds the numbers of two direct nodes, two
 /// indirect ones and a doubly indirect one.
 const NODE_IDS: usize = 5 * 4;
-/// The room for inline attributes, in an inode that does not state it.
+/// The space for inline attributes, in an inode that does not state it.
 const DEFAULT_INLINE_XATTRS: usize = 200;
 const XATTR_MAGIC: [u8; 4] = 0xf2f5_2011_u32.to_le_bytes();
 /// The size of `struct f2fs_xattr_header`, which starts with the magic.
@@ -111,11 +111,8 @@ impl Inode {
             return Ok(None);
         }
         let extra: RawExtra = self.bytes.record(ADDRESSES)?;
-        ensure!(
-            (2..=8).contains(&extra.i_log_cluster_size),
-            Damaged,
-            "its cluster size is impossible"
-        );
+        let is_possible = (2..=8).contains(&extra.i_log_cluster_size);
+        ensure!(is_possible, Damaged, "its cluster size is impossible");
         Ok(Some(Compression {
             algorithm: extra.i_compress_algorithm,
             cluster_blocks: 1 << extra.i_log_cluster_size,
@@ -159,10 +156,7 @@ fn address_range(features: Features, inline: Inline, bytes: &[u8]) -> Result<Ran
         0
     };
     let addresses = ADDRESSES + extra_len..(bytes.len() - NODE_IDS).saturating_sub(xattrs_len);
-    ensure!(
-        addresses.len() >= 8 && extra_len.is_multiple_of(4),
-        Damaged,
-        "its extra and inline attributes do not fit"
-    );
+    let fits = addresses.len() >= 8 && extra_len.is_multiple_of(4);
+    ensure!(fits, Damaged, "its extra and inline attributes do not fit");
     Ok(addresses)
 }

@@ -22,6 +22,7 @@ use crate::{
         Details, Footprint, Opened, Report, Request, details,
         files::{FileSystem, Kind, Listing, Stat, Xattr},
         unix::{self, FolderReader},
+        utf16,
     },
     source::{Cache, Fields, Src},
 };
@@ -51,7 +52,7 @@ pub fn open(request: &Request) -> Result<Opened> {
     let superblock = RawSuperblock::read(request.source)?;
     let fs = Arc::new(F2fs {
         nodes: Nodes::read(request.source, &superblock)?,
-        label: superblock.label(),
+        label: utf16(&superblock.volume_name),
         cache: request.env.decoding.cache.clone(),
     });
     Ok(Opened::files(fs.clone(), fs))
@@ -80,15 +81,14 @@ impl FileSystem for F2fs {
         self.with_inode(number, |inode| {
             ensure!(inode.stat.kind == Kind::Directory, Damaged, "it is not a folder");
             let mut reader = FolderReader::new(self, number);
-            match inode.inline().filter(|_| !inode.is_encrypted()) {
-                Some(inline) => {
-                    reader.parse(0, |reader| read_entries(reader, &inode.bytes[inline]))?
-                }
-                None => reader.parse_blocks(
-                    &blocks::map(&self.nodes, &inode, &self.cache)?,
-                    self.nodes.block_size,
-                    read_entries,
-                )?,
+            // An encrypted folder goes to `blocks::map` even if it is inline, and is refused there.
+            if let Some(inline) = inode.inline()
+                && !inode.is_encrypted()
+            {
+                reader.parse(0, |reader| read_entries(reader, &inode.bytes[inline]))?;
+            } else {
+                let data = blocks::map(&self.nodes, &inode, &self.cache)?;
+                reader.parse_blocks(&data, self.nodes.block_size, read_entries)?;
             }
             Ok(reader.finish())
         })
@@ -128,7 +128,11 @@ impl Report for F2fs {
     fn warnings(&self) -> Vec<String> {
         let unclean =
             "the f2fs was not unmounted cleanly, so changes after its last checkpoint are missing";
-        let unclean = (!self.nodes.checkpoint.was_unmounted).then(|| unclean.into());
-        unclean.into_iter().chain(self.damage()).collect()
+        let mut warnings = Vec::new();
+        if !self.nodes.checkpoint.was_unmounted {
+            warnings.push(unclean.into());
+        }
+        warnings.extend(self.damage());
+        warnings
     }
 }

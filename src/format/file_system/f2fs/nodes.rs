@@ -61,11 +61,8 @@ impl Nodes {
 
     /// The byte offset of a block of nodes or data.
     pub fn offset_of(&self, block: u32) -> Result<u64> {
-        ensure!(
-            (self.main_start..self.blocks).contains(&block.into()),
-            Damaged,
-            "block {block} lies outside the main area"
-        );
+        let inside = (self.main_start..self.blocks).contains(&block.into());
+        ensure!(inside, Damaged, "block {block} lies outside the main area");
         Ok(u64::from(block) * self.block_size)
     }
 
@@ -76,10 +73,9 @@ impl Nodes {
         }
         let per_block = self.block_size / NAT_ENTRY;
         let index = u64::from(nid) / per_block;
-        let bits =
-            self.checkpoint.nat_bitmap.get(index as usize / 8).ok_or_else(|| {
-                error!(Damaged, "node {nid} is past the end of the address table")
-            })?;
+        let Some(bits) = self.checkpoint.nat_bitmap.get(index as usize / 8) else {
+            bail!(Damaged, "node {nid} is past the end of the address table");
+        };
         // The bitmap counts from the top bit of each byte. The two copies of the table alternate
         // segment by segment.
         let copy = u64::from(bits >> (7 - index % 8) & 1);
@@ -96,11 +92,8 @@ impl Nodes {
         let mut block = self.image.read_vec(offset, self.block_size)?;
         let len = block.len() - FOOTER;
         let footer: RawFooter = block.record(len)?;
-        ensure!(
-            footer.nid == nid && footer.ino == owner,
-            Damaged,
-            "the block at byte {offset:#x} is not its node {nid}"
-        );
+        let is_own = footer.nid == nid && footer.ino == owner;
+        ensure!(is_own, Damaged, "the block at byte {offset:#x} is not its node {nid}");
         if nid == owner && self.features.contains(Features::INODE_CHECKSUM) && CHECKSUMS {
             let fails = self.fails_checksum(nid, &block)?;
             ensure!(!fails, Damaged, "the block at byte {offset:#x} fails its checksum");

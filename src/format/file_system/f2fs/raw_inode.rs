@@ -60,7 +60,7 @@ impl RawInode {
 #[repr(C)]
 pub struct RawExtra {
     pub i_extra_isize: U16,
-    /// The room for inline attributes, in words of four bytes.
+    /// The space for inline attributes, in words of four bytes.
     pub i_inline_xattr_size: U16,
     _i_projid: U32,
     pub i_inode_checksum: U32,

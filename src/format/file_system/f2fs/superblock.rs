@@ -5,7 +5,7 @@ use std::mem::offset_of;
 use bitflags::bitflags;
 use zerocopy::{
     FromBytes,
-    little_endian::{U16, U32, U64},
+    little_endian::{U32, U64},
 };
 
 use crate::{
@@ -29,7 +29,7 @@ bitflags! {
         const EXTRA_ATTR = 0x8;
         const PROJECT_QUOTA = 0x10;
         const INODE_CHECKSUM = 0x20;
-        /// Each inode states how much room it has for inline attributes.
+        /// Each inode states how much space it has for inline attributes.
         const FLEXIBLE_INLINE_XATTR = 0x40;
         const QUOTA_INO = 0x80;
         const INODE_CRTIME = 0x100;
@@ -67,7 +67,7 @@ pub struct RawSuperblock {
     _node_ino: U32,
     _meta_ino: U32,
     pub uuid: [u8; 16],
-    volume_name: [U16; 512],
+    pub volume_name: [u8; 1024],
     _unused_1148: [u8; 516],
     pub cp_payload: U32,
     _unused_1668: [u8; 512],
@@ -124,11 +124,6 @@ impl RawSuperblock {
 
     pub fn block_size(&self) -> u64 {
         1 << self.log_blocksize.get()
-    }
-
-    pub fn label(&self) -> String {
-        let units = self.volume_name.iter().map(|unit| unit.get());
-        String::from_utf16_lossy(&units.take_while(|&unit| unit != 0).collect::<Vec<_>>())
     }
 }
 

@@ -101,9 +101,10 @@ impl Layout {
             Damaged,
             "the FAT boot sector gives an impossible layout"
         );
-        let root = match is_fat32 {
-            true => Root::Chain(raw.root_clus.get()),
-            false => Root::Region { offset: root_offset, size: root_size },
+        let root = if is_fat32 {
+            Root::Chain(raw.root_clus.get())
+        } else {
+            Root::Region { offset: root_offset, size: root_size }
         };
         let table_offset = first_table + u64::from(active) * table_size;
         Ok(Self { bits, size, cluster_size, clusters, table_offset, data_offset, root })
@@ -112,7 +113,11 @@ impl Layout {
     /// Where `cluster` starts, unless the file system has no such cluster.
     pub fn offset_of(&self, cluster: u32) -> Option<u64> {
         let index = u64::from(cluster.checked_sub(FIRST_CLUSTER)?);
-        (index < self.clusters).then(|| self.data_offset + index * self.cluster_size)
+        if index < self.clusters {
+            Some(self.data_offset + index * self.cluster_size)
+        } else {
+            None
+        }
     }
 
     /// Where the entry of `cluster` is in the allocation table.

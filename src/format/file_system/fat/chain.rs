@@ -32,11 +32,12 @@ pub fn ranges(layout: &Layout, image: &Src, first: u32, most: u64) -> Result<Vec
     let mut ranges: Vec<Range<u64>> = Vec::new();
     let mut found = 0;
     let mut link = Some(first);
-    while let Some(cluster) = link.filter(|_| found < most) {
-        let offset = layout.offset_of(cluster);
-        let offset = offset.ok_or_else(|| {
-            error!(Damaged, "its chain leads to cluster {cluster:#x}, which holds no data")
-        })?;
+    while let Some(cluster) = link
+        && found < most
+    {
+        let Some(offset) = layout.offset_of(cluster) else {
+            bail!(Damaged, "its chain leads to cluster {cluster:#x}, which holds no data");
+        };
         let len = layout.cluster_size.min(most - found);
         match ranges.last_mut() {
             Some(last) if last.end == offset => last.end += len,

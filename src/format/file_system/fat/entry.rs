@@ -103,16 +103,12 @@ impl RawEntry {
             name[0] = DELETED;
         }
         let case = Case::from_bits_truncate(self.nt_res);
-        let part = |bytes: &[u8], lower: Case| {
+        let parts = [(&name[..8], Case::LOWER_BASE), (&name[8..], Case::LOWER_EXTENSION)];
+        let [base, extension] = parts.map(|(bytes, lower)| {
             let text = encoding.decode(bytes.trim_ascii_end());
             if case.contains(lower) { text.to_lowercase() } else { text }
-        };
-        let (base, extension) = name.split_at(8);
-        let base = part(base, Case::LOWER_BASE);
-        match part(extension, Case::LOWER_EXTENSION) {
-            extension if extension.is_empty() => base,
-            extension => format!("{base}.{extension}"),
-        }
+        });
+        if extension.is_empty() { base } else { format!("{base}.{extension}") }
     }
 
     fn name_checksum(&self) -> u8 {
@@ -145,6 +141,7 @@ impl LongName {
     /// The name, if it is whole and is that of `entry`. A system without long names leaves stale ones.
     pub fn take(&mut self, entry: &RawEntry) -> Option<String> {
         let name = std::mem::take(self);
-        (name.latest == Some((1, entry.name_checksum()))).then(|| utf16(&name.utf16))
+        let is_whole = name.latest == Some((1, entry.name_checksum()));
+        if is_whole { Some(utf16(&name.utf16)) } else { None }
     }
 }

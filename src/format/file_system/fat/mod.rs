@@ -50,18 +50,14 @@ pub fn probe(head: &[u8]) -> bool {
 /// system may have kept its boot sector, but not that.
 pub fn confirm(source: &Src) -> Result<bool> {
     let layout = Layout::parse(&source.read_up_to(0, 512)?)?;
-    Ok(
-        matches!(source.read_up_to(layout.table_offset, 2)?[..], [0xf0 | 0xf8..=0xff, low] if low & 0x0f == 0x0f),
-    )
+    let start = source.read_up_to(layout.table_offset, 2)?;
+    Ok(matches!(start[..], [0xf0 | 0xf8..=0xff, low] if low & 0x0f == 0x0f))
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
     let layout = Layout::parse(&request.source.read_up_to(0, 512)?)?;
-    let fat = Arc::new(Fat {
-        image: request.source.clone(),
-        layout,
-        encoding: request.env.name_encoding,
-    });
+    let encoding = request.env.name_encoding;
+    let fat = Arc::new(Fat { image: request.source.clone(), layout, encoding });
     Ok(Opened::files(fat.clone(), fat))
 }
 
@@ -98,11 +94,8 @@ impl Fat {
                         long_name.take(&entry).unwrap_or_else(|| entry.short_name(self.encoding));
                     if entry.is_listed() {
                         let name = name.into_bytes().into();
-                        entries.push(DirEntry {
-                            name,
-                            inode: offset / ENTRY_SIZE,
-                            kind: entry.kind(),
-                        });
+                        let inode = offset / ENTRY_SIZE;
+                        entries.push(DirEntry { name, inode, kind: entry.kind() });
                     }
                 }
             }
@@ -150,10 +143,9 @@ impl FileSystem for Fat {
         }
         let found = extents.len();
         if found < size {
-            let rest = extents.add_cause(error!(
-                Damaged,
-                "its chain of clusters ends after {found} of its {size} bytes"
-            ));
+            let cause =
+                error!(Damaged, "its chain of clusters ends after {found} of its {size} bytes");
+            let rest = extents.add_cause(cause);
             extents.pad_to(size, rest)?;
         }
         Ok(extents.finish(LAYER))
@@ -171,8 +163,8 @@ impl Report for Fat {
     }
 
     fn damage(&self) -> Option<String> {
-        shortfall(&self.image, self.layout.size)
-            .filter(|_| self.lacks_used_clusters().unwrap_or(true))
+        let shortfall = shortfall(&self.image, self.layout.size)?;
+        if self.lacks_used_clusters().unwrap_or(true) { Some(shortfall) } else { None }
     }
 
     fn footprint(&self) -> Footprint {
