@@ -1,8 +1,8 @@
 //! The disk in an E01 set, as chunks that are each stored or compressed on their own.
 
-use std::{ops::Range, sync::Arc};
+use std::sync::Arc;
 
-use super::segment::{Table, Volume, read_guarded};
+use super::segment::{CHECKSUM_SIZE, Table, Volume, read_checked};
 use crate::{
     codec::{Codec, decode_slice},
     error::{Context, Error, Result},
@@ -14,7 +14,6 @@ use crate::{
 
 const LAYER: &str = "ewf";
 const ENTRY_SIZE: u64 = 4;
-const CHECKSUM_SIZE: u64 = 4;
 /// An entry of a table is an offset, with this bit set for a compressed chunk.
 const COMPRESSED: u32 = 1 << 31;
 
@@ -44,33 +43,28 @@ struct Disk {
 
 impl Run {
     fn read_entries(&self) -> Result<Vec<u8>> {
-        let read = |&offset: &u64| {
-            let len = self.table.chunks * ENTRY_SIZE;
-            match self.table.copies.len() {
-                // The layouts without a copy have no checksum over the entries either.
-                1 => self.segment.read_vec(offset, len),
-                _ => read_guarded(&self.segment, offset, len + CHECKSUM_SIZE),
-            }
-            .at(|| format!("E01 table at byte {offset:#x}"))
-        };
-        read(&self.table.copies[0])
-            .or_else(|error| self.table.copies.get(1).map_or(Err(error), read))
+        match (self.read_copy(self.table.copies[0]), self.table.copies.get(1)) {
+            (Err(_), Some(&second)) => self.read_copy(second),
+            (first, _) => first,
+        }
     }
 
-    /// Where the chunk at `place` in this table is stored, and whether it is compressed.
-    fn locate(&self, place: u64) -> Result<(Range<u64>, bool)> {
-        let entries = self.entries.get(|| self.read_entries())?;
-        let entry = |place: u64| entries.le32((place * ENTRY_SIZE) as usize);
-        let offset =
-            |entry: u32| self.table.base_offset.saturating_add((entry & !COMPRESSED).into());
-        let own = entry(place)?;
-        let end = if place + 1 < self.table.chunks {
-            offset(entry(place + 1)?)
-        } else {
-            self.table.data_end
+    fn read_copy(&self, offset: u64) -> Result<Vec<u8>> {
+        let len = self.table.chunks * ENTRY_SIZE;
+        let entries = match self.table.copies.len() {
+            // The layouts without a copy have no checksum over the entries either.
+            1 => self.segment.read_vec(offset, len),
+            _ => read_checked(&self.segment, offset, len + CHECKSUM_SIZE),
         };
-        ensure!(offset(own) < end, Damaged, "the table of chunks is out of order");
-        Ok((offset(own)..end, own & COMPRESSED != 0))
+        entries.at(|| format!("E01 table at byte {offset:#x}"))
+    }
+
+    /// Where the chunk at `index` in this table starts, and whether it is compressed.
+    fn entry(&self, index: u64) -> Result<(u64, bool)> {
+        let entry =
+            self.entries.get(|| self.read_entries())?.le32((index * ENTRY_SIZE) as usize)?;
+        let start = self.table.base_offset.saturating_add((entry & !COMPRESSED).into());
+        Ok((start, entry & COMPRESSED != 0))
     }
 }
 
@@ -82,12 +76,8 @@ impl Chunks {
     pub fn add(&mut self, segment: &Src, table: Table) {
         let first_chunk = self.count;
         self.count += table.chunks;
-        self.runs.push(Run {
-            first_chunk,
-            segment: segment.clone(),
-            table,
-            entries: Memo::default(),
-        });
+        let segment = segment.clone();
+        self.runs.push(Run { first_chunk, segment, table, entries: Memo::default() });
     }
 
     /// Whether the tables so far cover the whole disk.
@@ -98,21 +88,21 @@ impl Chunks {
     /// The disk. Whatever no table covers fails for `loss`.
     pub fn disk(self: &Arc<Self>, cache: &Arc<Cache>, loss: Error) -> Src {
         let Self { volume, count, .. } = **self;
-        Arc::new(Disk {
-            volume,
-            count,
-            loss,
-            units: Units::new(cache, self.clone(), volume.chunk_size),
-        })
+        let units = Units::new(cache, self.clone(), volume.chunk_size);
+        Arc::new(Disk { volume, count, loss, units })
     }
 
     /// The stored bytes of a chunk, and whether they are compressed.
     fn stored(&self, index: u64) -> Result<(Src, bool)> {
         let run = &self.runs[self.runs.partition_point(|run| run.first_chunk <= index) - 1];
-        let (range, is_compressed) = run.locate(index - run.first_chunk)?;
+        let within = index - run.first_chunk;
+        let (start, is_compressed) = run.entry(within)?;
+        let is_last = within + 1 >= run.table.chunks;
+        let end = if is_last { run.table.data_end } else { run.entry(within + 1)?.0 };
+        ensure!(start < end, Damaged, "the table of chunks is out of order");
         // Data that does not compress grows by a few bytes in a thousand.
-        let len = (range.end - range.start).min(2 * self.volume.chunk_size + 64);
-        Ok((run.segment.slice(LAYER, range.start, len), is_compressed))
+        let len = (end - start).min(2 * self.volume.chunk_size + 64);
+        Ok((run.segment.slice(LAYER, start, len), is_compressed))
     }
 
     fn decode_chunk(&self, index: u64, output: &mut [u8]) -> Result<()> {
@@ -125,16 +115,12 @@ impl Chunks {
         } else if is_compressed {
             decode_slice(Codec::Zlib, &stored.read_vec(0, stored.len()?)?, output)?
         } else {
-            let bytes = read_guarded(&stored, 0, output.len() as u64 + CHECKSUM_SIZE)?;
+            let bytes = read_checked(&stored, 0, output.len() as u64 + CHECKSUM_SIZE)?;
             output.copy_from_slice(&bytes[..output.len()]);
             output.len()
         };
-        ensure!(
-            count == output.len(),
-            Damaged,
-            "it decodes to {count} bytes, not {}",
-            output.len()
-        );
+        let expected = output.len();
+        ensure!(count == expected, Damaged, "it decodes to {count} bytes, not {expected}");
         Ok(())
     }
 
@@ -149,8 +135,8 @@ impl Chunks {
             return Ok(bytes);
         }
         let longest = stored.len()?.min(self.volume.chunk_size + CHECKSUM_SIZE);
-        let exact = read_guarded(&stored, 0, self.len(index)? + CHECKSUM_SIZE);
-        let mut bytes = exact.or_else(|_| read_guarded(&stored, 0, longest))?;
+        let exact = read_checked(&stored, 0, self.len(index)? + CHECKSUM_SIZE);
+        let mut bytes = exact.or_else(|_| read_checked(&stored, 0, longest))?;
         bytes.truncate(bytes.len() - CHECKSUM_SIZE as usize);
         Ok(bytes)
     }
@@ -199,10 +185,8 @@ impl Source for Disk {
         }
         let index = offset / chunk_size;
         if index >= self.count {
-            return Ok(Some(Span {
-                len: size - offset,
-                origin: Origin::Missing(self.loss.clone()),
-            }));
+            let origin = Origin::Missing(self.loss.clone());
+            return Ok(Some(Span { len: size - offset, origin }));
         }
         let within = offset % chunk_size;
         let origin = Origin::Encoded { units: self.units.clone(), index, offset: within };

@@ -16,7 +16,7 @@ use serde::Serialize;
 
 use crate::{
     codec::digest::Algorithm,
-    error::{Context, Error, Result},
+    error::{Context, Error, Result, Tolerance},
     format::{
         Details, Env, Opened, Report, Request,
         check::{Check, Verdict, Verifier},
@@ -36,7 +36,7 @@ struct Reader {
     latest: Segment,
 }
 
-struct Evidence {
+struct EwfReport {
     disk: Src,
     chunks: Arc<Chunks>,
     sections: Vec<(Src, Vec<Section>)>,
@@ -62,10 +62,7 @@ pub fn probe(head: &[u8]) -> bool {
 /// The first of several segments is not a file of its own. A damaged one is, and says so when opened.
 pub fn confirm(source: &Src) -> Result<bool> {
     let mut segment = Segment::default();
-    match segment.read(source) {
-        Err(error) if error.is_lasting() => Ok(true),
-        outcome => outcome.map(|()| segment.is_last),
-    }
+    segment.read(source).map(|()| segment.is_last).or_if_damaged(true)
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
@@ -78,6 +75,16 @@ impl Reader {
     fn add(&mut self, source: &Src) -> Result<()> {
         let mut segment = Segment::default();
         let outcome = segment.read(source);
+        self.add_parsed(source, segment, outcome)
+    }
+
+    /// `outcome` is that of parsing `segment`, which counts as far as it was parsed.
+    fn add_parsed(
+        &mut self,
+        source: &Src,
+        mut segment: Segment,
+        outcome: Result<()>,
+    ) -> Result<()> {
         let expected = self.latest.number.saturating_add(1);
         if segment.number != expected {
             outcome?;
@@ -95,20 +102,23 @@ impl Reader {
         outcome
     }
 
-    /// `outcome` is what ended the reading. With `--salvage`, the chunks before a failure are kept.
+    /// `outcome` is that of adding the segments. `--salvage` keeps the chunks before a failure.
     fn finish(self, outcome: Result<()>, env: &Env) -> Result<Opened> {
         let Some((volume, chunks)) = self.volume.zip(self.chunks) else {
             outcome?;
             bail!(Damaged, "the E01 file has no volume section");
         };
         let too_few = error!(Truncated, "the E01 tables end before the disk does");
-        let loss = outcome.err().or_else(|| (!chunks.is_complete()).then(|| too_few.clone()));
+        let loss = match outcome {
+            Ok(()) if !chunks.is_complete() => Some(too_few.clone()),
+            other => other.err(),
+        };
         if let Some(cause) = loss.as_ref().filter(|cause| !env.salvage || !cause.is_lasting()) {
             return Err(cause.clone());
         }
         let chunks = Arc::new(chunks);
         let disk = chunks.disk(&env.decoding.cache, loss.clone().unwrap_or(too_few));
-        let evidence = Evidence {
+        let report = EwfReport {
             disk: disk.clone(),
             chunks,
             sections: self.sections,
@@ -116,39 +126,38 @@ impl Reader {
             last: self.latest,
             loss,
         };
-        Ok(Opened::bytes(disk, Arc::new(evidence)))
+        Ok(Opened::bytes(disk, Arc::new(report)))
     }
 }
 
-impl Evidence {
+impl EwfReport {
     fn hash_check(
         &self,
         name: &'static str,
         algorithm: Algorithm,
         declared: Option<Vec<u8>>,
     ) -> Check {
+        let Some(declared) = declared else {
+            return Check::done("ewf-hash", name, Verdict::NotChecked("none is stored".into()));
+        };
         let disk = self.disk.clone();
         let chunks = self.chunks.clone();
-        let bytes = disk.known_len().filter(|_| declared.is_some()).unwrap_or(0);
-        Check::new("ewf-hash", name, bytes, move || match declared {
-            Some(declared) => {
-                let found = algorithm.of_source(&[], &*disk).at(|| "the disk")?;
-                // The tool may have hashed the odd bytes of its source too.
-                let excess = if found == declared { Vec::new() } else { chunks.excess()? };
-                if !excess.is_empty() {
-                    let source = ExtentMap::concat("ewf", [disk, Memory::source(excess)])?;
-                    if algorithm.of_source(&[], &*source)? == declared {
-                        return Ok(Verdict::compare(name, &declared, &declared));
-                    }
+        Check::new("ewf-hash", name, disk.known_len().unwrap_or(0), move || {
+            let found = algorithm.of_source(&[], &*disk).at(|| "the disk")?;
+            // The tool may have hashed the odd bytes of its source too.
+            let excess = if found == declared { Vec::new() } else { chunks.excess()? };
+            if !excess.is_empty() {
+                let source = ExtentMap::concat("ewf", [disk, Memory::source(excess)])?;
+                if algorithm.of_source(&[], &*source)? == declared {
+                    return Ok(Verdict::compare(name, &declared, &declared));
                 }
-                Ok(Verdict::compare(name, &found, &declared))
             }
-            None => Verdict::not_checked("none is stored"),
+            Ok(Verdict::compare(name, &found, &declared))
         })
     }
 }
 
-impl Report for Evidence {
+impl Report for EwfReport {
     fn info(&self) -> Result<Details> {
         details(&Info {
             image_size: self.disk.len()?,
@@ -161,11 +170,8 @@ impl Report for Evidence {
     }
 
     fn warnings(&self) -> Vec<String> {
-        let mut warnings: Vec<_> = self
-            .loss
-            .iter()
-            .map(|cause| format!("{cause}; the rest of the disk gives EIO"))
-            .collect();
+        let loss = self.loss.iter().map(|cause| format!("{cause}; the rest of the disk gives EIO"));
+        let mut warnings: Vec<_> = loss.collect();
         if self.last.acquisition_errors > 0 {
             warnings.push(format!(
                 "{} runs of sectors could not be read when the disk was acquired, and are stored as zeros",

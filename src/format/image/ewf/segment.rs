@@ -14,7 +14,7 @@ use crate::{
 };
 
 pub const SIGNATURE: &[u8; 8] = b"EVF\x09\x0d\x0a\xff\0";
-const CHECKSUM_SIZE: usize = 4;
+pub const CHECKSUM_SIZE: u64 = 4;
 /// EnCase allows 32,768 sectors.
 const LARGEST_CHUNK: u64 = 128 * MIB;
 /// A segment of 2 TiB in the usual chunks has this many tables.
@@ -90,13 +90,14 @@ pub struct Table {
     pub data_end: u64,
 }
 
+#[derive(Clone)]
 pub struct Section {
     pub kind: Vec<u8>,
     /// Where its contents are, after its descriptor.
     pub body: Range<u64>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Segment {
     pub sections: Vec<Section>,
     pub number: u16,
@@ -111,31 +112,28 @@ pub struct Segment {
 }
 
 /// The `len` bytes at `offset`, of which the last four are the Adler-32 of the others.
-pub fn read_guarded(source: &Src, offset: u64, len: u64) -> Result<Vec<u8>> {
+pub fn read_checked(source: &Src, offset: u64, len: u64) -> Result<Vec<u8>> {
     let bytes = source.read_vec(offset, len)?;
-    let (data, stored) = bytes.split_at(bytes.len().saturating_sub(CHECKSUM_SIZE));
-    ensure!(
-        stored.le32(0)? == adler2::adler32_slice(data) || !CHECKSUMS,
-        Damaged,
-        "its checksum is wrong"
-    );
+    let (data, stored) = bytes.split_at(bytes.len().saturating_sub(CHECKSUM_SIZE as usize));
+    let holds = stored.le32(0)? == adler2::adler32_slice(data);
+    ensure!(holds || !CHECKSUMS, Damaged, "its checksum is wrong");
     Ok(bytes)
 }
 
 fn read_record<T: FromBytes>(source: &Src, offset: u64) -> Result<T> {
-    read_guarded(source, offset, size_of::<T>() as u64)?.record(0)
+    read_checked(source, offset, size_of::<T>() as u64)?.record(0)
 }
 
 /// The contents of a small section, which end in their checksum.
 fn read_body(source: &Src, body: &Range<u64>) -> Result<Vec<u8>> {
     limits::check("its size", body.end - body.start, MIB)?;
-    read_guarded(source, body.start, body.end - body.start)
+    read_checked(source, body.start, body.end - body.start)
 }
 
 /// The number of the segment that starts with `head`.
 pub fn number_of(head: &[u8]) -> Option<u16> {
     let header: RawFileHeader = head.record(0).ok()?;
-    (header.signature == *SIGNATURE).then(|| header.segment_number.get())
+    (header.signature == *SIGNATURE).then_some(header.segment_number.get())
 }
 
 impl Segment {
@@ -148,8 +146,8 @@ impl Segment {
         let mut sectors_end = None;
         for count in 0.. {
             limits::check("the number of sections", count, MOST_SECTIONS)?;
-            let place = || format!("E01 section at byte {offset:#x}");
-            let section: RawSection = read_record(source, offset).at(place)?;
+            let place = format!("E01 section at byte {offset:#x}");
+            let section: RawSection = read_record(source, offset).at(|| &place)?;
             let kind = until_nul(&section.kind);
             if matches!(kind, b"next" | b"done") {
                 self.is_last = kind == b"done";
@@ -161,17 +159,17 @@ impl Segment {
             ensure!(
                 agrees && body.start <= body.end,
                 Damaged,
-                "the {} has an impossible size",
-                place()
+                "the {place} has an impossible size"
             );
-            source.require(body.start, body.end - body.start).at(place)?;
+            source.require(body.start, body.end - body.start).at(|| &place)?;
             match kind {
                 b"sectors" => sectors_end = Some(body.end),
-                // Where no section of sectors comes first, the chunks are in the table's own.
-                b"table" => self
-                    .add_table(source, body.start, sectors_end.take().unwrap_or(body.end))
-                    .at(place)?,
-                _ => self.add_section(source, kind, &body).at(place)?,
+                b"table" => {
+                    // Where no section of sectors comes first, the chunks are in the table's own.
+                    let data_end = sectors_end.take().unwrap_or(body.end);
+                    self.add_table(source, body.start, data_end).at(|| &place)?;
+                }
+                _ => self.add_section(source, kind, &body).at(|| &place)?,
             }
             offset = body.end;
             self.sections.push(Section { kind: kind.to_vec(), body });
@@ -199,21 +197,22 @@ impl Segment {
                     table.copies.push(body.start + size_of::<RawTableHeader>() as u64);
                 }
             }
-            b"hash" => {
-                self.md5 = Some(read_body(source, body)?.record(0)?)
-                    .filter(|md5| *md5 != [0; 16])
-                    .or(self.md5)
-            }
+            b"hash" => self.md5 = unless_blank(read_body(source, body)?.record(0)?).or(self.md5),
             b"digest" => {
                 let RawDigest { md5, sha1 } = read_body(source, body)?.record(0)?;
-                self.md5 = self.md5.or((md5 != [0; 16]).then_some(md5));
-                self.sha1 = (sha1 != [0; 20]).then_some(sha1);
+                self.md5 = self.md5.or(unless_blank(md5));
+                self.sha1 = unless_blank(sha1);
             }
             b"error2" => self.acquisition_errors = source.read_record::<U32>(body.start)?.get(),
             _ => {}
         }
         Ok(())
     }
+}
+
+/// A hash of all zeros stands for none.
+fn unless_blank<const N: usize>(hash: [u8; N]) -> Option<[u8; N]> {
+    if hash == [0; N] { None } else { Some(hash) }
 }
 
 impl Volume {
@@ -226,10 +225,7 @@ impl Volume {
         let size = raw.number_of_sectors.get().saturating_mul(sector_size);
         limits::check("the size of the disk", size, i64::MAX as u64)?;
         let has_identifier = body.len() as u64 >= FULL_VOLUME_SIZE;
-        Ok(Self {
-            size,
-            chunk_size,
-            set_identifier: if has_identifier { raw.set_identifier } else { [0; 16] },
-        })
+        let set_identifier = if has_identifier { raw.set_identifier } else { [0; 16] };
+        Ok(Self { size, chunk_size, set_identifier })
     }
 }

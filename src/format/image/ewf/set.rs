@@ -2,12 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use super::{Reader, confirm, segment};
+use super::{
+    Reader,
+    segment::{self, Segment},
+};
 use crate::{
-    error::{Context, Result},
+    error::{Context, Result, Tolerance},
     format::{
         layers,
-        set::{File, Folder, Found, Image},
+        set::{self, File, Folder, Found, Image},
     },
 };
 
@@ -26,43 +29,60 @@ impl<'a> Name<'a> {
     fn parse(name: &'a [u8]) -> Option<Self> {
         let (stem, suffix) = str::from_utf8(name).ok()?.rsplit_once('.')?;
         let is_segment = matches!(suffix.as_bytes(), [b'E' | b'e', b'0'..=b'9', b'0'..=b'9']);
-        (is_segment && !stem.is_empty())
-            .then(|| Self { stem, is_lower_case: suffix.starts_with('e') })
+        if !is_segment || stem.is_empty() {
+            return None;
+        }
+        Some(Self { stem, is_lower_case: suffix.starts_with('e') })
     }
 
     fn of_segment(&self, number: u16) -> String {
-        let letter = |first: u8, distance: u16| char::from(first + distance as u8);
         let suffix = match number.checked_sub(LAST_IN_DIGITS + 1) {
             None => format!("E{number:02}"),
-            Some(rest) => {
-                [letter(b'E', rest / 676), letter(b'A', rest / 26 % 26), letter(b'A', rest % 26)]
-                    .iter()
-                    .collect()
-            }
+            Some(rest) => [(b'E', rest / 676), (b'A', rest / 26 % 26), (b'A', rest % 26)]
+                .iter()
+                .map(|&(first, distance)| char::from(first + distance as u8))
+                .collect(),
         };
         format!("{}.{}", self.stem, if self.is_lower_case { suffix.to_lowercase() } else { suffix })
     }
 
     /// The segments from the first on, as far as none is missing.
-    fn segments(&self, folder: &Folder) -> Result<Vec<(Vec<u8>, File)>> {
-        (1..=LAST)
-            .map_while(|number| folder.described_file("", &self.of_segment(number)).transpose())
-            .collect()
+    fn segments(&self, folder: &Folder) -> Result<Vec<File>> {
+        let mut segments = Vec::new();
+        for number in 1..=LAST {
+            let Some((_, file)) = folder.described_file("", &self.of_segment(number))? else {
+                break;
+            };
+            segments.push(file);
+        }
+        Ok(segments)
     }
 }
 
-/// Whether `file` is a segment of a disk that has several.
-fn is_one_of_several(file: &File) -> Result<bool> {
-    let look = || {
+/// A segment of a disk that has several.
+enum Member {
+    /// Only its last section says that more follow, so it has been parsed whole.
+    First {
+        path: Vec<u8>,
+        segment: Segment,
+    },
+    Later,
+}
+
+impl Member {
+    fn identify(file: &File) -> Result<Option<Self>> {
         let stored = file.stored()?;
-        match segment::number_of(&layers::head(&stored)?) {
-            Some(1) => confirm(&stored).map(|is_whole| !is_whole),
-            number => Ok(number.is_some()),
+        let Some(number) = segment::number_of(&layers::head(&stored)?) else { return Ok(None) };
+        if number != 1 {
+            return Ok(Some(Self::Later));
         }
-    };
-    match look() {
-        Err(error) if error.is_lasting() => Ok(false),
-        other => other,
+        let mut segment = Segment::default();
+        segment.read(&stored)?;
+        Ok(if segment.is_last {
+            None
+        } else {
+            Some(Self::First { path: file.path.clone(), segment })
+        })
     }
 }
 
@@ -77,50 +97,52 @@ pub fn find(folder: &Folder) -> Result<Found> {
     for named in by_stem.values() {
         let (first_member, name) = &named[0];
         // A first segment that is damaged cannot say that more follow, but the second can.
-        let mut is_set = false;
-        for (member, _) in named.iter().take(2) {
-            is_set = is_set || is_one_of_several(&folder.listed_file(member)?)?;
-        }
-        if is_set {
+        for (candidate, _) in named.iter().take(2) {
+            let file = folder.listed_file(candidate)?;
+            let Some(known) = Member::identify(&file).or_if_damaged(None)? else { continue };
             let segments = name.segments(folder)?;
+            let paths = set::paths(&segments);
             found.members.extend(named.iter().map(|(member, _)| member.to_vec()));
-            found.members.extend(segments.iter().map(|(path, _)| path.clone()));
-            found.images.push(image(folder, name, first_member, segments));
+            found.members.extend(paths.clone());
+            let next = name.of_segment(segments.len() as u16 + 1);
+            let env = folder.env.clone();
+            let image_name = format!("{}.img", name.stem).into();
+            found.images.push(Image::new(image_name, first_member, paths, move || {
+                let mut reader = Reader::default();
+                let outcome = add_segments(&mut reader, &segments, &known, &next);
+                reader.finish(outcome, &env)
+            }));
+            break;
         }
     }
     Ok(found)
 }
 
-fn image(
-    folder: &Folder,
-    name: &Name,
-    first_member: &[u8],
-    segments: Vec<(Vec<u8>, File)>,
-) -> Image {
-    let next = name.of_segment(segments.len() as u16 + 1);
-    let env = folder.env.clone();
-    let files = segments.iter().map(|(path, _)| path.clone()).collect();
-    Image::new(format!("{}.img", name.stem).into(), first_member, files, move || {
-        let mut reader = Reader::default();
-        let mut read_all = || {
-            for (_, file) in &segments {
-                file.stored().and_then(|stored| reader.add(&stored)).at(|| &file.name)?;
-                if reader.latest.is_last {
-                    return Ok(());
-                }
+/// `known` is the segment that showed the set, and `next` the name of the one after `segments`.
+fn add_segments(reader: &mut Reader, segments: &[File], known: &Member, next: &str) -> Result<()> {
+    for file in segments {
+        let stored = file.stored().at(|| &file.name)?;
+        let outcome = match known {
+            Member::First { path, segment } if *path == file.path => {
+                reader.add_parsed(&stored, segment.clone(), Ok(()))
             }
-            bail!(Truncated, "the segment {next} is missing")
+            _ => reader.add(&stored),
         };
-        let outcome = read_all();
-        reader.finish(outcome, &env)
-    })
+        outcome.at(|| &file.name)?;
+        if reader.latest.is_last {
+            return Ok(());
+        }
+    }
+    bail!(Truncated, "the segment {next} is missing")
 }
 
 pub fn companions(folder: &Folder, name: &[u8]) -> Result<Vec<Vec<u8>>> {
     let Some(parts) = Name::parse(name) else { return Ok(Vec::new()) };
     let segments = parts.segments(folder)?;
-    if segments.len() < 2 && !is_one_of_several(&folder.listed_file(name)?)? {
+    if segments.len() < 2
+        && Member::identify(&folder.listed_file(name)?).or_if_damaged(None)?.is_none()
+    {
         return Ok(Vec::new());
     }
-    Ok(segments.into_iter().map(|(path, _)| path).chain([name.to_vec()]).collect())
+    Ok(segments.into_iter().map(|file| file.path).chain([name.to_vec()]).collect())
 }
