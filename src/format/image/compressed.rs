@@ -28,10 +28,8 @@ struct Info {
 
 pub fn open(codec: Codec, request: &Request) -> Result<Opened> {
     let decoded = codec.open(request.source, &request.env.decoding, request.env.salvage)?;
-    Ok(Opened::bytes(
-        decoded.clone(),
-        Arc::new(Compressed { codec, stored: request.source.clone(), decoded }),
-    ))
+    let report = Compressed { codec, stored: request.source.clone(), decoded: decoded.clone() };
+    Ok(Opened::bytes(decoded, Arc::new(report)))
 }
 
 impl Compressed {
@@ -43,12 +41,12 @@ impl Compressed {
         Check::new("stream-checksum", subject, stored.known_len().unwrap_or(0), move || {
             let name = codec.name();
             let len = decoded.scan(|_| Ok(()))?;
-            Ok(match codec.has_checksum(&stored.read_up_to(0, 16)?) {
-                true => Verdict::Passed(format!("the {name} checksums hold over {len} bytes")),
-                false => {
-                    Verdict::NotChecked(format!("the {name} stream decodes, but has no checksum"))
-                }
-            })
+            if !codec.has_checksum(&stored.read_up_to(0, 16)?) {
+                return Verdict::not_checked(&format!(
+                    "the {name} stream decodes, but has no checksum"
+                ));
+            }
+            Ok(Verdict::Passed(format!("the {name} checksums hold over {len} bytes")))
         })
     }
 }

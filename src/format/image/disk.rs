@@ -64,9 +64,9 @@ pub fn add_partition(
     offset: u64,
     size: u64,
 ) -> Result<()> {
-    let place = || format!("partition {name}");
-    limits::check("its end", offset.saturating_add(size), i64::MAX as u64).at(place)?;
-    if let Err(cause) = disk.require(offset, size).at(place) {
+    let place = format!("partition {name}");
+    limits::check("its end", offset.saturating_add(size), i64::MAX as u64).at(|| &place)?;
+    if let Err(cause) = disk.require(offset, size).at(|| &place) {
         bundle.note_damage(&cause);
     }
     let source = disk.slice("disk", offset, size);

@@ -9,10 +9,11 @@ use zerocopy::{
 };
 
 use super::disk;
+pub use super::disk::is_protective_mbr as probe_protected;
 use crate::{
     error::{Context, Result},
     format::{Opened, Request, bundle::Bundle, check::Verdict, utf16},
-    limits::{self, CHECKSUMS, LARGEST_TEMPLATE, MAX_PARTITIONS},
+    limits::{self, CHECKSUMS, KIB, LARGEST_TEMPLATE, MAX_PARTITIONS},
     source::{Fields, Src},
 };
 
@@ -150,13 +151,10 @@ impl Table {
 
     /// Whether a file of `len` bytes is this table and some padding, rather than a disk cut short.
     fn is_padded_template(&self, len: u64) -> bool {
-        let has_some = |partition: &Partition| partition.offset < len;
-        let has_all = |partition: &Partition| {
-            partition.size.is_some_and(|size| partition.offset.saturating_add(size) <= len)
-        };
         !self.partitions.is_empty()
-            && !self.partitions.iter().any(has_all)
-            && (len <= LARGEST_TEMPLATE || !self.partitions.iter().any(has_some))
+            && !self.partitions.iter().any(|partition| partition.ends_within(len))
+            && (len <= LARGEST_TEMPLATE
+                || self.partitions.iter().all(|partition| partition.offset >= len))
     }
 
     fn entry_bytes(&self) -> u64 {
@@ -191,19 +189,22 @@ impl Table {
 impl Partition {
     /// `None` for an entry that is not in use.
     fn new(number: u32, entry: &RawEntry, sector_size: u64) -> Option<Self> {
+        if entry.partition_type_guid == [0; 16] {
+            return None;
+        }
         let first = entry.starting_lba.get();
         let sectors = entry.ending_lba.get().checked_sub(first).map(|span| span.saturating_add(1));
         let name = utf16(&entry.partition_name);
-        (entry.partition_type_guid != [0; 16]).then(|| Self {
+        Some(Self {
             name: if name.is_empty() { disk::numbered_name(number) } else { name },
             offset: first.saturating_mul(sector_size),
             size: sectors.map(|sectors| sectors.saturating_mul(sector_size)),
         })
     }
-}
 
-pub fn probe_protected(head: &[u8]) -> bool {
-    disk::is_protective_mbr(head)
+    fn ends_within(&self, len: u64) -> bool {
+        self.size.is_some_and(|size| self.offset.saturating_add(size) <= len)
+    }
 }
 
 /// Linux wants a protective MBR, but a phone's bootloader does not.
@@ -215,12 +216,11 @@ pub fn probe_unprotected(head: &[u8]) -> bool {
 pub fn confirm(source: &Src) -> Result<bool> {
     let Some(table) = Table::of_disk(source)? else { return Ok(false) };
     let header = &table.header;
-    let entry_bytes = table.entry_bytes();
-    let both_tables =
-        (3 + 2 * entry_bytes.div_ceil(table.sector_size).max(32 * 512 / table.sector_size))
-            * table.sector_size;
-    let has_room = header.last_usable_lba.get() >= header.first_usable_lba.get();
-    Ok(has_room && source.known_len().is_none_or(|len| len > both_tables))
+    // The MBR and each header take a sector, and each array of entries takes at least 16 KiB.
+    let entry_sectors = table.entry_bytes().max(16 * KIB).div_ceil(table.sector_size);
+    let both_tables = (3 + 2 * entry_sectors) * table.sector_size;
+    let has_usable_sectors = header.last_usable_lba.get() >= header.first_usable_lba.get();
+    Ok(has_usable_sectors && source.known_len().is_none_or(|len| len > both_tables))
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
@@ -244,11 +244,15 @@ pub fn open(request: &Request) -> Result<Opened> {
     for (copy, lba) in [("primary", 1), ("backup", backup_lba.get())] {
         let source = source.clone();
         let sector_size = table.sector_size;
+        let is_in_use = table.header.my_lba == lba;
         bundle.add_check("gpt-checksum", copy, 0, move || {
             if lba >= source.len()? / sector_size {
                 return Verdict::not_checked("the dump ends before it");
             }
-            Table::read_intact(&source, sector_size, lba)?;
+            // The copy in use has passed this check on opening.
+            if !is_in_use {
+                Table::read_intact(&source, sector_size, lba)?;
+            }
             Ok(Verdict::Passed("the CRC-32 of the header and of the entries hold".into()))
         });
     }

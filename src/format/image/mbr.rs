@@ -76,12 +76,8 @@ pub fn probe(head: &[u8]) -> bool {
 pub fn confirm(source: &Src) -> Result<bool> {
     let record: RawBootRecord = source.read_record(0)?;
     for entry in record.entries.iter().filter(|entry| entry.is_used()) {
-        let is_there = if entry.is_open_ended(0) {
-            source.require(entry.offset(), SECTOR_SIZE).is_ok()
-        } else {
-            source.require(entry.offset(), entry.size()).is_ok()
-        };
-        if is_there {
+        let len = if entry.is_open_ended(0) { SECTOR_SIZE } else { entry.size() };
+        if source.require(entry.offset(), len).is_ok() {
             return Ok(true);
         }
     }
@@ -121,10 +117,10 @@ fn add_logical(
     let mut number = FIRST_LOGICAL;
     let mut next = Some(start);
     while let Some(offset) = next {
-        let place = || format!("extended boot record at byte {offset:#x}");
-        let record: RawBootRecord = source.read_record(offset).at(place)?;
-        ensure!(record.is_signed(), Damaged, "the {} has no signature", place());
-        ensure!(!visited.contains(&offset), Damaged, "the {} leads back to itself", place());
+        let place = format!("extended boot record at byte {offset:#x}");
+        let record: RawBootRecord = source.read_record(offset).at(|| &place)?;
+        ensure!(record.is_signed(), Damaged, "the {place} has no signature");
+        ensure!(!visited.contains(&offset), Damaged, "the {place} leads back to itself");
         visited.push(offset);
         bundle.check_count(visited.len() as u64)?;
         for entry in record.entries.iter().filter(|entry| entry.is_used() && !entry.is_extended()) {

@@ -168,31 +168,26 @@ pub struct Metadata {
 /// Checks a SHA-256 that was taken with its own field, at `at`, zeroed.
 fn check_sealed(record: &[u8], at: usize) -> Result<()> {
     let blanked = [&record[..at], &[0; 32], &record[at + 32..]].concat();
-    ensure!(
-        sha256(&blanked) == record[at..at + 32] || !CHECKSUMS,
-        Damaged,
-        "it fails its checksum"
-    );
+    let holds = sha256(&blanked) == record[at..at + 32];
+    ensure!(holds || !CHECKSUMS, Damaged, "it fails its checksum");
     Ok(())
 }
 
 impl Geometry {
     pub fn read(source: &Src, offset: u64) -> Result<Self> {
-        let read = || {
-            let bytes = source.read_vec(offset, size_of::<Self>() as u64)?;
-            let geometry: Self = bytes.record(0)?;
-            ensure!(geometry.magic_and_size == GEOMETRY_MAGIC, Damaged, "it has no magic");
-            check_sealed(&bytes, offset_of!(Self, checksum))?;
-            let size = geometry.metadata_max_size.get();
-            let slots = geometry.metadata_slot_count.get();
-            ensure!(
-                size.is_multiple_of(512) && (1..=64).contains(&slots),
-                Damaged,
-                "it gives {slots} slots of {size} bytes"
-            );
-            Ok(geometry)
-        };
-        read().at(|| format!("super geometry at byte {offset:#x}"))
+        Self::parse(source, offset).at(|| format!("super geometry at byte {offset:#x}"))
+    }
+
+    fn parse(source: &Src, offset: u64) -> Result<Self> {
+        let bytes = source.read_vec(offset, size_of::<Self>() as u64)?;
+        let geometry: Self = bytes.record(0)?;
+        ensure!(geometry.magic_and_size == GEOMETRY_MAGIC, Damaged, "it has no magic");
+        check_sealed(&bytes, offset_of!(Self, checksum))?;
+        let size = geometry.metadata_max_size.get();
+        let slots = geometry.metadata_slot_count.get();
+        let is_possible = size.is_multiple_of(512) && (1..=64).contains(&slots);
+        ensure!(is_possible, Damaged, "it gives {slots} slots of {size} bytes");
+        Ok(geometry)
     }
 
     /// Where the primary and the backup metadata of `slot` are.
@@ -205,12 +200,8 @@ impl Geometry {
 fn table<T: FromBytes>(what: &str, tables: &[u8], raw: &RawTable) -> Result<Vec<T>> {
     let count = raw.num_entries.get() as usize;
     let expected = size_of::<T>();
-    let size = raw.entry_size.get();
-    ensure!(
-        size as usize == expected,
-        Damaged,
-        "its {what} entries have {size} bytes, not {expected}"
-    );
+    let size = raw.entry_size.get() as usize;
+    ensure!(size == expected, Damaged, "its {what} entries have {size} bytes, not {expected}");
     let bytes = tables
         .range(raw.offset.get() as usize, count.saturating_mul(expected))
         .at(|| format!("{what} table"))?;
@@ -227,33 +218,20 @@ impl Metadata {
         let major = raw.major_version.get();
         let minor = raw.minor_version.get();
         ensure!(raw.magic == *b"0PLA", Damaged, "it has no magic");
-        ensure!(
-            major == 10 && minor <= 2,
-            Unsupported,
-            "it has version {major}.{minor}, not 10.0 to 10.2"
-        );
+        let is_known = major == 10 && minor <= 2;
+        ensure!(is_known, Unsupported, "it has version {major}.{minor}, not 10.0 to 10.2");
         let header_size = if minor < 2 { SHORT_HEADER } else { LONG_HEADER } as u32;
-        ensure!(
-            raw.header_size == header_size,
-            Damaged,
-            "its header has {} bytes, not {header_size}",
-            raw.header_size
-        );
+        let stated = raw.header_size.get();
+        ensure!(stated == header_size, Damaged, "its header has {stated} bytes, not {header_size}");
         let header = source.read_vec(offset, header_size.into())?;
         check_sealed(&header, offset_of!(RawHeader, header_checksum))?;
-        ensure!(
-            raw.tables_size <= geometry.metadata_max_size,
-            Damaged,
-            "its tables are larger than a slot"
-        );
-        limits::check("the size of its tables", raw.tables_size.get().into(), MAX_TABLE)?;
-        let tables =
-            source.read_vec(offset + u64::from(header_size), raw.tables_size.get().into())?;
-        ensure!(
-            sha256(&tables) == raw.tables_checksum || !CHECKSUMS,
-            Damaged,
-            "its tables fail their checksum"
-        );
+        let fits = raw.tables_size <= geometry.metadata_max_size;
+        ensure!(fits, Damaged, "its tables are larger than a slot");
+        let tables_size = raw.tables_size.get().into();
+        limits::check("the size of its tables", tables_size, MAX_TABLE)?;
+        let tables = source.read_vec(offset + u64::from(header_size), tables_size)?;
+        let holds = sha256(&tables) == raw.tables_checksum;
+        ensure!(holds || !CHECKSUMS, Damaged, "its tables fail their checksum");
         let flags = header.record(0).map_or(0, |long: RawLongHeader| long.flags.get());
         let metadata = Self {
             minor_version: minor,
@@ -268,11 +246,8 @@ impl Metadata {
 
     fn check_indexes(&self) -> Result<()> {
         ensure!(!self.devices.is_empty(), Damaged, "it lists no block device");
-        limits::check(
-            "the number of partitions",
-            self.partitions.len().max(self.devices.len()) as u64,
-            MAX_PARTITIONS,
-        )?;
+        let most = self.partitions.len().max(self.devices.len());
+        limits::check("the number of partitions", most as u64, MAX_PARTITIONS)?;
         let mut used = 0;
         for (index, partition) in self.partitions.iter().enumerate() {
             let count = u64::from(partition.num_extents.get());

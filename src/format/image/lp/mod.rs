@@ -58,22 +58,21 @@ impl Super {
     fn read(source: &Src, slot: u32) -> Result<Self> {
         let is_empty = source.read_up_to(0, GEOMETRY_MAGIC.len())? == GEOMETRY_MAGIC;
         let mut warnings = Vec::new();
-        let geometry = match is_empty {
-            true => Geometry::read(source, 0)?,
-            false => {
-                either(GEOMETRY_OFFSETS, &mut warnings, |offset| Geometry::read(source, offset))?
-            }
+        let geometry = if is_empty {
+            Geometry::read(source, 0)?
+        } else {
+            either(GEOMETRY_OFFSETS, &mut warnings, |offset| Geometry::read(source, offset))?
         };
         ensure!(
             slot < geometry.metadata_slot_count.get(),
             Damaged,
             "the super image has only one slot, so there is no slot b"
         );
-        let metadata = match is_empty {
-            true => Metadata::read(source, EMPTY_METADATA_OFFSET, &geometry)?,
-            false => either(geometry.copies(slot), &mut warnings, |offset| {
-                Metadata::read(source, offset, &geometry)
-            })?,
+        let metadata = if is_empty {
+            Metadata::read(source, EMPTY_METADATA_OFFSET, &geometry)?
+        } else {
+            let copies = geometry.copies(slot);
+            either(copies, &mut warnings, |offset| Metadata::read(source, offset, &geometry))?
         };
         Ok(Self { source: source.clone(), is_empty, slot, geometry, metadata, warnings })
     }
@@ -111,35 +110,32 @@ impl Super {
              uses may point to other data; slot {used} is read (--slot {unused} reads the other)"
         ))
     }
+}
 
-    /// Maps a partition. An extent that cannot be read gives EIO, and the others stay readable.
-    fn map(
-        &self,
-        extents: &[Extent],
-        devices: &[Result<Src>],
-        warn: &mut impl FnMut(String),
-    ) -> Result<Src> {
-        let mut map = Extents::default();
-        for (index, extent) in extents.iter().enumerate() {
-            let len = extent.num_sectors.get().saturating_mul(SECTOR);
-            let piece = match locate(extent, len, devices).at(|| format!("extent {index}")) {
-                Ok(Some((device, offset))) => {
-                    // What lies past the end of a short file fails when it is read.
-                    if let Err(error) = device.require(offset, len) {
-                        warn(format!("extent {index}: {error}"));
-                    }
-                    map.add_source(device, offset)
+/// Maps a partition, and says why the first extent that cannot be read gives EIO. The other extents
+/// stay readable.
+fn map_partition(extents: &[Extent], devices: &[Result<Src>]) -> Result<(Src, Option<String>)> {
+    let mut map = Extents::default();
+    let mut warning = None;
+    for (index, extent) in extents.iter().enumerate() {
+        let len = extent.num_sectors.get().saturating_mul(SECTOR);
+        let mapping = match locate(extent, len, devices).at(|| format!("extent {index}")) {
+            Ok(Some((device, offset))) => {
+                // What lies past the end of a short file fails when it is read.
+                if let Err(error) = device.require(offset, len) {
+                    warning.get_or_insert(format!("extent {index}: {error}"));
                 }
-                Ok(None) => Mapping::Fill([0; 4]),
-                Err(cause) => {
-                    warn(cause.to_string());
-                    map.add_cause(cause)
-                }
-            };
-            map.push(len, piece)?;
-        }
-        Ok(map.finish("super"))
+                map.add_source(device, offset)
+            }
+            Ok(None) => Mapping::Fill([0; 4]),
+            Err(cause) => {
+                warning.get_or_insert(cause.to_string());
+                map.add_cause(cause)
+            }
+        };
+        map.push(len, mapping)?;
     }
+    Ok((map.finish("super"), warning))
 }
 
 /// The device and offset of a linear extent, or `None` for one of zeros.
@@ -205,25 +201,21 @@ pub fn open(request: &Request) -> Result<Opened> {
     image.warnings.extend(image.stale_slot_warning());
     let devices = retrofit::block_devices(&image, request)?;
     let mut entries = Vec::new();
-    let mut warnings = Vec::new();
     for partition in &image.metadata.partitions {
         let name = image.name_of(partition);
         let extents = image.metadata.extents_of(partition);
         if image.is_empty || extents.is_empty() || partition.is_disabled() {
             continue;
         }
-        let mut first = None;
-        let source = image
-            .map(extents, &devices, &mut |warning| _ = first.get_or_insert(warning))
-            .at(|| &name)?;
-        warnings.extend(first.map(|warning| format!("part of {name} gives EIO: {warning}")));
+        let (source, loss) = map_partition(extents, &devices).at(|| &name)?;
+        let warnings = &mut image.warnings;
+        warnings.extend(loss.map(|cause| format!("part of {name} gives EIO: {cause}")));
         if let Some(base) = name.strip_suffix("-cow") {
             warnings
                 .push(format!("an update is under way: {base} lacks the changes held in {name}"));
         }
         entries.push((format!("{name}.img"), Entry::file(source)));
     }
-    image.warnings.extend(warnings);
     Ok(Opened::files(Archive::of(entries)?, Arc::new(image)))
 }
 

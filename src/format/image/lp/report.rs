@@ -103,6 +103,7 @@ impl Report for Super {
             size: device.size.get(),
             first_sector: device.first_logical_sector.get(),
         });
+        let partitions = metadata.partitions.iter().map(|partition| self.describe(partition));
         details(&Info {
             version: format!("10.{}", metadata.minor_version),
             empty: self.is_empty,
@@ -111,30 +112,28 @@ impl Report for Super {
             metadata_max_size: self.geometry.metadata_max_size.get(),
             block_size: self.geometry.logical_block_size.get(),
             virtual_ab: metadata.flags.contains(HeaderFlags::VIRTUAL_AB_DEVICE),
-            partitions: metadata
-                .partitions
-                .iter()
-                .map(|partition| self.describe(partition))
-                .collect(),
+            partitions: partitions.collect(),
             groups: groups.collect(),
             block_devices: devices.collect(),
         })
     }
 
     fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {
-        let holds = || Verdict::Passed("its SHA-256 holds".into());
+        let holds = Verdict::Passed("its SHA-256 holds".into());
         if self.is_empty {
-            return vec![Check::done("super-checksum", "geometry and metadata", holds())];
+            return vec![Check::done("super-checksum", "geometry and metadata", holds)];
         }
         let mut checks = Vec::new();
         for (copy, name) in ["primary", "backup"].into_iter().enumerate() {
-            let geometry = Geometry::read(&self.source, GEOMETRY_OFFSETS[copy])
-                .map_or_else(Verdict::from, |_| holds());
+            let geometry = match Geometry::read(&self.source, GEOMETRY_OFFSETS[copy]) {
+                Ok(_) => holds.clone(),
+                Err(error) => error.into(),
+            };
             checks.push(Check::done("super-checksum", format!("{name} geometry"), geometry));
             for slot in 0..self.geometry.metadata_slot_count.get() {
                 let offset = self.geometry.copies(slot)[copy];
                 let verdict = match Metadata::read(&self.source, offset, &self.geometry) {
-                    Ok(_) => holds(),
+                    Ok(_) => holds.clone(),
                     Err(_) if slot != self.slot && self.is_unwritten(offset) => {
                         Verdict::NotChecked("the slot was never written".into())
                     }
@@ -142,11 +141,8 @@ impl Report for Super {
                     // one.
                     Err(error) => Verdict::Failed(error.to_string()),
                 };
-                checks.push(Check::done(
-                    "super-checksum",
-                    format!("{name} metadata of slot {slot}"),
-                    verdict,
-                ));
+                let subject = format!("{name} metadata of slot {slot}");
+                checks.push(Check::done("super-checksum", subject, verdict));
             }
         }
         checks
@@ -161,26 +157,20 @@ impl Report for Super {
         let with_space =
             partitions.filter(|partition| !self.metadata.extents_of(partition).is_empty());
         let names: Vec<_> = with_space.map(|partition| self.name_of(partition)).collect();
-        // A factory image may give space to slot b, and a device to its scratch and snapshots.
-        let may_be_blank = |name: &&String| {
-            let has_twin = |stem| names.contains(&format!("{stem}_a"));
-            name.strip_suffix("_b").is_some_and(has_twin)
-                || name.ends_with("-cow")
-                || *name == "scratch"
-        };
-        let tables = self.geometry.copies(self.slot).into_iter().chain(GEOMETRY_OFFSETS);
-        Footprint {
-            size: u64::MAX,
-            landmarks: tables
-                .filter(|_| !self.is_empty)
-                .map(|offset| (offset, "its tables"))
-                .collect(),
-            may_be_blank: names
-                .iter()
-                .filter(may_be_blank)
-                .map(|name| format!("{name}.img"))
-                .collect(),
+        let mut footprint = Footprint { size: u64::MAX, ..Footprint::default() };
+        if !self.is_empty {
+            let tables = self.geometry.copies(self.slot).into_iter().chain(GEOMETRY_OFFSETS);
+            footprint.landmarks = tables.map(|offset| (offset, "its tables")).collect();
         }
+        for name in &names {
+            // A factory image may give space to slot b, and a device to its scratch and snapshots.
+            let is_second_slot =
+                name.strip_suffix("_b").is_some_and(|stem| names.contains(&format!("{stem}_a")));
+            if is_second_slot || name.ends_with("-cow") || name == "scratch" {
+                footprint.may_be_blank.push(format!("{name}.img"));
+            }
+        }
+        footprint
     }
 
     fn warnings(&self) -> Vec<String> {

@@ -5,12 +5,14 @@
 
 use std::sync::Arc;
 
+use bstr::ByteSlice;
+
 use super::{Super, probe};
 use crate::{
-    error::{Context, Result},
+    error::{Context, Result, Tolerance},
     format::{
         Env, Request, layers,
-        set::{File, Folder, Found},
+        set::{File, Folder, Found, Rename},
     },
     source::{Src, holes::all_zeros, text},
 };
@@ -32,43 +34,46 @@ struct Device {
 
 /// The further block devices of `image`, whose file is called `own_name`.
 fn further_devices(image: &Super, own_name: &[u8]) -> Vec<Device> {
-    let own_name = String::from_utf8_lossy(own_name);
+    if image.is_empty {
+        return Vec::new();
+    }
+    let own_name = own_name.to_str_lossy();
     let around_first = own_name.rsplit_once(&text(&image.metadata.devices[0].partition_name));
-    let further = image.metadata.devices[1..].iter().filter(|_| !image.is_empty);
-    let describe = |device: &super::metadata::Device| {
+    let further = image.metadata.devices[1..].iter().map(|device| {
         let name = text(&device.partition_name);
         Device {
             built_name: format!("super_{name}.img"),
             parallel_name: around_first.map(|(before, after)| format!("{before}{name}{after}")),
             size: device.size.get(),
         }
+    });
+    further.collect()
+}
+
+fn open_device(device: &Device, request: &Request) -> Result<Src> {
+    let Device { built_name, parallel_name, size } = device;
+    if let Some(source) = (request.sibling)(built_name).at(|| built_name)? {
+        return Ok(source);
+    }
+    let name = parallel_name.as_ref().unwrap_or(built_name);
+    let Some(source) = (request.sibling)(name).at(|| name)? else {
+        bail!(Truncated, "it lies in {name}, which is missing");
     };
-    further.map(describe).collect()
+    // A plain `vendor.img` may as well be the logical partition, which somebody has unpacked.
+    let len = source.len()?;
+    ensure!(
+        len == *size,
+        Truncated,
+        "it lies on a block device of {size} bytes, which is missing: {name} has {len}"
+    );
+    Ok(source)
 }
 
 /// The bytes of each block device of `image`, or why they cannot be had.
 pub(super) fn block_devices(image: &Super, request: &Request) -> Result<Vec<Result<Src>>> {
-    let open = |device: &Device| {
-        if let Some(source) = (request.sibling)(&device.built_name).at(|| &device.built_name)? {
-            return Ok(source);
-        }
-        let name = device.parallel_name.as_ref().unwrap_or(&device.built_name);
-        let source = (request.sibling)(name).at(|| name)?;
-        let source =
-            source.ok_or_else(|| error!(Truncated, "it lies in {name}, which is missing"))?;
-        // A plain `vendor.img` may as well be the logical partition, which somebody has unpacked.
-        let len = source.len()?;
-        ensure!(
-            len == device.size,
-            Truncated,
-            "it lies on a block device of {} bytes, which is missing: {name} has {len}",
-            device.size
-        );
-        Ok(source)
-    };
     let mut devices = vec![Ok(request.source.clone())];
     for device in further_devices(image, request.name) {
-        match open(&device) {
+        match open_device(&device, request) {
             Err(error) if !error.is_lasting() => return Err(error),
             outcome => devices.push(outcome),
         }
@@ -87,21 +92,24 @@ enum Contents {
 }
 
 fn contents(file: &File, env: &Arc<Env>) -> Result<Contents> {
-    let read = || {
-        let layer = layers::unwrap(file.stored()?, env, |_| false)?;
-        if !probe(&layer.head) {
-            let is_reserved =
-                layer.format.is_none() && layer.head.get(..RESERVED).is_some_and(all_zeros);
-            return Ok(if is_reserved { Contents::Reserved } else { Contents::Other });
-        }
-        let devices = further_devices(&Super::read(&layer.source, 0)?, file.name.as_bytes());
-        let names =
-            devices.into_iter().flat_map(|device| [Some(device.built_name), device.parallel_name]);
-        let names: Vec<_> = names.flatten().filter(|name| !name.contains('/')).collect();
-        Result::Ok(if names.is_empty() { Contents::Other } else { Contents::Tables(names) })
-    };
     // Whoever opens the file will hear of its damage.
-    read().or_else(|error| if error.is_lasting() { Ok(Contents::Other) } else { Err(error) })
+    read_contents(file, env).or_if_damaged(Contents::Other)
+}
+
+fn read_contents(file: &File, env: &Arc<Env>) -> Result<Contents> {
+    let layer = layers::unwrap(file.stored()?, env, |_| false)?;
+    if !probe(&layer.head) {
+        let is_reserved =
+            layer.format.is_none() && layer.head.get(..RESERVED).is_some_and(all_zeros);
+        return Ok(if is_reserved { Contents::Reserved } else { Contents::Other });
+    }
+    let mut names = Vec::new();
+    for device in further_devices(&Super::read(&layer.source, 0)?, file.name.as_bytes()) {
+        names.push(device.built_name);
+        names.extend(device.parallel_name);
+    }
+    names.retain(|name| !name.contains('/'));
+    Ok(if names.is_empty() { Contents::Other } else { Contents::Tables(names) })
 }
 
 /// Whether `file` is a block device of an image whose tables are in it or in one of `firsts`.
@@ -133,25 +141,28 @@ pub fn find(folder: &Folder) -> Result<Found> {
         let file = folder.listed_file(name)?;
         let firsts = firsts.clone();
         let env = folder.env.clone();
-        let rename = move || Ok(is_block_device(&file, &firsts, &env)?.then(|| built_name.clone()));
-        found.renames.push((name.to_vec(), Arc::new(rename)));
+        let rename: Rename = Arc::new(move || {
+            Ok(if is_block_device(&file, &firsts, &env)? { Some(built_name.clone()) } else { None })
+        });
+        found.renames.push((name.to_vec(), rename));
     }
     Ok(found)
+}
+
+/// Whether the build may have named a block device so. `super_2.img` would rather be a piece.
+fn is_built(name: &[u8]) -> bool {
+    name.starts_with(PREFIX) && !name.iter().any(u8::is_ascii_digit)
 }
 
 pub fn companions(folder: &Folder, name: &[u8]) -> Result<Vec<Vec<u8>>> {
     if !name.ends_with(b".img") {
         return Ok(Vec::new());
     }
-    let is_built = |name: &[u8]| name.starts_with(PREFIX) && !name.iter().any(u8::is_ascii_digit);
     let firsts: Vec<Vec<u8>> = match contents(&folder.listed_file(name)?, folder.env)? {
         Contents::Tables(_) => vec![name.to_vec()],
-        _ if is_built(name) && folder.is_listed => folder
-            .names
-            .iter()
-            .filter(|other| is_built(other))
-            .map(|other| other.to_vec())
-            .collect(),
+        _ if is_built(name) && folder.is_listed => {
+            folder.names.iter().filter(|name| is_built(name)).map(|name| name.to_vec()).collect()
+        }
         Contents::Reserved if is_built(name) => {
             FIRST_DEVICES.map(|first| [PREFIX, first].concat()).into()
         }
