@@ -60,6 +60,7 @@ pub fn uncovered(mut shares: Vec<Range<u64>>, start: u64, len: u64) -> Vec<Range
     shares.sort_by_key(|share| share.start);
     let mut gaps = Vec::new();
     let mut covered = start;
+    // An empty share at the end closes the gap after the last real one.
     for share in shares.into_iter().chain(std::iter::once(len..len)) {
         if share.start.min(len) > covered {
             gaps.push(covered..share.start.min(len));
@@ -71,14 +72,16 @@ pub fn uncovered(mut shares: Vec<Range<u64>>, start: u64, len: u64) -> Vec<Range
 
 /// What is before the first share of several pieces, which starts at `start`.
 pub fn before_first_share(start: u64) -> Option<Gap> {
+    if start < HEADERS {
+        return None;
+    }
     let reason = "every image has its headers; the first piece is not among the inputs";
-    (start >= HEADERS)
-        .then(|| Gap { range: 0..start, neighbours: Neighbours::Apart(reason.into()) })
+    Some(Gap { range: 0..start, neighbours: Neighbours::Apart(reason.into()) })
 }
 
-/// The judgement on a gap.
+/// Whether a piece belongs in a gap. Only `Missing` gives EIO; `verify` tells the others apart.
 #[derive(Clone)]
-enum Finding {
+enum GapVerdict {
     /// The image's tables show that nothing lies there.
     Unused,
     Unknown,
@@ -96,42 +99,42 @@ pub fn seems_missing(range: &Range<u64>, reason: &str) -> Error {
 }
 
 /// An image whose gaps give EIO where a piece seems to be missing.
-pub struct Guarded {
+pub struct GapChecked {
     image: Arc<dyn Shares>,
     env: Arc<Env>,
-    findings: Memo<Vec<(Range<u64>, Finding)>>,
+    verdicts: Memo<Vec<(Range<u64>, GapVerdict)>>,
 }
 
-impl Guarded {
+impl GapChecked {
     pub fn new(image: Arc<dyn Shares>, env: &Arc<Env>) -> Arc<Self> {
-        Arc::new(Self { image, env: env.clone(), findings: Memo::default() })
+        Arc::new(Self { image, env: env.clone(), verdicts: Memo::default() })
     }
 
-    fn findings(&self) -> Result<&[(Range<u64>, Finding)]> {
-        let judge = || {
+    fn verdicts(&self) -> Result<&[(Range<u64>, GapVerdict)]> {
+        let verdicts = self.verdicts.get(|| {
             let gaps = self.image.gaps()?;
             let image: Src = self.image.clone();
-            let findings = evidence::judge(&image, &gaps, &self.env)?;
-            Ok(gaps.into_iter().map(|gap| gap.range).zip(findings).collect())
-        };
-        self.findings.get(judge).map(Vec::as_slice)
+            let verdicts = evidence::judge(&image, &gaps, &self.env)?;
+            Ok(gaps.into_iter().map(|gap| gap.range).zip(verdicts).collect())
+        });
+        verdicts.map(Vec::as_slice)
     }
 
     /// The check `completeness`.
     pub fn check(self: Arc<Self>) -> Check {
         Check::new("completeness", "", 0, move || {
             let mut verdict = Verdict::Passed("no piece can be missing that holds anything".into());
-            for (range, finding) in self.findings()? {
-                match finding {
-                    Finding::Missing(cause) => return Ok(Verdict::Failed(cause.to_string())),
-                    Finding::Unknown => {
+            for (range, gap_verdict) in self.verdicts()? {
+                match gap_verdict {
+                    GapVerdict::Missing(cause) => return Ok(Verdict::Failed(cause.to_string())),
+                    GapVerdict::Unknown => {
                         verdict = Verdict::NotChecked(format!(
                             "no piece writes bytes {:#x} to {:#x}, and nothing shows whether one \
                              should",
                             range.start, range.end
                         ));
                     }
-                    Finding::Unused => {}
+                    GapVerdict::Unused => {}
                 }
             }
             Ok(verdict)
@@ -139,7 +142,7 @@ impl Guarded {
     }
 }
 
-impl Source for Guarded {
+impl Source for GapChecked {
     fn layer(&self) -> &str {
         self.image.layer()
     }
@@ -150,9 +153,10 @@ impl Source for Guarded {
 
     fn span_at(&self, offset: u64) -> Result<Option<Span>> {
         let Some(mut span) = self.image.span_at(offset)? else { return Ok(None) };
+        // The verdicts may cost a walk of every file, so a hole in a share does not ask for them.
         if matches!(span.origin, Origin::Hole(_)) && !self.image.is_within_share(offset)? {
-            let gap = self.findings()?.iter().find(|(range, _)| range.contains(&offset));
-            if let Some((_, Finding::Missing(cause))) = gap {
+            let gap = self.verdicts()?.iter().find(|(range, _)| range.contains(&offset));
+            if let Some((_, GapVerdict::Missing(cause))) = gap {
                 span.origin = Origin::Missing(cause.clone());
             }
         }

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use super::piece::Piece;
+use super::piece::SparsePiece;
 use crate::source::{Cache, ReadAhead};
 
 /// A reader must have come this far in order, as a part of the distance that is looked ahead.
@@ -22,7 +22,7 @@ impl PiecesAhead {
     }
 
     /// `by_start` has each piece with its first byte, in that order.
-    pub fn note_read(&self, by_start: &[(u64, Arc<Piece>)], offset: u64, len: usize) {
+    pub fn note_read(&self, by_start: &[(u64, Arc<SparsePiece>)], offset: u64, len: usize) {
         let Some(range) = self.read_ahead.observe(offset, len) else { return };
         let first = by_start.partition_point(|(start, _)| *start < range.start);
         for (_, piece) in by_start[first..].iter().take_while(|(start, _)| *start < range.end) {

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::{
     ahead::PiecesAhead,
-    piece::{self, Fit, Piece},
+    piece::{self, Fit, SparsePiece},
 };
 use crate::{
     error::{Context, Error, Result},
@@ -14,26 +14,29 @@ use crate::{
         Details, Env, Opened, Report,
         check::Check,
         details,
-        image::completeness::{self, Gap, Guarded, Neighbours, Shares},
+        image::completeness::{self, Gap, GapChecked, Neighbours, Shares},
         set::{self, File, Image},
     },
     limits::{self, MAX_PIECES},
     source::{Holes, Origin, Overlay, Source, Span, Src},
 };
 
-/// A place in the row of pieces.
+/// One position in the row of pieces.
 #[derive(Clone)]
-pub enum Entry {
-    Piece(Arc<Piece>),
-    /// The numbers skip here. That matters only if the shares leave room for a piece.
+pub enum SetEntry {
+    Piece(Arc<SparsePiece>),
+    /// The numbers skip here. That matters only if the shares leave a gap for a piece.
     Skipped(String),
     /// A piece that is known to belong here cannot be had. Only `--salvage` goes on without it.
     Lost(Error),
 }
 
-impl From<Result<Arc<Piece>>> for Entry {
-    fn from(piece: Result<Arc<Piece>>) -> Self {
-        piece.map_or_else(Self::Lost, Self::Piece)
+impl From<Result<Arc<SparsePiece>>> for SetEntry {
+    fn from(piece: Result<Arc<SparsePiece>>) -> Self {
+        match piece {
+            Ok(piece) => Self::Piece(piece),
+            Err(cause) => Self::Lost(cause),
+        }
     }
 }
 
@@ -66,7 +69,7 @@ struct Info<'a> {
 
 /// The image that `entries` make. Where shares overlap, the later piece wins.
 pub fn open(
-    mut entries: Vec<Entry>,
+    mut entries: Vec<SetEntry>,
     order: Order,
     mut remarks: Remarks,
     env: &Arc<Env>,
@@ -75,26 +78,26 @@ pub fn open(
     let mut pieces = Vec::new();
     let mut lost = Vec::new();
     for entry in &mut entries {
-        if let Entry::Piece(piece) = entry
+        if let SetEntry::Piece(piece) = entry
             && let Err(damage) = piece.file.prepare()
         {
-            *entry = Entry::Lost(damage.at(&piece.name));
+            *entry = SetEntry::Lost(damage.at(&piece.name));
         }
         match entry {
-            Entry::Piece(piece) => pieces.push(piece.clone()),
-            Entry::Lost(cause) => lost.push(cause.clone()),
-            Entry::Skipped(_) => {}
+            SetEntry::Piece(piece) => pieces.push(piece.clone()),
+            SetEntry::Lost(cause) => lost.push(cause.clone()),
+            SetEntry::Skipped(_) => {}
         }
     }
-    let is_fatal = |cause: &&Error| !env.salvage || pieces.is_empty() || !cause.is_lasting();
-    if let Some(cause) = lost.iter().find(is_fatal) {
+    let can_go_on = env.salvage && !pieces.is_empty();
+    if let Some(cause) = lost.iter().find(|cause| !can_go_on || !cause.is_lasting()) {
         return Err(cause.clone());
     }
     if order != Order::Joined {
         check_sizes(&pieces)?;
     }
 
-    let assembly = Arc::new(Assembly::new(entries, &pieces, order, env)?);
+    let assembly = Arc::new(Assembly::new(entries, &pieces, lost.first().cloned(), order, env)?);
     let warnings = &mut remarks.warnings;
     warnings.extend(lost.iter().map(|cause| format!("{cause}; its share of the image gives EIO")));
     if !env.assume_complete {
@@ -102,7 +105,7 @@ pub fn open(
     }
     let members = pieces.iter().map(|piece| piece.name.as_str()).collect();
     let info = details(&Info { image_size: assembly.len, members, remarks: remarks.info })?;
-    let image = Guarded::new(assembly, env);
+    let image = GapChecked::new(assembly, env);
     let report = SetReport {
         image: image.clone(),
         info,
@@ -123,20 +126,21 @@ pub fn listed(
     let is_broken = files.iter().any(Result::is_err);
     let env = env.clone();
     let paths = set::paths(files.iter().flatten());
-    let assemble = move || open_listed(&files, remarks.clone(), &env);
-    Image { is_broken, ..Image::new(name, first_member, paths, assemble) }
+    let image =
+        Image::new(name, first_member, paths, move || open_listed(&files, remarks.clone(), &env));
+    Image { is_broken, ..image }
 }
 
 /// The image of `files`, which are all of its pieces in order, or why one cannot be had.
 pub fn open_listed(files: &[Result<File>], remarks: Remarks, env: &Arc<Env>) -> Result<Opened> {
     let mut entries = Vec::new();
     for file in files {
-        entries.push(file.clone().and_then(|file| Piece::new(&file, env)).into());
+        entries.push(file.clone().and_then(|file| SparsePiece::new(&file, env)).into());
     }
     open(entries, Order::Counted, remarks, env)
 }
 
-fn check_sizes(pieces: &[Arc<Piece>]) -> Result<()> {
+fn check_sizes(pieces: &[Arc<SparsePiece>]) -> Result<()> {
     for [one, other] in pieces.array_windows() {
         ensure!(
             one.image_len() == other.image_len(),
@@ -154,8 +158,8 @@ fn check_sizes(pieces: &[Arc<Piece>]) -> Result<()> {
 
 struct Assembly {
     /// The pieces that write anything, each with its first byte, in that order.
-    by_start: Vec<(u64, Arc<Piece>)>,
-    /// What is known of the room before each of those, and after the last.
+    by_start: Vec<(u64, Arc<SparsePiece>)>,
+    /// What is known of the gap before each of those, and after the last.
     neighbours: Vec<Neighbours>,
     /// All the pieces laid over each other, if their shares may reach into each other. Without it,
     /// a read asks only the piece whose share it lies in.
@@ -168,13 +172,16 @@ struct Assembly {
 }
 
 impl Assembly {
-    fn new(entries: Vec<Entry>, pieces: &[Arc<Piece>], order: Order, env: &Env) -> Result<Self> {
+    /// `lost` is why the first of the lost entries cannot be had.
+    fn new(
+        entries: Vec<SetEntry>,
+        pieces: &[Arc<SparsePiece>],
+        lost: Option<Error>,
+        order: Order,
+        env: &Env,
+    ) -> Result<Self> {
         let by_start = piece::by_start(pieces);
         let is_apart = check_sizes(pieces).is_ok() && piece::fit(pieces)? == Fit::Apart;
-        let lost = entries.iter().find_map(|entry| match entry {
-            Entry::Lost(cause) => Some(cause.clone()),
-            _ => None,
-        });
         // What the user joins may overlap anywhere, which a look at the heads cannot rule out.
         let overlay = if is_apart && order != Order::Joined {
             None
@@ -229,13 +236,13 @@ impl Assembly {
     fn suspicions(&self) -> Result<Vec<String>> {
         let is_cheap = self.by_start.iter().all(|(_, piece)| piece.file.eager);
         let gaps = if is_cheap { self.gaps()? } else { self.first_gap().into_iter().collect() };
-        let suspicion = |gap: Gap| match gap.neighbours {
-            Neighbours::Apart(reason) => {
-                Some(completeness::seems_missing(&gap.range, &reason).to_string())
+        let mut warnings = Vec::new();
+        for Gap { range, neighbours } in gaps {
+            if let Neighbours::Apart(reason) = neighbours {
+                warnings.push(completeness::seems_missing(&range, &reason).to_string());
             }
-            _ => None,
-        };
-        Ok(gaps.into_iter().filter_map(suspicion).collect())
+        }
+        Ok(warnings)
     }
 
     /// The shares of the piece at `index`. Fails if they turn out to reach into the next piece's.
@@ -243,9 +250,9 @@ impl Assembly {
         let (start, piece) = &self.by_start[index];
         let shares = piece.file.shares().at(|| &piece.name)?;
         let limit = self.by_start.get(index + 1).map_or(self.len, |(start, _)| *start);
-        let stays_inside = |share: &Range<u64>| *start <= share.start && share.end <= limit;
+        let stays_inside = shares.iter().all(|share| *start <= share.start && share.end <= limit);
         ensure!(
-            self.overlay.is_some() || shares.iter().all(stays_inside),
+            self.overlay.is_some() || stays_inside,
             Damaged,
             "{} writes into the share of another piece, so they are not pieces of one image \
              (--join overlays them all the same)",
@@ -255,8 +262,8 @@ impl Assembly {
     }
 }
 
-/// What `entries` say of the room before each piece that writes anything, and after the last.
-fn neighbours(entries: Vec<Entry>, order: Order) -> Vec<Neighbours> {
+/// What `entries` say of the gap before each piece that writes anything, and after the last.
+fn neighbours(entries: Vec<SetEntry>, order: Order) -> Vec<Neighbours> {
     let unbroken = match order {
         Order::Counted => Neighbours::Consecutive,
         Order::Uncounted | Order::Joined => Neighbours::Unknown,
@@ -265,10 +272,10 @@ fn neighbours(entries: Vec<Entry>, order: Order) -> Vec<Neighbours> {
     let mut pending = None;
     for entry in entries {
         match entry {
-            Entry::Piece(piece) if piece.start().is_none() => {}
-            Entry::Piece(_) => all.push(pending.take().unwrap_or_else(|| unbroken.clone())),
-            Entry::Skipped(reason) => _ = pending.get_or_insert(Neighbours::Apart(reason)),
-            Entry::Lost(cause) => pending = Some(Neighbours::Lost(cause)),
+            SetEntry::Piece(piece) if piece.start().is_none() => {}
+            SetEntry::Piece(_) => all.push(pending.take().unwrap_or_else(|| unbroken.clone())),
+            SetEntry::Skipped(reason) => _ = pending.get_or_insert(Neighbours::Apart(reason)),
+            SetEntry::Lost(cause) => pending = Some(Neighbours::Lost(cause)),
         }
     }
     let is_split = order == Order::Counted || all.len() > 1;
@@ -298,9 +305,11 @@ impl Source for Assembly {
         // Only the end of a piece shows whether it overlaps the next. A read of its last block has
         // come that far anyway, so that is the read to fail.
         if limit < self.len && !piece.file.eager {
-            match limit.saturating_sub(piece.geometry().0.into()) {
-                last_block if offset < last_block => limit = last_block,
-                _ => _ = self.shares_of(index)?,
+            let last_block = limit.saturating_sub(piece.geometry().0.into());
+            if offset < last_block {
+                limit = last_block;
+            } else {
+                self.shares_of(index)?;
             }
         }
         let span = piece.file.span_at(offset).at(|| &piece.name)?;
@@ -345,17 +354,17 @@ impl Shares for Assembly {
         for index in 0..self.by_start.len() {
             shares.extend(self.shares_of(index)?);
         }
-        let later =
-            completeness::uncovered(shares, self.start(), self.len).into_iter().map(|range| Gap {
-                neighbours: self.neighbours[self.shares_up_to(range.start)].clone(),
-                range,
-            });
-        Ok(self.first_gap().into_iter().chain(later).collect())
+        let mut gaps = Vec::from_iter(self.first_gap());
+        for range in completeness::uncovered(shares, self.start(), self.len) {
+            let neighbours = self.neighbours[self.shares_up_to(range.start)].clone();
+            gaps.push(Gap { range, neighbours });
+        }
+        Ok(gaps)
     }
 }
 
 struct SetReport {
-    image: Arc<Guarded>,
+    image: Arc<GapChecked>,
     info: Details,
     warnings: Vec<String>,
     damage: Option<String>,

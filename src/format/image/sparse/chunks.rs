@@ -166,15 +166,8 @@ impl Chunks {
     pub fn new(source: &Src, header: Header, lenient: bool) -> Self {
         let position = header.offset + u64::from(header.header_size);
         let window = Window::new(source);
-        Self {
-            source: source.clone(),
-            header,
-            window,
-            lenient,
-            index: 0,
-            position,
-            image_offset: 0,
-        }
+        let source = source.clone();
+        Self { source, header, window, lenient, index: 0, position, image_offset: 0 }
     }
 
     /// The next chunk. After a failure the position stays where it was.

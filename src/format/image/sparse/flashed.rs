@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, HashSet};
 
 use super::{
     assembly::{self, Remarks},
-    names::{self, Numbered, Spelling},
-    piece::{self, Fit, Piece},
+    names::{self, NameStyle, Numbered},
+    piece::{self, Fit, SparsePiece},
 };
 use crate::{
     error::{Result, Tolerance},
@@ -50,7 +50,9 @@ pub fn find(folder: &Folder) -> Result<Found> {
         let first_member = if is_below { &list[..] } else { &present[0].path };
         let mut image = assembly::listed(name, first_member, files, folder.env, Remarks::default());
         // The folder of the pieces does not know that they are taken, so the package must.
-        image.list = is_below.then(|| list.to_vec());
+        if is_below {
+            image.list = Some(list.to_vec());
+        }
         found.images.push(image);
         claimed.extend(present.iter().map(|file| file.path.clone()));
     }
@@ -60,7 +62,7 @@ pub fn find(folder: &Folder) -> Result<Found> {
 
 /// The name of the first file, if the names of all differ only in a number that counts up.
 fn first_of_a_row<'a>(flashes: &[&'a Flash]) -> Option<Numbered<'a>> {
-    names::readings(&flashes[0].path).into_iter().find(|first| {
+    names::numbers_in(&flashes[0].path).into_iter().find(|first| {
         (first.number..).zip(flashes).all(|(number, flash)| is_in_row(&flash.path, first, number))
     })
 }
@@ -69,8 +71,8 @@ fn first_of_a_row<'a>(flashes: &[&'a Flash]) -> Option<Numbered<'a>> {
 fn is_in_row(name: &[u8], first: &Numbered, number: u64) -> bool {
     let first_name = first.file.to_ascii_lowercase();
     let name = name.to_ascii_lowercase();
-    let families: Vec<_> = names::readings(&first_name).iter().map(Numbered::family).collect();
-    names::readings(&name).iter().any(|it| it.number == number && families.contains(&it.family()))
+    let families: Vec<_> = names::numbers_in(&first_name).iter().map(Numbered::family).collect();
+    names::numbers_in(&name).iter().any(|it| it.number == number && families.contains(&it.family()))
 }
 
 /// A script may also flash one of several whole images to a partition, as it sees fit.
@@ -86,14 +88,14 @@ fn are_pieces(folder: &Folder, flashes: &[&Flash], first: Option<Numbered>) -> R
             return Ok(false);
         }
     }
-    Ok(first.spelling() == Spelling::SparseChunk || lie_apart(folder, flashes)?)
+    Ok(first.style() == NameStyle::SparseChunk || lie_apart(folder, flashes)?)
 }
 
 /// Fails if one of the files is not sparse.
 fn lie_apart(folder: &Folder, flashes: &[&Flash]) -> Result<bool> {
     let mut pieces = Vec::new();
     for file in flashes.iter().filter_map(|flash| flash.file.as_ref()) {
-        pieces.push(Piece::new(file, folder.env)?);
+        pieces.push(SparsePiece::new(file, folder.env)?);
     }
     Ok(piece::fit(&pieces)? != Fit::Overlapping)
 }

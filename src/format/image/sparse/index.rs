@@ -9,7 +9,7 @@ use crate::{
     codec::lz4::ListedBlocks,
     error::{Error, Result},
     format::Env,
-    source::{Extents, Growing, Indexer, Mapping, Source, Span, Src, Units},
+    source::{Extents, Growing, Indexer, Mapping, Origin, Source, Span, Src, Units},
 };
 
 /// One header and its chunks, as the image that they expand to.
@@ -21,7 +21,7 @@ pub struct Expanded {
 
 /// What indexing a whole file has shown.
 #[derive(Clone, Default)]
-pub struct Summary {
+pub struct Indexed {
     pub counts: Counts,
     /// The range from the first byte of the image that a chunk writes to the last.
     pub written: Option<Range<u64>>,
@@ -47,7 +47,7 @@ struct ChunkIndexer {
     chunks: Chunks,
     len: u64,
     salvage: bool,
-    summary: Summary,
+    summary: Indexed,
     lz4_blocks: Arc<ListedBlocks>,
     lz4_units: Arc<Units>,
 }
@@ -64,13 +64,24 @@ impl Expanded {
             chunks,
             len: header.len(),
             salvage: env.salvage,
-            summary: Summary::default(),
+            summary: Indexed::default(),
         };
         Arc::new(Self { header, slow: source.slow_seek(), index: Growing::new(extents, indexer) })
     }
 
+    /// The first byte from `offset` on that is in no hole.
+    pub fn next_data(&self, mut offset: u64) -> Result<Option<u64>> {
+        while let Some(span) = self.span_at(offset)? {
+            if !matches!(span.origin, Origin::Hole(_)) {
+                return Ok(Some(offset));
+            }
+            offset += span.len;
+        }
+        Ok(None)
+    }
+
     /// Indexes every chunk.
-    pub fn summary(&self) -> Result<Summary> {
+    pub fn summary(&self) -> Result<Indexed> {
         self.index.complete()?;
         Ok(self.index.inspect(|indexer| indexer.summary.clone()))
     }
@@ -87,7 +98,7 @@ impl Indexer for ChunkIndexer {
         let rest = match next {
             Ok(Some(chunk)) => {
                 let counts = &mut summary.counts;
-                let (count, piece) = match chunk.body {
+                let (count, mapping) = match chunk.body {
                     Body::Raw(offset) => (&mut counts.raw, Mapping::raw(offset)),
                     Body::Lz4 { offset, stored_len } => {
                         extents.set_units(self.lz4_units.clone());
@@ -98,10 +109,10 @@ impl Indexer for ChunkIndexer {
                     Body::Crc(_) => (&mut counts.crc, Mapping::Hole),
                 };
                 *count += 1;
-                if piece != Mapping::Hole && chunk.len > 0 {
+                if mapping != Mapping::Hole && chunk.len > 0 {
                     summary.written.get_or_insert(start..start).end = start + chunk.len;
                 }
-                return extents.push(chunk.len, piece).map(|()| true);
+                return extents.push(chunk.len, mapping).map(|()| true);
             }
             // Some vendors' chunks stop short of the image; what they leave is unwritten.
             Ok(None) => Mapping::Hole,

@@ -16,10 +16,10 @@ mod verify;
 use std::{ops::Range, sync::Arc};
 
 use chunks::{Header, MAGIC};
-use index::{Expanded, Summary};
+use index::{Expanded, Indexed};
 use report::SparseReport;
 
-use super::completeness::{self, Gap, Guarded, HEADERS, Neighbours, Shares};
+use super::completeness::{self, Gap, GapChecked, HEADERS, Neighbours, Shares};
 use crate::{
     error::Result,
     format::{Env, Opened, Request},
@@ -39,9 +39,10 @@ pub fn open(request: &Request) -> Result<Opened> {
     let source = request.source;
     let eager = !source.slow_seek() || source.known_len().is_some_and(|len| len <= QUICK_TO_INDEX);
     let file = Sparse::new(source, Header::read(source, 0)?, eager, request.env);
-    let is_named_as_piece = names::readings(request.name).iter().any(|name| name.suggests_piece());
+    let is_named_as_piece =
+        names::numbers_in(request.name).iter().any(|name| name.suggests_piece());
     let file = Arc::new(Sparse { is_named_as_piece, ..file });
-    let image = Guarded::new(file.clone(), request.env);
+    let image = GapChecked::new(file.clone(), request.env);
     Ok(Opened::bytes(image.clone(), Arc::new(SparseReport { file, image })))
 }
 
@@ -58,7 +59,7 @@ struct Sparse {
 /// The file, indexed to its end.
 struct Whole {
     image: Src,
-    pieces: Vec<(Header, Summary)>,
+    pieces: Vec<(Header, Indexed)>,
 }
 
 impl Sparse {
@@ -80,58 +81,54 @@ impl Sparse {
     }
 
     fn whole(&self) -> Result<&Whole> {
-        self.whole.get(|| {
-            let mut layers: Vec<Src> = Vec::new();
-            let mut pieces = Vec::new();
-            let mut next = Some(self.first.clone());
-            let mut lost = None;
-            while let Some(piece) = next {
-                let summary = piece.summary()?;
-                next = match self.piece_after(&summary) {
-                    Err(error) if self.env.salvage && error.is_lasting() => {
-                        lost = Some(error);
-                        None
-                    }
-                    other => other?,
-                };
-                pieces.push((piece.header, summary));
-                layers.push(piece);
-                limits::check(
-                    "the number of joined sparse files",
-                    pieces.len() as u64,
-                    MAX_PIECES,
-                )?;
-            }
-            self.check_overlap(&pieces)?;
-            if let ([only], None) = (&layers[..], &lost) {
-                return Ok(Whole { image: only.clone(), pieces });
-            }
-            let mut image = Overlay::new("sparse", layers, self.env.hole_fill)?;
-            if let Some(cause) = lost {
-                image = image.with_lost(
-                    cause,
-                    pieces.iter().filter_map(|piece| piece.1.written.clone()).collect(),
-                );
-            }
-            Ok(Whole { image: image.source(), pieces })
-        })
+        self.whole.get(|| self.index_whole())
+    }
+
+    fn index_whole(&self) -> Result<Whole> {
+        let mut layers: Vec<Src> = Vec::new();
+        let mut pieces = Vec::new();
+        let mut next = Some(self.first.clone());
+        let mut lost = None;
+        while let Some(piece) = next {
+            let summary = piece.summary()?;
+            next = match self.piece_after(&summary) {
+                Err(error) if self.env.salvage && error.is_lasting() => {
+                    lost = Some(error);
+                    None
+                }
+                other => other?,
+            };
+            pieces.push((piece.header, summary));
+            layers.push(piece);
+            limits::check("the number of joined sparse files", pieces.len() as u64, MAX_PIECES)?;
+        }
+        self.check_overlap(&pieces)?;
+        if let ([only], None) = (&layers[..], &lost) {
+            return Ok(Whole { image: only.clone(), pieces });
+        }
+        let mut image = Overlay::new("sparse", layers, self.env.hole_fill)?;
+        if let Some(cause) = lost {
+            let shares = pieces.iter().filter_map(|(_, summary)| summary.written.clone());
+            image = image.with_lost(cause, shares.collect());
+        }
+        Ok(Whole { image: image.source(), pieces })
     }
 
     /// A further piece of the same image, right after the last chunk of another.
-    fn piece_after(&self, previous: &Summary) -> Result<Option<Arc<Expanded>>> {
+    fn piece_after(&self, previous: &Indexed) -> Result<Option<Arc<Expanded>>> {
         if previous.damage.is_some() || self.source.read_up_to(previous.stored_end, 4)? != MAGIC {
             return Ok(None);
         }
         let header = Header::read(&self.source, previous.stored_end)?;
-        let same_image = header.len() == self.first.header.len();
-        Ok(same_image.then(|| Expanded::new(&self.source, header, &self.env)))
+        if header.len() != self.first.header.len() {
+            return Ok(None);
+        }
+        Ok(Some(Expanded::new(&self.source, header, &self.env)))
     }
 
     /// Lazy reads have trusted the first piece, so no later one may turn out to overwrite it.
-    fn check_overlap(&self, pieces: &[(Header, Summary)]) -> Result<()> {
-        let Some(first) = pieces[0].1.written.as_ref().filter(|_| !self.eager) else {
-            return Ok(());
-        };
+    fn check_overlap(&self, pieces: &[(Header, Indexed)]) -> Result<()> {
+        let (Some(first), false) = (&pieces[0].1.written, self.eager) else { return Ok(()) };
         let trusted_from = if first.start < HEADERS { 0 } else { first.start };
         let mut later = pieces[1..].iter().filter_map(|piece| piece.1.written.as_ref());
         ensure!(
@@ -147,14 +144,8 @@ impl Sparse {
     /// Only outside that can another piece of a set have its share. The piece that writes the
     /// headers has no other before it.
     fn is_inner_hole(&self, offset: u64) -> Result<bool> {
-        let end_of_hole = |mut position| loop {
-            match self.first.span_at(position)? {
-                Some(Span { len, origin: Origin::Hole(_) }) => position += len,
-                other => return Result::Ok(other.map(|_| position)),
-            }
-        };
-        Ok(end_of_hole(0)?.is_some_and(|data| data < offset.max(HEADERS))
-            && end_of_hole(offset)?.is_some())
+        Ok(self.first.next_data(0)?.is_some_and(|data| data < offset.max(HEADERS))
+            && self.first.next_data(offset)?.is_some())
     }
 }
 
@@ -190,10 +181,10 @@ impl Source for Sparse {
     }
 
     fn holes(&self) -> Holes {
-        match self.eager {
-            true => Holes::Indexed,
-            false => Holes::Unindexed { data: self.source.known_len().unwrap_or(u64::MAX) },
+        if self.eager {
+            return Holes::Indexed;
         }
+        Holes::Unindexed { data: self.source.known_len().unwrap_or(u64::MAX) }
     }
 
     fn prepare(&self) -> Result<()> {
@@ -217,15 +208,18 @@ impl Shares for Sparse {
         let Some(start) = shares.iter().map(|share| share.start).min() else {
             return Ok(Vec::new());
         };
+        let mut gaps = Vec::new();
         // One file that starts late may be a patch, or a whole image that starts with zeros.
-        let before = completeness::before_first_share(start).filter(|_| shares.len() > 1);
+        if shares.len() > 1 {
+            gaps.extend(completeness::before_first_share(start));
+        }
         let is_piece = self.is_named_as_piece || shares.len() > 1;
         let len = self.first.header.len();
-        let gap = |range: Range<u64>| {
+        for range in completeness::uncovered(shares, start, len) {
             let is_open = is_piece && range.end == len;
-            Gap { range, neighbours: if is_open { Neighbours::Open } else { Neighbours::Unknown } }
-        };
-        let later = completeness::uncovered(shares, start, len).into_iter().map(gap);
-        Ok(before.into_iter().chain(later).collect())
+            let neighbours = if is_open { Neighbours::Open } else { Neighbours::Unknown };
+            gaps.push(Gap { range, neighbours });
+        }
+        Ok(gaps)
     }
 }

@@ -1,5 +1,7 @@
 //! Reads a file's name as that of a piece: a number, and what stands around it.
 
+use bstr::ByteSlice;
+
 use crate::format::names::without_compression_suffix;
 
 /// Only the last few numbers in a name are tried as the piece's.
@@ -23,9 +25,9 @@ pub struct Numbered<'a> {
 /// What the names of one image's pieces have in common: all but the number and any hash.
 pub type Family = (Vec<u8>, Vec<u8>);
 
-/// The spellings that say more than that a file has a number.
+/// The styles of name that say more than that a file has a number.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Spelling {
+pub enum NameStyle {
     /// `NAME_sparsechunk.N` is a piece, whatever it holds.
     SparseChunk,
     /// `NAME.img.N` is a piece from simg2simg, or a second download from wget.
@@ -65,47 +67,43 @@ fn strip_any<'a>(text: &'a [u8], suffixes: &[&[u8]]) -> Option<&'a [u8]> {
     })
 }
 
-/// The ways to read `file` as the name of a piece, the last number first.
-pub fn readings(file: &[u8]) -> Vec<Numbered<'_>> {
+/// The name `file`, cut around each number that may be that of a piece, the last number first.
+pub fn numbers_in(file: &[u8]) -> Vec<Numbered<'_>> {
     let name = without_compression_suffix(file).unwrap_or(file);
-    let mut readings = Vec::new();
+    let mut numbers = Vec::new();
     let mut start = 0;
     for word in words(name) {
         let is_in_hash = is_hash(word) && !word.iter().all(u8::is_ascii_digit);
         for run in word.chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit()) {
-            let number = str::from_utf8(run).ok().and_then(|digits| digits.parse::<u32>().ok());
-            readings.extend(number.filter(|_| !is_in_hash).map(|number| Numbered {
-                file,
-                before: &name[..start],
-                digits: run,
-                after: &name[start + run.len()..],
-                number: number.into(),
-            }));
+            if !is_in_hash && let Ok(number) = run.to_str_lossy().parse::<u32>() {
+                let (before, after) = (&name[..start], &name[start + run.len()..]);
+                numbers.push(Numbered { file, before, digits: run, after, number: number.into() });
+            }
             start += run.len();
         }
     }
-    readings.reverse();
-    readings.truncate(MOST_NUMBERS);
-    readings
+    numbers.reverse();
+    numbers.truncate(MOST_NUMBERS);
+    numbers
 }
 
 impl Numbered<'_> {
-    pub fn spelling(&self) -> Spelling {
+    pub fn style(&self) -> NameStyle {
         let undotted = self.before.strip_suffix(b".").unwrap_or(self.before);
         match self.after {
-            b"" if undotted.ends_with(b"_sparsechunk") => Spelling::SparseChunk,
-            b"" if self.before.ends_with(b".img.") => Spelling::AfterImg,
-            _ => Spelling::Other,
+            b"" if undotted.ends_with(b"_sparsechunk") => NameStyle::SparseChunk,
+            b"" if self.before.ends_with(b".img.") => NameStyle::AfterImg,
+            _ => NameStyle::Other,
         }
     }
 
     pub fn family(&self) -> Family {
-        match self.spelling() {
-            Spelling::SparseChunk => {
+        match self.style() {
+            NameStyle::SparseChunk => {
                 ([&self.image_name()[..], b"_sparsechunk"].concat(), Vec::new())
             }
-            Spelling::AfterImg => (self.before.to_vec(), Vec::new()),
-            Spelling::Other => {
+            NameStyle::AfterImg => (self.before.to_vec(), Vec::new()),
+            NameStyle::Other => {
                 (without_hashes(self.before, HASH), without_hashes(self.after, HASH))
             }
         }
@@ -118,7 +116,7 @@ impl Numbered<'_> {
 
     /// Whether `other` is the same name, but for its compression suffix.
     pub fn is_copy_of(&self, other: &Self) -> bool {
-        let is_same_piece = self.spelling() != Spelling::Other && self.number == other.number;
+        let is_same_piece = self.style() != NameStyle::Other && self.number == other.number;
         is_same_piece
             || (self.before, self.digits, self.after) == (other.before, other.digits, other.after)
     }
@@ -146,10 +144,10 @@ impl Numbered<'_> {
 
     /// The name of the piece `number`, for messages.
     pub fn describe(&self, number: u64) -> String {
-        match self.has_hash() {
-            true => format!("number {number}"),
-            false => String::from_utf8_lossy(&self.renumbered(number)[0]).into(),
+        if self.has_hash() {
+            return format!("number {number}");
         }
+        self.renumbered(number)[0].as_bstr().to_string()
     }
 
     /// `NAME.img`, where NAME is what the names of the pieces have in common.
@@ -165,12 +163,12 @@ impl Numbered<'_> {
 
     fn image_name_with(&self, common: fn(&[u8]) -> Vec<u8>) -> Vec<u8> {
         let undotted = self.before.strip_suffix(b".").unwrap_or(self.before);
-        match self.spelling() {
-            Spelling::SparseChunk => {
+        match self.style() {
+            NameStyle::SparseChunk => {
                 return undotted[..undotted.len() - "_sparsechunk".len()].to_vec();
             }
-            Spelling::AfterImg => return undotted.to_vec(),
-            Spelling::Other => {}
+            NameStyle::AfterImg => return undotted.to_vec(),
+            NameStyle::Other => {}
         }
         let before = common(self.before);
         let mut stem = trim_separators(&before);
@@ -179,7 +177,7 @@ impl Numbered<'_> {
             stem = shorter.filter(|shorter| !shorter.is_empty()).unwrap_or(stem);
         }
         let after = common(self.after);
-        let extension = after.iter().rposition(|&byte| byte == b'.').unwrap_or(after.len());
+        let extension = after.rfind_byte(b'.').unwrap_or(after.len());
         let rest = without_total(trim_separators(&after[..extension]));
         let rest = trim_separators(strip_any(rest, &[b"img"]).unwrap_or(rest));
         let parts: Vec<_> = [stem, rest].into_iter().filter(|part| !part.is_empty()).collect();
@@ -215,9 +213,9 @@ mod tests {
             ("super_3_of_12.img", 3),
             ("3_super.img", 3),
         ] {
-            let readings = readings(file.as_bytes());
-            let reading = readings.iter().find(|reading| reading.number == number).unwrap();
-            assert_eq!(String::from_utf8_lossy(&reading.image_name()), "super.img", "{file}");
+            let numbers = numbers_in(file.as_bytes());
+            let name = numbers.iter().find(|name| name.number == number).unwrap();
+            assert_eq!(name.image_name().as_bstr(), "super.img", "{file}");
         }
     }
 }

@@ -7,7 +7,7 @@ use super::{
     chunks::{Body, Chunks, Header},
 };
 use crate::{
-    error::{Context, Result},
+    error::{Context, Result, Tolerance},
     format::{Env, layers, set::File},
     limits::{KIB, MIB},
     source::{Memory, Origin, Source},
@@ -18,7 +18,7 @@ const SMALL: u64 = 256 * KIB;
 /// Vendors append signatures of a few KiB to a sparse file.
 const LONGEST_TRAILER: u64 = MIB;
 
-pub struct Piece {
+pub struct SparsePiece {
     pub path: Vec<u8>,
     pub name: String,
     pub(super) file: Arc<Sparse>,
@@ -37,29 +37,25 @@ pub(super) enum Fit {
     Overlapping,
 }
 
-impl Piece {
+impl SparsePiece {
     /// Reads the head of `file`, under any compression or signing header.
     pub fn new(file: &File, env: &Arc<Env>) -> Result<Arc<Self>> {
-        let read = || {
-            let layer = layers::unwrap(file.stored()?, env, |layer| super::probe(&layer.head))?;
-            ensure!(super::probe(&layer.head), Damaged, "it is not a sparse image");
-            let head = Memory::source(layer.head);
-            let header = Header::read(&head, 0)?;
-            let is_small = layer.source.known_len().is_some_and(|len| len <= SMALL);
-            let sparse =
-                Sparse::new(&layer.source, header, is_small || !layer.source.slow_seek(), env);
-            let known_share = match written(Chunks::new(&head, header, true)) {
-                None => hull(&sparse.shares()?),
-                share => share,
-            };
-            Ok(Arc::new(Self {
-                path: file.path.clone(),
-                name: file.name.clone(),
-                file: Arc::new(sparse),
-                known_share,
-            }))
+        Self::read(file, env).map(Arc::new).at(|| &file.name)
+    }
+
+    fn read(file: &File, env: &Arc<Env>) -> Result<Self> {
+        let layer = layers::unwrap(file.stored()?, env, |layer| super::probe(&layer.head))?;
+        ensure!(super::probe(&layer.head), Damaged, "it is not a sparse image");
+        let head = Memory::source(layer.head);
+        let header = Header::read(&head, 0)?;
+        let is_small = layer.source.known_len().is_some_and(|len| len <= SMALL);
+        let sparse = Sparse::new(&layer.source, header, is_small || !layer.source.slow_seek(), env);
+        let known_share = match written(Chunks::new(&head, header, true)) {
+            None => hull(&sparse.shares()?),
+            share => share,
         };
-        read().at(|| &file.name)
+        let (path, name) = (file.path.clone(), file.name.clone());
+        Ok(Self { path, name, file: Arc::new(sparse), known_share })
     }
 
     /// The block size and the number of blocks, which all pieces of an image have in common.
@@ -83,12 +79,9 @@ impl Piece {
             return Ok(true);
         }
         if self.file.eager {
-            return match self.file.shares() {
-                Ok(shares) => Ok(hull(&shares).is_some_and(|share| share.end > limit)),
-                // The set reports the damage when it is opened.
-                Err(error) if error.is_lasting() => Ok(false),
-                Err(error) => Err(error),
-            };
+            // The set reports any damage when it is opened.
+            let shares = self.file.shares().or_if_damaged(Vec::new())?;
+            return Ok(shares.iter().any(|share| share.end > limit));
         }
         // A file cannot store much more than its share holds.
         let header = self.file.first.header;
@@ -111,39 +104,37 @@ fn written(mut chunks: Chunks) -> Option<Range<u64>> {
 }
 
 /// The smallest range that holds all of `ranges`.
-pub(super) fn hull(ranges: &[Range<u64>]) -> Option<Range<u64>> {
+fn hull(ranges: &[Range<u64>]) -> Option<Range<u64>> {
     let start = ranges.iter().map(|range| range.start).min()?;
     Some(start..ranges.iter().map(|range| range.end).max()?)
 }
 
 /// The pieces that write anything, each with its first byte, in that order.
-pub(super) fn by_start(pieces: &[Arc<Piece>]) -> Vec<(u64, Arc<Piece>)> {
+pub(super) fn by_start(pieces: &[Arc<SparsePiece>]) -> Vec<(u64, Arc<SparsePiece>)> {
     let mut sorted: Vec<_> =
         pieces.iter().filter_map(|piece| Some((piece.start()?, piece.clone()))).collect();
     sorted.sort_by_key(|(start, _)| *start);
     sorted
 }
 
-pub(super) fn fit(pieces: &[Arc<Piece>]) -> Result<Fit> {
+pub(super) fn fit(pieces: &[Arc<SparsePiece>]) -> Result<Fit> {
     let sorted = by_start(pieces);
-    if sorted.windows(2).any(|pair| pair[0].0 == pair[1].0) {
+    if sorted.array_windows().any(|[(start, _), (next_start, _)]| start == next_start) {
         return Ok(Fit::Overlapping);
     }
-    for pair in sorted.windows(2) {
-        if pair[0].1.reaches_past(pair[1].0)? {
+    for [(_, piece), (next_start, _)] in sorted.array_windows() {
+        if piece.reaches_past(*next_start)? {
+            // Telling the two apart takes every chunk of every piece, which may be slow to get.
             let is_cheap = pieces.iter().all(|piece| piece.file.eager);
-            return match is_cheap.then(|| writes_twice(pieces)) {
-                Some(Ok(false)) => Ok(Fit::Interleaved),
-                Some(Err(error)) if !error.is_lasting() => Err(error),
-                _ => Ok(Fit::Overlapping),
-            };
+            let overlaps = !is_cheap || writes_twice(pieces).or_if_damaged(true)?;
+            return Ok(if overlaps { Fit::Overlapping } else { Fit::Interleaved });
         }
     }
     Ok(Fit::Apart)
 }
 
 /// Whether two of `pieces`, which have one size, write the same byte.
-fn writes_twice(pieces: &[Arc<Piece>]) -> Result<bool> {
+fn writes_twice(pieces: &[Arc<SparsePiece>]) -> Result<bool> {
     let mut ranges = Vec::new();
     for piece in pieces {
         let mut offset = 0;
@@ -155,5 +146,5 @@ fn writes_twice(pieces: &[Arc<Piece>]) -> Result<bool> {
         }
     }
     ranges.sort_by_key(|range| range.start);
-    Ok(ranges.windows(2).any(|pair| pair[0].end > pair[1].start))
+    Ok(ranges.array_windows().any(|[one, next]| one.end > next.start))
 }

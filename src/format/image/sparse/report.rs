@@ -4,21 +4,21 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::{Sparse, chunks::Header, index::Summary, verify};
+use super::{Sparse, index::Indexed, verify};
 use crate::{
     error::Result,
     format::{
         Details, Report,
         check::{Check, Verdict, Verifier},
         details,
-        image::completeness::Guarded,
+        image::completeness::GapChecked,
     },
     source::Memo,
 };
 
 pub(super) struct SparseReport {
     pub file: Arc<Sparse>,
-    pub image: Arc<Guarded>,
+    pub image: Arc<GapChecked>,
 }
 
 #[derive(Serialize)]
@@ -56,13 +56,14 @@ impl Sparse {
             summary.damage.clone().map_or(Ok(()), Err)?;
             all.push(verify::check(&self.source, *header, summary.counts.crc > 0)?);
         }
-        let rank = |verdict: &&Verdict| match verdict {
-            Verdict::Failed(_) => 0,
-            Verdict::Passed(_) => 1,
-            Verdict::NotChecked(_) => 2,
-        };
         Ok([0, 1].map(|kind| {
-            all.iter().map(|piece| &piece[kind]).min_by_key(rank).unwrap_or(&all[0][kind]).clone()
+            let verdicts = all.iter().map(|piece| &piece[kind]);
+            let worst = verdicts.min_by_key(|verdict| match verdict {
+                Verdict::Failed(_) => 0,
+                Verdict::Passed(_) => 1,
+                Verdict::NotChecked(_) => 2,
+            });
+            worst.unwrap_or(&all[0][kind]).clone()
         }))
     }
 }
@@ -72,7 +73,7 @@ impl Report for SparseReport {
         let pieces = &self.file.whole()?.pieces;
         let header = self.file.first.header;
         let mut chunks = ChunksInfo::default();
-        for (_, Summary { counts, .. }) in pieces {
+        for (_, Indexed { counts, .. }) in pieces {
             chunks.total += counts.raw + counts.lz4 + counts.fill + counts.dont_care + counts.crc;
             chunks.raw += counts.raw;
             chunks.fill += counts.fill;
@@ -99,15 +100,16 @@ impl Report for SparseReport {
 
     fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {
         let bytes = self.file.source.known_len().unwrap_or(0);
+        // One pass over the file gives both verdicts.
         let both = Arc::new(Memo::default());
-        let check = |(index, name): (usize, &'static str)| {
-            let sparse = self.file.clone();
-            let both = both.clone();
-            Check::new(name, "", bytes / 2, move || {
-                both.get(|| sparse.verdicts()).map(|verdicts| verdicts[index].clone())
-            })
-        };
-        ["sparse-crc", "sparse-checksum"].into_iter().enumerate().map(check).collect()
+        let mut checks = Vec::new();
+        for (index, name) in ["sparse-crc", "sparse-checksum"].into_iter().enumerate() {
+            let (sparse, both) = (self.file.clone(), both.clone());
+            checks.push(Check::new(name, "", bytes / 2, move || {
+                Ok(both.get(|| sparse.verdicts())?[index].clone())
+            }));
+        }
+        checks
     }
 
     /// Most sparse files are whole images, so one alone is reported on only if it is not.
@@ -116,16 +118,19 @@ impl Report for SparseReport {
     }
 
     fn warnings(&self) -> Vec<String> {
-        let pieces = self.file.whole.ready().map_or(&[][..], |whole| &whole.pieces);
-        let warning = |(header, summary): &(Header, Summary)| match &summary.damage {
-            Some(damage) => Some(format!("{damage}; the rest of the image gives EIO")),
-            None if summary.image_end < header.len() => Some(format!(
-                "the chunks cover {} of the image's {} blocks; the rest counts as don't-care",
-                summary.image_end / u64::from(header.block_size),
-                header.blocks
-            )),
-            None => None,
-        };
-        pieces.iter().filter_map(warning).collect()
+        let Some(whole) = self.file.whole.ready() else { return Vec::new() };
+        let mut warnings = Vec::new();
+        for (header, summary) in &whole.pieces {
+            if let Some(damage) = &summary.damage {
+                warnings.push(format!("{damage}; the rest of the image gives EIO"));
+            } else if summary.image_end < header.len() {
+                warnings.push(format!(
+                    "the chunks cover {} of the image's {} blocks; the rest counts as don't-care",
+                    summary.image_end / u64::from(header.block_size),
+                    header.blocks
+                ));
+            }
+        }
+        warnings
     }
 }

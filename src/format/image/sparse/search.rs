@@ -8,14 +8,16 @@ use std::{
     sync::Arc,
 };
 
+use bstr::ByteSlice;
+
 use super::{
-    assembly::{self, Entry, Order, Remarks, listed},
+    assembly::{self, Order, Remarks, SetEntry, listed},
     flashed,
-    names::{self, Family, Numbered, Spelling},
-    piece::{self, Fit, Piece},
+    names::{self, Family, NameStyle, Numbered},
+    piece::{self, Fit, SparsePiece},
 };
 use crate::{
-    error::Result,
+    error::{Result, Tolerance},
     format::{
         image::completeness::HEADERS,
         set::{self, Folder, Found, Image},
@@ -27,55 +29,59 @@ const SMALL_NUMBER: u64 = 9;
 
 pub fn find(folder: &Folder) -> Result<Found> {
     let mut families: BTreeMap<Family, Vec<Numbered>> = BTreeMap::new();
-    for reading in folder.names.iter().flat_map(|name| names::readings(name)) {
-        families.entry(reading.family()).or_default().push(reading);
+    for numbered in folder.names.iter().flat_map(|name| names::numbers_in(name)) {
+        families.entry(numbered.family()).or_default().push(numbered);
     }
-    // A name with several numbers is in several families. The likeliest reading comes first.
+    // A name with several numbers is in several families. The likeliest family comes first.
     let mut families: Vec<_> = families.into_values().collect();
     families.sort_by_key(|family| {
-        let is_declared = family[0].spelling() == Spelling::SparseChunk;
+        let is_declared = family[0].style() == NameStyle::SparseChunk;
         (!is_declared, std::cmp::Reverse(family.len()), family[0].after.len())
     });
-    let mut search = Search::new(folder);
-    search.found = flashed::find(folder)?;
-    search.claimed.extend(search.found.members.iter().cloned());
+    let found = flashed::find(folder)?;
+    let claimed = found.members.iter().cloned().collect();
+    let mut finder = SetFinder { folder, pieces: HashMap::new(), claimed, found };
     for family in &mut families {
-        family.retain(|name| !search.claimed.contains(name.file));
+        family.retain(|name| !finder.claimed.contains(name.file));
         family.sort_by_key(|name| (name.number, name.file));
-        search.add_family(family)?;
+        finder.add_family(family)?;
     }
     for family in &families {
-        search.add_strays(family)?;
+        finder.add_lone_pieces(family)?;
     }
-    Ok(search.found)
+    Ok(finder.found)
 }
 
 /// A file with a number that has turned out to be sparse.
-type Candidate<'a> = (Numbered<'a>, Arc<Piece>);
+type Candidate<'a> = (Numbered<'a>, Arc<SparsePiece>);
 
-struct Search<'a> {
+/// Whether `name` is one of `candidates`, or a copy of one.
+fn is_among(name: &Numbered, candidates: &[Candidate]) -> bool {
+    candidates.iter().any(|(other, _)| other.is_copy_of(name))
+}
+
+struct SetFinder<'a> {
     folder: &'a Folder<'a>,
     /// The files whose heads have been read, with `None` for each that is not sparse.
-    pieces: HashMap<Vec<u8>, Option<Arc<Piece>>>,
+    pieces: HashMap<Vec<u8>, Option<Arc<SparsePiece>>>,
     claimed: HashSet<Vec<u8>>,
     found: Found,
 }
 
-impl<'a> Search<'a> {
-    fn new(folder: &'a Folder<'a>) -> Self {
-        Self { folder, pieces: HashMap::new(), claimed: HashSet::new(), found: Found::default() }
-    }
-
-    fn piece(&mut self, name: &[u8]) -> Result<Option<Arc<Piece>>> {
+impl SetFinder<'_> {
+    fn piece(&mut self, name: &[u8]) -> Result<Option<Arc<SparsePiece>>> {
         if let Some(known) = self.pieces.get(name) {
             return Ok(known.clone());
         }
-        let piece = match Piece::new(&self.folder.listed_file(name)?, self.folder.env) {
-            Err(error) if !error.is_lasting() => return Err(error),
-            outcome => outcome.ok(),
-        };
+        let file = self.folder.listed_file(name)?;
+        let piece = SparsePiece::new(&file, self.folder.env).map(Some).or_if_damaged(None)?;
         self.pieces.insert(name.to_vec(), piece.clone());
         Ok(piece)
+    }
+
+    /// Whether the file has been looked at, and is not sparse or is damaged.
+    fn is_unreadable(&self, name: &Numbered) -> bool {
+        matches!(self.pieces.get(name.file), Some(None))
     }
 
     fn claim(&mut self, name: &[u8]) {
@@ -98,11 +104,11 @@ impl<'a> Search<'a> {
     /// Adds the sets among `family`, which is sorted by number.
     fn add_family(&mut self, family: &[Numbered]) -> Result<()> {
         let Some(first) = family.first() else { return Ok(()) };
-        if first.spelling() == Spelling::SparseChunk {
+        if first.style() == NameStyle::SparseChunk {
             return self.add_declared(family);
         }
-        let may_have_fellow = family.len() > 1 || self.folder.has(&first.image_name());
-        if !may_have_fellow || !self.sample(family)? {
+        let may_be_set = family.len() > 1 || self.folder.has(&first.image_name());
+        if !may_be_set || !self.sample(family)? {
             return Ok(());
         }
         let mut by_geometry: BTreeMap<_, Vec<Candidate>> = BTreeMap::new();
@@ -115,7 +121,7 @@ impl<'a> Search<'a> {
             }
         }
         for candidates in by_geometry.into_values() {
-            if candidates.windows(2).any(|pair| pair[0].0.number == pair[1].0.number) {
+            if candidates.array_windows().any(|[(one, _), (next, _)]| one.number == next.number) {
                 self.add_alternatives(family, candidates)?;
             } else {
                 self.add_if_apart(family, &candidates)?;
@@ -138,13 +144,8 @@ impl<'a> Search<'a> {
             expected = name.number + 1;
         }
         family.iter().for_each(|name| self.claim(name.file));
-        let image = listed(
-            family[0].image_name(),
-            family[0].file,
-            files,
-            self.folder.env,
-            Remarks::default(),
-        );
+        let (first, env) = (family[0], self.folder.env);
+        let image = listed(first.image_name(), first.file, files, env, Remarks::default());
         self.found.images.push(image);
         Ok(())
     }
@@ -158,44 +159,44 @@ impl<'a> Search<'a> {
         if piece::by_start(&pieces).len() < 2 || piece::fit(&pieces)? == Fit::Overlapping {
             return Ok(());
         }
-        let is_member =
-            |name: &&Numbered| candidates.iter().any(|(other, _)| other.is_copy_of(name));
-        let is_unreadable = |name: &&Numbered| matches!(self.pieces.get(name.file), Some(None));
-        if first.spelling() == Spelling::AfterImg && unnumbered.is_none() {
-            let members = family.iter().filter(|name| is_member(name) || is_unreadable(name));
+        if first.style() == NameStyle::AfterImg && unnumbered.is_none() {
+            let members =
+                family.iter().filter(|name| is_among(name, candidates) || self.is_unreadable(name));
             return self.add_declared(&members.copied().collect::<Vec<_>>());
         }
 
         let numbers: Vec<_> = candidates.iter().map(|(name, _)| name.number).collect();
         let last = numbers[numbers.len() - 1];
-        let counts = last <= SMALL_NUMBER || numbers.windows(2).any(|pair| pair[0] + 1 == pair[1]);
-        let mut entries: Vec<_> = unnumbered.clone().map(Entry::Piece).into_iter().collect();
+        let counts = last <= SMALL_NUMBER || numbers.array_windows().any(|[a, b]| a + 1 == *b);
+        let mut entries: Vec<_> = unnumbered.clone().map(SetEntry::Piece).into_iter().collect();
         let mut expected = first.number;
         for (name, piece) in candidates {
             if counts && name.number > expected {
-                entries.push(Entry::Skipped(format!(
-                    "the piece {} would write",
-                    name.describe(expected)
-                )));
+                let skipped = name.describe(expected);
+                entries.push(SetEntry::Skipped(format!("the piece {skipped} would write")));
             }
-            entries.push(Entry::Piece(piece.clone()));
+            entries.push(SetEntry::Piece(piece.clone()));
             expected = name.number + 1;
         }
-        if let Some(next) = family.iter().filter(is_unreadable).find(|name| name.number == expected)
-        {
-            let name = String::from_utf8_lossy(next.file);
-            entries.push(Entry::Skipped(format!("{name} would write if it were a sparse image")));
+        let next = family.iter().find(|name| name.number == expected && self.is_unreadable(name));
+        if let Some(next) = next {
+            let name = next.file.as_bstr();
+            entries
+                .push(SetEntry::Skipped(format!("{name} would write if it were a sparse image")));
         }
 
-        family.iter().filter(is_member).for_each(|name| self.claim(name.file));
+        for name in family.iter().filter(|name| is_among(name, candidates)) {
+            self.claim(name.file);
+        }
         if unnumbered.is_some() {
             self.claim(&first.image_name());
         }
-        let image =
-            self.add_image(&first, entries, if counts { Order::Counted } else { Order::Uncounted });
+        let order = if counts { Order::Counted } else { Order::Uncounted };
+        let image = self.add_image(&first, entries, order);
+        // What looks like a hash is part of the name if all the pieces have the same.
         if candidates
             .iter()
-            .all(|(name, _)| (name.before, name.after) == (first.before, first.after))
+            .all(|(name, _)| name.before == first.before && name.after == first.after)
         {
             image.name = first.image_name_with_hashes();
         }
@@ -203,7 +204,7 @@ impl<'a> Search<'a> {
     }
 
     /// `NAME.img` itself, if it is the first piece that `candidates` lack.
-    fn unnumbered_piece(&mut self, candidates: &[Candidate]) -> Result<Option<Arc<Piece>>> {
+    fn unnumbered_piece(&mut self, candidates: &[Candidate]) -> Result<Option<Arc<SparsePiece>>> {
         let (first, first_piece) = &candidates[0];
         let name = first.image_name();
         let starts_late = first_piece.start().is_some_and(|start| start >= HEADERS);
@@ -221,21 +222,19 @@ impl<'a> Search<'a> {
     fn add_alternatives(&mut self, family: &[Numbered], candidates: Vec<Candidate>) -> Result<()> {
         // What looked like a hash may be a date or a build, and tell whole sets apart.
         let mut by_name: BTreeMap<_, Vec<Candidate>> = BTreeMap::new();
-        for candidate in &candidates {
-            by_name
-                .entry((candidate.0.before, candidate.0.after))
-                .or_default()
-                .push(candidate.clone());
+        for (name, piece) in &candidates {
+            by_name.entry((name.before, name.after)).or_default().push((*name, piece.clone()));
         }
         if by_name.len() > 1 && by_name.values().all(|set| set.len() > 1) {
             return by_name.values().try_for_each(|set| self.add_if_apart(family, set));
         }
-        let pieces: Vec<_> = candidates.iter().map(|(_, piece)| piece.clone()).collect();
-        let has_later_piece = pieces.iter().any(|piece| piece.start() >= Some(HEADERS));
-        let twins = candidates.windows(2).find(|pair| pair[0].0.number == pair[1].0.number);
-        let Some([(name, one), (_, other)]) = twins.filter(|_| has_later_piece) else {
+        // Files that all write the headers may be whole images, which need no set.
+        if !candidates.iter().any(|(_, piece)| piece.start() >= Some(HEADERS)) {
             return Ok(());
-        };
+        }
+        let twins =
+            candidates.array_windows().find(|[(one, _), (next, _)]| one.number == next.number);
+        let Some([(name, one), (_, other)]) = twins else { return Ok(()) };
         let ambiguous = error!(
             Damaged,
             "the set is ambiguous: {} and {} are both piece {}, and nothing says which belongs to \
@@ -251,43 +250,41 @@ impl<'a> Search<'a> {
         Ok(())
     }
 
-    /// Makes a set of a single piece out of each file in `family` that is a later piece without its
-    /// fellows. A lone `NAME.img.N` becomes such a set too.
-    fn add_strays(&mut self, family: &[Numbered]) -> Result<()> {
+    /// Makes a set of a single piece out of each file in `family` that is a later piece without the
+    /// others. A lone `NAME.img.N` becomes such a set too.
+    fn add_lone_pieces(&mut self, family: &[Numbered]) -> Result<()> {
         let Some(first) = family.first() else { return Ok(()) };
         let is_free = family.iter().any(|name| !self.claimed.contains(name.file));
         if !is_free || !first.suggests_piece() || !self.sample(family)? {
             return Ok(());
         }
         for name in family {
-            let Some(piece) = self.piece(name.file)?.filter(|_| !self.claimed.contains(name.file))
-            else {
-                continue;
-            };
+            let Some(piece) = self.piece(name.file)? else { continue };
             let is_later_piece = name.number > 0 && piece.start() >= Some(HEADERS);
-            let is_only_download = name.spelling() == Spelling::AfterImg && family.len() == 1;
-            if !is_later_piece && !is_only_download {
+            let is_only_download = name.style() == NameStyle::AfterImg && family.len() == 1;
+            if self.claimed.contains(name.file) || (!is_later_piece && !is_only_download) {
                 continue;
             }
             let is_second_download = !is_later_piece && self.folder.has(&name.image_name());
             if !is_second_download {
                 self.claim(name.file);
             }
-            self.add_image(name, vec![Entry::Piece(piece)], Order::Uncounted).is_alternative =
+            self.add_image(name, vec![SetEntry::Piece(piece)], Order::Uncounted).is_alternative =
                 is_second_download;
         }
         Ok(())
     }
 
-    fn add_image(&mut self, first: &Numbered, entries: Vec<Entry>, order: Order) -> &mut Image {
+    fn add_image(&mut self, first: &Numbered, entries: Vec<SetEntry>, order: Order) -> &mut Image {
         let env = self.folder.env.clone();
         let mut files = Vec::new();
         for entry in &entries {
-            if let Entry::Piece(piece) = entry {
+            if let SetEntry::Piece(piece) = entry {
                 files.push(piece.path.clone());
             }
         }
-        let open = move || assembly::open(entries.clone(), order, Remarks::default(), &env);
-        self.found.images.push_mut(Image::new(first.image_name(), first.file, files, open))
+        self.found.images.push_mut(Image::new(first.image_name(), first.file, files, move || {
+            assembly::open(entries.clone(), order, Remarks::default(), &env)
+        }))
     }
 }

@@ -24,7 +24,7 @@ const FILE_HEADER: u64 = size_of::<RawHeader>() as u64;
 const CHUNK_HEADER: u64 = size_of::<RawChunk>() as u64;
 /// The header, and a don't-care chunk before and after the piece's share.
 const OVERHEAD: u64 = FILE_HEADER + 2 * CHUNK_HEADER;
-/// A piece must have room for one block.
+/// A piece must be able to hold one block.
 pub const SMALLEST_PIECE: u64 = OVERHEAD + CHUNK_HEADER + 4096;
 /// libsparse writes no larger chunks, since some bootloaders hold a chunk's size in a signed word.
 const LARGEST_CHUNK: u64 = 64 * MIB;
@@ -37,7 +37,7 @@ struct Info {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Kind {
+enum RunKind {
     Raw,
     Fill([u8; 4]),
     DontCare,
@@ -46,20 +46,20 @@ enum Kind {
 /// Whole blocks of one kind.
 #[derive(Clone, Copy)]
 struct Run {
-    kind: Kind,
+    kind: RunKind,
     blocks: u64,
 }
 
 /// What the bytes at `offset` are, and for how many of at most `limit` that holds.
-fn classify(source: &dyn Source, offset: u64, limit: u64) -> Result<(Kind, u64)> {
+fn classify(source: &dyn Source, offset: u64, limit: u64) -> Result<(RunKind, u64)> {
     let span = if source.holes() == Holes::None { None } else { source.span_at(offset)? };
-    let Some(span) = span else { return Ok((Kind::Raw, limit)) };
+    let Some(span) = span else { return Ok((RunKind::Raw, limit)) };
     let len = span.len.min(limit);
     Ok(match span.origin {
         Origin::Raw { source, offset } => classify(&*source, offset, len)?,
-        Origin::Fill(pattern) => (Kind::Fill(pattern), len),
-        Origin::Hole(_) => (Kind::DontCare, len),
-        _ => (Kind::Raw, len),
+        Origin::Fill(pattern) => (RunKind::Fill(pattern), len),
+        Origin::Hole(_) => (RunKind::DontCare, len),
+        _ => (RunKind::Raw, len),
     })
 }
 
@@ -69,10 +69,10 @@ fn runs(image: &Src, len: u64, block: u64) -> Result<Vec<Run>> {
     let mut offset = 0;
     while offset < len {
         let run = match classify(&**image, offset, len - offset)? {
-            (kind, known) if kind != Kind::Raw && known >= block => {
+            (kind, known) if kind != RunKind::Raw && known >= block => {
                 Run { kind, blocks: known / block }
             }
-            (_, known) => Run { kind: Kind::Raw, blocks: known.div_ceil(block) },
+            (_, known) => Run { kind: RunKind::Raw, blocks: known.div_ceil(block) },
         };
         offset += run.blocks * block;
         match runs.last_mut() {
@@ -87,9 +87,9 @@ fn runs(image: &Src, len: u64, block: u64) -> Result<Vec<Run>> {
 fn stored_len(run: Run, block: u64) -> u64 {
     CHUNK_HEADER
         + match run.kind {
-            Kind::Raw => run.blocks * block,
-            Kind::Fill(_) => 4,
-            Kind::DontCare => 0,
+            RunKind::Raw => run.blocks * block,
+            RunKind::Fill(_) => 4,
+            RunKind::DontCare => 0,
         }
 }
 
@@ -97,23 +97,23 @@ fn stored_len(run: Run, block: u64) -> u64 {
 fn shares(runs: Vec<Run>, block: u64, size: u64) -> Result<Vec<Vec<Run>>> {
     let mut shares = Vec::new();
     let mut share = Vec::new();
-    let mut room = size - OVERHEAD;
+    let mut bytes_left = size - OVERHEAD;
     for mut run in runs {
         while run.blocks > 0 {
             let most = match run.kind {
-                Kind::Raw => room.saturating_sub(CHUNK_HEADER).min(LARGEST_CHUNK) / block,
-                _ if stored_len(run, block) <= room => run.blocks,
+                RunKind::Raw => bytes_left.saturating_sub(CHUNK_HEADER).min(LARGEST_CHUNK) / block,
+                _ if stored_len(run, block) <= bytes_left => run.blocks,
                 _ => 0,
             };
             if most == 0 {
                 shares.push(std::mem::take(&mut share));
                 limits::check("the number of pieces", shares.len() as u64 + 1, MAX_PIECES)
                     .map_err(|error| error.hint("raise --split-size"))?;
-                room = size - OVERHEAD;
+                bytes_left = size - OVERHEAD;
                 continue;
             }
             let chunk = Run { blocks: run.blocks.min(most), ..run };
-            room -= stored_len(chunk, block);
+            bytes_left -= stored_len(chunk, block);
             run.blocks -= chunk.blocks;
             share.push(chunk);
         }
@@ -125,9 +125,11 @@ fn shares(runs: Vec<Run>, block: u64, size: u64) -> Result<Vec<Vec<Run>>> {
 /// The sparse file that has `share` from block `first` on, in an image of `total` blocks.
 fn piece(image: &Src, block: u64, total: u64, first: u64, share: &[Run]) -> Result<Src> {
     let end = first + share.iter().map(|run| run.blocks).sum::<u64>();
-    let skip = |blocks| Some(Run { kind: Kind::DontCare, blocks }).filter(|run| run.blocks > 0);
-    let chunks: Vec<_> =
-        skip(first).into_iter().chain(share.iter().copied()).chain(skip(total - end)).collect();
+    // Every piece stands for the whole image, and skips what lies before and after its share.
+    let [before, after] =
+        [first, total - end].map(|blocks| Run { kind: RunKind::DontCare, blocks });
+    let mut chunks = [&[before], share, &[after]].concat();
+    chunks.retain(|run| run.blocks > 0);
 
     let mut headers =
         RawHeader::new(block as u32, total as u32, chunks.len() as u32).as_bytes().to_vec();
@@ -137,15 +139,15 @@ fn piece(image: &Src, block: u64, total: u64, first: u64, share: &[Run]) -> Resu
     let mut position = 0;
     for &chunk in &chunks {
         let (chunk_type, body) = match &chunk.kind {
-            Kind::Raw => (CHUNK_TYPE_RAW, &[][..]),
-            Kind::Fill(pattern) => (CHUNK_TYPE_FILL, &pattern[..]),
-            Kind::DontCare => (CHUNK_TYPE_DONT_CARE, &[][..]),
+            RunKind::Raw => (CHUNK_TYPE_RAW, &[][..]),
+            RunKind::Fill(pattern) => (CHUNK_TYPE_FILL, &pattern[..]),
+            RunKind::DontCare => (CHUNK_TYPE_DONT_CARE, &[][..]),
         };
         let header =
             RawChunk::new(chunk_type, chunk.blocks as u32, stored_len(chunk, block) as u32);
         headers.extend_from_slice(header.as_bytes());
         headers.extend_from_slice(body);
-        if chunk.kind == Kind::Raw {
+        if chunk.kind == RunKind::Raw {
             data.push((headers.len() as u64, position, chunk.blocks * block));
         }
         position += chunk.blocks * block;
@@ -176,19 +178,15 @@ pub fn open(name: &str, image: &Src, size: u64) -> Result<Opened> {
     );
     let len = image.len()?;
     // An image that is no multiple of a sector is padded with zeros, as img2simg pads it.
-    let block = [4096, 2048, 1024, 512]
-        .into_iter()
-        .find(|&block| len.is_multiple_of(block))
-        .unwrap_or(4096);
+    let sizes = [4096, 2048, 1024, 512];
+    let block = sizes.into_iter().find(|&block| len.is_multiple_of(block)).unwrap_or(4096);
     let total = len.div_ceil(block);
     let mut first = 0;
     let mut entries = Vec::new();
     limits::check("the number of blocks", total, u32::MAX.into())?;
     for (number, share) in shares(runs(image, len, block)?, block, size)?.iter().enumerate() {
-        entries.push((
-            format!("{name}.img.{number}"),
-            Entry::file(piece(image, block, total, first, share)?),
-        ));
+        let file = piece(image, block, total, first, share)?;
+        entries.push((format!("{name}.img.{number}"), Entry::file(file)));
         first += share.iter().map(|run| run.blocks).sum::<u64>();
     }
     let info = details(&Info { block_size: block, blocks: total, pieces: entries.len() })?;

@@ -79,10 +79,8 @@ pub fn check(source: &Src, header: Header, has_crc_chunks: bool) -> Result<[Verd
             Body::DontCare => repeat(reader, [0; 4], chunk.len),
             Body::Crc(_) if matches!(verdicts[0], Verdict::Failed(_)) => {}
             Body::Crc(declared) => {
-                verdicts[0] = crcs.judge(
-                    &format!("the CRC chunk that ends at byte {:#x}", chunks.position),
-                    declared,
-                )
+                let what = format!("the CRC chunk that ends at byte {:#x}", chunks.position);
+                verdicts[0] = crcs.judge(&what, declared);
             }
         }
     }

@@ -1,11 +1,11 @@
 //! Walks a file system in search of a folder or a file that reaches into a gap.
 
-use std::{collections::HashSet, ops::Range};
+use std::{collections::HashSet, ops::Range, sync::Arc};
 
-use super::{BLOCK, Gap, Inquiry, Neighbours, Step, Stop, places::Place};
+use super::{BLOCK, Examined, Gap, Inquiry, Neighbours, Stop, places::StoredRange};
 use crate::{
     error::Result,
-    format::files::{FileSystem, Kind},
+    format::files::{FileSystem, Kind, Listing},
     limits::MIB,
     source::{Origin, Source, Src, holes::all_zeros},
 };
@@ -22,15 +22,15 @@ const ZERO_SEARCH: u64 = 4 * MIB;
 /// file off in the middle of its data, if the files are many, if the writer stores zeros, or if the
 /// gap follows a piece and a file's size is not one that a file of zeros would have.
 #[derive(Default)]
-struct Tally {
+struct FilesInGaps {
     /// The offset at which each file enters a gap. Files that share their blocks count once.
     entries: HashSet<u64>,
     first_name: Option<String>,
 }
 
 impl Inquiry<'_> {
-    pub(super) fn examine_files(&mut self, volume: &Src, files: &dyn FileSystem) -> Step<()> {
-        let mut tally = Tally::default();
+    pub(super) fn examine_files(&mut self, volume: &Src, files: &dyn FileSystem) -> Examined<()> {
+        let mut tally = FilesInGaps::default();
         let mut pending = vec![(files.root(), Kind::Directory, String::from("/"))];
         let mut seen = HashSet::from([files.root()]);
         let mut outcome = Ok(());
@@ -43,12 +43,14 @@ impl Inquiry<'_> {
                 _ => self.examine_file(files, inode, &name, &mut tally),
             };
             match examined {
+                // One damaged file must not hide the evidence that a later one gives.
                 Err(Stop::Inconclusive) => outcome = Err(Stop::Inconclusive),
                 other => other?,
             }
         }
         match tally.first_name {
             None => outcome,
+            // A writer that stores zeros would have stored these files, even if they were zeros.
             Some(name) if self.stores_zeros(volume)? => Err(has_data(&name)),
             Some(_) => Err(Stop::Inconclusive),
         }
@@ -59,12 +61,11 @@ impl Inquiry<'_> {
         files: &dyn FileSystem,
         inode: u64,
         name: &str,
-    ) -> Step<Vec<(u64, Kind, String)>> {
-        let list = || {
-            let listing = files.list(inode)?;
-            listing.damage.clone().map_or(Ok(listing), Err)
-        };
-        let listing = self.attempt(|| format!("the folder {name} has its entries"), list)?;
+    ) -> Examined<Vec<(u64, Kind, String)>> {
+        let listing = self.attempt(
+            || format!("the folder {name} has its entries"),
+            || whole_listing(files, inode),
+        )?;
         let entries = listing.entries.iter();
         Ok(entries
             .map(|entry| (entry.inode, entry.kind, entry.name.escape_ascii().to_string()))
@@ -76,20 +77,16 @@ impl Inquiry<'_> {
         files: &dyn FileSystem,
         inode: u64,
         name: &str,
-        tally: &mut Tally,
-    ) -> Step<()> {
-        let open = || {
-            files.xattrs(inode)?;
-            let has_data = matches!(files.stat(inode)?.kind, Kind::File | Kind::Symlink);
-            has_data.then(|| files.data(inode)).transpose()
-        };
-        let Some(data) = self.attempt(|| format!("the file {name} has its inode"), open)? else {
-            return Ok(());
-        };
+        tally: &mut FilesInGaps,
+    ) -> Examined<()> {
+        let data =
+            self.attempt(|| format!("the file {name} has its inode"), || data_of(files, inode))?;
+        let Some(data) = data else { return Ok(()) };
         // Files of zeros are made to reserve space, and so in whole sectors.
         let has_odd_size = !data.len()?.is_multiple_of(SECTOR);
         let mut entry = None;
-        for Place { range, is_compressed } in self.places(&data)? {
+        for StoredRange { range, is_compressed } in self.places(&data)? {
+            // Compressed data is never all zeros.
             if is_compressed && self.watched.gap_around(&range).is_some() {
                 return Err(has_data(name));
             }
@@ -115,18 +112,20 @@ impl Inquiry<'_> {
         if before < range.start || matches!(gap.neighbours, Neighbours::Consecutive) {
             return Ok(false);
         }
-        let is_stored = self.watched.span_at(before)?;
-        let is_stored = is_stored.is_some_and(|span| !matches!(span.origin, Origin::Hole(_)));
+        let span = self.watched.span_at(before)?;
+        let is_stored = span.is_some_and(|span| !matches!(span.origin, Origin::Hole(_)));
         Ok(is_stored && !all_zeros(&self.watched.image.read_vec(before, ZERO_PADDING)?))
     }
 
     /// Whether the writer of `volume` stored zeros as data, and left nothing out between.
-    fn stores_zeros(&mut self, volume: &Src) -> Step<bool> {
+    fn stores_zeros(&mut self, volume: &Src) -> Examined<bool> {
         let image = self.watched.image.clone();
         let mut has_zeros = false;
         let mut searched = 0;
-        for Place { mut range, .. } in self.places(volume)? {
-            while let Some(span) = image.span_at(range.start)?.filter(|_| !range.is_empty()) {
+        for StoredRange { mut range, .. } in self.places(volume)? {
+            while let Some(span) = image.span_at(range.start)?
+                && !range.is_empty()
+            {
                 self.count_step()?;
                 let len = span.len.min(range.end - range.start);
                 let here = range.start..range.start + len;
@@ -146,6 +145,21 @@ impl Inquiry<'_> {
             }
         }
         Ok(has_zeros)
+    }
+}
+
+/// A folder's entries, unless any of them is damaged.
+fn whole_listing(files: &dyn FileSystem, inode: u64) -> Result<Arc<Listing>> {
+    let listing = files.list(inode)?;
+    listing.damage.clone().map_or(Ok(listing), Err)
+}
+
+/// The contents of a file or link. Its attributes are read too, since they may lie in a gap.
+fn data_of(files: &dyn FileSystem, inode: u64) -> Result<Option<Src>> {
+    files.xattrs(inode)?;
+    match files.stat(inode)?.kind {
+        Kind::File | Kind::Symlink => files.data(inode).map(Some),
+        _ => Ok(None),
     }
 }
 

@@ -12,9 +12,10 @@ mod watched;
 
 use std::sync::Arc;
 
+use bstr::ByteSlice;
 use watched::Watched;
 
-use super::{Finding, Gap, Neighbours, seems_missing};
+use super::{Gap, GapVerdict, Neighbours, seems_missing};
 use crate::{
     error::{Error, Result},
     format::{Clues, Content, Env, Footprint, Format, Role, files::FileSystem, layers},
@@ -24,22 +25,33 @@ use crate::{
 
 const BLOCK: u64 = 4 * KIB;
 
-/// The finding for each of the `gaps` of `image`.
-pub(super) fn judge(image: &Src, gaps: &[Gap], env: &Arc<Env>) -> Result<Vec<Finding>> {
-    let from_neighbours = |gap: &Gap| match &gap.neighbours {
-        Neighbours::Lost(cause) => Finding::Missing(cause.clone()),
-        _ if env.assume_complete => Finding::Unknown,
-        Neighbours::Apart(reason) => Finding::Missing(seems_missing(&gap.range, reason)),
-        Neighbours::Consecutive | Neighbours::Open | Neighbours::Unknown => Finding::Unused,
-    };
-    let findings = gaps.iter().map(from_neighbours).collect();
+/// The verdict on each of the `gaps` of `image`.
+pub(super) fn judge(image: &Src, gaps: &[Gap], env: &Arc<Env>) -> Result<Vec<GapVerdict>> {
+    // Each gap counts as unused until its neighbours or the image's contents say otherwise.
+    let verdicts = gaps.iter().map(|gap| match &gap.neighbours {
+        Neighbours::Lost(cause) => GapVerdict::Missing(cause.clone()),
+        _ if env.assume_complete => GapVerdict::Unknown,
+        Neighbours::Apart(reason) => GapVerdict::Missing(seems_missing(&gap.range, reason)),
+        Neighbours::Consecutive | Neighbours::Open | Neighbours::Unknown => GapVerdict::Unused,
+    });
+    let verdicts = verdicts.collect();
     if env.assume_complete {
-        return Ok(findings);
+        return Ok(verdicts);
     }
     let watched = Arc::new(Watched::new(image, gaps));
-    let mut inquiry = Inquiry { watched: watched.clone(), gaps, findings, env, steps: 0 };
+    let mut inquiry = Inquiry { watched: watched.clone(), gaps, verdicts, env, steps: 0 };
     inquiry.examine(&(watched as Src), None, 0)?;
-    Ok(inquiry.findings)
+    Ok(inquiry.verdicts)
+}
+
+/// An archive may end in zeros that its reader asks for, and a list of device trees is searched
+/// from end to end, so neither proves anything by reading a gap.
+fn can_give_evidence(format: &Format) -> bool {
+    match format.role {
+        Role::Encoding | Role::Disk | Role::FileSystem => true,
+        Role::Sections => format.member_format.is_none(),
+        _ => false,
+    }
 }
 
 /// Why the examination of a partition or file ends early.
@@ -58,12 +70,12 @@ impl From<Error> for Stop {
     }
 }
 
-type Step<T> = std::result::Result<T, Stop>;
+type Examined<T> = std::result::Result<T, Stop>;
 
 struct Inquiry<'a> {
     watched: Arc<Watched>,
     gaps: &'a [Gap],
-    findings: Vec<Finding>,
+    verdicts: Vec<GapVerdict>,
     env: &'a Arc<Env>,
     steps: u64,
 }
@@ -75,6 +87,7 @@ impl Inquiry<'_> {
         let gaps = match self.gaps_under(volume) {
             Ok(gaps) => gaps,
             Err(Stop::Failed(error)) => return Err(error),
+            // A volume whose place is unknown may reach into any gap.
             Err(_) => (0..self.gaps.len()).collect(),
         };
         if gaps.is_empty() {
@@ -87,9 +100,9 @@ impl Inquiry<'_> {
             // What the missing piece hides may have led into the other gaps too.
             Err(Stop::Evidence(reason)) => {
                 for index in gaps {
-                    if !matches!(self.findings[index], Finding::Missing(_)) {
+                    if !matches!(self.verdicts[index], GapVerdict::Missing(_)) {
                         let cause = seems_missing(&self.gaps[index].range, &reason);
-                        self.findings[index] = Finding::Missing(cause);
+                        self.verdicts[index] = GapVerdict::Missing(cause);
                     }
                 }
             }
@@ -97,36 +110,34 @@ impl Inquiry<'_> {
         Ok(())
     }
 
-    /// Withdraws the finding that nothing lies in `gaps`.
+    /// Withdraws the verdict that nothing lies in `gaps`.
     fn doubt(&mut self, gaps: &[usize]) {
         for &index in gaps {
-            if matches!(self.findings[index], Finding::Unused) {
-                self.findings[index] = Finding::Unknown;
+            if matches!(self.verdicts[index], GapVerdict::Unused) {
+                self.verdicts[index] = GapVerdict::Unknown;
             }
         }
     }
 
-    fn look_inside(&mut self, volume: &Src, required: Option<&str>, depth: u32) -> Step<()> {
+    fn look_inside(&mut self, volume: &Src, required: Option<&str>, depth: u32) -> Examined<()> {
+        // A volume that starts in a gap has no header to be told by, so that case comes first.
         if let Some(gap) = self.gap_at(volume, 0, BLOCK)? {
             if let Some(name) = required {
                 return Err(Stop::Evidence(format!("the partition {name} lies")));
             }
-            if matches!(self.findings[gap], Finding::Missing(_)) {
+            if matches!(self.verdicts[gap], GapVerdict::Missing(_)) {
                 return Err(Stop::Evidence("an image whose start is missing may go on".into()));
             }
         }
         let format = layers::detect(volume, &layers::head(volume)?, &Clues::default(), self.env)?;
-        // An archive may end in zeros that its reader asks for, and a list of device trees is
-        // searched from end to end, so neither proves anything.
-        let is_image = |format: &Format| match format.role {
-            Role::Encoding | Role::Disk | Role::FileSystem => true,
-            Role::Sections => format.member_format.is_none(),
-            _ => false,
+        let Some(format) = format.filter(|format| can_give_evidence(format) && depth < MAX_NESTING)
+        else {
+            return Err(Stop::Inconclusive);
         };
-        let format = format.filter(|format| is_image(format) && depth < MAX_NESTING);
-        let format = format.ok_or(Stop::Inconclusive)?;
-        let tables = || format!("the {} image has its tables", format.name);
-        let opened = self.attempt(tables, || layers::open_alone(format, volume, self.env))?;
+        let opened = self.attempt(
+            || format!("the {} image has its tables", format.name),
+            || layers::open_alone(format, volume, self.env),
+        )?;
         let files = match opened.content {
             Content::Bytes(inner) => return Ok(self.examine(&inner, None, depth + 1)?),
             Content::Files(files) => files,
@@ -138,6 +149,7 @@ impl Inquiry<'_> {
                 return Err(Stop::Evidence(format!("the {} image has {what}", format.name)));
             }
         }
+        // The format says nothing of what lies past its own end.
         let unaccounted = self.gaps_under(&volume.slice_from("gap", footprint.size))?;
         self.doubt(&unaccounted);
         match format.role {
@@ -151,17 +163,16 @@ impl Inquiry<'_> {
         table: &dyn FileSystem,
         footprint: &Footprint,
         depth: u32,
-    ) -> Step<()> {
-        let listing = table.list(table.root())?;
-        let partitions = listing.entries.iter().map(|entry| {
-            let name = String::from_utf8_lossy(&entry.name).into_owned();
-            (footprint.may_be_blank.contains(&name), name, entry.inode)
-        });
+    ) -> Examined<()> {
+        let mut partitions = Vec::new();
+        for entry in &table.list(table.root())?.entries {
+            let name = entry.name.to_str_lossy().into_owned();
+            partitions.push((footprint.may_be_blank.contains(&name), name, entry.inode));
+        }
         // Those that may be blank come last, when it is known which gaps lack a piece.
-        let mut partitions: Vec<_> = partitions.collect();
         partitions.sort();
         for (may_be_blank, name, inode) in partitions {
-            let required = (!may_be_blank).then(|| name.trim_end_matches(".img"));
+            let required = if may_be_blank { None } else { Some(name.trim_end_matches(".img")) };
             self.examine(&table.data(inode)?, required, depth + 1)?;
         }
         Ok(())
@@ -172,15 +183,17 @@ impl Inquiry<'_> {
         &self,
         reason: impl FnOnce() -> String,
         work: impl FnOnce() -> Result<T>,
-    ) -> Step<T> {
+    ) -> Examined<T> {
         let reads_before = self.watched.reads_of_gaps();
-        work().map_err(|error| match self.watched.reads_of_gaps() {
-            reads if reads > reads_before && error.is_lasting() => Stop::Evidence(reason()),
-            _ => error.into(),
-        })
+        match work() {
+            Err(error) if error.is_lasting() && self.watched.reads_of_gaps() > reads_before => {
+                Err(Stop::Evidence(reason()))
+            }
+            other => Ok(other?),
+        }
     }
 
-    fn count_step(&mut self) -> Step<()> {
+    fn count_step(&mut self) -> Examined<()> {
         self.steps += 1;
         if self.steps <= MAX_EVIDENCE { Ok(()) } else { Err(Stop::Inconclusive) }
     }

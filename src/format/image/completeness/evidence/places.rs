@@ -2,18 +2,23 @@
 
 use std::{collections::HashSet, ops::Range, sync::Arc};
 
-use super::{Inquiry, Step};
+use super::{Examined, Inquiry};
 use crate::source::{Origin, Slicing, Src};
 
 /// A range of the image that a partition or file is stored in.
-pub struct Place {
+pub struct StoredRange {
     pub range: Range<u64>,
     pub is_compressed: bool,
 }
 
 impl Inquiry<'_> {
     /// The gap that holds all `len` bytes at `offset` in `volume`.
-    pub(super) fn gap_at(&mut self, volume: &Src, offset: u64, len: u64) -> Step<Option<usize>> {
+    pub(super) fn gap_at(
+        &mut self,
+        volume: &Src,
+        offset: u64,
+        len: u64,
+    ) -> Examined<Option<usize>> {
         let len = len.min(volume.len()?.saturating_sub(offset));
         Ok(match &self.places(&volume.slice("gap", offset, len))?[..] {
             [only] => self.watched.gap_around(&only.range),
@@ -22,7 +27,7 @@ impl Inquiry<'_> {
     }
 
     /// The gaps that `source` reaches into.
-    pub(super) fn gaps_under(&mut self, source: &Src) -> Step<Vec<usize>> {
+    pub(super) fn gaps_under(&mut self, source: &Src) -> Examined<Vec<usize>> {
         let places = self.places(source)?;
         let gaps: HashSet<_> =
             places.iter().flat_map(|place| self.watched.gaps_in(&place.range)).collect();
@@ -30,7 +35,7 @@ impl Inquiry<'_> {
     }
 
     /// Where in the image the bytes of `source` are stored.
-    pub(super) fn places(&mut self, source: &Src) -> Step<Vec<Place>> {
+    pub(super) fn places(&mut self, source: &Src) -> Examined<Vec<StoredRange>> {
         let mut places = Vec::new();
         self.add_places(source, 0..source.len()?, false, &mut places)?;
         Ok(places)
@@ -41,10 +46,12 @@ impl Inquiry<'_> {
         source: &Src,
         mut range: Range<u64>,
         is_compressed: bool,
-        places: &mut Vec<Place>,
-    ) -> Step<()> {
+        places: &mut Vec<StoredRange>,
+    ) -> Examined<()> {
         if std::ptr::addr_eq(Arc::as_ptr(source), Arc::as_ptr(&self.watched)) {
-            places.extend((!range.is_empty()).then_some(Place { range, is_compressed }));
+            if !range.is_empty() {
+                places.push(StoredRange { range, is_compressed });
+            }
             return Ok(());
         }
         while !range.is_empty() {

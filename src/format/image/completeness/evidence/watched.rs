@@ -40,8 +40,9 @@ impl Watched {
 
     /// The index of the gap that holds all of `range`.
     pub fn gap_around(&self, range: &Range<u64>) -> Option<usize> {
-        let holds = |gap: &Range<u64>| gap.start <= range.start && range.end <= gap.end;
-        self.gaps_in(range).find(|&index| holds(&self.gaps[index]))
+        self.gaps_in(range).find(|&index| {
+            self.gaps[index].start <= range.start && range.end <= self.gaps[index].end
+        })
     }
 }
 
