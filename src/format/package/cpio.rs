@@ -13,13 +13,13 @@ use crate::{
         archive::{Body, Builder, Clash, Entry},
         details,
         files::{Kind, Stat, Times, time},
+        unix::PERMISSION_BITS,
     },
     limits::{self, MAX_LINK, MAX_NESTING, MAX_PARTITIONS},
     source::{Fields, Slicing, Src, Window, until_nul},
 };
 
 const HEADER: usize = size_of::<RawHeader>();
-const PERMISSION_BITS: u16 = 0o7777;
 
 /// The name and then the data follow a header. Each is padded to a multiple of four bytes from the
 /// start of the archive.
@@ -62,7 +62,7 @@ struct Info {
 }
 
 #[derive(Default)]
-struct Summary {
+struct CpioReport {
     archives: u64,
     entries: u64,
     lacks_trailer: bool,
@@ -77,7 +77,7 @@ struct Unpacker<'a> {
     builder: Builder,
     /// The entry for each device and inode number of the current archive that has several links.
     links: HashMap<[u32; 3], u32>,
-    summary: Summary,
+    report: CpioReport,
 }
 
 pub fn probe(head: &[u8]) -> bool {
@@ -103,26 +103,23 @@ pub fn open(request: &Request) -> Result<Opened> {
         env: request.env,
         builder: Builder::new(Clash::Replace),
         links: HashMap::new(),
-        summary: Summary::default(),
+        report: CpioReport::default(),
     };
     match unpacker.unpack(request.source.clone(), 0) {
         Err(error) if request.env.salvage && error.is_lasting() => {
-            unpacker.summary.damage = Some(format!("{error}; entries from here on are lost"))
+            unpacker.report.damage = Some(format!("{error}; entries from here on are lost"))
         }
         other => other?,
     }
-    Ok(Opened::files(unpacker.builder.finish(None)?, Arc::new(unpacker.summary)))
+    Ok(Opened::files(unpacker.builder.finish(None)?, Arc::new(unpacker.report)))
 }
 
 impl Unpacker<'_> {
     /// Unpacks all the archives in `source`, and those that follow it if it is a decoded stream.
     /// Each may be compressed in its own way.
     fn unpack(&mut self, source: Src, depth: u32) -> Result<()> {
-        limits::check(
-            "the number of differently compressed ramdisks",
-            depth.into(),
-            (4 * MAX_NESTING).into(),
-        )?;
+        let what = "the number of differently compressed ramdisks";
+        limits::check(what, depth.into(), (4 * MAX_NESTING).into())?;
         let mut window = Window::new(&source);
         let mut position = 0;
         while let Some(start) = window.skip_zeros(position)? {
@@ -131,15 +128,11 @@ impl Unpacker<'_> {
                 position = self.unpack_archive(&source, &mut window, start)?;
                 continue;
             }
+            let rest = source.slice_from("cpio", start);
             if let Some(codec) = Codec::detect(head) {
-                let decoded = codec.open(
-                    &source.slice_from("cpio", start),
-                    &self.env.decoding,
-                    self.env.salvage,
-                )?;
-                self.unpack(decoded, depth + 1)?;
+                self.unpack(codec.open(&rest, &self.env.decoding, self.env.salvage)?, depth + 1)?;
             } else {
-                self.summary.leftovers.push(source.slice_from("cpio", start));
+                self.report.leftovers.push(rest);
             }
             break;
         }
@@ -148,8 +141,8 @@ impl Unpacker<'_> {
 
     /// Returns where the archive ends.
     fn unpack_archive(&mut self, source: &Src, window: &mut Window, start: u64) -> Result<u64> {
-        self.summary.archives += 1;
-        limits::check("the number of cpio archives", self.summary.archives, MAX_PARTITIONS)?;
+        self.report.archives += 1;
+        limits::check("the number of cpio archives", self.report.archives, MAX_PARTITIONS)?;
         self.links.clear();
         let mut position = start;
         loop {
@@ -161,7 +154,7 @@ impl Unpacker<'_> {
                 return Ok(position);
             }
             if ends_without_trailer(window, position)? {
-                self.summary.lacks_trailer = true;
+                self.report.lacks_trailer = true;
                 return Ok(position);
             }
         }
@@ -182,32 +175,32 @@ impl Unpacker<'_> {
         let size = raw.c_filesize.get();
         limits::check("the length of its name", name_len.into(), MAX_LINK + 1)?;
         let name = until_nul(window.get(*position + HEADER as u64, name_len as usize)?).to_vec();
-        let aligned = |offset: u64| start + (offset - start).next_multiple_of(4);
-        let data_offset = aligned(*position + HEADER as u64 + u64::from(name_len));
-        *position = aligned(data_offset + u64::from(size));
+        let name_end = *position + HEADER as u64 + u64::from(name_len);
+        let data_offset = start + (name_end - start).next_multiple_of(4);
+        *position = data_offset + u64::from(size).next_multiple_of(4);
         if name == b"TRAILER!!!" {
             return Ok(false);
         }
 
         // With no trailer, nothing else would show that the last entry is cut short.
-        if let Some(last_byte) = size.checked_sub(1).filter(|_| !self.env.salvage) {
-            window.get(data_offset + u64::from(last_byte), 1)?;
+        if size > 0 && !self.env.salvage {
+            window.get(data_offset + u64::from(size) - 1, 1)?;
         }
         let name = self.builder.resolve_folders(&name)?;
         let mode = raw.c_mode.get();
         let kind = Kind::from_mode(mode)?;
-        let data = || Body::Source(source.slice("cpio", data_offset, size.into()));
+        let data = Body::Source(source.slice("cpio", data_offset, size.into()));
         let may_be_linked =
             raw.c_nlink.get() > 1 && !matches!(kind, Kind::Directory | Kind::Symlink);
-        self.summary.entries += 1;
+        self.report.entries += 1;
         let identity = [raw.c_devmajor.get(), raw.c_devminor.get(), raw.c_ino.get()];
-        let earlier = self.links.get(&identity).copied();
-        if let Some(number) =
-            earlier.filter(|&number| may_be_linked && self.builder.entry(number).stat.kind == kind)
+        if may_be_linked
+            && let Some(&number) = self.links.get(&identity)
+            && self.builder.entry(number).stat.kind == kind
         {
             // Any one of the links may carry the data.
             if size > 0 {
-                self.builder.entry(number).body = data();
+                self.builder.entry(number).body = data;
             }
             return self.builder.link(&name, number).map(|()| true);
         }
@@ -218,7 +211,7 @@ impl Unpacker<'_> {
             times: Some(Times::all(time(raw.c_mtime.get().into(), 0))),
             ..Stat::plain(kind, 0)
         };
-        let body = if matches!(kind, Kind::File | Kind::Symlink) { data() } else { Body::None };
+        let body = if matches!(kind, Kind::File | Kind::Symlink) { data } else { Body::None };
         let number = self.builder.add(&name, Entry::new(stat, body))?;
         if may_be_linked {
             self.links.insert(identity, number);
@@ -227,7 +220,7 @@ impl Unpacker<'_> {
     }
 }
 
-impl Report for Summary {
+impl Report for CpioReport {
     fn info(&self) -> Result<Details> {
         details(&Info { archives: self.archives, entries: self.entries })
     }
@@ -241,7 +234,13 @@ impl Report for Summary {
     }
 
     fn warnings(&self) -> Vec<String> {
-        let no_trailer = "the cpio archive has no trailer, so nothing shows that it is complete";
-        self.lacks_trailer.then(|| no_trailer.into()).into_iter().chain(self.damage()).collect()
+        let mut warnings = Vec::new();
+        if self.lacks_trailer {
+            warnings.push(
+                "the cpio archive has no trailer, so nothing shows that it is complete".into(),
+            );
+        }
+        warnings.extend(self.damage());
+        warnings
     }
 }

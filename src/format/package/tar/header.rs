@@ -2,6 +2,7 @@
 
 use std::{mem::offset_of, time::SystemTime};
 
+use bstr::ByteSlice;
 use zerocopy::FromBytes;
 
 use crate::{
@@ -114,29 +115,23 @@ pub fn number(field: &[u8]) -> Result<i64> {
         }
         _ => match until_nul(field).trim_ascii() {
             [] => Some(0),
-            digits => {
-                str::from_utf8(digits).ok().and_then(|digits| i64::from_str_radix(digits, 8).ok())
-            }
+            digits => i64::from_str_radix(&digits.to_str_lossy(), 8).ok(),
         },
     };
     value.ok_or_else(|| error!(Damaged, "`{}` is not a number", field.escape_ascii()))
 }
 
 pub fn length(field: &[u8]) -> Result<u64> {
-    u64::try_from(number(field)?)
-        .ok()
-        .filter(|&len| len < 1 << 62)
-        .ok_or_else(|| error!(Damaged, "a size is negative or impossibly large"))
+    let len = number(field)?;
+    ensure!((0..1 << 62).contains(&len), Damaged, "a size is negative or impossibly large");
+    Ok(len as u64)
 }
 
 pub fn decimal(text: &[u8]) -> Result<u64> {
-    let value = str::from_utf8(text)
-        .ok()
-        .and_then(|text| text.parse().ok())
-        .filter(|&value: &u64| value < 1 << 62);
-    value.ok_or_else(|| {
-        error!(Damaged, "`{}` is not a number", text[..text.len().min(40)].escape_ascii())
-    })
+    match text.to_str_lossy().parse::<u64>() {
+        Ok(value) if value < 1 << 62 => Ok(value),
+        _ => bail!(Damaged, "`{}` is not a number", text[..text.len().min(40)].escape_ascii()),
+    }
 }
 
 /// Whether `block` has the magic of a ustar or a GNU header. The oldest tars have none.
@@ -152,10 +147,10 @@ pub fn is_header(block: &[u8]) -> bool {
     let Ok(raw) = block.record::<RawHeader>(0) else { return false };
     let before = &block[..offset_of!(RawHeader, chksum)];
     let after = &block[offset_of!(RawHeader, typeflag)..size_of::<RawHeader>()];
-    let bytes = || before.iter().chain(&[b' '; 8]).chain(after);
+    let bytes = before.iter().chain(&[b' '; 8]).chain(after);
     let sums = [
-        bytes().map(|&byte| i64::from(byte)).sum(),
-        bytes().map(|&byte| i64::from(byte as i8)).sum(),
+        bytes.clone().map(|&byte| i64::from(byte)).sum(),
+        bytes.map(|&byte| i64::from(byte as i8)).sum(),
     ];
     raw.chksum[0].is_ascii()
         && number(&raw.chksum).is_ok_and(|declared| sums.contains(&declared) || !CHECKSUMS)
@@ -182,17 +177,13 @@ impl Overrides {
     /// Reads records of the form `LENGTH KEY=VALUE\n`.
     pub fn read_pax(&mut self, mut records: &[u8]) -> Result<()> {
         self.is_pax = true;
-        let malformed = || error!(Damaged, "a pax record is malformed");
         while records.first().is_some_and(|&byte| byte != 0) {
-            let space = memchr::memchr(b' ', records).ok_or_else(malformed)?;
-            let len = decimal(&records[..space])? as usize;
-            let record = records
-                .split_off(..len)
-                .and_then(|record| record.get(space + 1..)?.strip_suffix(b"\n"))
-                .ok_or_else(malformed)?;
+            let Some(record) = next_pax_record(&mut records)? else {
+                bail!(Damaged, "a pax record is malformed");
+            };
             // TWRP writes some keys without a value.
-            if let Some(equals) = memchr::memchr(b'=', record) {
-                self.set(&record[..equals], &record[equals + 1..])?;
+            if let Some((key, value)) = record.split_once_str("=") {
+                self.set(key, value)?;
             }
         }
         Ok(())
@@ -221,6 +212,13 @@ impl Overrides {
         }
         Ok(())
     }
+}
+
+/// Takes one record off `records`, and returns its `KEY=VALUE`. The length counts the whole record.
+fn next_pax_record<'a>(records: &mut &'a [u8]) -> Result<Option<&'a [u8]>> {
+    let Some(space) = records.find_byte(b' ') else { return Ok(None) };
+    let len = decimal(&records[..space])? as usize;
+    Ok(records.split_off(..len).and_then(|record| record.get(space + 1..)?.strip_suffix(b"\n")))
 }
 
 fn pax_time(value: &[u8]) -> Option<SystemTime> {

@@ -1,5 +1,7 @@
 //! Reads one member of a tar: its headers, and the map of its data.
 
+use bstr::ByteSlice;
+
 use super::header::{
     BLOCK, LONGEST_NAME, Overrides, RawHeader, RawOldGnuHeader, RawSparse, RawSparseHeader,
     check_ranges, decimal, is_header, length, number, typeflag,
@@ -44,19 +46,12 @@ pub fn read(tar: &Src, window: &mut Window, mut position: u64) -> Result<Member>
         let raw: RawHeader = block.record(0)?;
         let size = length(&raw.size)?;
         position += BLOCK;
-        let mut body = |limit| {
-            limits::check("the size of an extended header", size, limit)?;
-            window.get(position, size as usize).map(<[u8]>::to_vec)
-        };
         match raw.typeflag {
-            typeflag::GNU_LONG_NAME => {
-                overrides.path = Some(until_nul(&body(LONGEST_NAME)?).to_vec())
-            }
-            typeflag::GNU_LONG_LINK => {
-                overrides.link = Some(until_nul(&body(LONGEST_NAME)?).to_vec())
-            }
+            typeflag::GNU_LONG_NAME => overrides.path = Some(long_name(window, position, size)?),
+            typeflag::GNU_LONG_LINK => overrides.link = Some(long_name(window, position, size)?),
             typeflag::PAX_EXTENDED | typeflag::SOLARIS_EXTENDED => {
-                overrides.read_pax(&body(MAX_TABLE / 4)?)?
+                limits::check("the size of an extended header", size, MAX_TABLE / 4)?;
+                overrides.read_pax(window.get(position, size as usize)?)?
             }
             // A global header or volume label says nothing that the tree shows.
             typeflag::PAX_GLOBAL | typeflag::GNU_VOLUME_LABEL => {}
@@ -73,6 +68,11 @@ pub fn read(tar: &Src, window: &mut Window, mut position: u64) -> Result<Member>
     }
 }
 
+fn long_name(window: &mut Window, position: u64, size: u64) -> Result<Vec<u8>> {
+    limits::check("the size of an extended header", size, LONGEST_NAME)?;
+    Ok(until_nul(window.get(position, size as usize)?).to_vec())
+}
+
 fn finish(
     tar: &Src,
     window: &mut Window,
@@ -82,7 +82,7 @@ fn finish(
 ) -> Result<Member> {
     let path = overrides.sparse_name.take().or(overrides.path.take()).unwrap_or_else(|| raw.path());
     let link = overrides.link.take().unwrap_or_else(|| until_nul(&raw.linkname).to_vec());
-    let size = overrides.size.map_or_else(|| length(&raw.size), Ok)?;
+    let size = overrides.size.unwrap_or(length(&raw.size)?);
     let kind = match raw.typeflag {
         typeflag::SYMLINK => Kind::Symlink,
         typeflag::CHAR_DEVICE => Kind::CharDevice,
@@ -164,6 +164,14 @@ fn add_ranges(ranges: &[RawSparse], map: &mut Vec<u64>) -> Result<()> {
     Ok(())
 }
 
+fn read_map_line(window: &mut Window, position: &mut u64) -> Result<u64> {
+    let Some((line, _)) = window.up_to(*position, 24)?.split_once_str("\n") else {
+        bail!(Damaged, "its sparse map is malformed");
+    };
+    *position += line.len() as u64 + 1;
+    decimal(line)
+}
+
 /// The contents of a sparse member whose data lies at `stored`.
 fn expand(
     tar: &Src,
@@ -177,16 +185,10 @@ fn expand(
     if overrides.map_is_in_data {
         // The map is a count and then the offsets and lengths, each in decimal on a line of its
         // own.
-        let mut line = || {
-            let bytes = window.up_to(position, 24)?;
-            let len = memchr::memchr(b'\n', bytes)
-                .ok_or_else(|| error!(Damaged, "its sparse map is malformed"))?;
-            position += len as u64 + 1;
-            decimal(&bytes[..len])
-        };
-        let count = line()?;
+        let count = read_map_line(window, &mut position)?;
         check_ranges(count)?;
-        map = (0..2 * count).map(|_| line()).collect::<Result<_>>()?;
+        map =
+            (0..2 * count).map(|_| read_map_line(window, &mut position)).collect::<Result<_>>()?;
         position = position.next_multiple_of(BLOCK);
     }
     let mut extents = Extents::over(tar);

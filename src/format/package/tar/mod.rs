@@ -6,6 +6,7 @@ mod walk;
 
 use std::{borrow::Cow, sync::Arc};
 
+use bstr::ByteSlice;
 use header::is_header;
 use serde::Serialize;
 use walk::Walk;
@@ -61,12 +62,11 @@ pub fn open(request: &Request) -> Result<Opened> {
 fn md5_line(tail: &[u8]) -> Option<(usize, String)> {
     let start = memchr::memrchr2(0, b'\n', tail.trim_ascii_end()).map_or(0, |at| at + 1);
     // One bad digit must fail the check rather than hide the digest.
-    let is_digest = |at: &usize| {
-        let digits = tail[*at..*at + 32].iter().filter(|byte| byte.is_ascii_hexdigit()).count();
-        digits >= 31 && matches!(tail[*at + 32..], [b' ', b' ' | b'*', ..])
-    };
-    let at = (start..tail.len().saturating_sub(34)).find(is_digest)?;
-    Some((at, String::from_utf8_lossy(&tail[at..at + 32]).to_lowercase()))
+    let at = (start..tail.len().saturating_sub(34)).find(|&at| {
+        let digits = tail[at..at + 32].iter().filter(|byte| byte.is_ascii_hexdigit()).count();
+        digits >= 31 && matches!(tail[at + 32..], [b' ', b' ' | b'*', ..])
+    })?;
+    Some((at, tail[at..at + 32].to_str_lossy().to_lowercase()))
 }
 
 impl Tar {
@@ -74,10 +74,10 @@ impl Tar {
     fn md5(&self) -> Result<Option<(u64, String)>> {
         self.archive.whole()?;
         let end_of_last =
-            |walk: &Walk| walk.members.last().map_or(0, |(_, offset, size)| offset + size);
-        let start = self.source.len()?.saturating_sub(1024).max(self.archive.inspect(end_of_last));
-        Ok(md5_line(&self.source.read_up_to(start, 1024)?)
-            .map(|(at, digest)| (start + at as u64, digest)))
+            self.archive.inspect(|walk| walk.members.last().map(|(_, offset, size)| offset + size));
+        let start = self.source.len()?.saturating_sub(1024).max(end_of_last.unwrap_or(0));
+        let tail = self.source.read_up_to(start, 1024)?;
+        Ok(md5_line(&tail).map(|(at, digest)| (start + at as u64, digest)))
     }
 }
 
@@ -87,7 +87,7 @@ impl Report for Tar {
         let md5 = self.md5().ok().flatten().map(|(_, digest)| digest);
         self.archive.inspect(|walk| {
             let members = walk.members.iter().map(|(path, offset, size)| MemberInfo {
-                name: String::from_utf8_lossy(path),
+                name: path.to_str_lossy(),
                 data_offset: *offset,
                 stored_size: *size,
             });

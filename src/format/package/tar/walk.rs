@@ -2,6 +2,8 @@
 
 use std::collections::HashSet;
 
+use bstr::ByteSlice;
+
 use super::{
     header::{self, BLOCK, has_magic, is_header},
     md5_line,
@@ -86,7 +88,7 @@ impl Walk {
             position: 0,
             salvage: request.env.salvage,
             first_match: request.env.first_match,
-            logs_as: is_lazy.then(|| String::from_utf8_lossy(request.name).into()),
+            logs_as: if is_lazy { Some(request.name.to_str_lossy().into()) } else { None },
             members: Vec::new(),
             ranges: 0,
             damaged_places: 0,
@@ -144,7 +146,7 @@ impl Walk {
         }
         let mut member = member::read(&self.source, &mut self.window, self.position)?;
         let end = member.end();
-        let name = String::from_utf8_lossy(&member.path[..member.path.len().min(200)]).into_owned();
+        let name = member.path[..member.path.len().min(200)].to_str_lossy().into_owned();
         self.ranges += member.ranges;
         header::check_ranges(self.ranges)?;
         if !self.salvage {
@@ -160,11 +162,11 @@ impl Walk {
         let mut is_repeated = false;
         add(&mut |builder| {
             is_repeated = self.first_match && builder.find(&listed.0).is_some();
-            member.take().map_or(Ok(()), |member| place(member, builder))
+            member.take().map_or(Ok(()), |member| add_to(builder, member))
         })?;
-        let is_news = is_repeated && self.repeated_names.insert(listed.0.clone());
+        let is_first_repeat = is_repeated && self.repeated_names.insert(listed.0.clone());
         self.members.push(listed);
-        if is_news && self.repeated_names.len() <= MOST_REPEATED_NAMES {
+        if is_first_repeat && self.repeated_names.len() <= MOST_REPEATED_NAMES {
             self.warn(format!(
                 "a later member is also called {name}; tar would take that, but --first-match \
                  takes the first"
@@ -174,7 +176,7 @@ impl Walk {
     }
 }
 
-fn place(member: Member, builder: &mut Builder) -> Result<()> {
+fn add_to(builder: &mut Builder, member: Member) -> Result<()> {
     builder.name_budget.spend(member.target_len)?;
     match member.link_to.map(|target| (builder.find(&target), target)) {
         Some((Some(number), _)) => {
