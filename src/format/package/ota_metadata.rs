@@ -1,7 +1,15 @@
-//! The file `META-INF/com/android/metadata`, which both kinds of update have.
+//! The metadata file, which both kinds of update have.
+
+use crate::{error::Result, format::decode_text, limits::MIB, source::Src};
+
+pub const METADATA: &str = "META-INF/com/android/metadata";
 
 /// The build that an update applies to, if its `metadata` names one.
-pub fn earlier_build(metadata: &str) -> Option<String> {
-    let value = |key| metadata.lines().find_map(|line| line.strip_prefix(key));
-    Some(value("pre-build=").or_else(|| value("pre-build-incremental="))?.trim().into())
+pub fn earlier_build(metadata: &Src) -> Result<Option<String>> {
+    let bytes = metadata.read_all("the metadata", MIB)?;
+    let text = decode_text(&bytes);
+    let build = ["pre-build=", "pre-build-incremental="]
+        .into_iter()
+        .find_map(|key| text.lines().find_map(|line| line.strip_prefix(key)));
+    Ok(build.map(|build| build.trim().into()))
 }

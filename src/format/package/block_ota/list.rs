@@ -17,21 +17,22 @@ pub struct Ranges(pub Vec<(u64, u64)>);
 impl Ranges {
     /// Parses a range set, which is a count and then that many block numbers.
     pub fn parse(set: &str) -> Result<Self> {
-        let malformed = || error!(Damaged, "the range set `{set:.60}` is malformed");
-        let numbers: Vec<u32> = set
-            .split(',')
-            .map(|number| number.parse().map_err(|_| malformed()))
-            .collect::<Result<_>>()?;
-        let (pairs, odd) = numbers[1..].as_chunks::<2>();
-        if !odd.is_empty()
-            || numbers[0] as usize != 2 * pairs.len()
-            || pairs.iter().any(|[start, end]| start > end)
-        {
-            return Err(malformed());
+        Self::try_parse(set)
+            .ok_or_else(|| error!(Damaged, "the range set `{set:.60}` is malformed"))
+    }
+
+    fn try_parse(set: &str) -> Option<Self> {
+        let numbers: Vec<u32> =
+            set.split(',').map(|number| number.parse().ok()).collect::<Option<_>>()?;
+        let (pairs, []) = numbers[1..].as_chunks::<2>() else { return None };
+        if numbers[0] as usize != 2 * pairs.len() {
+            return None;
         }
-        let in_bytes =
-            |&[start, end]: &[u32; 2]| (u64::from(start) * BLOCK, u64::from(end - start) * BLOCK);
-        Ok(Self(pairs.iter().map(in_bytes).collect()))
+        let mut ranges = Vec::with_capacity(pairs.len());
+        for &[start, end] in pairs {
+            ranges.push((u64::from(start) * BLOCK, u64::from(end.checked_sub(start)?) * BLOCK));
+        }
+        Some(Self(ranges))
     }
 
     /// The number of bytes in all of them.
@@ -100,7 +101,7 @@ pub struct Buffer<'a> {
 
 /// What one pass over the commands tells.
 #[derive(Default)]
-pub struct Summary {
+pub struct Totals {
     pub commands: u64,
     /// How many bytes of `new.dat` the commands use.
     pub new_bytes: u64,
@@ -160,21 +161,21 @@ impl<'a> List<'a> {
         })
     }
 
-    pub fn summary(&self) -> Result<Summary> {
-        let mut summary = Summary::default();
+    pub fn totals(&self) -> Result<Totals> {
+        let mut totals = Totals::default();
         self.for_each(|_, command| {
-            summary.commands += 1;
+            totals.commands += 1;
             match command {
                 Command::New(blocks) => {
-                    summary.new_bytes = summary.new_bytes.saturating_add(blocks.len())
+                    totals.new_bytes = totals.new_bytes.saturating_add(blocks.len())
                 }
-                Command::Transfer(_) => summary.has_transfers = true,
+                Command::Transfer(_) => totals.has_transfers = true,
                 _ => {}
             }
             Ok(())
         })?;
-        ensure!(summary.commands > 0, Truncated, "it has no commands; the file is truncated");
-        Ok(summary)
+        ensure!(totals.commands > 0, Truncated, "it has no commands; the file is truncated");
+        Ok(totals)
     }
 
     fn command(&self, mut words: Words<'a>) -> Result<Command<'a>> {
@@ -212,17 +213,13 @@ impl<'a> List<'a> {
             let target = if patch.is_some() { words.sha1()? } else { source };
             hashes = Some(Hashes { source, target });
         }
-        if self.version == 1 {
-            let source = Buffer::of(words.ranges()?);
-            return Ok(Command::Transfer(Transfer {
-                source,
-                target: words.ranges()?,
-                patch,
-                hashes,
-            }));
-        }
-        let target = words.ranges()?;
-        Ok(Command::Transfer(Transfer { source: Buffer::parse(words)?, target, patch, hashes }))
+        // Version 1 has the source first. Later ones have it last, where stashes can follow it.
+        let first = words.ranges()?;
+        let (source, target) = match self.version {
+            1 => (Buffer::of(first), words.ranges()?),
+            _ => (Buffer::parse(words)?, first),
+        };
+        Ok(Command::Transfer(Transfer { source, target, patch, hashes }))
     }
 }
 

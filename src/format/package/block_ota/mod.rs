@@ -18,12 +18,13 @@ use report::{BlockOta, Info};
 use transfer::Update;
 use updater_script::RangeHashes;
 
+use super::ota_metadata::earlier_build;
 use crate::{
     codec::{Codec, Expected, Stream, patch::Patcher},
     error::{Context, Result},
     format::{Env, Opened, decode_text, set::File},
-    limits::{MAX_TABLE, MIB},
-    source::{Mapping, Memory, Src},
+    limits::MAX_TABLE,
+    source::{Canvas, Mapping, Memory, Src},
 };
 
 const LAYER: &str = "block-ota";
@@ -80,13 +81,6 @@ impl Files {
         })
     }
 
-    /// The fingerprint of the earlier build, if the package says that it is incremental.
-    fn expected_build(&self) -> Result<Option<String>> {
-        let Some(metadata) = &self.metadata else { return Ok(None) };
-        let bytes = metadata.read_all("the metadata", MIB)?;
-        Ok(super::ota_metadata::earlier_build(&decode_text(&bytes)))
-    }
-
     fn range_hashes(&self) -> Result<RangeHashes> {
         let Some(script) = &self.updater_script else { return Ok(RangeHashes::default()) };
         let bytes = script.stored()?.read_all("it", MAX_TABLE).at(|| "updater-script")?;
@@ -97,28 +91,42 @@ impl Files {
 /// What an incremental update applies to, and the name of the `--base` that has it.
 fn find_old(partition: &str, build: Option<&str>, env: &Env) -> Result<(Before, String)> {
     let build = build.map_or("an earlier build".into(), |build| format!("the build {build}"));
-    let cause = match env.base.as_ref().map(|base| base.partition(partition, None)).transpose()? {
-        Some(Some((image, label))) => return Ok((Before::Old(image), label)),
-        Some(None) => format!("the base has no partition {partition}"),
+    let cause = match &env.base {
+        Some(base) => match base.partition(partition, None)? {
+            Some((image, label)) => return Ok((Before::Old(image), label)),
+            None => format!("the base has no partition {partition}"),
+        },
         None => "--base gives it".into(),
     };
     let error = error!(NeedsBase, "the update is incremental, and needs the blocks of {build}");
     Ok((Before::Unknown(error.hint(cause)), String::new()))
 }
 
-fn open(files: &Files, env: &Env) -> Result<Opened> {
-    let place = || format!("{}.transfer.list", files.partition);
-    let bytes = files.list.read_all("the list", MAX_TABLE).at(place)?;
-    let text = decode_text(&bytes);
-    let list = List::new(&text).at(place)?;
-    let summary = list.summary().at(place)?;
-    let new_data = files.new_data(summary.new_bytes, env)?;
+/// How many of the `size` bytes of an image are neither `written` nor covered by one of `hashes`.
+fn unhashed_bytes(written: &Canvas, hashes: &RangeHashes, size: u64) -> Result<u64> {
+    let mut hashed = written.clone();
+    for hash in hashes.before.iter().chain(&hashes.after) {
+        for &(offset, len) in hash.ranges.0.iter().filter(|(offset, _)| *offset < size) {
+            hashed.paint(offset, len.min(size - offset), Mapping::Hole)?;
+        }
+    }
+    Ok(size.saturating_sub(hashed.painted()))
+}
 
-    let expected_build = files.expected_build()?;
-    let is_incremental = summary.has_transfers || expected_build.is_some();
-    let (before, base_label) = match is_incremental {
-        true => find_old(&files.partition, expected_build.as_deref(), env)?,
-        false => (Before::Nothing, String::new()),
+fn open(files: &Files, env: &Env) -> Result<Opened> {
+    let list_name = format!("{}.transfer.list", files.partition);
+    let bytes = files.list.read_all("the list", MAX_TABLE).at(|| &list_name)?;
+    let text = decode_text(&bytes);
+    let list = List::new(&text).at(|| &list_name)?;
+    let totals = list.totals().at(|| &list_name)?;
+    let new_data = files.new_data(totals.new_bytes, env)?;
+
+    let expected_build = files.metadata.as_ref().map_or(Ok(None), earlier_build)?;
+    let is_incremental = totals.has_transfers || expected_build.is_some();
+    let (before, base_label) = if is_incremental {
+        find_old(&files.partition, expected_build.as_deref(), env)?
+    } else {
+        (Before::Nothing, String::new())
     };
     let range_hashes = if is_incremental { files.range_hashes()? } else { RangeHashes::default() };
     let update = Arc::new(Update {
@@ -128,7 +136,8 @@ fn open(files: &Files, env: &Env) -> Result<Opened> {
         base_label,
         expected_build: expected_build.clone(),
     });
-    let has_hashed_transfers = summary.has_transfers && list.has_hashes();
+    let has_hashed_transfers = totals.has_transfers && list.has_hashes();
+    // A transfer with hashes checks its own source. Without them, only the script can vouch.
     let vouched = match (&before, &range_hashes.before) {
         (Before::Old(old), Some(hash)) if !has_hashed_transfers => {
             Before::Old(old::vouched_for_by_script(old, hash, &update)?)
@@ -137,58 +146,60 @@ fn open(files: &Files, env: &Env) -> Result<Opened> {
     };
 
     let mut replay = Replay::new(&update, &env.decoding.cache, &new_data, &vouched);
-    list.for_each(|line, command| replay.run(line, command)).at(place)?;
+    list.for_each(|line, command| replay.run(line, command)).at(|| &list_name)?;
     let size = size::of_image(files, &replay.image(replay.written.end(), &before)?, &before)?;
     let image = match &vouched {
         Before::Old(old) if has_hashed_transfers => {
-            let unwritten =
-                match range_hashes.before.as_ref().filter(|_| replay.witnesses.is_empty()) {
-                    Some(hash) => old::vouched_for_by_script(old, hash, &update)?,
-                    None => old::vouched_for_by_transfers(old, &replay.witnesses)?,
-                };
+            let unwritten = match &range_hashes.before {
+                Some(hash) if replay.witnesses.is_empty() => {
+                    old::vouched_for_by_script(old, hash, &update)?
+                }
+                _ => old::vouched_for_by_transfers(old, &replay.witnesses)?,
+            };
             replay.image(size, &Before::Old(unwritten))?
         }
         _ => replay.image(size, &vouched)?,
     };
 
-    let uses_old = summary.has_transfers || replay.written.painted() < size;
-    let is_unchecked = match has_hashed_transfers {
-        true => replay.witnesses.is_empty() && replay.written.painted() < size,
-        false => uses_old,
-    };
-    let warning = match &before {
-        Before::Unknown(cause) if uses_old => Some(format!("part of the image gives EIO: {cause}")),
-        Before::Old(_) if is_unchecked && range_hashes.before.is_none() => Some(format!(
-            "the update has no hash of the earlier build, so if {} is not that build, the image \
-                 has wrong bytes",
-            update.base_label
-        )),
-        _ => None,
-    };
-    let mut hashed = replay.written.clone();
-    for hash in range_hashes.before.iter().chain(&range_hashes.after) {
-        for &(offset, len) in hash.ranges.0.iter().filter(|(offset, _)| *offset < size) {
-            hashed.paint(offset, len.min(size - offset), Mapping::Hole)?;
-        }
-    }
-    let report = BlockOta {
-        unhashed_blocks: size.saturating_sub(hashed.painted()) / BLOCK,
+    let mut report = BlockOta {
+        unhashed_blocks: unhashed_bytes(&replay.written, &range_hashes, size)? / BLOCK,
         info: Info {
             version: list.version,
-            commands: summary.commands,
-            new_blocks: summary.new_bytes / BLOCK,
+            commands: totals.commands,
+            new_blocks: totals.new_bytes / BLOCK,
             compression: files.is_brotli.then_some("brotli"),
             image_size: size,
             incremental: is_incremental,
             expected_build,
         },
-        warning,
+        warning: None,
         update,
         image: image.clone(),
-        old: if let Before::Old(old) = before { Some(old) } else { None },
-        has_transfers: summary.has_transfers,
+        old: if let Before::Old(old) = &before { Some(old.clone()) } else { None },
+        has_transfers: totals.has_transfers,
         has_hashes: list.has_hashes(),
         range_hashes,
     };
+    report.warning = base_warning(&report, &before, &replay);
     Ok(Opened::bytes(image, Arc::new(report)))
+}
+
+/// A warning if the image needs blocks of the earlier build that are absent or cannot be checked.
+fn base_warning(report: &BlockOta, before: &Before, replay: &Replay) -> Option<String> {
+    let keeps_old_blocks = replay.written.painted() < report.info.image_size;
+    let uses_old = report.has_transfers || keeps_old_blocks;
+    let is_unchecked = if report.has_transfers && report.has_hashes {
+        replay.witnesses.is_empty() && keeps_old_blocks
+    } else {
+        uses_old
+    };
+    match before {
+        Before::Unknown(cause) if uses_old => Some(format!("part of the image gives EIO: {cause}")),
+        Before::Old(_) if is_unchecked && report.range_hashes.before.is_none() => Some(format!(
+            "the update has no hash of the earlier build, so if {} is not that build, the image \
+             has wrong bytes",
+            report.update.base_label
+        )),
+        _ => None,
+    }
 }

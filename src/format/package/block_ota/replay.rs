@@ -41,7 +41,7 @@ pub enum Before {
 type Runs = Vec<(u64, Mapping)>;
 
 /// Something that blocks come from.
-struct Node {
+struct BlockSource {
     bytes: Src,
     /// The longest chain of commands that it is made by.
     depth: u32,
@@ -54,9 +54,9 @@ pub struct Replay<'a> {
     /// What the commands have written so far.
     pub written: Canvas,
     /// What a [`Mapping::Raw`] refers to.
-    sources: Vec<Node>,
-    /// What a [`Mapping::Encoded`] refers to. The node is the patch as a later command reads it.
-    patches: Vec<(Patch, Node)>,
+    sources: Vec<BlockSource>,
+    /// What a [`Mapping::Encoded`] refers to. The source is the patch as a later command reads it.
+    patches: Vec<(Patch, BlockSource)>,
     stashes: HashMap<&'a str, Runs>,
     /// The transfers with a hash whose source is nothing but the old image.
     pub witnesses: Vec<Arc<Step>>,
@@ -68,9 +68,9 @@ pub struct Replay<'a> {
 
 impl<'a> Replay<'a> {
     pub fn new(update: &Arc<Update>, cache: &Arc<Cache>, new_data: &Src, before: &Before) -> Self {
-        let mut sources = vec![Node { bytes: new_data.clone(), depth: 0 }];
+        let mut sources = vec![BlockSource { bytes: new_data.clone(), depth: 0 }];
         if let Before::Old(old) = before {
-            sources.push(Node { bytes: old.clone(), depth: 0 });
+            sources.push(BlockSource { bytes: old.clone(), depth: 0 });
         }
         Self {
             update: update.clone(),
@@ -89,9 +89,9 @@ impl<'a> Replay<'a> {
     pub fn run(&mut self, line: u64, command: Command<'a>) -> Result<()> {
         match command {
             Command::New(blocks) => {
-                let piece = Mapping::Raw { source: NEW_DATA, offset: self.new_offset };
+                let mapping = Mapping::Raw { source: NEW_DATA, offset: self.new_offset };
                 self.new_offset = self.new_offset.saturating_add(blocks.len());
-                self.write(&blocks, piece)
+                self.write(&blocks, mapping)
             }
             Command::Zero(blocks) => self.write(&blocks, Mapping::Fill([0; 4])),
             Command::Erase(blocks) => self.write(&blocks, Mapping::Hole),
@@ -110,8 +110,8 @@ impl<'a> Replay<'a> {
     }
 
     /// Lays one run over `blocks`.
-    fn write(&mut self, blocks: &Ranges, piece: Mapping) -> Result<()> {
-        scatter(&mut self.written, &[(blocks.len(), piece)], blocks)
+    fn write(&mut self, blocks: &Ranges, mapping: Mapping) -> Result<()> {
+        scatter(&mut self.written, &[(blocks.len(), mapping)], blocks)
     }
 
     /// Where `blocks` come from now.
@@ -132,11 +132,8 @@ impl<'a> Replay<'a> {
 
     fn count_runs(&mut self, count: usize) -> Result<()> {
         self.run_count += count as u64;
-        limits::check(
-            "the number of ranges that commands read",
-            self.run_count,
-            MAX_TRANSFER_RANGES,
-        )
+        let what = "the number of ranges that commands read";
+        limits::check(what, self.run_count, MAX_TRANSFER_RANGES)
     }
 
     /// Where the source of a transfer comes from.
@@ -159,31 +156,31 @@ impl<'a> Replay<'a> {
     }
 
     /// The bytes of `runs`, as the source of one more command.
-    fn join(&self, runs: &Runs) -> Result<Node> {
+    fn join(&self, runs: &Runs) -> Result<BlockSource> {
         let mut extents = Extents::default();
         let mut depth = 0;
-        for &(len, piece) in runs {
-            let (node, offset) = match piece {
+        for &(len, mapping) in runs {
+            let (block_source, offset) = match mapping {
                 Mapping::Raw { source, offset } => (&self.sources[source as usize], offset),
                 Mapping::Encoded { unit, offset } => (&self.patches[unit as usize].1, offset),
                 Mapping::Fill(_) | Mapping::Hole | Mapping::Missing(_) => {
-                    extents.push(len, piece)?;
+                    extents.push(len, mapping)?;
                     continue;
                 }
             };
-            depth = depth.max(node.depth);
-            let piece = extents.add_source(node.bytes.clone(), offset);
-            extents.push(len, piece)?;
+            depth = depth.max(block_source.depth);
+            let mapping = extents.add_source(block_source.bytes.clone(), offset);
+            extents.push(len, mapping)?;
         }
         let chain = "the length of a chain of commands that read what others wrote";
         limits::check(chain, depth.into(), MAX_TRANSFER_CHAIN)?;
         let count = (self.sources.len() + self.patches.len()) as u64;
         limits::check("the number of commands that read blocks", count, MAX_TRANSFERS)?;
-        Ok(Node { bytes: extents.finish(LAYER), depth: depth + 1 })
+        Ok(BlockSource { bytes: extents.finish(LAYER), depth: depth + 1 })
     }
 
-    fn add_source(&mut self, node: Node) -> Mapping {
-        self.sources.push(node);
+    fn add_source(&mut self, block_source: BlockSource) -> Mapping {
+        self.sources.push(block_source);
         Mapping::Raw { source: self.sources.len() as u32 - 1, offset: 0 }
     }
 
@@ -197,59 +194,57 @@ impl<'a> Replay<'a> {
                 return scatter(&mut self.written, &runs, &transfer.target);
             }
         }
-        if runs.iter().any(|(_, piece)| *piece == NO_BASE) {
+        if runs.iter().any(|(_, mapping)| *mapping == NO_BASE) {
             return self.write(&transfer.target, NO_BASE);
         }
-        limits::check(
-            "the size of the source of a command",
-            transfer.source.len,
-            MAX_TRANSFER_SOURCE,
-        )?;
-        let Node { bytes: source, depth } = self.join(&runs)?;
+        let what = "the size of the source of a command";
+        limits::check(what, transfer.source.len, MAX_TRANSFER_SOURCE)?;
+        let BlockSource { bytes: source, depth } = self.join(&runs)?;
         let step =
             Arc::new(Step { update: self.update.clone(), line, source, hashes: transfer.hashes });
-        let is_old =
-            |(_, piece): &(u64, Mapping)| matches!(piece, Mapping::Raw { source: OLD_IMAGE, .. });
-        if step.hashes.is_some() && runs.iter().all(is_old) {
+        if step.hashes.is_some()
+            && runs.iter().all(|run| matches!(run.1, Mapping::Raw { source: OLD_IMAGE, .. }))
+        {
             self.witnesses.push(step.clone());
         }
-        let piece = match transfer.patch {
-            None => {
-                self.add_source(Node { bytes: Guarded::source("move", target_len, step), depth })
-            }
+        let mapping = match transfer.patch {
+            None => self.add_source(BlockSource {
+                bytes: Guarded::source("move", target_len, step),
+                depth,
+            }),
             Some(range) => {
                 let patch = Patch { step, range, target_len };
                 // The generator lets no command read a patched block. Where one does, the patch is
                 // a unit of its own too, as the units of the image cannot refer to themselves.
                 let bytes =
                     Units::single(LAYER, &self.cache, Arc::new(Patches(vec![patch.clone()])))?;
-                self.patches.push((patch, Node { bytes, depth }));
+                self.patches.push((patch, BlockSource { bytes, depth }));
                 Mapping::Encoded { unit: self.patches.len() as u32 - 1, offset: 0 }
             }
         };
-        self.write(&transfer.target, piece)
+        self.write(&transfer.target, mapping)
     }
 
     fn compute_hash_tree(&mut self, command: HashTreeCommand) -> Result<()> {
         let [(_, len)] = command.tree.0[..] else { bail!(Damaged, "the tree is not one range") };
         let algorithm = Algorithm::named(command.algorithm)?;
         let runs = self.read(&command.data)?;
-        if runs.iter().any(|(_, piece)| *piece == NO_BASE) {
+        if runs.iter().any(|(_, mapping)| *mapping == NO_BASE) {
             return self.write(&command.tree, NO_BASE);
         }
-        let Node { bytes: data, depth } = self.join(&runs)?;
+        let BlockSource { bytes: data, depth } = self.join(&runs)?;
         let tree =
             HashTree { data, algorithm, salt: command.salt, data_block: BLOCK, hash_block: BLOCK };
         let bytes = tree.into_source(len, Some(command.root_digest), &self.cache)?;
-        let piece = self.add_source(Node { bytes, depth });
-        self.write(&command.tree, piece)
+        let mapping = self.add_source(BlockSource { bytes, depth });
+        self.write(&command.tree, mapping)
     }
 
     /// The image of `size` bytes, with `unwritten` in the blocks that no command writes.
     pub fn image(&self, size: u64, unwritten: &Before) -> Result<Src> {
         let mut extents = Extents::default();
-        for node in &self.sources {
-            extents.add_source(node.bytes.clone(), 0);
+        for block_source in &self.sources {
+            extents.add_source(block_source.bytes.clone(), 0);
         }
         if !self.patches.is_empty() {
             let patches = Patches(self.patches.iter().map(|(patch, _)| patch.clone()).collect());
@@ -273,16 +268,16 @@ fn scatter(canvas: &mut Canvas, runs: &[(u64, Mapping)], places: &Ranges) -> Res
     ensure!(total == places.len(), Damaged, "it has more blocks than places for them, or fewer");
     let mut places = places.0.iter().copied();
     let mut place = (0, 0);
-    for &(mut len, mut piece) in runs {
+    for &(mut len, mut mapping) in runs {
         while len > 0 {
             if place.1 == 0 {
                 place = places.next().ok_or_else(|| error!(Damaged, "its ranges are too long"))?;
             }
-            let (offset, room) = place;
-            let count = len.min(room);
-            canvas.paint(offset, count, piece)?;
-            place = (offset + count, room - count);
-            piece = piece.advanced(count);
+            let (offset, len_left) = place;
+            let count = len.min(len_left);
+            canvas.paint(offset, count, mapping)?;
+            place = (offset + count, len_left - count);
+            mapping = mapping.advanced(count);
             len -= count;
         }
     }

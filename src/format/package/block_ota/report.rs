@@ -68,10 +68,8 @@ impl Report for BlockOta {
 
     fn image_checksum(&self) -> Option<Checksum> {
         let RangeHash { ranges, sha1 } = self.range_hashes.after.as_ref()?;
-        Some(Checksum::Sha1OfRanges(Box::new(HashedRanges {
-            ranges: ranges.0.clone(),
-            sha1: sha1.clone(),
-        })))
+        let hashed = HashedRanges { ranges: ranges.0.clone(), sha1: sha1.clone() };
+        Some(Checksum::Sha1OfRanges(Box::new(hashed)))
     }
 
     fn checks(self: Arc<Self>, verifier: &Verifier) -> Vec<Check> {
@@ -101,14 +99,12 @@ impl Report for BlockOta {
         if let Some(hash) = self.range_hashes.after.clone() {
             let verifier = verifier.clone();
             let image = self.image.clone();
-            checks.push(
-                Check::new("block-ota-script", "result", hash.ranges.len(), move || {
-                    verifier.once(&self.image, &hash.sha1, || {
-                        Ok(Verdict::compare("SHA-1", &hash.of(&self.image)?, &hash.sha1))
-                    })
+            let check = Check::new("block-ota-script", "result", hash.ranges.len(), move || {
+                verifier.once(&self.image, &hash.sha1, || {
+                    Ok(Verdict::compare("SHA-1", &hash.of(&self.image)?, &hash.sha1))
                 })
-                .covering([image]),
-            );
+            });
+            checks.push(check.covering([image]));
         }
         checks
     }

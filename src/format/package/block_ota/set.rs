@@ -2,6 +2,8 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use bstr::ByteSlice;
+
 use super::Files;
 use crate::{
     error::Result,
@@ -9,6 +11,7 @@ use crate::{
         Env, Opened,
         android::stated,
         names::without_compression_suffix,
+        package::ota_metadata,
         set::{self, File, Folder, Found, Image},
     },
     source::ExtentMap,
@@ -17,7 +20,7 @@ use crate::{
 /// The partition table of the package, which gives the sizes of the images.
 const OP_LIST: &[u8] = stated::OP_LIST.as_bytes();
 /// The file that says whether the package is incremental.
-const METADATA: &[u8] = b"META-INF/com/android/metadata";
+const METADATA: &[u8] = ota_metadata::METADATA.as_bytes();
 /// The script that runs the lists, and tests the partitions before and after.
 const UPDATER_SCRIPT: &[u8] = b"META-INF/com/google/android/updater-script";
 const PATCHES_SUFFIX: &[u8] = b".patch.dat";
@@ -48,15 +51,14 @@ struct Member<'a> {
 impl<'a> Member<'a> {
     fn parse(name: &'a [u8]) -> Option<Self> {
         let plain = without_compression_suffix(name).unwrap_or(name);
-        let dot = plain.iter().rposition(|&byte| byte == b'.')?;
-        let number =
-            str::from_utf8(&plain[dot + 1..]).ok().and_then(|digits| digits.parse::<u32>().ok());
-        let stem = if number.is_some() { &plain[..dot] } else { plain };
+        let (stem, number) = plain.rsplit_once_str(".")?;
+        let number = number.to_str_lossy().parse::<u32>().ok();
+        let stem = if number.is_some() { stem } else { plain };
         let (partition, purpose) = SUFFIXES
             .iter()
             .find_map(|(suffix, purpose)| Some((stem.strip_suffix(*suffix)?, *purpose)))?;
         let is_valid = purpose != Purpose::List || number.is_none();
-        is_valid.then(|| Self { partition, purpose, number: number.map(u64::from), stem, name })
+        is_valid.then_some(Self { partition, purpose, number: number.map(u64::from), stem, name })
     }
 }
 
@@ -98,8 +100,8 @@ pub fn find(folder: &Folder) -> Result<Found> {
 pub fn companions(folder: &Folder, name: &[u8]) -> Result<Vec<Vec<u8>>> {
     let Some(given) = Member::parse(name) else { return Ok(Vec::new()) };
     let members = folder.names.iter().filter_map(|name| Member::parse(name));
-    let fellows = members.filter(|member| member.partition == given.partition);
-    let mut paths: Vec<_> = fellows.map(|member| member.name.to_vec()).collect();
+    let siblings = members.filter(|member| member.partition == given.partition);
+    let mut paths: Vec<_> = siblings.map(|member| member.name.to_vec()).collect();
     let unnumbered = SUFFIXES.map(|(suffix, _)| [given.partition, suffix].concat());
     let patches = [given.partition, PATCHES_SUFFIX].concat();
     let of_package = [OP_LIST, METADATA, UPDATER_SCRIPT].map(<[u8]>::to_vec);
@@ -107,7 +109,9 @@ pub fn companions(folder: &Folder, name: &[u8]) -> Result<Vec<Vec<u8>>> {
         // A forbidden name may count as absent here: the set says what it lacks.
         paths.extend(folder.permitted_file(&path)?.map(|file| file.path));
     }
-    if let Some(number) = given.number.filter(|_| !folder.is_listed) {
+    if let Some(number) = given.number
+        && !folder.is_listed
+    {
         set::probe_numbers(number, |number| {
             let path = [given.stem, format!(".{number}").as_bytes()].concat();
             let exists = folder.file(&path)?.is_some();
@@ -120,26 +124,30 @@ pub fn companions(folder: &Folder, name: &[u8]) -> Result<Vec<Vec<u8>>> {
 
 impl Set {
     fn new(folder: &Folder, members: &[Member]) -> Result<Self> {
-        let with_purpose = |purpose| members.iter().filter(move |member| member.purpose == purpose);
         // Plain data beside the Brotli file is somebody's unpacked copy, and has random access.
-        let is_brotli = with_purpose(Purpose::Data).next().is_none();
-        let pieces: Vec<_> =
-            with_purpose(if is_brotli { Purpose::BrotliData } else { Purpose::Data }).collect();
+        let is_brotli = !members.iter().any(|member| member.purpose == Purpose::Data);
+        let purpose = if is_brotli { Purpose::BrotliData } else { Purpose::Data };
+        let pieces: Vec<_> = members.iter().filter(|member| member.purpose == purpose).collect();
         let mut data = Vec::new();
         // Vendors count from 0 or from 1.
         let mut expected = 1;
         // The same piece may be there both compressed and not.
         for piece in pieces.chunk_by(|a, b| a.number == b.number).map(|copies| copies[0]) {
             let number = piece.number.unwrap_or(0);
-            let name_of = |number| format!("{}.{number}", String::from_utf8_lossy(piece.stem));
-            data.extend(set::missing_pieces(expected..number, name_of).map(Err));
+            let stem = piece.stem.as_bstr();
+            let missing =
+                set::missing_pieces(expected..number, |number| format!("{stem}.{number}"));
+            data.extend(missing.map(Err));
             data.push(Ok(folder.listed_file(piece.name)?));
             expected = number + 1;
         }
-        let list = with_purpose(Purpose::List).next();
+        let list = match members.iter().find(|member| member.purpose == Purpose::List) {
+            Some(list) => Some(folder.listed_file(list.name)?),
+            None => None,
+        };
         Ok(Self {
-            partition: String::from_utf8_lossy(members[0].partition).into(),
-            list: list.map(|list| folder.listed_file(list.name)).transpose()?,
+            partition: members[0].partition.to_str_lossy().into(),
+            list,
             data,
             has_first_piece: pieces.first().is_some_and(|piece| piece.number.unwrap_or(0) == 0),
             is_brotli,
@@ -158,7 +166,10 @@ impl Set {
         // The pieces after a gap cannot be placed, so salvage keeps those before it.
         let usable = self.data.iter().take_while(|piece| piece.is_ok() || !env.salvage);
         let pieces: Result<Vec<_>> = usable.map(|piece| piece.clone()?.decompressed(env)).collect();
-        let first_piece = pieces.iter().flatten().next().filter(|_| self.has_first_piece).cloned();
+        let first_piece = match &pieces {
+            Ok(pieces) if self.has_first_piece => pieces.first().cloned(),
+            _ => None,
+        };
         let data = pieces.and_then(|pieces| match &pieces[..] {
             [] => Err(error!(Damaged, "{partition}.new.dat is missing")),
             [only] => Ok(only.clone()),

@@ -15,15 +15,19 @@ pub struct RangeHash {
 }
 
 impl RangeHash {
+    /// The first test of `device` in `script`.
+    fn first_in(script: &str, device: &str) -> Option<Self> {
+        script.split(&format!("range_sha1({}", device.trim())).skip(1).find_map(Self::parse)
+    }
+
     /// Parses what follows the device.
     fn parse(arguments: &str) -> Option<Self> {
-        let mut parts = arguments.splitn(5, '"');
-        let mut quoted_after = |lead: &str| {
-            let found = parts.next()?.split_whitespace().collect::<String>();
-            parts.next().filter(|_| found == lead)
-        };
-        let ranges = Ranges::parse(quoted_after(",")?).ok()?;
-        Some(Self { ranges, sha1: unhex(quoted_after(")==")?).ok()? })
+        let parts: Vec<_> = arguments.splitn(5, '"').collect();
+        let [comma, ranges, equals, sha1, ..] = parts[..] else { return None };
+        if comma.trim() != "," || equals.split_whitespace().collect::<String>() != ")==" {
+            return None;
+        }
+        Some(Self { ranges: Ranges::parse(ranges).ok()?, sha1: unhex(sha1).ok()? })
     }
 
     /// The SHA-1 that these ranges of `image` have.
@@ -31,10 +35,9 @@ impl RangeHash {
         let len = image.len()?;
         ensure!(self.ranges.len() <= len, Damaged, "it has only {len} bytes");
         let mut extents = Extents::over(image);
-        self.ranges
-            .0
-            .iter()
-            .try_for_each(|&(offset, len)| extents.push(len, Mapping::raw(offset)))?;
+        for &(offset, len) in &self.ranges.0 {
+            extents.push(len, Mapping::raw(offset))?;
+        }
         Algorithm::Sha1.of_source(&[], &*extents.finish(super::LAYER))
     }
 }
@@ -57,10 +60,9 @@ impl RangeHashes {
                 && let Some((device, rest)) = arguments.split_once(',')
                 && rest.contains(&list_name)
             {
-                let test = format!("range_sha1({}", device.trim());
-                let first_in = |text: &str| text.split(&test).skip(1).find_map(RangeHash::parse);
                 let (before, after) = script.split_at(position);
-                return Self { before: first_in(before), after: first_in(after) };
+                let [before, after] = [before, after].map(|text| RangeHash::first_in(text, device));
+                return Self { before, after };
             }
             position += statement.len();
         }

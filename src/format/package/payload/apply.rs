@@ -101,27 +101,30 @@ impl Operations {
     fn copied(&self, operation: &Operation) -> Result<Src> {
         if operation.kind.action() == Action::Copy {
             let blocks = self.old.blocks(self.partition(), operation)?;
-            ensure!(
-                blocks.len()? == operation.len(),
-                Damaged,
-                "its source and destination differ in length"
-            );
+            let fits = blocks.len()? == operation.len();
+            ensure!(fits, Damaged, "its source and destination differ in length");
             return Ok(blocks);
         }
         let found = operation.data_len;
-        let room = operation.len();
-        ensure!(found <= room, Damaged, "it has {found} bytes of data for {room} bytes of blocks");
+        let block_bytes = operation.len();
+        ensure!(
+            found <= block_bytes,
+            Damaged,
+            "it has {found} bytes of data for {block_bytes} bytes of blocks"
+        );
         let mut extents = Extents::over(&self.payload);
         extents.push(found, Mapping::raw(self.blob_offset(operation)))?;
-        extents.pad_to(room, Mapping::Fill([0; 4]))?;
+        extents.pad_to(block_bytes, Mapping::Fill([0; 4]))?;
         Ok(extents.finish("payload"))
     }
 
     fn apply(&self, operation: &Operation, output: &mut [u8]) -> Result<()> {
         let blob = self.payload.read_vec(self.blob_offset(operation), operation.data_len)?;
         compare(operation, || Ok(sha256(&blob).into()))?;
-        let candidate = (blob.len() <= LARGEST_EMPTY_BLOB && !operation.kind.needs_base())
-            .then(|| (operation.kind, output.len(), blob.clone()));
+        let mut candidate = None;
+        if blob.len() <= LARGEST_EMPTY_BLOB && !operation.kind.needs_base() {
+            candidate = Some((operation.kind, output.len(), blob.clone()));
+        }
         if candidate.is_some() && *self.empty.lock() == candidate {
             output.fill(0);
             return Ok(());
@@ -154,16 +157,12 @@ impl Operations {
 }
 
 fn compare(operation: &Operation, digest: impl FnOnce() -> Result<Vec<u8>>) -> Result<()> {
-    if !operation.data_hash.is_empty() && CHECKSUMS {
-        let found = digest()?;
-        let declared = operation.data_hash;
-        ensure!(
-            found == declared,
-            Damaged,
-            "the data's SHA-256 is {}, not {}",
-            hex(&found),
-            hex(declared)
-        );
+    if operation.data_hash.is_empty() || !CHECKSUMS {
+        return Ok(());
+    }
+    let (found, declared) = (digest()?, operation.data_hash);
+    if found != declared {
+        bail!(Damaged, "the data's SHA-256 is {}, not {}", hex(&found), hex(declared));
     }
     Ok(())
 }
@@ -179,9 +178,11 @@ impl Decode for Operations {
             Action::Decompress(codec) => codec.name(),
             _ => operation.kind.name().unwrap_or("unknown"),
         };
-        let base =
-            operation.kind.needs_base().then(|| self.old.blocks(self.partition(), &operation));
-        Ok(Unit { codec, stored: Some(self.blob(&operation)), base: base.transpose()? })
+        let mut base = None;
+        if operation.kind.needs_base() {
+            base = Some(self.old.blocks(self.partition(), &operation)?);
+        }
+        Ok(Unit { codec, stored: Some(self.blob(&operation)), base })
     }
 
     /// An operation holds its blob, its source and up to the size of its output as a dictionary.

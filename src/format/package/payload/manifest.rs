@@ -1,12 +1,13 @@
 //! The header and manifest of a payload. Operations stay encoded until they are needed.
-//!
-//! The manifest is a protobuf message, whose field numbers are those of `update_metadata.proto`.
 
 use std::{collections::BTreeMap, mem::offset_of, ops::Range};
+
+use bstr::ByteSlice;
 
 use super::{
     header::RawHeader,
     operation::{Action, Extent, Operation, Type},
+    proto::{manifest, partition_info, partition_update},
 };
 use crate::{
     codec::protobuf::{
@@ -15,7 +16,7 @@ use crate::{
     },
     error::{Context, Result},
     limits::{self, MAX_ENTRIES, MAX_PARTITIONS, MAX_TABLE},
-    source::{Src, text},
+    source::{Src, hex, text},
 };
 
 #[derive(Default)]
@@ -36,10 +37,16 @@ pub struct Manifest {
 }
 
 #[derive(Clone, Default)]
-pub struct Image {
+pub struct DeclaredImage {
     pub size: u64,
     /// The SHA-256 of the image. It is empty if the manifest gives none.
     pub hash: Vec<u8>,
+}
+
+impl DeclaredImage {
+    pub fn hex_hash(&self) -> Option<String> {
+        if self.hash.is_empty() { None } else { Some(hex(&self.hash)) }
+    }
 }
 
 /// The blocks that a device computes itself.
@@ -57,8 +64,8 @@ pub struct Verity {
 #[derive(Default)]
 pub struct Partition {
     pub name: String,
-    pub new: Image,
-    pub old: Image,
+    pub new: DeclaredImage,
+    pub old: DeclaredImage,
     pub version: Option<String>,
     pub verity: Verity,
     /// Where each operation is in the manifest.
@@ -81,20 +88,23 @@ impl Partition {
 
     /// The types that cannot be applied, and how many bytes they write.
     pub fn unsupported(&self) -> (Vec<String>, u64) {
-        let types = || self.types.iter().filter(|(kind, _)| kind.action() == Action::Unsupported);
-        (
-            types().map(|(kind, _)| kind.to_string()).collect(),
-            types().fold(0, |sum, (_, (_, bytes))| bytes.saturating_add(sum)),
-        )
+        let (mut names, mut total) = (Vec::new(), 0);
+        for (kind, (_, bytes)) in &self.types {
+            if kind.action() == Action::Unsupported {
+                names.push(kind.to_string());
+                total = bytes.saturating_add(total);
+            }
+        }
+        (names, total)
     }
 }
 
-fn parse_image(message: &[u8]) -> Result<Image> {
-    let mut image = Image::default();
+fn parse_image(message: &[u8]) -> Result<DeclaredImage> {
+    let mut image = DeclaredImage::default();
     for field in fields(message) {
         match field? {
-            (1, Number(size)) => image.size = size,
-            (2, Bytes(hash)) => image.hash = hash.to_vec(),
+            (partition_info::SIZE, Number(size)) => image.size = size,
+            (partition_info::HASH, Bytes(hash)) => image.hash = hash.to_vec(),
             _ => {}
         }
     }
@@ -113,8 +123,8 @@ impl Manifest {
             _ => bail!(Unsupported, "the payload has major version {major_version}, not 1 or 2"),
         };
         limits::check("the size of the payload manifest", size, MAX_TABLE)?;
-        let place = || format!("payload manifest at byte {start:#x}");
-        let bytes = source.read_vec(start, size).at(place)?;
+        let place = format!("payload manifest at byte {start:#x}");
+        let bytes = source.read_vec(start, size).at(|| &place)?;
         let mut manifest = Self {
             major_version,
             metadata_size: start + size,
@@ -122,7 +132,7 @@ impl Manifest {
             block_size: 4096,
             ..Self::default()
         };
-        manifest.parse(&bytes).at(place)?;
+        manifest.parse(&bytes).at(|| &place)?;
         Ok(Self { bytes, ..manifest })
     }
 
@@ -137,40 +147,42 @@ impl Manifest {
     }
 
     fn parse(&mut self, bytes: &[u8]) -> Result<()> {
+        use manifest::*;
         let mut signatures_offset = 0;
         let mut signatures_size = 0;
         let mut messages = Vec::new();
         for field in fields(bytes) {
             match field? {
-                (3, Number(value)) => self.block_size = value,
-                (4, Number(value)) => signatures_offset = value,
-                (5, Number(value)) => signatures_size = value,
-                (12, Number(value)) => self.minor_version = value,
-                (13, Bytes(message)) => messages.push(message),
-                (14, Number(value)) => self.max_timestamp = Some(value as i64),
-                (16, Number(value)) => self.partial_update = value != 0,
-                (18, Bytes(level)) => self.security_patch_level = Some(text(level)),
+                (BLOCK_SIZE, Number(value)) => self.block_size = value,
+                (SIGNATURES_OFFSET, Number(value)) => signatures_offset = value,
+                (SIGNATURES_SIZE, Number(value)) => signatures_size = value,
+                (MINOR_VERSION, Number(value)) => self.minor_version = value,
+                (PARTITIONS, Bytes(message)) => messages.push(message),
+                (MAX_TIMESTAMP, Number(value)) => self.max_timestamp = Some(value as i64),
+                (PARTIAL_UPDATE, Number(value)) => self.partial_update = value != 0,
+                (SECURITY_PATCH_LEVEL, Bytes(raw)) => self.security_patch_level = Some(text(raw)),
                 _ => {}
             }
             limits::check("the number of partitions", messages.len() as u64, MAX_PARTITIONS)?;
         }
         ensure!(self.block_size > 0, Damaged, "the block size is 0");
-        self.signatures = (signatures_size > 0).then_some((signatures_offset, signatures_size));
+        if signatures_size > 0 {
+            self.signatures = Some((signatures_offset, signatures_size));
+        }
         let mut operations = 0;
         if self.major_version == 1 {
             // The manifest itself holds the two partitions, each under field numbers of its own.
-            for (name, numbers) in [("root", [8, 9, 1]), ("kernel", [6, 7, 2])] {
+            let root = [OLD_ROOTFS_INFO, NEW_ROOTFS_INFO, INSTALL_OPERATIONS];
+            let kernel = [OLD_KERNEL_INFO, NEW_KERNEL_INFO, KERNEL_INSTALL_OPERATIONS];
+            for (name, numbers) in [("root", root), ("kernel", kernel)] {
                 let partition =
                     self.parse_partition(bytes, bytes, numbers, &mut operations).at(|| name)?;
                 self.partitions.push(Partition { name: name.into(), ..partition });
             }
         }
         for (index, message) in messages.into_iter().enumerate() {
-            let mut partition = self
-                .parse_partition(bytes, message, [6, 7, 8], &mut operations)
-                .at(|| format!("partition {index}"))?;
-            self.parse_details(message, &mut partition).at(|| format!("partition {index}"))?;
-            self.partitions.push(partition);
+            let partition = self.parse_update(bytes, message, &mut operations);
+            self.partitions.push(partition.at(|| format!("partition {index}"))?);
         }
         Ok(())
     }
@@ -201,15 +213,11 @@ impl Manifest {
                     let (count, bytes) = partition.types.entry(operation.kind).or_default();
                     *count += 1;
                     *bytes = bytes.saturating_add(operation.len());
-                    limits::check(
-                        "the number of operation types",
-                        partition.types.len() as u64,
-                        64,
-                    )?;
+                    let types = partition.types.len() as u64;
+                    limits::check("the number of operation types", types, 64)?;
                     if operation.data_len > 0 {
-                        partition.data_end = partition
-                            .data_end
-                            .max(operation.data_offset.saturating_add(operation.data_len));
+                        let end = operation.data_offset.saturating_add(operation.data_len);
+                        partition.data_end = partition.data_end.max(end);
                     }
                     written = operation.destination.iter().map(Extent::end).fold(written, u64::max);
                 }
@@ -222,24 +230,30 @@ impl Manifest {
         Ok(partition)
     }
 
-    fn parse_details(&self, message: &[u8], partition: &mut Partition) -> Result<()> {
+    /// Parses a `PartitionUpdate`. `whole` and `count` are as for [`Self::parse_partition`].
+    fn parse_update(&self, whole: &[u8], message: &[u8], count: &mut u64) -> Result<Partition> {
+        use partition_update::*;
+        let numbers = [OLD_PARTITION_INFO, NEW_PARTITION_INFO, OPERATIONS];
+        let mut partition = self.parse_partition(whole, message, numbers, count)?;
         let verity = &mut partition.verity;
-        let extent = |message| Extent::parse(message, self.block_size);
+        let block = self.block_size;
         for field in fields(message) {
             match field? {
-                (1, Bytes(name)) => partition.name = String::from_utf8_lossy(name).into(),
-                (10, Bytes(message)) => verity.tree_data = extent(message)?,
-                (11, Bytes(message)) => verity.tree = extent(message)?,
-                (12, Bytes(name)) => verity.algorithm = text(name),
-                (13, Bytes(salt)) => verity.salt = salt.to_vec(),
-                (14, Bytes(message)) => verity.fec_data = extent(message)?,
-                (15, Bytes(message)) => verity.fec = extent(message)?,
-                (16, Number(roots)) => verity.fec_roots = Some(roots),
-                (17, Bytes(version)) => partition.version = Some(text(version)),
+                (PARTITION_NAME, Bytes(name)) => partition.name = name.to_str_lossy().into(),
+                (HASH_TREE_DATA_EXTENT, Bytes(raw)) => {
+                    verity.tree_data = Extent::parse(raw, block)?
+                }
+                (HASH_TREE_EXTENT, Bytes(raw)) => verity.tree = Extent::parse(raw, block)?,
+                (HASH_TREE_ALGORITHM, Bytes(name)) => verity.algorithm = text(name),
+                (HASH_TREE_SALT, Bytes(salt)) => verity.salt = salt.to_vec(),
+                (FEC_DATA_EXTENT, Bytes(raw)) => verity.fec_data = Extent::parse(raw, block)?,
+                (FEC_EXTENT, Bytes(raw)) => verity.fec = Extent::parse(raw, block)?,
+                (FEC_ROOTS, Number(roots)) => verity.fec_roots = Some(roots),
+                (VERSION, Bytes(version)) => partition.version = Some(text(version)),
                 _ => {}
             }
         }
         ensure!(!partition.name.is_empty(), Damaged, "it has no name");
-        Ok(())
+        Ok(partition)
     }
 }

@@ -6,6 +6,7 @@ mod image;
 mod manifest;
 mod old;
 mod operation;
+mod proto;
 mod verify;
 
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use manifest::{Manifest, Partition};
 use old::Old;
 use serde::Serialize;
 
+use super::ota_metadata::{METADATA, earlier_build};
 use crate::{
     codec::patch::Patcher,
     error::{Context, Result},
@@ -22,11 +24,10 @@ use crate::{
         Details, Opened, Report, Request,
         archive::{Archive, Entry},
         check::{Check, Verifier},
-        decode_text, details,
+        details,
         files::Checksum,
     },
-    limits::MIB,
-    source::{Lazy, Src, hex},
+    source::{Lazy, Src},
 };
 
 struct Payload {
@@ -78,12 +79,8 @@ pub fn open(request: &Request) -> Result<Opened> {
     let source = request.source;
     let env = request.env;
     let manifest = Arc::new(Manifest::read(source)?);
-    let expected_build = manifest
-        .partitions
-        .iter()
-        .any(Partition::needs_base)
-        .then(|| expected_build(request))
-        .flatten();
+    let is_incremental = manifest.partitions.iter().any(Partition::needs_base);
+    let expected_build = if is_incremental { expected_build(request) } else { None };
     let patcher = Arc::new(Patcher::new(&env.decoding.cache));
     let mut entries = Vec::new();
     let mut partitions = Vec::new();
@@ -93,46 +90,32 @@ pub fn open(request: &Request) -> Result<Opened> {
                 .require(manifest.data_start(), partition.data_end)
                 .at(|| format!("payload data up to {}", partition.name))?;
         }
-        let operations = Operations::new(
-            source,
-            env,
-            &manifest,
-            &patcher,
-            index,
-            Old::new(env.base.clone(), expected_build.clone()),
-        );
+        let old = Old::new(env.base.clone(), expected_build.clone());
+        let operations = Operations::new(source, env, &manifest, &patcher, index, old);
         let shared = operations.clone();
         let image = Lazy::sized("payload", partition.new.size, move || image::build(&shared));
-        let entry = match &partition.new.hash[..] {
-            [] => Entry::file(image.clone()),
-            hash => Entry {
-                checksum: Some(Checksum::Sha256(hash.into())),
-                ..Entry::file(image.clone())
-            }
-            .with("sha256", hex(hash)),
-        };
-        let base_checksum = (!partition.old.hash.is_empty())
-            .then(|| Box::new(Checksum::Sha256(partition.old.hash[..].into())));
-        entries.push((format!("{}.img", partition.name), Entry { base_checksum, ..entry }));
+        let mut entry = Entry::file(image.clone());
+        if let Some(digest) = partition.new.hex_hash() {
+            entry.checksum = Some(Checksum::Sha256(partition.new.hash[..].into()));
+            entry = entry.with("sha256", digest);
+        }
+        if !partition.old.hash.is_empty() {
+            entry.base_checksum = Some(Box::new(Checksum::Sha256(partition.old.hash[..].into())));
+        }
+        entries.push((format!("{}.img", partition.name), entry));
         partitions.push((operations, image));
     }
-    Ok(Opened::files(
-        Archive::of(entries)?,
-        Arc::new(Payload { source: source.clone(), manifest, expected_build, partitions }),
-    ))
+    let report = Payload { source: source.clone(), manifest, expected_build, partitions };
+    Ok(Opened::files(Archive::of(entries)?, Arc::new(report)))
 }
 
 /// The fingerprint of the earlier build, from the metadata of the OTA around the payload.
 fn expected_build(request: &Request) -> Option<Arc<str>> {
-    let metadata = (request.sibling)("META-INF/com/android/metadata")
-        .ok()??
-        .read_all("the metadata", MIB)
-        .ok()?;
-    super::ota_metadata::earlier_build(&decode_text(&metadata)).map(Arc::from)
+    let metadata = (request.sibling)(METADATA).ok()??;
+    earlier_build(&metadata).ok()?.map(Arc::from)
 }
 
 fn describe(partition: &Partition) -> PartitionInfo<'_> {
-    let digest = |hash: &[u8]| (!hash.is_empty()).then(|| hex(hash));
     let types: Vec<_> =
         partition.types.iter().map(|(kind, (count, _))| format!("{kind}:{count}")).collect();
     let needs_base = partition.needs_base();
@@ -144,9 +127,9 @@ fn describe(partition: &Partition) -> PartitionInfo<'_> {
         operations: partition.operation_count(),
         operation_types: types,
         version: partition.version.as_deref(),
-        sha256: digest(&partition.new.hash),
+        sha256: partition.new.hex_hash(),
         base_size: needs_base.then_some(partition.old.size),
-        base_sha256: digest(&partition.old.hash).filter(|_| needs_base),
+        base_sha256: if needs_base { partition.old.hex_hash() } else { None },
     }
 }
 
@@ -182,32 +165,30 @@ impl Report for Payload {
     }
 
     fn warnings(&self) -> Vec<String> {
-        let partitions = &self.manifest.partitions;
         let mut warnings = Vec::new();
-        let deltas: Vec<_> = self
-            .partitions
-            .iter()
-            .map(|(operations, _)| operations)
-            .filter(|operations| operations.partition().needs_base())
-            .collect();
-        if deltas.first().is_some_and(|operations| operations.env.base.is_none()) {
-            let names: Vec<_> =
-                deltas.iter().map(|operations| &*operations.partition().name).collect();
-            let build = self
-                .expected_build
-                .as_ref()
-                .map_or("the earlier build".into(), |build| format!("the build {build}"));
+        let mut lacking_base = Vec::new();
+        for (operations, _) in &self.partitions {
+            let partition = operations.partition();
+            if !partition.needs_base() {
+                continue;
+            }
+            if operations.env.base.is_none() {
+                lacking_base.push(&*partition.name);
+            } else if let Err(cause) = operations.old.image(partition) {
+                warnings.push(cause.to_string());
+            }
+        }
+        if !lacking_base.is_empty() {
+            let build = match &self.expected_build {
+                Some(build) => format!("the build {build}"),
+                None => "the earlier build".into(),
+            };
             warnings.push(format!(
                 "the update is incremental, so these give EIO until --base gives {build}: {}",
-                names.join(", ")
+                lacking_base.join(", ")
             ));
-        } else {
-            let unusable = deltas
-                .iter()
-                .filter_map(|operations| operations.old.image(operations.partition()).err());
-            warnings.extend(unusable.map(|cause| cause.to_string()));
         }
-        for partition in partitions {
+        for partition in &self.manifest.partitions {
             let (types, bytes) = partition.unsupported();
             if !types.is_empty() {
                 let name = &partition.name;

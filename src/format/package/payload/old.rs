@@ -7,6 +7,7 @@ use crate::{
     codec::digest::Algorithm,
     error::{Error, Result},
     format::Base,
+    limits::CHECKSUMS,
     source::{Extents, Mapping, Memo, Slicing, Src, hex},
 };
 
@@ -26,8 +27,8 @@ impl Old {
 
     /// What the update expects, for messages.
     pub fn expected(&self, partition: &Partition) -> String {
-        let image = (!partition.old.hash.is_empty())
-            .then(|| format!("a {} with SHA-256 {}", partition.name, hex(&partition.old.hash)));
+        let name = &partition.name;
+        let image = partition.old.hex_hash().map(|hash| format!("a {name} with SHA-256 {hash}"));
         match (&self.build, image) {
             (Some(build), Some(image)) => {
                 format!("the update expects the build {build}, with {image}")
@@ -39,12 +40,8 @@ impl Old {
     }
 
     fn differs(&self, partition: &Partition, label: &str, how: &str) -> Error {
-        error!(
-            Damaged,
-            "wrong base: {} in {label} differs ({how}); {}",
-            partition.name,
-            self.expected(partition)
-        )
+        let (name, expected) = (&partition.name, self.expected(partition));
+        error!(Damaged, "wrong base: {name} in {label} differs ({how}); {expected}")
     }
 
     /// Finds the image, without reading it.
@@ -62,14 +59,11 @@ impl Old {
                 bail!(NeedsBase, "the base has no partition {name}; {expected}");
             };
             // A dump may be longer than the image in it.
-            match image.known_len() {
-                Some(len) if len < partition.old.size => Err(self.differs(
-                    partition,
-                    &label,
-                    &format!("it has {len} bytes, not {}", partition.old.size),
-                )),
-                _ => Ok((image, label)),
+            if let Some(len) = image.known_len().filter(|&len| len < partition.old.size) {
+                let how = format!("it has {len} bytes, not {}", partition.old.size);
+                return Err(self.differs(partition, &label, &how));
             }
+            Ok((image, label))
         })
     }
 
@@ -91,12 +85,10 @@ impl Old {
     ) -> Result<()> {
         let (image, label) = self.image(partition)?;
         if !operation.source_hash.is_empty() {
-            return match digest()? == operation.source_hash || !crate::limits::CHECKSUMS {
-                true => Ok(()),
-                false => {
-                    Err(self.differs(partition, label, "the source blocks have another SHA-256"))
-                }
-            };
+            if digest()? == operation.source_hash || !CHECKSUMS {
+                return Ok(());
+            }
+            return Err(self.differs(partition, label, "the source blocks have another SHA-256"));
         }
         let inside = operation.source.iter().all(|extent| extent.end() <= partition.old.size);
         ensure!(
@@ -104,14 +96,14 @@ impl Old {
             Unsupported,
             "no hash covers its source blocks, so the base cannot be trusted"
         );
-        let whole = || match Algorithm::Sha256
-            .of_source(&[], &*image.slice("payload-base", 0, partition.old.size))?
-        {
-            found if found == partition.old.hash => Ok(()),
-            found => {
-                Err(self.differs(partition, label, &format!("its SHA-256 is {}", hex(&found))))
+        let checked = self.checked_whole.get(|| {
+            let whole = image.slice("payload-base", 0, partition.old.size);
+            let found = Algorithm::Sha256.of_source(&[], &*whole)?;
+            if found == partition.old.hash {
+                return Ok(());
             }
-        };
-        self.checked_whole.get(whole).copied()
+            Err(self.differs(partition, label, &format!("its SHA-256 is {}", hex(&found))))
+        });
+        checked.copied()
     }
 }

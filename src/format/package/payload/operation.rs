@@ -1,5 +1,6 @@
 //! One install operation of a payload.
 
+use super::proto::{extent, install_operation};
 use crate::{
     codec::{
         Codec,
@@ -90,25 +91,25 @@ impl Extent {
         let mut blocks = 0;
         for field in fields(message) {
             match field? {
-                (1, Number(value)) => start = value,
-                (2, Number(value)) => blocks = value,
+                (extent::START_BLOCK, Number(value)) => start = value,
+                (extent::NUM_BLOCKS, Number(value)) => blocks = value,
                 _ => {}
             }
         }
-        let bytes = |blocks: u64| {
-            let bytes = blocks.checked_mul(block_size).filter(|&bytes| bytes < 1 << 62);
-            bytes.ok_or_else(|| {
-                error!(Damaged, "an extent has the impossible block number or count {blocks}")
-            })
-        };
-        Ok(Self {
-            start: (start != u64::MAX).then(|| bytes(start)).transpose()?,
-            len: bytes(blocks)?,
-        })
+        let start = if start == u64::MAX { None } else { Some(in_bytes(start, block_size)?) };
+        Ok(Self { start, len: in_bytes(blocks, block_size)? })
     }
 
     pub fn end(&self) -> u64 {
         self.start.map_or(0, |start| start + self.len)
+    }
+}
+
+/// The limit lets a start and a length be added without overflow.
+fn in_bytes(blocks: u64, block_size: u64) -> Result<u64> {
+    match blocks.checked_mul(block_size) {
+        Some(bytes) if bytes < 1 << 62 => Ok(bytes),
+        _ => bail!(Damaged, "an extent has the impossible block number or count {blocks}"),
     }
 }
 
@@ -126,19 +127,20 @@ pub struct Operation<'a> {
 
 impl<'a> Operation<'a> {
     pub fn parse(message: &'a [u8], block_size: u64) -> Result<Self> {
+        use install_operation::*;
         let mut operation = Self::default();
         let mut kind = None;
         for field in fields(message) {
             match field? {
-                (1, Number(value)) => kind = Some(Type(value)),
-                (2, Number(value)) => operation.data_offset = value,
-                (3, Number(value)) => operation.data_len = value,
-                (4, Bytes(extent)) => operation.source.push(Extent::parse(extent, block_size)?),
-                (6, Bytes(extent)) => {
-                    operation.destination.push(Extent::parse(extent, block_size)?)
+                (TYPE, Number(value)) => kind = Some(Type(value)),
+                (DATA_OFFSET, Number(value)) => operation.data_offset = value,
+                (DATA_LENGTH, Number(value)) => operation.data_len = value,
+                (SRC_EXTENTS, Bytes(raw)) => operation.source.push(Extent::parse(raw, block_size)?),
+                (DST_EXTENTS, Bytes(raw)) => {
+                    operation.destination.push(Extent::parse(raw, block_size)?)
                 }
-                (8, Bytes(hash)) => operation.data_hash = hash,
-                (9, Bytes(hash)) => operation.source_hash = hash,
+                (DATA_SHA256_HASH, Bytes(hash)) => operation.data_hash = hash,
+                (SRC_SHA256_HASH, Bytes(hash)) => operation.source_hash = hash,
                 _ => {}
             }
         }

@@ -2,7 +2,11 @@
 
 use std::sync::Arc;
 
-use super::{Payload, apply::Operations};
+use super::{
+    Payload,
+    apply::Operations,
+    proto::signatures::{DATA, SIGNATURES, UNPADDED_SIGNATURE_SIZE},
+};
 use crate::{
     codec::{
         digest::Algorithm,
@@ -25,50 +29,38 @@ pub fn checks(payload: &Payload, verifier: &Verifier) -> Vec<Check> {
         let image = image.clone();
         let operations = operations.clone();
         let declared = partition.new.hash.clone();
-        checks.push(Check::new(
-            "payload-operations",
-            &partition.name,
-            partition.new.size / 8,
-            move || blobs(&operations),
-        ));
+        let (name, size) = (&partition.name, partition.new.size);
+        checks.push(Check::new("payload-operations", name, size / 8, move || blobs(&operations)));
         let covered = image.clone();
-        checks.push(
-            Check::new("payload-partition", &partition.name, partition.new.size, move || {
-                match &declared[..] {
-                    [] => Verdict::not_checked("the manifest gives no hash"),
-                    declared => {
-                        Ok(Verdict::compare("SHA-256", &verifier.sha256(&image)?, declared))
-                    }
-                }
-            })
-            .covering([covered]),
-        );
+        let check = Check::new("payload-partition", name, size, move || {
+            if declared.is_empty() {
+                return Verdict::not_checked("the manifest gives no hash");
+            }
+            Ok(Verdict::compare("SHA-256", &verifier.sha256(&image)?, &declared))
+        });
+        checks.push(check.covering([covered]));
     }
-    let manifest = &payload.manifest;
-    let part = |offset, len| payload.source.slice("payload", offset, len);
-    let metadata = part(0, manifest.metadata_size);
-    let start = manifest.data_start();
+    let Payload { manifest, source, .. } = payload;
+    let metadata = source.slice("payload", 0, manifest.metadata_size);
+    let signatures =
+        source.slice("payload", manifest.metadata_size, manifest.metadata_signature_size);
+    checks.push(signature_check("metadata", vec![metadata.clone()], signatures, verifier));
+
     // The payload's signature covers the metadata and the blobs, but not the signature between
     // them.
+    let start = manifest.data_start();
     let (blobs_len, size) = manifest.signatures.unwrap_or_default();
-    for (subject, covered, signatures) in [
-        (
-            "metadata",
-            vec![metadata.clone()],
-            part(manifest.metadata_size, manifest.metadata_signature_size),
-        ),
-        (
-            "payload",
-            vec![metadata, part(start, blobs_len)],
-            part(start.saturating_add(blobs_len), size),
-        ),
-    ] {
-        let verifier = verifier.clone();
-        let bytes = covered.last().and_then(|last| last.known_len()).unwrap_or(0);
-        let run = move || signature(covered, &signatures, &verifier);
-        checks.push(Check::new("payload-signature", subject, bytes, run).using_certificate());
-    }
+    let covered = vec![metadata, source.slice("payload", start, blobs_len)];
+    let signatures = source.slice("payload", start.saturating_add(blobs_len), size);
+    checks.push(signature_check("payload", covered, signatures, verifier));
     checks
+}
+
+fn signature_check(subject: &str, covered: Vec<Src>, message: Src, verifier: &Verifier) -> Check {
+    let verifier = verifier.clone();
+    let bytes = covered.last().and_then(|last| last.known_len()).unwrap_or(0);
+    Check::new("payload-signature", subject, bytes, move || signature(covered, &message, &verifier))
+        .using_certificate()
 }
 
 fn blobs(operations: &Arc<Operations>) -> Result<Verdict> {
@@ -77,8 +69,10 @@ fn blobs(operations: &Arc<Operations>) -> Result<Verdict> {
     for index in 0..operations.partition().operation_count() {
         let operation = operations.get(index)?;
         operations.check_blob(&operation).at(|| operations.place(index, &operation))?;
-        if operation.data_len > 0 {
-            *if operation.data_hash.is_empty() { &mut unhashed } else { &mut hashed } += 1;
+        match (operation.data_len, operation.data_hash) {
+            (0, _) => {}
+            (_, []) => unhashed += 1,
+            _ => hashed += 1,
         }
     }
     Ok(match (hashed, unhashed) {
@@ -100,23 +94,20 @@ fn signature(covered: Vec<Src>, message: &Src, verifier: &Verifier) -> Result<Ve
     };
     let mut signatures = Vec::new();
     for field in fields(&message) {
-        let (1, Bytes(signature)) = field? else { continue };
+        let (SIGNATURES, Bytes(signature)) = field? else { continue };
         // A signature may be padded to a fixed size, and then states its real length.
         let mut data = &[][..];
         let mut len = usize::MAX;
         for field in fields(signature) {
             match field? {
-                (2, Bytes(bytes)) => data = bytes,
-                (3, Number(unpadded)) => len = unpadded as usize,
+                (DATA, Bytes(bytes)) => data = bytes,
+                (UNPADDED_SIGNATURE_SIZE, Number(unpadded)) => len = unpadded as usize,
                 _ => {}
             }
         }
         signatures.push(&data[..len.min(data.len())]);
     }
     limits::check("the number of signatures", signatures.len() as u64, 16)?;
-    signer.judge(
-        Algorithm::Sha256,
-        &Algorithm::Sha256.of_source(&[], &*ExtentMap::concat("payload", covered)?)?,
-        &signatures,
-    )
+    let digest = Algorithm::Sha256.of_source(&[], &*ExtentMap::concat("payload", covered)?)?;
+    signer.judge(Algorithm::Sha256, &digest, &signatures)
 }

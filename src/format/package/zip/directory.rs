@@ -67,12 +67,10 @@ pub fn find_end(source: &Src) -> Result<End> {
             }
         }
     }
-    Err(refusal.unwrap_or_else(|| {
-        error!(
-            Truncated,
-            "the zip has no central directory at its end, byte {len:#x}; the file is truncated"
-        )
-    }))
+    Err(refusal.unwrap_or(error!(
+        Truncated,
+        "the zip has no central directory at its end, byte {len:#x}; the file is truncated"
+    )))
 }
 
 /// Returns `None` if the record belongs to a zip that is stored inside this one.
@@ -99,12 +97,11 @@ fn read_end(source: &Src, offset: u64, raw: &RawEnd, comment: &[u8]) -> Result<O
         Unsupported,
         "the zip is split over several files (join them with `zip -s 0`)"
     );
-    let starts_at = |at: u64| Result::Ok(size == 0 || source.read_up_to(at, 4)? == ENTRY_MAGIC);
     // The directory ends where the end record starts. If it lies later than the record states, the
     // zip has a prefix that its offsets do not count.
     let directory = match position.checked_sub(size).filter(|&at| at >= stated) {
-        Some(at) if starts_at(at)? => at,
-        Some(_) if starts_at(stated)? => stated,
+        Some(at) if size == 0 || source.read_up_to(at, 4)? == ENTRY_MAGIC => at,
+        Some(_) if source.read_up_to(stated, 4)? == ENTRY_MAGIC => stated,
         _ => bail!(
             Damaged,
             "the zip's end record at byte {offset:#x} points to byte {stated:#x}, where no \
@@ -158,28 +155,10 @@ pub fn read_members(source: &Src, end: &End, env: &Env) -> Result<Vec<Member>> {
     while position < end.directory + end.directory_size {
         let index = members.len();
         let start = position;
-        let mut read = || {
-            let raw: RawEntry = window.get(position, size_of::<RawEntry>())?.record(0)?;
-            ensure!(raw.signature == ENTRY_MAGIC, Damaged, "it has no signature");
-            let name_len = usize::from(raw.common.name_length);
-            let extra_len = usize::from(raw.common.extra_length);
-            position += size_of::<RawEntry>() as u64;
-            let (name, extra) = window.get(position, name_len + extra_len)?.split_at(name_len);
-            position += (name_len + extra_len) as u64 + u64::from(raw.comment_length.get());
-            let origin = (raw.host_system, raw.external_attributes.get());
-            let mut member = Member::new(
-                &raw.common,
-                name,
-                extra,
-                origin,
-                raw.local_offset.get(),
-                env.name_encoding,
-            )?;
-            name_budget.add_member(member.name.len())?;
-            member.header_offset = member.header_offset.saturating_add(end.prefix);
-            Ok(member)
-        };
-        members.push(read().at(|| format!("zip directory entry {index} at byte {start:#x}"))?);
+        let member = read_entry(&mut window, &mut position, &mut name_budget, env);
+        let mut member = member.at(|| format!("zip directory entry {index} at byte {start:#x}"))?;
+        member.header_offset = member.header_offset.saturating_add(end.prefix);
+        members.push(member);
         limits::check("the number of zip members", members.len() as u64, MAX_ENTRIES)?;
     }
     // Writers without zip64 let the count wrap around, or stop at the largest that fits.
@@ -198,6 +177,27 @@ pub fn read_members(source: &Src, end: &End, env: &Env) -> Result<Vec<Member>> {
     }
     set_bounds(&mut members, end.directory);
     Ok(members)
+}
+
+/// Reads the entry at `position`, and moves that past it.
+fn read_entry(
+    window: &mut Window,
+    position: &mut u64,
+    name_budget: &mut NameBudget,
+    env: &Env,
+) -> Result<Member> {
+    let raw: RawEntry = window.get(*position, size_of::<RawEntry>())?.record(0)?;
+    ensure!(raw.signature == ENTRY_MAGIC, Damaged, "it has no signature");
+    let name_len = usize::from(raw.common.name_length);
+    let extra_len = usize::from(raw.common.extra_length);
+    *position += size_of::<RawEntry>() as u64;
+    let (name, extra) = window.get(*position, name_len + extra_len)?.split_at(name_len);
+    *position += (name_len + extra_len) as u64 + u64::from(raw.comment_length.get());
+    let origin = (raw.host_system, raw.external_attributes.get());
+    let offset = raw.local_offset.get();
+    let member = Member::new(&raw.common, name, extra, origin, offset, env.name_encoding)?;
+    name_budget.add_member(member.name.len())?;
+    Ok(member)
 }
 
 /// Lets each member reach as far as the next one. Members that overlap are how zip bombs are made.

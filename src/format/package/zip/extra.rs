@@ -96,7 +96,10 @@ fn old_unix_time(extra: &[u8]) -> Option<SystemTime> {
 fn unix_time(extra: &[u8]) -> Option<SystemTime> {
     const HAS_MOD_TIME: u8 = 1;
     let (raw, _) = RawTimestamp::read_from_prefix(field(extra, EXTENDED_TIMESTAMP)?).ok()?;
-    (raw.flags & HAS_MOD_TIME != 0).then(|| time(raw.mod_time.get().into(), 0))
+    if raw.flags & HAS_MOD_TIME == 0 {
+        return None;
+    }
+    Some(time(raw.mod_time.get().into(), 0))
 }
 
 /// The NTFS field has a reserved word and then attributes. The attribute with the times starts

@@ -12,6 +12,7 @@ use crate::{
     format::{
         Env, NameEncoding,
         files::{Kind, Stat, Times, dos_time},
+        unix::PERMISSION_BITS,
     },
     limits,
     source::{ExtentMap, Memory, Slicing, Src},
@@ -22,7 +23,6 @@ const DOS_HOSTS: [u8; 4] = [0, 10, 11, 14];
 /// The host systems that keep a Unix mode in the upper half of the external attributes.
 const UNIX_HOSTS: [u8; 2] = [3, 19];
 const ACCESS_BITS: u32 = 0o777;
-const PERMISSION_BITS: u16 = 0o7777;
 
 pub struct Member {
     pub name: Box<[u8]>,
@@ -151,10 +151,8 @@ impl Member {
         let at = self.header_offset;
         let RawLocal { signature, common, .. } = zip.read_record(at).at(|| "zip local header")?;
         ensure!(signature == LOCAL_MAGIC, Damaged, "there is no zip local header at byte {at:#x}");
-        Ok(at
-            + LOCAL_SIZE
-            + u64::from(common.name_length.get())
-            + u64::from(common.extra_length.get()))
+        let name_len = u64::from(common.name_length.get());
+        Ok(at + LOCAL_SIZE + name_len + u64::from(common.extra_length.get()))
     }
 
     /// Fails if the local header disagrees with the directory.

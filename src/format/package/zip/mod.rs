@@ -11,6 +11,7 @@ mod wrapped;
 
 use std::{borrow::Cow, collections::HashMap, sync::Arc};
 
+use bstr::ByteSlice;
 use directory::End;
 use member::Member;
 use parking_lot::Mutex;
@@ -79,11 +80,11 @@ pub fn probe_tail(source: &Src, head: &[u8], clues: &Clues, _: &Arc<Env>) -> boo
     }
     let Ok(end) = directory::find_end(source) else { return false };
     let is_last = source.len().is_ok_and(|len| len == end.record_end());
-    let is_in_archive = || {
-        let prefix = source.read_up_to(0, end.directory.min(MIB) as usize);
-        prefix.is_ok_and(|prefix| foreign::has_archive(&prefix))
-    };
-    end.directory < end.offset && (is_last || !is_in_archive())
+    if end.directory >= end.offset {
+        return false;
+    }
+    let prefix_len = end.directory.min(MIB) as usize;
+    is_last || !source.read_up_to(0, prefix_len).is_ok_and(|prefix| foreign::has_archive(&prefix))
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
@@ -104,9 +105,10 @@ pub fn open(request: &Request) -> Result<Opened> {
     for (index, member) in (0..).zip(&members) {
         let checksum =
             (member.is_stored() && member.complete).then_some(Checksum::Crc32(member.crc32));
-        let body = match member.size_is_known {
-            true => Body::Member(index),
-            false => Body::Source(member.open(&source, &env)?),
+        let body = if member.size_is_known {
+            Body::Member(index)
+        } else {
+            Body::Source(member.open(&source, &env)?)
         };
         builder.add(&member.name, Entry { checksum, ..Entry::new(member.stat(), body) })?;
     }
@@ -137,7 +139,7 @@ impl Members for Zip {
 impl Report for Zip {
     fn info(&self) -> Result<Details> {
         let members = self.members.iter().map(|member| MemberInfo {
-            name: String::from_utf8_lossy(&member.name),
+            name: member.name.to_str_lossy(),
             data_offset: member.data_offset(&self.source).ok(),
             size: member.size,
             stored_size: member.stored_size,
@@ -155,13 +157,11 @@ impl Report for Zip {
     }
 
     fn warnings(&self) -> Vec<String> {
-        let advice = |damage| {
-            format!(
-                "{damage}; {} members were found by their local headers, and more may be lost",
-                self.members.len()
-            )
-        };
-        self.damage.iter().map(advice).collect()
+        let Some(damage) = &self.damage else { return Vec::new() };
+        let count = self.members.len();
+        vec![format!(
+            "{damage}; {count} members were found by their local headers, and more may be lost"
+        )]
     }
 
     fn damage(&self) -> Option<String> {

@@ -2,14 +2,13 @@
 
 use serde::{Serialize, Serializer};
 
-use super::{Zip, member::Member};
+use super::Zip;
 use crate::{
     error::Result,
-    format::package::payload::header::RawHeader,
+    format::package::{ota_metadata::METADATA, payload::header::RawHeader},
     limits::{self, MIB},
 };
 
-pub const METADATA: &str = "META-INF/com/android/metadata";
 const PROPERTY_FILES: &str = "ota-property-files";
 const STREAMING_PROPERTY_FILES: &str = "ota-streaming-property-files";
 /// The keys in the metadata that tell a client where members lie, so that it can fetch only those.
@@ -113,30 +112,32 @@ pub fn info(zip: &Zip) -> Option<Info> {
 
 fn read_info(zip: &Zip) -> Result<Option<Info>> {
     let metadata = properties(zip, METADATA)?;
-    let payload = zip.find("payload.bin");
-    if metadata.is_none() && payload.is_none() {
+    if metadata.is_none() && zip.find("payload.bin").is_none() {
         return Ok(None);
     }
     let metadata = metadata.unwrap_or_default();
-    let agreement = |key| {
-        let problems = value(&metadata, key).map(|items| disagreements(zip, items)).transpose()?;
-        Result::Ok(problems.map(|problems| Agreement { agrees: problems.is_empty(), problems }))
-    };
     Ok(Some(Info::Known {
-        payload: payload.map(|payload| payload_info(zip, payload)).transpose()?,
-        ota_property_files: agreement(PROPERTY_FILES)?,
-        ota_streaming_property_files: agreement(STREAMING_PROPERTY_FILES)?,
+        payload: payload_info(zip)?,
+        ota_property_files: agreement(zip, &metadata, PROPERTY_FILES)?,
+        ota_streaming_property_files: agreement(zip, &metadata, STREAMING_PROPERTY_FILES)?,
         metadata,
     }))
 }
 
-fn payload_info(zip: &Zip, payload: &Member) -> Result<PayloadInfo> {
+fn agreement(zip: &Zip, metadata: &Properties, key: &str) -> Result<Option<Agreement>> {
+    let Some(items) = value(metadata, key) else { return Ok(None) };
+    let problems = disagreements(zip, items)?;
+    Ok(Some(Agreement { agrees: problems.is_empty(), problems }))
+}
+
+fn payload_info(zip: &Zip) -> Result<Option<PayloadInfo>> {
+    let Some(payload) = zip.find("payload.bin") else { return Ok(None) };
     let headers = properties(zip, "payload_properties.txt")?.unwrap_or_default();
-    Ok(PayloadInfo {
+    Ok(Some(PayloadInfo {
         offset: payload.data_offset(&zip.source)?,
         size: payload.size,
         // update_engine_client reads the payload in place, so it must not be compressed.
         streamable: payload.is_stored() && !payload.is_encrypted(),
         headers: headers.iter().map(|(key, value)| format!("{key}={value}")).collect(),
-    })
+    }))
 }

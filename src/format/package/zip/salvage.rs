@@ -6,7 +6,7 @@ use super::{
 };
 use crate::{
     codec::measure,
-    error::Result,
+    error::{Result, Tolerance},
     format::{Env, archive::NameBudget},
     limits::{self, MAX_ENTRIES},
     source::{Fields, Slicing, Src, Window},
@@ -21,23 +21,19 @@ pub fn scan(source: &Src, env: &Env) -> Result<Vec<Member>> {
     let mut members = Vec::new();
     let mut position = 0;
     let mut name_budget = NameBudget::default();
-    loop {
+    while let Some(at) = window.find(position, LOCAL_MAGIC).or_if_damaged(None)? {
+        let found = read_member(source, &mut window, at, env).map(Some).or_if_damaged(None)?;
+        let Some((member, end)) = found else {
+            position = at + 1;
+            continue;
+        };
+        name_budget.add_member(member.name.len())?;
+        members.push(member);
+        limits::check("the number of zip members", members.len() as u64, MAX_ENTRIES)?;
         // Going on after each member's data keeps the members of a zip inside it out of the list.
-        let found = window.find(position, LOCAL_MAGIC).and_then(|at| {
-            at.map(|at| Ok((at, read_member(source, &mut window, at, env)))).transpose()
-        });
-        match found {
-            Ok(Some((_, Ok((member, end))))) => {
-                name_budget.add_member(member.name.len())?;
-                members.push(member);
-                limits::check("the number of zip members", members.len() as u64, MAX_ENTRIES)?;
-                position = end;
-            }
-            Ok(Some((_, Err(error)))) | Err(error) if !error.is_lasting() => return Err(error),
-            Ok(Some((at, Err(_)))) => position = at + 1,
-            Ok(None) | Err(_) => return Ok(members),
-        }
+        position = end;
     }
+    Ok(members)
 }
 
 /// The member whose local header is at `at`, and where its data ends.
@@ -63,9 +59,9 @@ fn read_member(source: &Src, window: &mut Window, at: u64, env: &Env) -> Result<
 /// so that nobody takes what survives for the whole.
 fn find_end(member: &mut Member, source: &Src, window: &mut Window, start: u64) -> Result<()> {
     let available = source.len()? - start;
-    let (stored_size, size, ended) = match member.codec().filter(|_| !member.is_encrypted()) {
-        Some(codec) => measure(codec, &source.slice_from("zip", start))?,
-        None => match find_descriptor(window, start)? {
+    let (stored_size, size, ended) = match member.codec() {
+        Some(codec) if !member.is_encrypted() => measure(codec, &source.slice_from("zip", start))?,
+        _ => match find_descriptor(window, start)? {
             Some(len) => (len, len, true),
             None => (available, available, false),
         },
@@ -73,7 +69,7 @@ fn find_end(member: &mut Member, source: &Src, window: &mut Window, start: u64) 
     let descriptor = window.up_to(start + stored_size, 8).unwrap_or_default();
     // The CRC is the first field of a descriptor, whose signature is optional.
     let fields = descriptor.strip_prefix(DESCRIPTOR_MAGIC).unwrap_or(descriptor);
-    let crc = fields.le32(0).ok().filter(|_| ended);
+    let crc = if ended { fields.le32(0).ok() } else { None };
     member.crc32 = crc.unwrap_or(0);
     member.complete = crc.is_some();
     member.stored_size = stored_size + u64::from(!ended);

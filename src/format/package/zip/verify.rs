@@ -3,11 +3,12 @@
 use std::{mem::offset_of, sync::Arc};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
+use bstr::ByteSlice;
 use zerocopy::{FromBytes, little_endian::U16};
 
 use super::{
     Zip,
-    ota::{self, METADATA, PROPERTY_FILE_KEYS},
+    ota::{self, PROPERTY_FILE_KEYS},
     records::{END_MAGIC, RawEnd},
 };
 use crate::{
@@ -21,10 +22,10 @@ use crate::{
         archive::Members,
         check::{Check, Signer, Verdict, Verifier},
         files::Kind,
-        package::payload::header::RawHeader,
+        package::{ota_metadata::METADATA, payload::header::RawHeader},
     },
     limits::MIB,
-    source::{Fields, Slicing},
+    source::{Fields, Slicing, Src},
 };
 
 /// The folders in which an OTA may have a payload.
@@ -43,59 +44,44 @@ struct RawFooter {
     comment_size: U16,
 }
 
-type Work = Box<dyn FnOnce(&Zip) -> Result<Verdict> + Send>;
-
 /// The key of the certificate that an OTA carries.
 pub fn enclosed_signer(zip: &Zip) -> Option<Signer> {
-    let bytes = zip
-        .find("META-INF/com/android/otacert")?
-        .open(&zip.source, &zip.env)
-        .and_then(|cert| cert.read_all("otacert", MIB));
-    Some(Signer {
-        key: bytes.and_then(|bytes| PublicKey::parse(&bytes)).map(Arc::new),
-        enclosed: true,
-    })
+    let member = zip.find("META-INF/com/android/otacert")?;
+    let bytes = member.open(&zip.source, &zip.env).and_then(|cert| cert.read_all("otacert", MIB));
+    let key = bytes.and_then(|bytes| PublicKey::parse(&bytes)).map(Arc::new);
+    Some(Signer { key, enclosed: true })
 }
 
 pub fn checks(zip: &Arc<Zip>, verifier: &Verifier) -> Vec<Check> {
     let mut checks = Vec::new();
-    let mut add = |name, subject: &str, bytes, run: Work| {
-        let zip = zip.clone();
-        checks.push(Check::new(name, subject, bytes, move || run(&zip)));
-    };
-    for (index, member) in
-        (0..).zip(&zip.members).filter(|(_, member)| member.stat().kind != Kind::Directory)
-    {
-        add(
-            "zip-crc",
-            &String::from_utf8_lossy(&member.name),
-            member.size,
-            Box::new(move |zip| crc(zip, index)),
-        );
+    for (index, member) in (0..).zip(&zip.members) {
+        if member.stat().kind != Kind::Directory {
+            let (zip, name) = (zip.clone(), member.name.to_str_lossy());
+            checks.push(Check::new("zip-crc", name, member.size, move || crc(&zip, index)));
+        }
     }
     let is_ota = [METADATA, "payload.bin", "META-INF/com/google/android/update-binary"]
         .iter()
         .any(|name| zip.find(name).is_some());
-    for key in PROPERTY_FILE_KEYS.into_iter().filter(|_| is_ota) {
-        add("ota-property-files", key, 0, Box::new(move |zip| property_files(zip, key)));
-    }
-    for folder in PAYLOAD_FOLDERS {
-        if let Some(payload) = zip.find(&format!("{folder}payload.bin")) {
-            let subject = format!("{folder}payload_properties.txt");
-            add(
-                "payload-properties",
-                &subject,
-                payload.size,
-                Box::new(move |zip| payload_properties(zip, folder)),
-            );
+    if is_ota {
+        for key in PROPERTY_FILE_KEYS {
+            let zip = zip.clone();
+            checks
+                .push(Check::new("ota-property-files", key, 0, move || property_files(&zip, key)));
         }
     }
-    let verifier = verifier.clone();
+    for folder in PAYLOAD_FOLDERS {
+        let Some(payload) = zip.find(&format!("{folder}payload.bin")) else { continue };
+        let (zip, subject) = (zip.clone(), format!("{folder}payload_properties.txt"));
+        checks.push(Check::new("payload-properties", subject, payload.size, move || {
+            payload_properties(&zip, folder)
+        }));
+    }
     if is_ota || zip.is_signed() {
         let bytes = zip.source.known_len().unwrap_or(0);
-        let zip = zip.clone();
-        let run = move || signature(&zip, &verifier);
-        checks.push(Check::new("zip-signature", "", bytes, run).using_certificate());
+        let (zip, verifier) = (zip.clone(), verifier.clone());
+        let check = Check::new("zip-signature", "", bytes, move || signature(&zip, &verifier));
+        checks.push(check.using_certificate());
     }
     checks
 }
@@ -126,29 +112,20 @@ fn payload_properties(zip: &Zip, folder: &str) -> Result<Verdict> {
     };
     let payload = member.open(&zip.source, &zip.env)?;
     let head = payload.read_record::<RawHeader>(0)?.metadata_size();
-    let digest = |len| {
-        Result::Ok(
-            BASE64_STANDARD
-                .encode(Algorithm::Sha256.of_source(&[], &*payload.slice("zip", 0, len))?),
-        )
-    };
     let real = [
         ("FILE_SIZE", member.size.to_string()),
         ("METADATA_SIZE", head.to_string()),
-        ("METADATA_HASH", digest(head)?),
-        ("FILE_HASH", digest(member.size)?),
+        ("METADATA_HASH", base64_sha256(&payload, head)?),
+        ("FILE_HASH", base64_sha256(&payload, member.size)?),
     ];
     let mut agreeing = Vec::new();
     for (key, found) in real {
-        match ota::value(&properties, key) {
-            Some(declared) if declared != found => {
-                return Ok(Verdict::Failed(format!(
-                    "{key} is {declared}, but payload.bin gives {found}"
-                )));
-            }
-            Some(_) => agreeing.push(key),
-            None => {}
+        let Some(declared) = ota::value(&properties, key) else { continue };
+        if declared != found {
+            let problem = format!("{key} is {declared}, but payload.bin gives {found}");
+            return Ok(Verdict::Failed(problem));
         }
+        agreeing.push(key);
     }
     if agreeing.is_empty() {
         return Verdict::not_checked("the file gives no size or hash");
@@ -156,14 +133,17 @@ fn payload_properties(zip: &Zip, folder: &str) -> Result<Verdict> {
     Ok(Verdict::Passed(format!("{} agree with payload.bin", agreeing.join(", "))))
 }
 
-fn has_footer(comment: &[u8]) -> bool {
-    RawFooter::read_from_suffix(comment).is_ok_and(|(_, footer)| footer.marker == FOOTER_MARKER)
+fn base64_sha256(payload: &Src, len: u64) -> Result<String> {
+    let digest = Algorithm::Sha256.of_source(&[], &*payload.slice("zip", 0, len))?;
+    Ok(BASE64_STANDARD.encode(digest))
 }
 
 /// A signed zip's comment has a mark at each end. Either is enough, so that damage to one does not
 /// pass for "unsigned".
 pub fn looks_signed(comment: &[u8]) -> bool {
-    comment.starts_with(b"signed by SignApk") || has_footer(comment)
+    comment.starts_with(b"signed by SignApk")
+        || RawFooter::read_from_suffix(comment)
+            .is_ok_and(|(_, footer)| footer.marker == FOOTER_MARKER)
 }
 
 /// Checks the signature over the whole file, which is in the comment.
@@ -184,9 +164,8 @@ fn signature(zip: &Zip, verifier: &Verifier) -> Result<Verdict> {
         Damaged,
         "there are bytes after the signature, which it does not cover"
     );
-    let hides_end = memchr::memmem::find(comment, END_MAGIC).is_some();
     ensure!(
-        !hides_end,
+        !comment.contains_str(END_MAGIC),
         Damaged,
         "the comment holds a second end record, which other tools may follow"
     );

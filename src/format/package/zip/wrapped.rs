@@ -2,7 +2,10 @@
 //! has lost its high bits, but the members lie in the order of the directory with nothing between.
 
 use super::{member::Member, records::LOCAL_SIZE};
-use crate::{error::Result, source::Src};
+use crate::{
+    error::{Result, Tolerance},
+    source::Src,
+};
 
 /// The value at which offsets and sizes wrap around.
 pub const MODULUS: u64 = 1 << 32;
@@ -39,10 +42,8 @@ pub fn restore(zip: &Src, members: &mut [Member], directory: u64) -> Result<()> 
 }
 
 fn has_local_header(zip: &Src, member: &Member) -> Result<bool> {
-    match member.data_offset(zip).and_then(|_| member.check_local_header(zip)) {
-        Err(error) if error.is_lasting() => Ok(false),
-        outcome => outcome.map(|()| true),
-    }
+    let checked = member.data_offset(zip).and_then(|_| member.check_local_header(zip));
+    checked.map(|()| true).or_if_damaged(false)
 }
 
 /// Compression adds at most a little, so a decoded size far below the stored one is not all of it.
