@@ -1,5 +1,7 @@
 //! Compares what two entries are, apart from the bytes of a file.
 
+use bstr::ByteSlice;
+
 use super::report::Difference;
 use crate::{
     error::Result,
@@ -20,15 +22,15 @@ fn aspects(node: &Node) -> Result<[Aspect; 7]> {
     let xattrs = node.xattrs()?;
     let is_device = matches!(node.kind(), Kind::CharDevice | Kind::BlockDevice);
     let (major, minor) = metadata.device;
-    let target = (node.kind() == Kind::Symlink).then(|| node.stored_link_target()).transpose()?;
-    let owner = node.has_stored_owner().then(|| format!("{}:{}", metadata.uid, metadata.gid));
+    let target = if node.kind() == Kind::Symlink { Some(node.stored_link_target()?) } else { None };
+    let owner = format!("{}:{}", metadata.uid, metadata.gid);
     let capabilities = xattrs.iter().find(|(name, _)| name == CAPABILITIES);
     Ok([
         ("type", Some(type_name(node.kind()).into())),
-        ("contents", is_device.then(|| format!("{major},{minor}").into())),
+        ("contents", if is_device { Some(format!("{major},{minor}").into()) } else { None }),
         ("target", target),
         ("mode", Some(format!("{:04o}", metadata.permissions).into())),
-        ("owner", owner.map(String::into_bytes)),
+        ("owner", if node.has_stored_owner() { Some(owner.into()) } else { None }),
         ("selinux", selinux_label(&xattrs).map(<[u8]>::to_vec)),
         ("capabilities", capabilities.map(|(_, value)| hex(value).into())),
     ])
@@ -36,11 +38,11 @@ fn aspects(node: &Node) -> Result<[Aspect; 7]> {
 
 /// If the type has changed, that is the one difference.
 pub fn differences(old: &Node, new: &Node) -> Result<Vec<Difference>> {
-    let text = |value: Option<Vec<u8>>| Some(String::from_utf8_lossy(&value?).into_owned());
     let mut differences = Vec::new();
     for ((aspect, old), (_, new)) in aspects(old)?.into_iter().zip(aspects(new)?) {
         if old != new {
-            differences.push(Difference { aspect, old: text(old), new: text(new) });
+            let [old, new] = [old, new].map(|value| Some(value?.to_str_lossy().into_owned()));
+            differences.push(Difference { aspect, old, new });
         }
     }
     if old.kind() != new.kind() {

@@ -38,8 +38,7 @@ type Entered = [Mutex<HashSet<u64>>; 2];
 pub struct Comparison<'a> {
     pub diff: Mutex<Diff>,
     progress: &'a dyn Progress,
-    /// The paths that are not compared.
-    pub left_out: HashSet<Vec<u8>>,
+    pub skipped_paths: HashSet<Vec<u8>>,
 }
 
 /// The entry at `path` below `top`, without following a link at its end.
@@ -57,22 +56,19 @@ impl Pair {
     /// What the two lead to, if they are links with one target that leads somewhere. Like diff, this
     /// is for links that the user has named.
     pub fn followed(self) -> Result<Self> {
-        let is_link = |node: &&Node| node.kind() == Kind::Symlink;
-        let links = self.old.as_ref().filter(is_link).zip(self.new.as_ref().filter(is_link));
-        let Some((old, new)) = links else { return Ok(self) };
+        let Some((old, new)) = self.both(Kind::Symlink) else { return Ok(self) };
         if old.stored_link_target()? != new.stored_link_target()? {
             return Ok(self);
         }
-        let follow = |link: &Node| link.parent().unwrap_or(link).resolve_quietly(link.name());
-        Ok(match (follow(old)?, follow(new)?) {
-            (None, None) => self,
-            (old, new) => Self { old, new, ..self },
-        })
+        let old = old.parent().unwrap_or(old).resolve_quietly(old.name())?;
+        let new = new.parent().unwrap_or(new).resolve_quietly(new.name())?;
+        if old.is_none() && new.is_none() { Ok(self) } else { Ok(Self { old, new, ..self }) }
     }
 
-    fn files(&self) -> Option<(&Node, &Node)> {
-        let is_file = |node: &&Node| node.kind() == Kind::File;
-        self.old.as_ref().filter(is_file).zip(self.new.as_ref().filter(is_file))
+    /// The two entries, if both are there and of this kind.
+    fn both(&self, kind: Kind) -> Option<(&Node, &Node)> {
+        let (old, new) = (self.old.as_ref()?, self.new.as_ref()?);
+        if old.kind() == kind && new.kind() == kind { Some((old, new)) } else { None }
     }
 
     fn position(&self) -> Option<u64> {
@@ -81,14 +77,10 @@ impl Pair {
 
     /// What the two folders have under `name`.
     fn child(&self, name: &[u8]) -> Result<Self> {
-        let find = |node: &Option<Node>| {
-            let folder = node.as_ref().filter(|node| node.kind() == Kind::Directory);
-            Ok::<_, crate::Error>(folder.map(|folder| folder.lookup(name)).transpose()?.flatten())
-        };
         Ok(Self {
             path: join(&self.path, name),
-            old: find(&self.old).at(|| "in OLD")?,
-            new: find(&self.new).at(|| "in NEW")?,
+            old: stored_child(self.old.as_ref(), name).at(|| "in OLD")?,
+            new: stored_child(self.new.as_ref(), name).at(|| "in NEW")?,
             guards: self.guards,
         })
     }
@@ -108,22 +100,28 @@ impl Pair {
     }
 }
 
+/// A name that one build stores may be one that fwmount derives in the other, which does not count.
+fn stored_child(node: Option<&Node>, name: &[u8]) -> Result<Option<Node>> {
+    let Some(folder) = node.filter(|node| node.kind() == Kind::Directory) else { return Ok(None) };
+    Ok(folder.lookup(name)?.filter(Node::is_stored))
+}
+
 /// `X.d`, if `file` is a section `X` that holds files, and has no text form as a device tree has.
 fn ramdisk_folder(file: &Node) -> Result<Option<Node>> {
-    let Some(parent) = file.parent().filter(|_| file.kind() == Kind::File) else { return Ok(None) };
-    if parent.folder()?.container.role() != Role::Sections {
+    let Some(parent) = file.parent() else { return Ok(None) };
+    if file.kind() != Kind::File || parent.folder()?.container.role() != Role::Sections {
         return Ok(None);
     }
-    let format = file.layer()?.innermost()?.format()?;
-    match format.is_some_and(|format| format.role == Role::Files && format.text_form.is_none()) {
-        true => parent.lookup(&[file.name(), b".d"].concat()),
-        false => Ok(None),
+    let Some(format) = file.layer()?.innermost()?.format()? else { return Ok(None) };
+    if format.role != Role::Files || format.text_form.is_some() {
+        return Ok(None);
     }
+    parent.lookup(&[file.name(), b".d"].concat())
 }
 
 impl<'a> Comparison<'a> {
     pub fn new(progress: &'a dyn Progress) -> Self {
-        Self { diff: Mutex::default(), progress, left_out: HashSet::new() }
+        Self { diff: Mutex::default(), progress, skipped_paths: HashSet::new() }
     }
 
     /// Compares `top` and all below it. The folders go level by level, and then the files in the
@@ -134,7 +132,7 @@ impl<'a> Comparison<'a> {
         let mut level = vec![top];
         while !level.is_empty() {
             let (more_files, others): (Vec<_>, Vec<_>) =
-                level.into_iter().partition(|pair| pair.files().is_some());
+                level.into_iter().partition(|pair| pair.both(Kind::File).is_some());
             files.extend(more_files);
             level = self.compare_all(others, &entered);
             if level.is_empty() {
@@ -143,27 +141,28 @@ impl<'a> Comparison<'a> {
         }
     }
 
-    /// Returns the pairs that lie right below `pairs`.
+    /// Returns the pairs that lie right below `pairs`, in the order in which their folders are stored.
     fn compare_all(&self, mut pairs: Vec<Pair>, entered: &Entered) -> Vec<Pair> {
         pairs.sort_by_cached_key(Pair::position);
         let below = parallel::in_order(pairs, |pair| {
-            self.noting_trouble(&pair.path, || self.compare(&pair, entered))
+            self.attempt(&pair.path, || self.compare(&pair, entered))
         });
         below.into_iter().flatten().flatten().collect()
     }
 
-    pub fn noting_trouble<T>(&self, path: &[u8], work: impl FnOnce() -> Result<T>) -> Option<T> {
-        catch_panic(work).map_err(|error| self.diff.lock().fail(path, error)).ok()
+    /// Runs `work`. A failure is reported under `path`, and the comparison goes on.
+    pub fn attempt<T>(&self, path: &[u8], work: impl FnOnce() -> Result<T>) -> Option<T> {
+        catch_panic(work).map_err(|error| self.diff.lock().add_error(path, error)).ok()
     }
 
     fn compare(&self, pair: &Pair, entered: &Entered) -> Result<Vec<Pair>> {
         ensure!(pair.old.is_some() || pair.new.is_some(), NotFound, "neither build has it");
         if let Some(ramdisks) = pair.as_ramdisks()? {
-            if let Some((old, new)) = pair.files() {
+            if let Some((old, new)) = pair.both(Kind::File) {
                 let [old, new] =
                     [old, new].map(|it| leftovers::of(&it.layer()?, ImageOrigin::Unknown));
                 if !leftovers::are_equal(&old?, &new?)? {
-                    self.note_other_contents(&pair.path);
+                    self.add_changed_contents(&pair.path);
                 }
             }
             return Ok(vec![ramdisks]);
@@ -175,26 +174,25 @@ impl<'a> Comparison<'a> {
             (None, None) => return Ok(Vec::new()),
         };
         if change != ChangeKind::Changed || !differences.is_empty() {
-            self.diff.lock().note(&pair.path, change, node.kind(), differences);
+            self.diff.lock().add_change(&pair.path, change, node.kind(), differences);
         }
         self.children(pair, entered)
     }
 
     fn differences(&self, pair: &Pair, old: &Node, new: &Node) -> Result<Vec<Difference>> {
-        // What fwmount makes up for the top of an archive is no part of the build.
-        let is_made_up = |node: &Node| node.kind() == Kind::Directory && !node.has_stored_owner();
-        let mut differences = match is_made_up(old) && is_made_up(new) {
-            true => Vec::new(),
-            false => aspects::differences(old, new)?,
-        };
-        if pair.files().is_some() && !self.have_equal_bytes(old, new, pair.guards)? {
+        let mut differences = Vec::new();
+        if !is_made_up(old) || !is_made_up(new) {
+            differences = aspects::differences(old, new)?;
+        }
+        if pair.both(Kind::File).is_some() && !self.have_equal_bytes(old, new, pair.guards)? {
             differences.insert(0, Difference::CONTENTS);
         }
         Ok(differences)
     }
 
-    pub fn note_other_contents(&self, path: &[u8]) {
-        self.diff.lock().note(path, ChangeKind::Changed, Kind::File, vec![Difference::CONTENTS]);
+    pub fn add_changed_contents(&self, path: &[u8]) {
+        let differences = vec![Difference::CONTENTS];
+        self.diff.lock().add_change(path, ChangeKind::Changed, Kind::File, differences);
     }
 
     pub fn have_equal_bytes(&self, old: &Node, new: &Node, guards: Guards) -> Result<bool> {
@@ -207,6 +205,7 @@ impl<'a> Comparison<'a> {
             compared.set(compared.get() + bytes);
             self.progress.done(bytes);
         });
+        // The comparison may have ended early, and the progress must still add up.
         self.progress.done(len - compared.get());
         outcome
     }
@@ -218,20 +217,23 @@ impl<'a> Comparison<'a> {
         for listing in old.iter().chain(&new) {
             names.extend(listing.entries.iter().map(|entry| &entry.name[..]));
             if let Some(damage) = &listing.damage {
-                self.diff.lock().fail(&pair.path, damage.clone());
+                self.diff.lock().add_error(&pair.path, damage.clone());
             }
         }
-        if !self.left_out.is_empty() {
-            names.retain(|name| !self.left_out.contains(&join(&pair.path, name)));
+        let mut children = Vec::new();
+        for name in names {
+            let path = join(&pair.path, name);
+            if !self.skipped_paths.contains(&path) {
+                children.extend(self.attempt(&path, || pair.child(name)));
+            }
         }
-        let child = |name| {
-            let child = self.noting_trouble(&join(&pair.path, name), || pair.child(name))?;
-            // A name that one build stores may be one that fwmount derives in the other.
-            let stored = |node: Option<Node>| node.filter(Node::is_stored);
-            Some(Pair { old: stored(child.old), new: stored(child.new), ..child })
-        };
-        Ok(names.into_iter().filter_map(child).collect())
+        Ok(children)
     }
+}
+
+/// What fwmount makes up for the top of an archive is no part of the build.
+fn is_made_up(node: &Node) -> bool {
+    node.kind() == Kind::Directory && !node.has_stored_owner()
 }
 
 /// The entries of `node`, if it is a folder.

@@ -2,10 +2,12 @@
 
 use std::collections::BTreeSet;
 
+use bstr::ByteSlice;
+
 use super::{
-    build::Build,
+    build::{Build, BuildPair, Scope},
     entries::{Comparison, Pair, entry_at},
-    left_out::Copied,
+    left_out::CopiedFolder,
 };
 use crate::{
     error::{Context, Result},
@@ -19,60 +21,58 @@ const SYSTEM: &[u8] = mounts::SYSTEM.as_bytes();
 
 /// The two builds' folders for one partition.
 pub struct TreePair {
-    pub copied: Copied,
+    pub copied: CopiedFolder,
     tops: [Option<Node>; 2],
 }
 
 /// Takes those partitions out of the two builds. An update leaves alone what it does not name.
-pub fn take_pairs(
-    comparison: &mut Comparison,
-    old: &mut Build,
-    new: &mut Build,
-    is_update: bool,
-) -> Vec<TreePair> {
-    let builds = [&*old, &*new];
-    let names = builds.iter().flat_map(|build| build.file_trees.partitions.keys().cloned());
-    let names: BTreeSet<_> = names.collect();
-    let roots = builds
-        .iter()
-        .filter(|build| build.file_trees.folder.as_ref().is_some_and(|it| it.is_root))
-        .count();
+pub fn take_pairs(comparison: &mut Comparison, builds: &mut BuildPair) -> Vec<TreePair> {
+    let mut names = BTreeSet::new();
+    let mut roots = 0;
+    for build in builds.both() {
+        names.extend(build.file_trees.partitions.keys().cloned());
+        roots += usize::from(build.file_trees.folder.as_ref().is_some_and(|it| it.is_root));
+    }
     if roots > 0 {
         // What is mounted in a copy of the root hides what the system partition has there.
-        comparison.left_out.extend(mounted(builds).iter().map(|name| join(SYSTEM, name)));
+        comparison.skipped_paths.extend(mounted(builds).iter().map(|name| join(SYSTEM, name)));
     }
     if roots == 1 {
-        comparison
-            .left_out
-            .extend(mounts::FILLED_AT_RUN_TIME.map(|name| join(SYSTEM, name.as_bytes())));
+        let filled = mounts::FILLED_AT_RUN_TIME.map(|name| join(SYSTEM, name.as_bytes()));
+        comparison.skipped_paths.extend(filled);
         comparison.diff.lock().leave_out("what is mounted in the root");
     }
     let mut pairs = Vec::new();
     for name in names {
-        let pair = comparison.noting_trouble(&name, || TreePair::take(&name, old, new));
-        pairs.extend(pair.filter(|pair| !is_update || pair.tops[1].is_some()));
+        if let Some(pair) = comparison.attempt(&name, || TreePair::take(&name, builds))
+            && (builds.scope != Scope::Update || pair.tops[1].is_some())
+        {
+            pairs.push(pair);
+        }
     }
     pairs
 }
 
 /// The partitions of either build, but for system.
-fn mounted(builds: [&Build; 2]) -> BTreeSet<Vec<u8>> {
-    let names = builds
-        .into_iter()
-        .flat_map(|build| build.partitions.keys().chain(build.file_trees.partitions.keys()));
-    names.filter(|name| *name != SYSTEM).cloned().collect()
+fn mounted(builds: &BuildPair) -> BTreeSet<Vec<u8>> {
+    let mut names = BTreeSet::new();
+    for build in builds.both() {
+        names.extend(build.partitions.keys().chain(build.file_trees.partitions.keys()).cloned());
+    }
+    names.remove(SYSTEM);
+    names
 }
 
-fn storage_of(builds: [&Build; 2], name: &[u8]) -> [Option<Storage>; 2] {
-    builds.map(|build| build.file_trees.partitions.get(name).map(|tree| tree.storage))
+fn storage_of(builds: &BuildPair, name: &[u8]) -> [Option<Storage>; 2] {
+    builds.both().map(|build| build.file_trees.partitions.get(name).map(|tree| tree.storage))
 }
 
 /// The parts of the phones' own trees that at least one build stores as files.
-pub fn copied_in_root(builds: [&Build; 2]) -> Vec<Copied> {
+pub fn copied_in_root(builds: &BuildPair) -> Vec<CopiedFolder> {
     let mounted = mounted(builds);
     let mut folders: Vec<_> =
-        mounted.iter().map(|name| Copied::new(name, storage_of(builds, name))).collect();
-    folders.push(Copied { mounted, ..Copied::new(b"", storage_of(builds, SYSTEM)) });
+        mounted.iter().map(|name| CopiedFolder::new(name, storage_of(builds, name))).collect();
+    folders.push(CopiedFolder { mounted, ..CopiedFolder::new(b"", storage_of(builds, SYSTEM)) });
     folders.retain(|folder| folder.storage != [None, None]);
     folders
 }
@@ -92,9 +92,10 @@ fn take_top(build: &mut Build, name: &[u8]) -> Result<Option<Node>> {
 }
 
 impl TreePair {
-    fn take(name: &[u8], old: &mut Build, new: &mut Build) -> Result<Self> {
-        let mut copied = Copied::new(name, storage_of([old, new], name));
-        let (old, new) = (take_top(old, name), take_top(new, name));
+    fn take(name: &[u8], builds: &mut BuildPair) -> Result<Self> {
+        let mut copied = CopiedFolder::new(name, storage_of(builds, name));
+        // Both are taken before either can fail, or the other would be compared again as an image.
+        let (old, new) = (take_top(&mut builds.old, name), take_top(&mut builds.new, name));
         let mut tops = [old.at(|| "in OLD")?, new.at(|| "in NEW")?];
         if name != SYSTEM {
             return Ok(Self { copied, tops });
@@ -133,11 +134,11 @@ impl TreePair {
             None => return false,
         };
         let path = if inside.is_empty() { own.clone() } else { wanted.to_vec() };
-        comparison.noting_trouble(&path, || {
-            let [old, new] = self
-                .tops
-                .each_ref()
-                .map(|top| top.as_ref().map_or(Ok(None), |top| entry_at(top, inside)));
+        comparison.attempt(&path, || {
+            let [old, new] = self.tops.each_ref().map(|top| match top {
+                Some(top) => entry_at(top, inside),
+                None => Ok(None),
+            });
             let pair = Pair { path: path.clone(), old: old?, new: new?, guards: Guards::Checked };
             comparison.walk(pair.followed()?);
             Ok(())
@@ -146,23 +147,24 @@ impl TreePair {
     }
 }
 
-/// A dump has no images, and other files than a package has. Where one build is a dump and the other
-/// has no such folder, this drops the images that only one has. Returns whether that is the case.
-pub fn drop_what_a_dump_lacks(comparison: &Comparison, old: &mut Build, new: &mut Build) -> bool {
-    let is_dump =
-        |build: &Build| build.file_trees.folder.as_ref().is_some_and(|it| !it.is_installable);
-    let are_both_files = old.file_trees.folder.is_some() && new.file_trees.folder.is_some();
-    if are_both_files || !(is_dump(old) || is_dump(new)) {
-        return false;
+/// Whether one build is a dump, and the other has no folder of a phone's files.
+pub fn is_dump_against_images(builds: &BuildPair) -> bool {
+    match (&builds.old.file_trees.folder, &builds.new.file_trees.folder) {
+        (Some(folder), None) | (None, Some(folder)) => !folder.is_installable,
+        _ => false,
     }
-    let shared: BTreeSet<_> =
-        old.partitions.keys().filter(|name| new.partitions.contains_key(*name)).cloned().collect();
-    for partitions in [&mut old.partitions, &mut new.partitions] {
-        let is_lacking =
-            |name: &Vec<u8>| !shared.contains(name) && !mounts::is_folder_of_partition(name);
-        for (name, _) in partitions.extract_if(.., |name, _| is_lacking(name)) {
-            comparison.diff.lock().leave_out(&format!("{}.img", String::from_utf8_lossy(&name)));
+}
+
+/// A dump has no images, so one that only one build has is no difference.
+pub fn drop_unshared_images(comparison: &Comparison, builds: &mut BuildPair) {
+    let (old, new) = (&mut builds.old.partitions, &mut builds.new.partitions);
+    let shared: BTreeSet<_> = old.keys().filter(|name| new.contains_key(*name)).cloned().collect();
+    for partitions in [old, new] {
+        let unshared = partitions.extract_if(.., |name, _| {
+            !shared.contains(name) && !mounts::is_folder_of_partition(name)
+        });
+        for (name, _) in unshared {
+            comparison.diff.lock().leave_out(&format!("{}.img", name.as_bstr()));
         }
     }
-    true
 }

@@ -6,11 +6,13 @@ use std::{
     path::PathBuf,
 };
 
+use bstr::ByteSlice;
+
 use super::report::{Change, ChangeKind, Diff, Difference};
 use crate::{format::files::Kind, tree::Storage};
 
 /// A folder that at least one build has as a copy of its files.
-pub struct Copied {
+pub struct CopiedFolder {
     /// Its path in the report, and from the root of the phone.
     pub path: Vec<u8>,
     pub path_on_phone: Vec<u8>,
@@ -22,7 +24,7 @@ pub struct Copied {
     pub mounted: BTreeSet<Vec<u8>>,
 }
 
-impl Copied {
+impl CopiedFolder {
     pub fn new(path: &[u8], storage: [Option<Storage>; 2]) -> Self {
         Self {
             path: path.into(),
@@ -35,7 +37,7 @@ impl Copied {
 
     /// The rest of `path`, if that is this folder or lies in it.
     pub fn inside<'a>(&self, path: &'a [u8]) -> Option<&'a [u8]> {
-        if self.mounted.contains(path.split(|&byte| byte == b'/').next()?) {
+        if self.mounted.contains(path.split_str("/").next()?) {
             return None;
         }
         match path.strip_prefix(&self.path[..])? {
@@ -70,13 +72,14 @@ impl Copied {
             ChangeKind::Removed => self.storage[1],
             ChangeKind::Changed => None,
         };
-        let Some(Storage::Copy { has_links, .. }) = lacking_side.filter(|_| !self.has_modes())
-        else {
+        let Some(Storage::Copy { has_links, .. }) = lacking_side else { return None };
+        if self.has_modes() {
             return None;
-        };
+        }
         match change.kind {
             Kind::File => None,
-            Kind::Symlink => (!has_links).then_some("links"),
+            Kind::Symlink if has_links => None,
+            Kind::Symlink => Some("links"),
             Kind::Directory => Some("empty folders"),
             _ => Some("special files"),
         }
@@ -90,19 +93,22 @@ impl Copied {
         difference.aspect == "target" && old.is_some() && old == new
     }
 
-    pub fn apply(&self, diff: &mut Diff) {
-        self.lacking_aspects().iter().for_each(|aspect| diff.leave_out(aspect));
+    /// Drops the changes that come only from how this folder is stored, and says so in `diff`.
+    pub fn drop_unrecorded(&self, diff: &mut Diff) {
+        for aspect in self.lacking_aspects() {
+            diff.leave_out(aspect);
+        }
         if self.lacks_root {
             diff.leave_out("the root around /system");
         }
         // With the paths in order, going backwards meets what is in a folder before the folder.
         diff.sort();
-        let mut filled = HashSet::new();
+        let mut nonempty_folders = HashSet::new();
         let mut kept = Vec::new();
         while let Some(mut change) = diff.changes.pop() {
             if let Some(inside) = self.inside(change.path.as_os_str().as_bytes()) {
                 if let Some(kind) = self.unrecorded_kind(&change)
-                    && !filled.contains(&change.path)
+                    && !nonempty_folders.contains(&change.path)
                 {
                     diff.leave_out(kind);
                     continue;
@@ -113,7 +119,7 @@ impl Copied {
                 if change.change == ChangeKind::Changed && change.differences.is_empty() {
                     continue;
                 }
-                filled.extend(change.path.parent().map(PathBuf::from));
+                nonempty_folders.extend(change.path.parent().map(PathBuf::from));
             }
             kept.push(change);
         }
@@ -130,7 +136,7 @@ fn destination<'a>(link: &'a [u8], target: &'a str) -> Option<Vec<&'a [u8]>> {
     }
     let mut names = Vec::new();
     if !target.starts_with('/') {
-        names.extend(link.split(|&byte| byte == b'/').filter(|name| !name.is_empty()));
+        names.extend(link.split_str("/").filter(|name| !name.is_empty()));
         names.pop();
     }
     for step in target.split('/') {

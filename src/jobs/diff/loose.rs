@@ -5,8 +5,10 @@ use std::{
     sync::Arc,
 };
 
+use bstr::ByteSlice;
+
 use super::{
-    build::Build,
+    build::{Build, BuildPair, Scope},
     entries::{Comparison, Pair},
     leftovers,
 };
@@ -20,44 +22,27 @@ use crate::{
 
 type ByPath<'a> = BTreeMap<Vec<u8>, &'a Account>;
 
-/// Which of the two builds' files are compared.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Scope {
-    All,
-    /// Those of the new build, since an update removes none.
-    Update,
-    /// Those that both have.
-    Shared,
-}
-
 /// Compares the files that are no partitions, as far as they are at or below `wanted`.
 /// Returns whether there were any.
-pub fn compare_files(
-    comparison: &Comparison,
-    old: &Build,
-    new: &Build,
-    scope: Scope,
-    wanted: &[u8],
-) -> Result<bool> {
-    let [old_files, new_files] = by_path([old, new])?;
+pub fn compare_files(comparison: &Comparison, builds: &BuildPair, wanted: &[u8]) -> Result<bool> {
+    let [old_files, new_files] = by_path(builds.both())?;
     let mut paths: BTreeSet<_> = old_files.keys().chain(new_files.keys()).collect();
     let count = paths.len();
-    paths.retain(|path| match scope {
+    paths.retain(|path| match builds.scope {
         Scope::All => true,
         Scope::Update => new_files.contains_key(*path),
         Scope::Shared => new_files.contains_key(*path) && old_files.contains_key(*path),
     });
-    if scope == Scope::Shared && paths.len() < count {
+    if builds.scope == Scope::Shared && paths.len() < count {
         comparison.diff.lock().leave_out("other files that only one build has");
     }
-    paths.retain(|path| {
-        let rest = path.strip_prefix(wanted);
-        wanted.is_empty() || rest.is_some_and(|rest| rest.is_empty() || rest.starts_with(b"/"))
-    });
+    if !wanted.is_empty() {
+        paths.retain(|path| matches!(path.strip_prefix(wanted), Some([] | [b'/', ..])));
+    }
     let is_any = !paths.is_empty();
     parallel::in_order(paths.into_iter().collect(), |path| {
         let accounts = [&old_files, &new_files].map(|files| files.get(path).copied());
-        comparison.noting_trouble(path, || compare_file(comparison, path, accounts));
+        comparison.attempt(path, || compare_file(comparison, path, accounts));
     });
     Ok(is_any)
 }
@@ -67,10 +52,13 @@ pub fn compare_files(
 fn by_path<'a>(builds: [&'a Build; 2]) -> Result<[ByPath<'a>; 2]> {
     let loose = [with_wrappers(builds[0])?, with_wrappers(builds[1])?];
     // A folder that one build has beside other files is no wrapper in the other either.
-    let unwrapped = loose.iter().flatten().filter(|(wrapper, _)| wrapper.is_empty());
-    let own_folders: HashSet<_> = unwrapped
-        .filter_map(|(_, it)| it.item.place.path.split_inclusive(|&byte| byte == b'/').next())
-        .collect();
+    let mut own_folders = HashSet::new();
+    for (wrapper, account) in loose.iter().flatten() {
+        if wrapper.is_empty() {
+            let path = &account.item.place.path;
+            own_folders.extend(path.split_inclusive(|&byte| byte == b'/').next());
+        }
+    }
     let mut sides = [Vec::new(), Vec::new()];
     let mut repeated = HashSet::new();
     for (loose, side) in loose.iter().zip(&mut sides) {
@@ -115,14 +103,11 @@ fn with_wrappers<'a>(build: &'a Build) -> Result<Vec<(Vec<u8>, &'a Account)>> {
             continue;
         }
         let is_loose = account.is_loose() && !stand_ins.contains(&Arc::as_ptr(item));
-        if is_loose
-            || (is_file_of_phone(item)
-                && account.role != FileRole::Packaging
-                && !account.is_in_partition)
-        {
+        let is_installed = is_file_of_phone(item) && account.role != FileRole::Packaging;
+        if is_loose || (is_installed && !account.is_in_partition) {
             let wrapper = match wrappers.entry(item.place.top.number()) {
                 Entry::Occupied(known) => known.into_mut(),
-                Entry::Vacant(slot) => slot.insert(wrapping_folder(&item.place.top)?),
+                Entry::Vacant(entry) => entry.insert(wrapping_folder(&item.place.top)?),
             };
             loose.push((wrapper.clone(), account));
         }
@@ -132,7 +117,7 @@ fn with_wrappers<'a>(build: &'a Build) -> Result<Vec<(Vec<u8>, &'a Account)>> {
 
 /// A `system/media/bootanimation.zip` is installed as it is, so its path and all its bytes count.
 fn is_file_of_phone(item: &Item) -> bool {
-    let mut folders = item.place.path.rsplit(|&byte| byte == b'/').skip(2);
+    let mut folders = item.place.path.rsplit_str("/").skip(2);
     !item.is_set() && folders.any(mounts::is_folder_of_phone)
 }
 
@@ -140,21 +125,18 @@ fn is_file_of_phone(item: &Item) -> bool {
 fn wrapping_folder(top: &Node) -> Result<Vec<u8>> {
     let listing = top.folder()?.listing;
     let mut entries = listing.entries.iter().filter(|entry| !is_macos_metadata(&entry.name));
-    Ok(match (entries.next(), entries.next()) {
-        (Some(only), None)
-            if only.kind == Kind::Directory && !mounts::is_folder_of_phone(&only.name) =>
-        {
-            [&only.name[..], b"/"].concat()
-        }
-        _ => Vec::new(),
-    })
+    let (Some(only), None) = (entries.next(), entries.next()) else { return Ok(Vec::new()) };
+    if only.kind != Kind::Directory || mounts::is_folder_of_phone(&only.name) {
+        return Ok(Vec::new());
+    }
+    Ok([&only.name[..], b"/"].concat())
 }
 
 /// The path in the tree, without the name of a lone input.
 fn path_in_input(build: &Build, item: &Item) -> Vec<u8> {
     let path = item.place.tree_path();
-    match path.iter().position(|&byte| byte == b'/') {
-        Some(slash) if build.tree.lone_input.is_some() => path[slash + 1..].to_vec(),
+    match path.split_once_str("/") {
+        Some((_, rest)) if build.tree.lone_input.is_some() => rest.to_vec(),
         _ => path,
     }
 }
@@ -164,7 +146,10 @@ fn compare_file(
     path: &[u8],
     accounts: [Option<&Account>; 2],
 ) -> Result<()> {
-    let [old, new] = accounts.map(|account| account.map(|it| it.item.as_stored()).transpose());
+    let [old, new] = accounts.map(|account| match account {
+        Some(account) => account.item.as_stored().map(Some),
+        None => Ok(None),
+    });
     let pair = Pair { path: path.into(), old: old?, new: new?, guards: Guards::Checked };
     let (Some(old), Some(new)) = (&pair.old, &pair.new) else {
         comparison.walk(pair);
@@ -178,7 +163,7 @@ fn compare_file(
         Ok(true) => Ok(()),
         Ok(false) => {
             if !decode_alike(comparison, accounts).unwrap_or(false) {
-                comparison.note_other_contents(path);
+                comparison.add_changed_contents(path);
             }
             refuse_damage(accounts)
         }
@@ -197,13 +182,11 @@ fn are_in_equal_packages(comparison: &Comparison, accounts: [Option<&Account>; 2
 
 /// Whether two compressed files differ only in how and when they were compressed.
 fn decode_alike(comparison: &Comparison, accounts: [Option<&Account>; 2]) -> Result<bool> {
-    let [Some(old), Some(new)] = accounts.map(|account| account.map(|it| &it.item)) else {
-        return Ok(false);
-    };
-    let decoded = [old.as_decompressed()?, new.as_decompressed()?];
+    let [Some(old), Some(new)] = accounts else { return Ok(false) };
+    let decoded = [old.item.as_decompressed()?, new.item.as_decompressed()?];
     Ok(!decoded.iter().any(Node::is_stored)
         && comparison.have_equal_bytes(&decoded[0], &decoded[1], Guards::Checked)?
-        && leftovers::are_equal(&leftovers::of_item(old)?, &leftovers::of_item(new)?)?)
+        && leftovers::are_equal(&leftovers::of_item(&old.item)?, &leftovers::of_item(&new.item)?)?)
 }
 
 /// Where a damaged file has no equal in the other build, what it hides may be the difference.
@@ -220,31 +203,33 @@ fn refuse_damage(accounts: [Option<&Account>; 2]) -> Result<()> {
 
 /// Compares what the packages and disks have beside their files. Few have anything, so those that
 /// do are paired in their order, whatever they are called.
-pub fn compare_leftovers(comparison: &Comparison, old: &Build, new: &Build, is_update: bool) {
-    let old = with_leftovers(comparison, old);
-    let new = with_leftovers(comparison, new);
-    let count = if is_update { new.len() } else { old.len().max(new.len()) };
+pub fn compare_leftovers(comparison: &Comparison, builds: &BuildPair, scope: Scope) {
+    let old = with_leftovers(comparison, &builds.old);
+    let new = with_leftovers(comparison, &builds.new);
+    let count = if scope == Scope::Update { new.len() } else { old.len().max(new.len()) };
     for index in 0..count {
         let (path, _) = new.get(index).unwrap_or_else(|| &old[index]);
         let [old, new] =
             [&old, &new].map(|side| side.get(index).map_or(&[][..], |(_, bytes)| bytes));
-        if comparison.noting_trouble(path, || leftovers::are_equal(old, new)) == Some(false) {
-            comparison.note_other_contents(path);
+        if comparison.attempt(path, || leftovers::are_equal(old, new)) == Some(false) {
+            comparison.add_changed_contents(path);
         }
     }
 }
 
+/// The path and the leftovers of each package or disk whose leftovers are not all zeros.
 fn with_leftovers(comparison: &Comparison, build: &Build) -> Vec<(Vec<u8>, Vec<Src>)> {
     let mut found = Vec::new();
     for Account { item, role, .. } in &build.accounts {
         if *role == FileRole::Package || item.is_split_further() {
             let path = path_in_input(build, item);
-            let unless_blank = || {
+            comparison.attempt(&path, || {
                 let bytes = leftovers::of_item(item)?;
-                Ok((!leftovers::are_equal(&bytes, &[])?).then_some(bytes))
-            };
-            let bytes = comparison.noting_trouble(&path, unless_blank).flatten();
-            found.extend(bytes.map(|bytes| (path, bytes)));
+                if !leftovers::are_equal(&bytes, &[])? {
+                    found.push((path.clone(), bytes));
+                }
+                Ok(())
+            });
         }
     }
     found

@@ -1,6 +1,9 @@
 //! Compares the partitions that two builds have under one name.
 
+use std::collections::BTreeSet;
+
 use super::{
+    build::PartitionMap,
     entries::{Comparison, Pair, entry_at},
     leftovers,
     report::ChangeKind,
@@ -14,12 +17,36 @@ use crate::{
     },
     jobs::walk::join,
     source::sameness::Guards,
-    tree::{ImageOrigin, Item, Node},
+    tree::{IMAGE_SUFFIX, ImageOrigin, Item, Node},
 };
 
-/// A checksum that is strong enough to stand for the bytes.
-fn hash(checksum: Option<&Checksum>) -> Option<&Checksum> {
-    checksum.filter(|checksum| matches!(checksum, Checksum::Sha256(_)))
+/// Compares what the partitions have at `path`, or all of them. Returns whether any has `path`.
+pub fn compare_by_name(
+    comparison: &Comparison,
+    old: &PartitionMap,
+    new: &PartitionMap,
+    path: &[u8],
+) -> bool {
+    let mut is_found = false;
+    for name in old.keys().chain(new.keys()).collect::<BTreeSet<_>>() {
+        let pair = PartitionPair {
+            name,
+            image_name: [name, IMAGE_SUFFIX].concat(),
+            old: old.get(name).map(|file| &**file),
+            new: new.get(name).map(|file| &**file),
+        };
+        if let Some(inside) = path.strip_prefix(&[name, &b"/"[..]].concat()[..]) {
+            comparison.attempt(path, || pair.compare_at(comparison, inside));
+        } else if path == pair.image_name {
+            comparison.attempt(path, || pair.compare_images(comparison));
+        } else if path.is_empty() || path == name {
+            comparison.attempt(name, || pair.compare(comparison));
+        } else {
+            continue;
+        }
+        is_found = true;
+    }
+    is_found
 }
 
 /// The two builds' partitions of one name. At least one is there.
@@ -34,8 +61,8 @@ pub struct PartitionPair<'a> {
 impl PartitionPair<'_> {
     /// The pair at `path` of what `find` gives for each of the two.
     fn pair(&self, path: Vec<u8>, find: impl Fn(&Item) -> Result<Option<Node>>) -> Result<Pair> {
-        let old = self.old.map(&find).transpose().at(|| "in OLD")?.flatten();
-        let new = self.new.map(&find).transpose().at(|| "in NEW")?.flatten();
+        let old = self.old.map_or(Ok(None), &find).at(|| "in OLD")?;
+        let new = self.new.map_or(Ok(None), &find).at(|| "in NEW")?;
         let is_right_base = self.hash_of_old_is(Node::base_checksum);
         let guards = if is_right_base { Guards::Trusted } else { Guards::Checked };
         Ok(Pair { path, old, new, guards })
@@ -43,49 +70,35 @@ impl PartitionPair<'_> {
 
     /// Whether the old partition has a declared hash, and it is what `stated` gives for the new one.
     fn hash_of_old_is(&self, stated: fn(&Node) -> Option<&Checksum>) -> bool {
-        let stored = |file: Option<&Item>| file?.as_stored().ok();
-        stored(self.old).zip(stored(self.new)).is_some_and(|(old, new)| {
-            hash(old.checksum()).is_some_and(|declared| Some(declared) == stated(&new))
-        })
-    }
-
-    fn images(&self) -> Result<Pair> {
-        self.pair(self.image_name.clone(), |file| file.image().map(Some))
+        let (Some(old), Some(new)) = (self.old, self.new) else { return false };
+        let (Ok(old), Ok(new)) = (old.as_stored(), new.as_stored()) else { return false };
+        // No other checksum is strong enough to stand for the bytes.
+        matches!(old.checksum(), Some(Checksum::Sha256(_))) && old.checksum() == stated(&new)
     }
 
     /// Compares the entries at `path` in the two.
     pub fn compare_at(&self, comparison: &Comparison, path: &[u8]) -> Result<()> {
-        let find = |file: &Item| match file.contents()? {
+        let pair = self.pair(join(self.name, path), |file| match file.contents()? {
             Some((_, contents)) => entry_at(&contents, path),
             None => Ok(None),
-        };
-        comparison.walk(self.pair(join(self.name, path), find)?.followed()?);
+        })?;
+        comparison.walk(pair.followed()?);
         Ok(())
     }
 
     /// Compares the two as plain files.
-    pub fn compare_images(&self, comparison: &Comparison) -> Result<()> {
+    fn compare_images(&self, comparison: &Comparison) -> Result<()> {
         if self.hash_of_old_is(Node::checksum) {
             return Ok(());
         }
-        let images = self.images()?;
-        match (&images.old, &images.new) {
-            (Some(old), Some(new)) => {
-                if !comparison.have_equal_bytes(old, new, images.guards)?
-                    || self.differ_behind_streams()?
-                {
-                    comparison.note_other_contents(&images.path);
-                }
-            }
-            (Some(_), None) => comparison.diff.lock().note(
-                &images.path,
-                ChangeKind::Removed,
-                Kind::File,
-                Vec::new(),
-            ),
-            (None, _) => {
-                comparison.diff.lock().note(&images.path, ChangeKind::Added, Kind::File, Vec::new())
-            }
+        let images = self.pair(self.image_name.clone(), |file| file.image().map(Some))?;
+        let (Some(old), Some(new)) = (&images.old, &images.new) else {
+            let change = if images.old.is_some() { ChangeKind::Removed } else { ChangeKind::Added };
+            comparison.diff.lock().add_change(&images.path, change, Kind::File, Vec::new());
+            return Ok(());
+        };
+        if !comparison.have_equal_bytes(old, new, images.guards)? || self.differ_behind_streams()? {
+            comparison.add_changed_contents(&images.path);
         }
         Ok(())
     }
@@ -100,6 +113,7 @@ impl PartitionPair<'_> {
         Ok(!leftovers::are_equal(&old?, &new?)?)
     }
 
+    /// Compares the two by their files, and as plain files where that cannot tell.
     pub fn compare(&self, comparison: &Comparison) -> Result<()> {
         if self.hash_of_old_is(Node::checksum) {
             return Ok(());
@@ -121,19 +135,20 @@ impl PartitionPair<'_> {
         let [old_rest, new_rest] =
             [self.old, self.new].map(|item| item.map_or(Ok(Vec::new()), leftovers::of_item));
         if settings(old)? != settings(new)? || !leftovers::are_equal(&old_rest?, &new_rest?)? {
-            comparison.note_other_contents(&self.image_name);
+            comparison.add_changed_contents(&self.image_name);
             return Ok(());
         }
         let may_differ_in_times_alone = match role(new)? {
             Role::FileSystem | Role::Files => true,
-            Role::Sections if !is_explained => !have_equal_sections(comparison, &contents)?,
+            Role::Sections if !is_explained => {
+                !have_equal_sections(comparison, old, new, contents.guards)?
+            }
             _ => false,
         };
         if is_explained || may_differ_in_times_alone {
-            Ok(())
-        } else {
-            self.compare_images(comparison)
+            return Ok(());
         }
+        self.compare_images(comparison)
     }
 }
 
@@ -151,23 +166,29 @@ fn role(contents: &Node) -> Result<Role> {
     Ok(contents.folder()?.container.role())
 }
 
+/// The value of each of [`HEADER_SETTINGS`], if `contents` are the sections of an image.
 fn settings(contents: &Node) -> Result<Vec<Option<serde_json::Value>>> {
     let Some(layer) = contents.derived_from() else { return Ok(Vec::new()) };
     if role(contents)? != Role::Sections {
         return Ok(Vec::new());
     }
     let layer = layer.innermost()?;
-    let details = layer.open()?.map(|opened| opened.report.info()).transpose()?;
-    Ok(HEADER_SETTINGS.iter().map(|key| details.as_ref()?.get(*key).cloned()).collect())
+    let Some(opened) = layer.open()? else { return Ok(vec![None; HEADER_SETTINGS.len()]) };
+    let details = opened.report.info()?;
+    Ok(HEADER_SETTINGS.iter().map(|key| details.get(*key).cloned()).collect())
 }
 
 /// Sections may differ in their bytes alone, as two ramdisks do that only have other times.
-fn have_equal_sections(comparison: &Comparison, contents: &Pair) -> Result<bool> {
-    let (Some(old), Some(new)) = (&contents.old, &contents.new) else { return Ok(false) };
+fn have_equal_sections(
+    comparison: &Comparison,
+    old: &Node,
+    new: &Node,
+    guards: Guards,
+) -> Result<bool> {
     for entry in new.stored_entries()?.entries.iter().filter(|entry| entry.kind == Kind::File) {
         let sections = old.lookup(&entry.name)?.zip(new.lookup(&entry.name)?);
         let Some((old, new)) = sections else { return Ok(false) };
-        if !comparison.have_equal_bytes(&old, &new, contents.guards)? {
+        if !comparison.have_equal_bytes(&old, &new, guards)? {
             return Ok(false);
         }
     }

@@ -92,7 +92,7 @@ impl Difference {
 }
 
 impl Diff {
-    pub(super) fn note(
+    pub(super) fn add_change(
         &mut self,
         path: &[u8],
         change: ChangeKind,
@@ -102,13 +102,13 @@ impl Diff {
         self.changes.push(Change { path: shown(path), change, kind, differences });
     }
 
-    pub(super) fn fail(&mut self, path: &[u8], error: Error) {
+    pub(super) fn add_error(&mut self, path: &[u8], error: Error) {
         self.errors.push(Trouble { path: shown(path), error });
     }
 
     pub(super) fn leave_out(&mut self, what: &str) {
-        if let Err(place) = self.left_out.binary_search_by(|known| known.as_str().cmp(what)) {
-            self.left_out.insert(place, what.into());
+        if let Err(index) = self.left_out.binary_search_by(|known| known.as_str().cmp(what)) {
+            self.left_out.insert(index, what.into());
         }
     }
 
