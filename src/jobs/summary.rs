@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 
+use bstr::ByteSlice;
 use serde::Serialize;
 
 use super::parallel;
@@ -12,7 +13,7 @@ use crate::{
         Role,
         android::{
             mounts::SYSTEM,
-            properties::{Files, Properties, Sourced},
+            properties::{PhoneFiles, Properties, Sourced},
             stated::{self, Stated},
         },
         files::Kind,
@@ -89,50 +90,51 @@ pub fn summary(tree: &Tree) -> Result<Summary> {
     }
     summary.warnings.extend(trees.unreadable.values().map(ToString::to_string));
 
-    let sections = summary.unless_failed(kernel_image(tree, &inventory, &trees));
-    let banner = sections.as_ref().map(kernel_version);
-    let kernel_version = banner.and_then(|banner| summary.unless_failed(banner));
+    let sections = summary.or_warn(kernel_image(tree, &inventory, &trees));
+    let kernel_version = sections.as_ref().and_then(|it| summary.or_warn(kernel_version(it)));
     let stated = summary.gather(tree, sections.as_ref());
 
     let mut said = HashSet::new();
     summary.warnings.retain(|warning| said.insert(warning.clone()));
 
-    let mut take = |key, found: Option<Sourced>| {
-        let Sourced { value, source } = found?;
-        summary.sources.insert(key, source);
-        Some(value)
-    };
-    Ok(Summary {
-        device: take("device", stated.device),
-        brand: take("brand", stated.brand),
-        model: take("model", stated.model),
-        fingerprint: take("fingerprint", stated.fingerprint),
-        android_version: take("android_version", stated.android_version),
-        security_patch: take("security_patch", stated.security_patch),
-        vendor_security_patch: take("vendor_security_patch", stated.vendor_security_patch),
-        build_date: take("build_date", stated.build_date),
-        kernel_version: take("kernel_version", kernel_version),
-        ..summary
-    })
+    summary.device = summary.cite("device", stated.device);
+    summary.brand = summary.cite("brand", stated.brand);
+    summary.model = summary.cite("model", stated.model);
+    summary.fingerprint = summary.cite("fingerprint", stated.fingerprint);
+    summary.android_version = summary.cite("android_version", stated.android_version);
+    summary.security_patch = summary.cite("security_patch", stated.security_patch);
+    summary.vendor_security_patch =
+        summary.cite("vendor_security_patch", stated.vendor_security_patch);
+    summary.build_date = summary.cite("build_date", stated.build_date);
+    summary.kernel_version = summary.cite("kernel_version", kernel_version);
+    Ok(summary)
 }
 
 impl Summary {
-    fn unless_failed<T>(&mut self, outcome: Result<Option<T>>) -> Option<T> {
+    /// Returns the value for `field`, and records where it is from.
+    fn cite(&mut self, field: &'static str, found: Option<Sourced>) -> Option<String> {
+        let Sourced { value, source } = found?;
+        self.sources.insert(field, source);
+        Some(value)
+    }
+
+    /// A failure becomes a warning, and gives an empty value.
+    fn or_warn<T: Default>(&mut self, outcome: Result<T>) -> T {
         outcome.unwrap_or_else(|error| {
             self.warnings.push(error.to_string());
-            None
+            T::default()
         })
     }
 
     /// The properties come first, as they are what the phone goes by. The package's metadata does
     /// if some of them cannot be read.
     fn gather(&mut self, tree: &Tree, sections: Option<&Node>) -> Stated {
-        let properties = self.load_properties(tree, sections);
+        let properties = load_properties(tree, sections);
         self.warnings.extend(properties.unreadable.iter().map(|(_, cause)| cause.clone()));
         self.warnings.extend_from_slice(&properties.doubts);
 
         let mut by_properties = Stated::by_properties(&properties);
-        let metadata = self.unless_failed(read(&tree.root, stated::METADATA));
+        let metadata = self.or_warn(tree.root.read(stated::METADATA));
         let by_metadata = Stated::by_metadata(&metadata.unwrap_or_default());
         let mut stated = if properties.unreadable.is_empty() {
             self.warnings.extend(by_properties.defer_to(&by_metadata));
@@ -140,11 +142,11 @@ impl Summary {
         } else {
             by_metadata.or(by_properties)
         };
-        let headers = std::iter::once(&tree.root).chain(sections);
-        stated = headers.filter_map(by_header).fold(stated, Stated::or);
-        if let Some(sections) = sections.filter(|_| properties.is_empty()) {
-            let ramdisks = self.unless_failed(ramdisks(sections).map(Some)).unwrap_or_default();
-            for ramdisk in ramdisks {
+        stated = stated.or(by_header(&tree.root).unwrap_or_default());
+        let Some(sections) = sections else { return stated };
+        stated = stated.or(by_header(sections).unwrap_or_default());
+        if properties.is_empty() {
+            for ramdisk in self.or_warn(ramdisks(sections)) {
                 let properties = Properties::load_ramdisk(&ramdisk);
                 stated = stated.or(Stated::by_properties(&properties));
                 self.warnings.extend(properties.unreadable.into_iter().map(|(_, cause)| cause));
@@ -152,24 +154,28 @@ impl Summary {
         }
         stated
     }
-
-    /// A system partition that cannot be read must not cost the others.
-    fn load_properties(&mut self, tree: &Tree, sections: Option<&Node>) -> Properties {
-        let command_line =
-            sections.and_then(|sections| read(sections, stated::COMMAND_LINE).ok()?);
-        let command_line = String::from_utf8_lossy(command_line.as_deref().unwrap_or_default());
-        let load = |root: Node| Properties::load(&root, &command_line);
-        tree.rootfs().map(load).unwrap_or_else(|error| {
-            let mut properties = tree.rootfs_without_system().map(load).unwrap_or_default();
-            properties.note_unreadable(SYSTEM, error.to_string());
-            properties
-        })
-    }
 }
 
-impl Files for Node {
+fn load_properties(tree: &Tree, sections: Option<&Node>) -> Properties {
+    let command_line = sections.and_then(|sections| sections.read(stated::COMMAND_LINE).ok()?);
+    let command_line = command_line.as_deref().unwrap_or_default().to_str_lossy();
+    let error = match tree.rootfs() {
+        Ok(root) => return Properties::load(&root, &command_line),
+        Err(error) => error,
+    };
+    // A system partition that cannot be read must not cost the others.
+    let others = tree.rootfs_without_system().map(|root| Properties::load(&root, &command_line));
+    let mut properties = others.unwrap_or_default();
+    properties.add_unreadable(SYSTEM, error.to_string());
+    properties
+}
+
+impl PhoneFiles for Node {
     fn read(&self, path: &str) -> Result<Option<Vec<u8>>> {
-        read(self, path)
+        let found = self.resolve_quietly(path.as_bytes())?;
+        let Some(file) = found.filter(|node| node.kind() == Kind::File) else { return Ok(None) };
+        let source = file.source().at(|| path)?;
+        Ok(Some(source.read_all("the file", LARGEST_FILE).at(|| path)?))
     }
 
     fn list(&self, path: &str) -> Result<Vec<String>> {
@@ -178,17 +184,13 @@ impl Files for Node {
             return Ok(Vec::new());
         };
         let listing = folder.stored_entries()?;
-        Ok(listing
-            .entries
-            .iter()
-            .map(|entry| String::from_utf8_lossy(&entry.name).into())
-            .collect())
+        Ok(listing.entries.iter().map(|entry| entry.name.to_str_lossy().into()).collect())
     }
 }
 
 fn ramdisks(sections: &Node) -> Result<Vec<Node>> {
     let mut folders = Vec::new();
-    for name in Files::list(sections, "")?.iter().filter(|name| name.contains("ramdisk")) {
+    for name in sections.list("")?.iter().filter(|name| name.contains("ramdisk")) {
         folders.extend(sections.lookup(format!("{name}.d").as_bytes())?);
     }
     Ok(folders)
@@ -198,44 +200,48 @@ fn ramdisks(sections: &Node) -> Result<Vec<Node>> {
 fn by_header(folder: &Node) -> Option<Stated> {
     let layer = folder.derived_from()?.innermost().ok()?;
     let fields = layer.open().ok()??.report.info().ok()?;
-    Some(Stated::by_header(&String::from_utf8_lossy(&layer.location.name), &fields))
+    Some(Stated::by_header(&layer.location.name.to_str_lossy(), &fields))
 }
 
 /// The sections of the boot image, or else of a lone input or of any image with a kernel.
 fn kernel_image(tree: &Tree, inventory: &Inventory, trees: &FileTrees) -> Result<Option<Node>> {
-    let sections = |contents: Option<(Role, Node)>| {
-        Some(contents.filter(|(role, _)| *role == Role::Sections)?.1)
-    };
-    let partitions = || inventory.partitions.iter().filter(|it| !trees.holds(&it.item));
-    let named = partitions().find(|it| it.usual_name() == stated::KERNEL_PARTITION.as_bytes());
-    if let Some(partition) = named {
-        return Ok(sections(partition.item.contents().at(|| stated::KERNEL_PARTITION)?));
+    let partitions: Vec<_> =
+        inventory.partitions.iter().filter(|it| !trees.holds(&it.item)).collect();
+    for partition in &partitions {
+        if partition.usual_name() == stated::KERNEL_PARTITION.as_bytes() {
+            return sections_of(&partition.item).at(|| stated::KERNEL_PARTITION);
+        }
     }
-    let input = inventory.items().first().filter(|_| tree.lone_input.is_some());
-    if let Some(lone) = input.and_then(|input| sections(input.contents().ok()?)) {
-        return Ok(Some(lone));
+    if tree.lone_input.is_some()
+        && let Some(input) = inventory.items().first()
+        && let Ok(Some(sections)) = sections_of(input)
+    {
+        return Ok(Some(sections));
     }
-    let others =
-        partitions().filter(|it| !it.name.starts_with(stated::RECOVERY_PARTITION.as_bytes()));
-    let mut images = others.filter_map(|it| sections(it.item.contents().ok()?));
-    Ok(images.find(|image| !matches!(kernel_version(image), Ok(None))))
-}
-
-fn kernel_version(sections: &Node) -> Result<Option<Sourced>> {
-    for path in [stated::BANNER, stated::OWN_BANNER] {
-        if let Some(value) = read(sections, path)?.as_deref().and_then(stated::kernel_release) {
-            let source = format!("{}/{path}", String::from_utf8_lossy(sections.name()));
-            return Ok(Some(Sourced { value, source }));
+    for partition in partitions {
+        if !partition.name.starts_with(stated::RECOVERY_PARTITION.as_bytes())
+            && let Ok(Some(sections)) = sections_of(&partition.item)
+            && !matches!(kernel_version(&sections), Ok(None))
+        {
+            return Ok(Some(sections));
         }
     }
     Ok(None)
 }
 
-/// The bytes of the small file at `path`, if there is one.
-fn read(folder: &Node, path: &str) -> Result<Option<Vec<u8>>> {
-    let Some(file) = folder.resolve_quietly(path.as_bytes())? else { return Ok(None) };
-    let whole = || file.source()?.read_all("the file", LARGEST_FILE);
-    (file.kind() == Kind::File).then(whole).transpose().at(|| path)
+fn sections_of(image: &Item) -> Result<Option<Node>> {
+    let Some((Role::Sections, sections)) = image.contents()? else { return Ok(None) };
+    Ok(Some(sections))
+}
+
+fn kernel_version(sections: &Node) -> Result<Option<Sourced>> {
+    for path in [stated::BANNER, stated::OWN_BANNER] {
+        if let Some(value) = sections.read(path)?.as_deref().and_then(stated::kernel_release) {
+            let source = format!("{}/{path}", sections.name().as_bstr());
+            return Ok(Some(Sourced { value, source }));
+        }
+    }
+    Ok(None)
 }
 
 fn describe_all(inventory: &Inventory, trees: &FileTrees) -> Vec<PartitionSummary> {
@@ -243,13 +249,13 @@ fn describe_all(inventory: &Inventory, trees: &FileTrees) -> Vec<PartitionSummar
     let mut partitions = parallel::in_order(images.collect(), |partition| {
         let image = partition.item.image().and_then(|image| image.source()?.len());
         PartitionSummary {
-            name: String::from_utf8_lossy(partition.usual_name()).into(),
+            name: partition.usual_name().to_str_lossy().into(),
             size: image.ok(),
             file_system: file_system(&partition.item),
         }
     });
     for name in trees.partitions.keys() {
-        let name = String::from_utf8_lossy(name).into();
+        let name = name.to_str_lossy().into();
         partitions.push(PartitionSummary { name, size: None, file_system: None });
     }
     partitions
@@ -258,5 +264,5 @@ fn describe_all(inventory: &Inventory, trees: &FileTrees) -> Vec<PartitionSummar
 fn file_system(file: &Item) -> Option<&'static str> {
     let (role, contents) = file.contents().ok()??;
     let format = contents.derived_from()?.innermost().ok()?.format().ok()??;
-    (role == Role::FileSystem).then_some(format.name)
+    if role == Role::FileSystem { Some(format.name) } else { None }
 }

@@ -1,5 +1,6 @@
 //! APEX modules: a zip with a manifest and a file system, another zip around that, or a folder.
 
+use bstr::ByteSlice;
 use serde::Deserialize;
 
 use crate::{
@@ -43,9 +44,10 @@ const PROVIDE_SHARED_APEX_LIBS: u64 = 11;
 
 impl Manifest {
     pub fn parse(file_name: &str, bytes: &[u8]) -> Result<Self> {
-        let manifest = match file_name.ends_with(".json") {
-            true => serde_json::from_slice(bytes).map_err(|cause| error!(Damaged, "{cause}"))?,
-            false => Self::parse_protobuf(bytes)?,
+        let manifest = if file_name.ends_with(".json") {
+            serde_json::from_slice(bytes).map_err(|cause| error!(Damaged, "{cause}"))?
+        } else {
+            Self::parse_protobuf(bytes)?
         };
         let name = &manifest.name;
         ensure!(is_safe(name.as_bytes()), Damaged, "`{name:.80}` cannot be the name of a folder");
@@ -56,7 +58,7 @@ impl Manifest {
         let mut manifest = Self::default();
         for field in fields(bytes) {
             match field? {
-                (NAME, Bytes(name)) => manifest.name = String::from_utf8_lossy(name).into(),
+                (NAME, Bytes(name)) => manifest.name = name.to_str_lossy().into(),
                 (VERSION, Number(version)) => manifest.version = version,
                 (PROVIDE_SHARED_APEX_LIBS, Number(flag)) => manifest.shares_libraries = flag != 0,
                 _ => {}

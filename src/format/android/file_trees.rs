@@ -13,11 +13,15 @@ pub const PIECES_PER_THREAD: u32 = 100;
 /// The path of the folder that holds the partitions, if the file at `path` is one of [`SIGNS`] in it.
 /// That path is empty or ends in a slash.
 pub fn folder_shown_by(path: &[u8]) -> Option<&[u8]> {
-    let names = path.split_inclusive(|&byte| byte == b'/');
-    let is_partition = |name: &&[u8]| name.strip_suffix(b"/").is_some_and(mounts::must_have_files);
-    let len = names.take_while(|name| !is_partition(name)).map(<[u8]>::len).sum();
+    let mut len = 0;
+    for name in path.split_inclusive(|&byte| byte == b'/') {
+        if name.strip_suffix(b"/").is_some_and(mounts::must_have_files) {
+            break;
+        }
+        len += name.len();
+    }
     let (folder, rest) = path.split_at(len);
-    SIGNS.iter().any(|sign| sign.as_bytes() == rest).then_some(folder)
+    if SIGNS.iter().any(|sign| sign.as_bytes() == rest) { Some(folder) } else { None }
 }
 
 /// One tar of a TWRP backup, such as `system.ext4.win` or `system_root.ext4.win001`.
@@ -32,8 +36,8 @@ impl<'a> Backup<'a> {
         let (start, number) = str::from_utf8(file).ok()?.rsplit_once(".win")?;
         let (mount_point, file_system) = start.rsplit_once('.')?;
         let number = if number.is_empty() { 0 } else { number.parse().ok()? };
-        (BACKED_UP.contains(&file_system) && !mount_point.is_empty())
-            .then_some(Self { mount_point, number })
+        let is_backup = BACKED_UP.contains(&file_system) && !mount_point.is_empty();
+        if is_backup { Some(Self { mount_point, number }) } else { None }
     }
 
     pub fn partition(&self) -> &'a str {

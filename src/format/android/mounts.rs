@@ -1,5 +1,7 @@
 //! Where a phone mounts its partitions.
 
+use bstr::ByteSlice;
+
 use crate::format::names::is_safe;
 
 pub const SYSTEM: &str = "system";
@@ -70,7 +72,7 @@ pub fn must_have_files(partition: &[u8]) -> bool {
 
 /// Whether a file system in `partition` appears under that name. So do vendors' own.
 pub fn is_mounted_by_name(partition: &[u8]) -> bool {
-    let name = String::from_utf8_lossy(partition).to_lowercase();
+    let name = partition.to_str_lossy().to_lowercase();
     let is_firmware = FIRMWARE.iter().any(|start| name.starts_with(start));
     !is_firmware && !ELSEWHERE.contains(&&*name) && !name.contains('~')
 }
@@ -88,10 +90,9 @@ pub fn is_init_script(name: &[u8]) -> bool {
 pub fn links_at_root(script: &[u8]) -> Vec<(Vec<u8>, Vec<u8>)> {
     let mut links = Vec::new();
     let mut is_at_start = false;
-    for line in String::from_utf8_lossy(script).lines() {
-        match line.split_whitespace().take_while(|word| !word.starts_with('#')).collect::<Vec<_>>()
-            [..]
-        {
+    for line in script.to_str_lossy().lines() {
+        let words = line.split_whitespace().take_while(|word| !word.starts_with('#'));
+        match words.collect::<Vec<_>>()[..] {
             ["on", trigger] => is_at_start = !trigger.contains(':') && trigger != "charger",
             ["on" | "service", ..] => is_at_start = false,
             ["symlink", target, path] if is_at_start && !line.contains(['$', '\0']) => {

@@ -2,10 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use super::{
-    properties::{Properties, Sourced},
-    vendors::is_placeholder,
-};
+use bstr::ByteSlice;
+
+use super::properties::{Properties, Sourced, is_real_name};
 use crate::format::{Details, decode_text};
 
 /// The metadata of an OTA package, from the root of the tree.
@@ -37,6 +36,20 @@ fn as_date(seconds: Sourced) -> Option<Sourced> {
     Some(Sourced { value: time.to_string(), ..seconds })
 }
 
+fn metadata_value(text: &str, key: &str) -> Option<Sourced> {
+    let value = text.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix('='))?.trim();
+    let source = format!("{METADATA}: {key}");
+    if value.is_empty() { None } else { Some(Sourced { value: value.into(), source }) }
+}
+
+/// A fingerprint is BRAND/PRODUCT/DEVICE:RELEASE/ID/INCREMENTAL:TYPE/TAGS. A package for several
+/// devices has several, and then there is no answer.
+fn fingerprint_part(fingerprint: Option<&Sourced>, index: usize) -> Option<Sourced> {
+    let Sourced { value, source } = fingerprint?;
+    let parts: [&str; 8] = value.split(['/', ':']).collect::<Vec<_>>().try_into().ok()?;
+    Some(Sourced { value: parts[index].into(), source: source.clone() })
+}
+
 impl Stated {
     pub fn by_properties(properties: &Properties) -> Self {
         Self {
@@ -55,31 +68,18 @@ impl Stated {
 
     pub fn by_metadata(metadata: &[u8]) -> Self {
         let text = decode_text(metadata);
-        let get = |key: &str| {
-            let value =
-                text.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix('='))?.trim();
-            let source = format!("{METADATA}: {key}");
-            (!value.is_empty()).then(|| Sourced { value: value.into(), source })
-        };
-        let fingerprint = get("post-build");
-        // A fingerprint is BRAND/PRODUCT/DEVICE:RELEASE/ID/INCREMENTAL:TYPE/TAGS. A package for
-        // several devices has several, and then this does not match.
-        let part = |index: usize| {
-            let fingerprint = fingerprint.clone()?;
-            let parts: [&str; 8] =
-                fingerprint.value.split(['/', ':']).collect::<Vec<_>>().try_into().ok()?;
-            Some(Sourced { value: parts[index].into(), source: fingerprint.source.clone() })
-        };
-        let is_name = |found: &Sourced| !is_placeholder(&found.value);
+        let fingerprint = metadata_value(&text, "post-build");
+        let device = fingerprint_part(fingerprint.as_ref(), 2);
+        let is_generic = device.as_ref().is_some_and(|device| !is_real_name(device));
         Self {
-            device: get("pre-device").or_else(|| part(2)).filter(is_name),
-            brand: part(0).filter(is_name),
+            device: metadata_value(&text, "pre-device").or(device).filter(is_real_name),
+            brand: fingerprint_part(fingerprint.as_ref(), 0).filter(is_real_name),
             model: None,
             vendor_security_patch: None,
-            android_version: part(3),
-            security_patch: get("post-security-patch-level"),
-            build_date: get("post-timestamp").and_then(as_date),
-            fingerprint: fingerprint.clone().filter(|_| part(2).as_ref().is_none_or(is_name)),
+            android_version: fingerprint_part(fingerprint.as_ref(), 3),
+            security_patch: metadata_value(&text, "post-security-patch-level"),
+            build_date: metadata_value(&text, "post-timestamp").and_then(as_date),
+            fingerprint: if is_generic { None } else { fingerprint },
         }
     }
 
@@ -133,7 +133,7 @@ impl Stated {
 
 /// The release that a kernel's banner names.
 pub fn kernel_release(banner: &[u8]) -> Option<String> {
-    let banner = String::from_utf8_lossy(banner);
+    let banner = banner.to_str_lossy();
     banner.strip_prefix("Linux version ")?.split_whitespace().next().map(String::from)
 }
 

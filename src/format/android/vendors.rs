@@ -55,9 +55,8 @@ const CHIP_STARTS: [&str; 2] = ["oplus", "oppo"];
 
 pub fn is_placeholder(value: &str) -> bool {
     let value = value.to_lowercase();
-    let names_chip =
-        |start| value.strip_prefix(start).is_some_and(|rest: &str| rest.parse::<u32>().is_ok());
+    let mut chips = CHIP_STARTS.iter().filter_map(|start| value.strip_prefix(start));
     PLACEHOLDERS.contains(&&*value)
         || PLACEHOLDER_STARTS.iter().any(|start| value.starts_with(start))
-        || CHIP_STARTS.into_iter().any(names_chip)
+        || chips.any(|number| number.parse::<u32>().is_ok())
 }

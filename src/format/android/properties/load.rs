@@ -10,7 +10,7 @@ use crate::{
 };
 
 /// The files of a phone, by their paths from its root.
-pub trait Files {
+pub trait PhoneFiles {
     fn read(&self, path: &str) -> Result<Option<Vec<u8>>>;
 
     /// The names in the folder `path`, if there is one.
@@ -18,15 +18,15 @@ pub trait Files {
 }
 
 /// A partition, and its choices of files. The first choice of which a file exists is taken.
-type Step = (&'static str, &'static [&'static [&'static str]]);
+type Choices = (&'static str, &'static [&'static [&'static str]]);
 
-const DEFAULTS: Step =
+const DEFAULTS: Choices =
     ("system", &[&["system/etc/prop.default"], &["prop.default"], &["default.prop"]]);
-const SYSTEM: Step = ("system", &[&[SYSTEM_FILE]]);
+const SYSTEM: Choices = ("system", &[&[SYSTEM_FILE]]);
 const SYSTEM_FILE: &str = "system/build.prop";
 
 /// The order up to Android 9.
-const OLDER_ORDER: [Step; 7] = [
+const OLDER_ORDER: [Choices; 7] = [
     DEFAULTS,
     ("product", &[&["product/build.prop"]]),
     ("odm", &[&["odm/default.prop"]]),
@@ -37,7 +37,7 @@ const OLDER_ORDER: [Step; 7] = [
 ];
 
 /// The order from Android 10 on. No version has all of these partitions.
-const ORDER: [Step; 10] = [
+const ORDER: [Choices; 10] = [
     DEFAULTS,
     SYSTEM,
     (
@@ -53,7 +53,7 @@ const ORDER: [Step; 10] = [
     ("product_services", &[&["product_services/build.prop"]]),
 ];
 
-const IN_RAMDISK: [Step; 2] = [DEFAULTS, ("bootimage", &[&["system/etc/ramdisk/build.prop"]])];
+const IN_RAMDISK: [Choices; 2] = [DEFAULTS, ("bootimage", &[&["system/etc/ramdisk/build.prop"]])];
 
 const LEVEL: &str = "ro.build.version.sdk";
 const ANDROID_10: u32 = 29;
@@ -75,20 +75,18 @@ enum Line<'a> {
     Property(&'a str, &'a str),
 }
 
-fn parse(text: &str) -> impl Iterator<Item = Line<'_>> {
-    let lines = text
-        .lines()
-        .map(str::trim)
-        .filter(|line| !line.starts_with('#') && line.len() <= LONGEST_LINE);
-    lines.filter_map(|line| {
-        let Some(rest) = line.strip_prefix("import ").map(str::trim_start) else {
-            let (key, value) = line.split_once('=')?;
-            return Some(Line::Property(key.trim_end(), value.trim_start()));
-        };
-        Some(match rest.split_once(' ') {
-            Some((path, filter)) => Line::Import { path, filter: Some(filter.trim_start()) },
-            None => Line::Import { path: rest, filter: None },
-        })
+fn parse_line(line: &str) -> Option<Line<'_>> {
+    let line = line.trim();
+    if line.starts_with('#') || line.len() > LONGEST_LINE {
+        return None;
+    }
+    let Some(rest) = line.strip_prefix("import ").map(str::trim_start) else {
+        let (key, value) = line.split_once('=')?;
+        return Some(Line::Property(key.trim_end(), value.trim_start()));
+    };
+    Some(match rest.split_once(' ') {
+        Some((path, filter)) => Line::Import { path, filter: Some(filter.trim_start()) },
+        None => Line::Import { path: rest, filter: None },
     })
 }
 
@@ -98,7 +96,7 @@ fn passes(filter: Option<&str>, key: &str) -> bool {
 }
 
 struct Loader<'a> {
-    files: &'a dyn Files,
+    files: &'a dyn PhoneFiles,
     properties: Properties,
     /// What the kernel's command line has set before any file is read.
     from_boot: HashMap<String, String>,
@@ -109,39 +107,37 @@ struct Loader<'a> {
 
 impl Properties {
     /// The properties of the phone that has `files`, and whose kernel has `command_line`.
-    pub fn load(files: &dyn Files, command_line: &str) -> Self {
+    pub fn load(files: &dyn PhoneFiles, command_line: &str) -> Self {
         let mut loader = Loader::new(files, command_line);
         let level = loader.level();
         loader.is_older = level.is_some_and(|level| level < ANDROID_10);
         if loader.is_older {
-            loader.take_steps(&OLDER_ORDER);
+            loader.load_in_order(&OLDER_ORDER);
         } else {
             let reads_defaults = level.is_none_or(|level| level < ANDROID_12);
-            loader.take_steps(if reads_defaults { &ORDER } else { &ORDER[1..] });
+            loader.load_in_order(if reads_defaults { &ORDER } else { &ORDER[1..] });
         }
         loader.load_vendors_own();
         loader.properties
     }
 
     /// The properties of a ramdisk on its own.
-    pub fn load_ramdisk(files: &dyn Files) -> Self {
+    pub fn load_ramdisk(files: &dyn PhoneFiles) -> Self {
         let mut loader = Loader::new(files, "");
-        loader.take_steps(&IN_RAMDISK);
+        loader.load_in_order(&IN_RAMDISK);
         loader.properties
     }
 }
 
 impl<'a> Loader<'a> {
-    fn new(files: &'a dyn Files, command_line: &str) -> Self {
+    fn new(files: &'a dyn PhoneFiles, command_line: &str) -> Self {
         let mut from_boot = HashMap::new();
         for word in command_line.split_whitespace() {
-            if let Some((name, value)) =
-                word.strip_prefix("androidboot.").and_then(|it| it.split_once('='))
-            {
-                from_boot.insert(format!("ro.boot.{name}"), value.to_string());
-                if name == "hardware" {
-                    from_boot.insert("ro.hardware".into(), value.into());
-                }
+            let Some(setting) = word.strip_prefix("androidboot.") else { continue };
+            let Some((name, value)) = setting.split_once('=') else { continue };
+            from_boot.insert(format!("ro.boot.{name}"), value.to_string());
+            if name == "hardware" {
+                from_boot.insert("ro.hardware".into(), value.into());
             }
         }
         Self { files, properties: Properties::default(), from_boot, is_older: false, imports: 0 }
@@ -151,14 +147,14 @@ impl<'a> Loader<'a> {
     fn level(&self) -> Option<u32> {
         let bytes = self.files.read(SYSTEM_FILE).ok()??;
         let text = decode_text(&bytes);
-        parse(&text).find_map(|line| match line {
+        text.lines().find_map(|line| match parse_line(line)? {
             Line::Property(LEVEL, value) => value.parse().ok(),
             _ => None,
         })
     }
 
-    fn take_steps(&mut self, steps: &[Step]) {
-        for (partition, choices) in steps {
+    fn load_in_order(&mut self, order: &[Choices]) {
+        for (partition, choices) in order {
             for paths in *choices {
                 if self.load_all(partition, paths) {
                     break;
@@ -173,13 +169,14 @@ impl<'a> Loader<'a> {
         // The last value counts, so the partition that the order prefers is loaded last.
         for partition in order.rsplit(',').take(MOST_SOURCES) {
             let is_name = !partition.is_empty() && !partition.contains(['/', '.']);
-            if is_name
-                && !ORDER.iter().any(|(known, _)| *known == partition)
-                && !self.load_all(partition, &[&format!("{partition}/etc/build.prop")])
-            {
+            if !is_name || ORDER.iter().any(|(known, _)| *known == partition) {
+                continue;
+            }
+            if !self.load_all(partition, &[&format!("{partition}/etc/build.prop")]) {
                 self.load_all(partition, &[&format!("{partition}/build.prop")]);
             }
         }
+        // A vendor's files override the standard ones, also where a property is set only once.
         self.is_older = false;
         for vendor in vendors::FURTHER_FILES {
             if vendor.signs.iter().any(|sign| !matches!(self.files.read(sign), Ok(None))) {
@@ -197,7 +194,7 @@ impl<'a> Loader<'a> {
             match self.load_file(path, None) {
                 Ok(false) => continue,
                 Ok(true) => _ = self.properties.partitions.insert(partition.into()),
-                Err(error) => self.properties.note_unreadable(partition, error.to_string()),
+                Err(error) => self.properties.add_unreadable(partition, error.to_string()),
             }
             is_any = true;
         }
@@ -206,11 +203,11 @@ impl<'a> Loader<'a> {
 
     /// The text of the file that the phone has at `path`, and where it was found.
     fn find(&self, path: &str) -> Result<Option<(String, String)>> {
-        let moved =
-            |(start, place): &(&str, &str)| Some(format!("{place}{}", path.strip_prefix(start)?));
-        for path in
-            std::iter::once(path.to_string()).chain(vendors::OTHER_PLACES.iter().filter_map(moved))
-        {
+        let mut paths = vec![path.to_string()];
+        for (start, replacement) in vendors::OTHER_PLACES {
+            paths.extend(path.strip_prefix(start).map(|rest| format!("{replacement}{rest}")));
+        }
+        for path in paths {
             if let Some(bytes) = self.files.read(&path)? {
                 return Ok(Some((decode_text(&bytes).into(), path)));
             }
@@ -222,7 +219,7 @@ impl<'a> Loader<'a> {
     fn load_file(&mut self, path: &str, filter: Option<&str>) -> Result<bool> {
         let Some((text, path)) = self.find(path)? else { return Ok(false) };
         let mut imports = 0;
-        for line in parse(&text) {
+        for line in text.lines().filter_map(parse_line) {
             match line {
                 Line::Import { path: imported, filter: own_filter } if filter.is_none() => {
                     imports += 1;
@@ -241,10 +238,8 @@ impl<'a> Loader<'a> {
     fn set(&mut self, key: &str, value: &str, path: &str) -> Result<()> {
         let values = &mut self.properties.values;
         if !self.is_older || !values.contains_key(key) {
-            values.insert(
-                key.into(),
-                Sourced { value: value.into(), source: format!("/{path}: {key}") },
-            );
+            let source = format!("/{path}: {key}");
+            values.insert(key.into(), Sourced { value: value.into(), source });
         }
         limits::check("the number of properties", values.len() as u64, MOST_KEYS)
     }
@@ -258,7 +253,7 @@ impl<'a> Loader<'a> {
         let Some(path) = path else { return Ok(()) };
         let path = path.trim_start_matches('/');
         if path.contains(UNKNOWN) {
-            return self.note_variants(written, path, filter);
+            return self.read_variants(written, path, filter);
         }
         self.load_file(path, filter).map(drop)
     }
@@ -269,16 +264,15 @@ impl<'a> Loader<'a> {
         while let Some((before, rest)) = path.split_once("${") {
             let (variable, after) = rest.split_once('}')?;
             let (name, default) = variable.split_once(":-").unwrap_or((variable, ""));
-            let known = self
-                .from_boot
-                .get(name)
-                .cloned()
-                .or_else(|| Some(self.properties.get(name)?.value));
             expanded.push_str(before);
-            match known {
-                Some(value) => expanded.push_str(&value),
-                None if default.is_empty() => expanded.push(UNKNOWN),
-                None => expanded.push_str(default),
+            if let Some(value) = self.from_boot.get(name) {
+                expanded.push_str(value);
+            } else if let Some(property) = self.properties.get(name) {
+                expanded.push_str(&property.value);
+            } else if default.is_empty() {
+                expanded.push(UNKNOWN);
+            } else {
+                expanded.push_str(default);
             }
             path = after;
         }
@@ -286,12 +280,8 @@ impl<'a> Loader<'a> {
     }
 
     /// Looks at the files that an import with one unknown variable may mean, for what they would change.
-    fn note_variants(&mut self, written: &str, path: &str, filter: Option<&str>) -> Result<()> {
-        let Some((before, after)) =
-            path.split_once(UNKNOWN).filter(|(_, after)| !after.contains(UNKNOWN))
-        else {
-            return Ok(());
-        };
+    fn read_variants(&mut self, written: &str, path: &str, filter: Option<&str>) -> Result<()> {
+        let [before, after] = path.split(UNKNOWN).collect::<Vec<_>>()[..] else { return Ok(()) };
         let (folder, start) = before.rsplit_once('/').unwrap_or(("", before));
         let (end, below) = after.split_at(after.find('/').unwrap_or(after.len()));
         let mut names = self.files.list(folder)?;
@@ -299,13 +289,13 @@ impl<'a> Loader<'a> {
         let mut variants = Vec::new();
         for name in names.iter().take(MOST_VARIANTS) {
             let Some((text, _)) = self.find(&format!("{folder}/{name}{below}"))? else { continue };
-            let fields = parse(&text).filter_map(|line| match line {
+            let fields = text.lines().filter_map(|line| match parse_line(line)? {
                 Line::Property(key, _) if passes(filter, key) => super::field_of(key),
                 _ => None,
             });
             variants.push(fields.collect());
         }
-        self.properties.note_variants(written, &variants);
+        self.properties.add_variants(written, &variants);
         Ok(())
     }
 }

@@ -4,7 +4,7 @@ mod load;
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-pub use load::Files;
+pub use load::PhoneFiles;
 
 use super::vendors::{OTHER_FINGERPRINT_KEY, is_placeholder};
 
@@ -44,12 +44,21 @@ fn field_of(key: &str) -> Option<&'static str> {
     ["brand", "device", "model", "name"].into_iter().find(|field| *field == name)
 }
 
+pub fn is_real_name(found: &Sourced) -> bool {
+    !is_placeholder(&found.value)
+}
+
+fn names_a_phone(fingerprint: &Sourced) -> bool {
+    let device = fingerprint.value.split(['/', ':']).nth(2);
+    !device.is_some_and(is_placeholder)
+}
+
 impl Properties {
     pub fn is_empty(&self) -> bool {
         self.values.is_empty()
     }
 
-    pub fn note_unreadable(&mut self, partition: &str, cause: String) {
+    pub fn add_unreadable(&mut self, partition: &str, cause: String) {
         if !self.is_unreadable(partition) {
             self.unreadable.push((partition.into(), cause));
         }
@@ -60,18 +69,18 @@ impl Properties {
     }
 
     /// `variants` has the fields that each of the files sets which `import` may mean.
-    fn note_variants(&mut self, import: &str, variants: &[BTreeSet<&'static str>]) {
+    fn add_variants(&mut self, import: &str, variants: &[BTreeSet<&'static str>]) {
         let fields: BTreeSet<_> = variants.iter().flatten().copied().collect();
         if fields.is_empty() {
             return;
         }
-        // A phone that is sold with the plain name may have no file of its own.
-        let is_always_set = |field: &&&str| {
-            **field != "name"
-                && variants.len() > 1
-                && variants.iter().all(|set| set.contains(**field))
-        };
-        self.left_to_variants.extend(fields.iter().filter(is_always_set));
+        for &field in &fields {
+            let all_set_it = variants.len() > 1 && variants.iter().all(|set| set.contains(field));
+            // A phone that is sold with the plain name may have no file of its own.
+            if all_set_it && field != "name" {
+                self.left_to_variants.insert(field);
+            }
+        }
         let fields = Vec::from_iter(fields).join(", ");
         let doubt =
             format!("the phone chooses {import} as it boots, and that may set its {fields}");
@@ -86,29 +95,25 @@ impl Properties {
 
     /// The build's order of partitions, up to one that cannot be read and so might have come first.
     fn source_order(&self) -> impl Iterator<Item = &str> {
-        let stated = self
-            .values
-            .get(SOURCE_ORDER)
-            .map(|order| &*order.value)
-            .filter(|order| !order.is_empty());
-        let order = stated.unwrap_or(DEFAULT_SOURCE_ORDER).split(',').chain([RAMDISK]);
-        order.take_while(|partition| !self.is_unreadable(partition))
+        let order = match self.values.get(SOURCE_ORDER) {
+            Some(stated) if !stated.value.is_empty() => &stated.value,
+            _ => DEFAULT_SOURCE_ORDER,
+        };
+        order.split(',').chain([RAMDISK]).take_while(|partition| !self.is_unreadable(partition))
     }
 
     /// The values that `ro.product.NAME` could have, in the order in which init tries them.
-    fn product_values<'a>(
-        &'a self,
-        name: &'a str,
-        partitions: impl Iterator<Item = &'a str> + 'a,
-    ) -> impl Iterator<Item = Sourced> + 'a {
-        let own_keys = partitions.map(move |partition| format!("ro.product.{partition}.{name}"));
-        let keys = std::iter::once(format!("ro.product.{name}")).chain(own_keys);
-        keys.filter(move |_| !self.left_to_variants.contains(name)).filter_map(|key| self.get(&key))
+    fn product_values<'a>(&self, name: &str, order: impl Iterator<Item = &'a str>) -> Vec<Sourced> {
+        if self.left_to_variants.contains(name) {
+            return Vec::new();
+        }
+        let own = order.filter_map(|partition| self.get(&format!("ro.product.{partition}.{name}")));
+        self.get(&format!("ro.product.{name}")).into_iter().chain(own).collect()
     }
 
     /// `ro.product.NAME`, passing over placeholders.
     pub fn product(&self, name: &str) -> Option<Sourced> {
-        self.product_values(name, self.source_order()).find(|found| !is_placeholder(&found.value))
+        self.product_values(name, self.source_order()).into_iter().find(is_real_name)
     }
 
     /// `ro.build.NAME`, or else that of a partition.
@@ -128,46 +133,51 @@ impl Properties {
         if self.left_to_variants.contains(FINGERPRINT) || self.left_to_variants.contains("device") {
             return None;
         }
-        let is_lone = self.partitions.len() + self.unreadable.len() < 2;
         let stated = self.get("ro.build.fingerprint").or_else(|| self.get(OTHER_FINGERPRINT_KEY));
-        let joined = self.joined_fingerprint().filter(|_| !is_lone && stated.is_none());
-        let names_a_phone = |found: &Sourced| {
-            let device = found.value.split(['/', ':']).nth(2);
-            is_lone || !device.is_some_and(is_placeholder)
-        };
+        let is_lone = self.partitions.len() + self.unreadable.len() < 2;
+        if is_lone {
+            return stated.or_else(|| self.partitions_own(FINGERPRINT).next());
+        }
+        if let Some(found) = stated.or_else(|| self.joined_fingerprint()).filter(names_a_phone) {
+            return Some(found);
+        }
         // A vendor partition keeps the release that the phone was launched with.
-        let release = self
-            .get("ro.build.version.release_or_codename")
-            .or_else(|| self.get("ro.build.version.release"));
-        let is_of_this_release = |found: &Sourced| {
-            let own = found.value.split(['/', ':']).nth(3);
-            is_lone || release.as_ref().is_none_or(|release| own == Some(&release.value))
-        };
-        let own = self.partitions_own(FINGERPRINT).filter(is_of_this_release);
-        stated.into_iter().chain(joined).chain(own).find(names_a_phone)
+        let release = self.release();
+        self.partitions_own(FINGERPRINT).filter(names_a_phone).find(|found| {
+            release.is_none() || found.value.split(['/', ':']).nth(3) == release.as_deref()
+        })
+    }
+
+    fn build_value(&self, name: &str) -> Option<String> {
+        Some(self.get(&format!("ro.build.{name}"))?.value)
+    }
+
+    fn release(&self) -> Option<String> {
+        self.build_value("version.release_or_codename")
+            .or_else(|| self.build_value("version.release"))
+    }
+
+    /// `ro.product.NAME` as init takes it, unless that is in doubt or a placeholder.
+    fn product_value(&self, name: &str) -> Option<String> {
+        // Without vendor, only a partition that comes before it is sure to name the phone.
+        let has_vendor = self.partitions.contains("vendor");
+        let sure = self.source_order().take_while(|partition| has_vendor || *partition != "vendor");
+        let first = self.product_values(name, sure).into_iter().next()?;
+        if is_real_name(&first) { Some(first.value) } else { None }
     }
 
     /// Since Android 10, init puts the fingerprint together.
     fn joined_fingerprint(&self) -> Option<Sourced> {
-        // Without vendor, only a partition that comes before it is sure to name the phone.
-        let has_vendor = self.partitions.contains("vendor");
-        let product = |name| {
-            let sure =
-                self.source_order().take_while(|partition| has_vendor || *partition != "vendor");
-            let value = self.product_values(name, sure).next()?.value;
-            (!is_placeholder(&value)).then_some(value)
-        };
-        let build = |name| Some(self.get(&format!("ro.build.{name}"))?.value);
         let value = format!(
             "{}/{}/{}:{}/{}/{}:{}/{}",
-            product("brand")?,
-            product("name")?,
-            product("device")?,
-            build("version.release_or_codename").or_else(|| build("version.release"))?,
-            build("id")?,
-            build("version.incremental")?,
-            build("type")?,
-            build("tags")?
+            self.product_value("brand")?,
+            self.product_value("name")?,
+            self.product_value("device")?,
+            self.release()?,
+            self.build_value("id")?,
+            self.build_value("version.incremental")?,
+            self.build_value("type")?,
+            self.build_value("tags")?
         );
         Some(Sourced { value, source: "ro.product.* and ro.build.*, as init joins them".into() })
     }
