@@ -10,5 +10,5 @@ pub fn as_text<S: Serializer>(error: &Error, serializer: S) -> Result<S::Ok, S::
 
 /// Bytes that are not UTF-8 also come exactly, in a `_hex` field beside their text.
 pub fn hex_unless_text(bytes: &[u8]) -> Option<String> {
-    str::from_utf8(bytes).is_err().then(|| hex(bytes))
+    if str::from_utf8(bytes).is_ok() { None } else { Some(hex(bytes)) }
 }

@@ -121,27 +121,21 @@ impl Ranges {
     }
 
     fn describe(&self, run: Traced) -> MappedRange {
-        let mut inside = None;
+        let mut unit = None;
         let kind = match run.place {
             Place::Input(input, input_offset) => RangeKind::Data { input, input_offset },
             Place::Generated => RangeKind::Generated,
             Place::Fill(pattern) => RangeKind::Fill { pattern },
             Place::Hole(byte) => RangeKind::Hole { pattern: [byte] },
             Place::Missing(cause) => RangeKind::Missing { cause },
-            Place::Encoded { unit, id, offset, len } => {
-                let codec = unit.codec;
-                inside = Some((unit, self.tracer.clone()));
+            Place::Encoded { unit: encoded, id, offset, len } => {
+                let codec = encoded.codec;
+                unit = Some((encoded, self.tracer.clone()));
                 RangeKind::Encoded { codec, unit: id, unit_offset: offset, unit_size: len }
             }
         };
         let layers = run.layers.into_iter().map(|(layer, offset)| LayerOffset { layer, offset });
-        MappedRange {
-            offset: self.offset,
-            length: run.len,
-            kind,
-            layers: layers.collect(),
-            unit: inside,
-        }
+        MappedRange { offset: self.offset, length: run.len, kind, layers: layers.collect(), unit }
     }
 }
 
@@ -150,7 +144,10 @@ impl Iterator for Ranges {
 
     /// Nothing follows an error.
     fn next(&mut self) -> Option<Self::Item> {
-        let rest = self.size.checked_sub(self.offset).filter(|&rest| rest > 0)?;
+        if self.offset >= self.size {
+            return None;
+        }
+        let rest = self.size - self.offset;
         let run = self.tracer.lock().trace(self.source.clone(), self.offset, rest);
         let range = run.map(|run| self.describe(run));
         self.offset += range.as_ref().map_or(rest, |range| range.length);
@@ -171,7 +168,8 @@ impl MappedRange {
 
     fn part_of_unit(&self, part: fn(&Unit) -> Option<Src>) -> Result<Option<Ranges>> {
         let Some((unit, tracer)) = &self.unit else { return Ok(None) };
-        part(unit).map(|source| Ranges::with_tracer(source, tracer.clone())).transpose()
+        let Some(source) = part(unit) else { return Ok(None) };
+        Ranges::with_tracer(source, tracer.clone()).map(Some)
     }
 }
 

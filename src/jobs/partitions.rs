@@ -1,5 +1,6 @@
 //! The list of partitions, and that of all stored files.
 
+use bstr::ByteSlice;
 use serde::Serialize;
 
 use super::json::hex_unless_text;
@@ -48,7 +49,7 @@ pub fn list(inventory: &Inventory) -> Vec<Partition> {
         let size = image.as_ref().and_then(|image| Some(image.metadata().ok()?.size));
         let path = image.map(|image| image.label());
         for name in partition.listed_names() {
-            list.push(Partition { name: text(name), size, path: path.clone() });
+            list.push(Partition { name: name.to_str_lossy().into(), size, path: path.clone() });
         }
     }
     list
@@ -60,17 +61,13 @@ pub fn inventory(inventory: &Inventory) -> Result<Vec<InventoryEntry>> {
     for account in inventory.accounts()?.into_iter().filter(|account| !account.item.is_set()) {
         let path = account.item.place.tree_path();
         entries.push(InventoryEntry {
-            path: text(&path),
+            path: path.to_str_lossy().into(),
             path_hex: hex_unless_text(&path),
             role: account.role,
-            partitions: account.partitions.iter().map(|name| text(name)).collect(),
+            partitions: account.partitions.iter().map(|name| name.to_str_lossy().into()).collect(),
             named_by: account.named_by,
             error: account.cause.map(|cause| cause.to_string()),
         });
     }
     Ok(entries)
-}
-
-fn text(name: &[u8]) -> String {
-    String::from_utf8_lossy(name).into()
 }

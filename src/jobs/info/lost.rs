@@ -26,15 +26,18 @@ pub fn below(top: &Node) -> Vec<LostRange> {
 }
 
 fn in_file(node: &Node) -> Vec<LostRange> {
-    let lost_range =
-        |offset, length, cause| LostRange { path: node.label(), offset, length, cause };
-    match node.source().and_then(|source| trace::lost(&source)) {
-        Ok(ranges) => ranges
-            .into_iter()
-            .map(|(range, cause)| {
-                lost_range(range.start, Some(range.end - range.start), cause.to_string())
-            })
-            .collect(),
-        Err(cause) => vec![lost_range(0, None, cause.to_string())],
-    }
+    let path = node.label();
+    let ranges = match node.source().and_then(|source| trace::lost(&source)) {
+        Ok(ranges) => ranges,
+        Err(cause) => {
+            return vec![LostRange { path, offset: 0, length: None, cause: cause.to_string() }];
+        }
+    };
+    let lost = ranges.into_iter().map(|(range, cause)| LostRange {
+        path: path.clone(),
+        offset: range.start,
+        length: Some(range.end - range.start),
+        cause: cause.to_string(),
+    });
+    lost.collect()
 }

@@ -3,7 +3,9 @@
 mod lost;
 mod report;
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
+
+use bstr::ByteSlice;
 
 pub use report::{Info, LayerInfo, LostRange, RenamedEntry, Subject};
 
@@ -18,8 +20,9 @@ use crate::{
 pub fn of_inputs(tree: &Tree) -> Result<Info> {
     let mut info = describe(tree.lone_input.as_ref().unwrap_or(&tree.inputs))?;
     // What people ask about a package is often in its main file.
-    for format in tree.root.tree().env.formats.iter().filter(|_| !tree.root.is_stored()) {
-        if let Some(name) = format.main_file
+    for format in tree.root.tree().env.formats {
+        if !tree.root.is_stored()
+            && let Some(name) = format.main_file
             && let Ok(Some(file)) = tree.root.lookup(name.as_bytes())
         {
             let main_file = describe(&file).unwrap_or_else(|error| unreadable("", &error));
@@ -33,8 +36,11 @@ pub fn of_node(node: &Node) -> Result<Info> {
     Ok(with_losses(describe(node)?, node))
 }
 
-fn with_losses(info: Info, top: &Node) -> Info {
-    Info { lost: top.tree().env.salvage.then(|| lost::below(top)), ..info }
+fn with_losses(mut info: Info, top: &Node) -> Info {
+    if top.tree().env.salvage {
+        info.lost = Some(lost::below(top));
+    }
+    info
 }
 
 fn unreadable(name: &str, error: &Error) -> Info {
@@ -52,13 +58,13 @@ fn subject_of(node: &Node) -> Result<Subject> {
             Ok(file(layer, layer.raw().and_then(|raw| raw.source.len()).ok()))
         }
         (Some(layer), _) => Ok(stored_file(layer)),
-        (None, Kind::Directory) => match node.parent().filter(|_| node.is_by_name()) {
-            Some(root) => {
+        (None, Kind::Directory) => match node.parent() {
+            Some(root) if node.is_by_name() => {
                 let found = root.inventory()?;
                 let inventory = partitions::inventory(&found)?;
                 Ok(Subject::Partitions { partitions: partitions::list(&found), inventory })
             }
-            None => folder(node),
+            _ => folder(node),
         },
         (None, _) => Ok(stored_file(&node.layer()?)),
     }
@@ -68,10 +74,10 @@ fn folder(node: &Node) -> Result<Subject> {
     let folder = node.folder()?;
     let mut files = Vec::new();
     for image in &folder.sets()?.images {
-        files.push(Info::new(String::from_utf8_lossy(&image.name), stored_file(&image.layer)));
+        files.push(Info::new(image.name.to_str_lossy(), stored_file(&image.layer)));
     }
     for entry in folder.files() {
-        let name = String::from_utf8_lossy(&entry.name);
+        let name = entry.name.to_str_lossy();
         files.push(match folder.layer(&entry.name, entry.inode) {
             Ok(layer) => Info::new(name, stored_file(&layer)),
             Err(error) => unreadable(&name, &error),
@@ -102,10 +108,12 @@ fn file(outermost: &Arc<Layer>, size: Option<u64>) -> Subject {
             Err(cause) => error = Some(cause.to_string()),
         }
     }
-    let footers =
-        outermost.image().map_or(Vec::new(), |raw| layers::footers(&raw.source, raw.env()));
-    let footers = footers.into_iter().filter_map(|(name, details)| Some((name, details.ok()?)));
-    Subject::File { size, error, layers, footers: footers.collect() }
+    let mut footers = BTreeMap::new();
+    if let Ok(raw) = outermost.image() {
+        let found = layers::footers(&raw.source, raw.env()).into_iter();
+        footers.extend(found.filter_map(|(name, details)| Some((name, details.ok()?))));
+    }
+    Subject::File { size, error, layers, footers }
 }
 
 /// Adds what `layer` says of itself to `info`, and returns the layer inside it.
@@ -116,11 +124,11 @@ fn add_report(layer: &Layer, info: &mut LayerInfo) -> Result<Option<Arc<Layer>>>
     match &opened.inner {
         Inner::Layer(inner) => return Ok(Some(inner.clone())),
         Inner::Container(container) => {
-            let entry = |(shown, stored): &(Vec<u8>, Vec<u8>)| RenamedEntry {
-                name: String::from_utf8_lossy(shown).into(),
-                stored_name: String::from_utf8_lossy(stored).into(),
-            };
-            info.renamed = container.files.renamed().iter().map(entry).collect();
+            for (shown, stored) in container.files.renamed() {
+                let name = shown.to_str_lossy().into();
+                let stored_name = stored.to_str_lossy().into();
+                info.renamed.push(RenamedEntry { name, stored_name });
+            }
         }
         Inner::Nothing => {}
     }
