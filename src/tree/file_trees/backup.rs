@@ -13,23 +13,28 @@ use crate::{
     tree::{inventory::Item, node::Node},
 };
 
-pub type Piece<'a> = (Backup<'a>, &'a Arc<Item>);
+/// One archive of a backup: what its name says, and the file.
+pub type BackupFile<'a> = (Backup<'a>, &'a Arc<Item>);
 
 /// The archives of each partition, in their order.
-pub fn find<'a>(items: impl Iterator<Item = &'a Arc<Item>>) -> BTreeMap<&'a str, Vec<Piece<'a>>> {
-    let mut partitions: BTreeMap<_, Vec<Piece>> = BTreeMap::new();
+pub fn find<'a>(
+    items: impl Iterator<Item = &'a Arc<Item>>,
+) -> BTreeMap<&'a str, Vec<BackupFile<'a>>> {
+    let mut partitions: BTreeMap<_, Vec<BackupFile>> = BTreeMap::new();
     for item in items {
         if let Some(backup) = Backup::of(item.place.name()) {
             partitions.entry(backup.partition()).or_default().push((backup, item));
         }
     }
-    partitions.values_mut().for_each(|pieces| pieces.sort_by_key(|(backup, _)| backup.number));
+    for archives in partitions.values_mut() {
+        archives.sort_by_key(|(backup, _)| backup.number);
+    }
     partitions
 }
 
-fn check_numbers(pieces: &[Piece]) -> Result<()> {
+fn check_numbers(archives: &[BackupFile]) -> Result<()> {
     let mut previous = None;
-    for &(Backup { number, .. }, item) in pieces {
+    for &(Backup { number, .. }, item) in archives {
         let label = item.place.label();
         ensure!(
             previous != Some(number),
@@ -46,17 +51,17 @@ fn check_numbers(pieces: &[Piece]) -> Result<()> {
     Ok(())
 }
 
-/// All that the `pieces` of one partition hold, as one tree.
-pub fn open(pieces: &[Piece]) -> Result<FileTree> {
-    check_numbers(pieces)?;
-    let first = &pieces[0].1.place;
+/// All that the `archives` of one partition hold, as one tree.
+pub fn open(archives: &[BackupFile]) -> Result<FileTree> {
+    check_numbers(archives)?;
+    let first = &archives[0].1.place;
     if first.holder.is_none() && first.top.tree().has_lone_input && first.name().ends_with(b"0") {
         log::warn!("{} may be one of several pieces; name their folder to get all", first.label());
     }
     let mut builder = Builder::new(Clash::Replace);
-    for (backup, item) in pieces {
-        let add = top_of(item, backup.mount_point).and_then(|top| add_all(&mut builder, top));
-        add.at(|| item.place.label())?;
+    for (backup, item) in archives {
+        let top = top_of(item, backup.mount_point).at(|| item.place.label())?;
+        add_all(&mut builder, top).at(|| item.place.label())?;
     }
     tree_of(builder.finish(None)?, &first.top, Storage::Backup)
 }
@@ -80,7 +85,9 @@ fn add_all(builder: &mut Builder, top: Node) -> Result<()> {
     let mut folders = vec![(Vec::new(), top)];
     while let Some((prefix, folder)) = folders.pop() {
         let listing = files.list(folder)?;
-        listing.damage.clone().map_or(Ok(()), Err)?;
+        if let Some(damage) = &listing.damage {
+            return Err(damage.clone());
+        }
         for entry in &listing.entries {
             let path = [&prefix, &entry.name[..]].concat();
             let mut body = Body::None;

@@ -71,6 +71,10 @@ fn address(item: &Arc<Item>) -> usize {
     Arc::as_ptr(item).addr()
 }
 
+fn is_backup(item: &Item) -> bool {
+    Backup::of(item.place.name()).is_some()
+}
+
 fn tree_of(files: Arc<dyn FileSystem>, near: &Node, storage: Storage) -> Result<FileTree> {
     let container = Container::new(files, Some(&FILE_TREE), near.location().clone())?;
     Ok(FileTree { top: Node::root(Backing::top_of(&container), None), storage })
@@ -84,39 +88,34 @@ fn tree_of_folder(folder: &Node, storage: Storage) -> Result<FileTree> {
 impl FileTrees {
     pub fn of(inventory: &Inventory) -> Result<Self> {
         let items = inventory.items();
-        let mut partitions = inventory.partitions.iter();
-        let has_system_image = partitions
-            .any(|it| it.usual_name() == SYSTEM && !it.item.place.is_below_folder_of_phone());
+        let has_system_image = inventory.partitions.iter().any(|image| {
+            image.usual_name() == SYSTEM && !image.item.place.is_below_folder_of_phone()
+        });
         let folder = phone_folder(items, has_system_image)?;
         // What the owner of a phone has downloaded or backed up is not its build.
-        let counts = |item: &Item| folder.is_none() || !item.place.is_below_folder_of_phone();
-        let images = inventory.partitions.iter().filter(|it| counts(&it.item));
+        let is_of_build = |item: &Item| folder.is_none() || !item.place.is_below_folder_of_phone();
+        let images = inventory.partitions.iter().filter(|it| is_of_build(&it.item));
         let mut taken: HashSet<_> = images.map(|partition| partition.usual_name()).collect();
 
         let mut trees = Self::default();
-        for (name, pieces) in backup::find(items.iter().filter(|item| counts(item))) {
+        for (name, archives) in backup::find(items.iter().filter(|item| is_of_build(item))) {
             if !taken.insert(name.as_bytes()) {
                 continue;
             }
-            match backup::open(&pieces) {
+            match backup::open(&archives) {
                 Ok(tree) => {
                     trees.partitions.insert(name.into(), tree);
-                    trees.held.extend(pieces.iter().map(|(_, item)| address(item)));
+                    trees.held.extend(archives.iter().map(|(_, item)| address(item)));
                 }
                 Err(cause) if cause.is_lasting() => _ = trees.unreadable.insert(name.into(), cause),
                 Err(error) => return Err(error),
             }
         }
         if let Some(folder) = folder {
-            trees.add_folders(
-                PhoneFolder::new(folder, items, taken.contains(SYSTEM))?,
-                items,
-                &taken,
-            )?;
+            let folder = PhoneFolder::new(folder, items, taken.contains(SYSTEM))?;
+            trees.add_folders(folder, items, &taken)?;
         }
-        let is_accounted_for =
-            |item: &Arc<Item>| trees.holds(item) || Backup::of(item.place.name()).is_some();
-        trees.failure = inventory.failure_among(|item| !is_accounted_for(item));
+        trees.failure = inventory.failure_among(|item| !trees.holds(item) && !is_backup(item));
         Ok(trees)
     }
 
@@ -129,8 +128,8 @@ impl FileTrees {
     /// Takes the subfolder `name` for a partition too, if there is one.
     pub fn adopt(&mut self, name: &[u8], inventory: &Inventory) -> Result<()> {
         let Some(folder) = &self.folder else { return Ok(()) };
-        let found = folder.node.lookup(name)?.filter(|node| node.is_stored());
-        if let Some(subfolder) = found.filter(|node| node.kind() == Kind::Directory) {
+        let Some(subfolder) = folder.node.lookup(name)? else { return Ok(()) };
+        if subfolder.is_stored() && subfolder.kind() == Kind::Directory {
             self.partitions.insert(name.into(), tree_of_folder(&subfolder, folder.storage)?);
             self.held.extend(below(inventory.items(), &subfolder).map(address));
         }
@@ -149,11 +148,9 @@ impl FileTrees {
             }
             let subfolder = folder.node.resolve(&entry.name, false)?;
             if mounts::is_folder_of_partition(&entry.name) || has_properties(&subfolder)? {
-                let top = if folder.is_root && *entry.name == *SYSTEM {
-                    &folder.node
-                } else {
-                    &subfolder
-                };
+                // In a copy of the root, the system partition is the root itself.
+                let is_root = folder.is_root && *entry.name == *SYSTEM;
+                let top = if is_root { &folder.node } else { &subfolder };
                 self.partitions.insert(entry.name.to_vec(), tree_of_folder(top, folder.storage)?);
                 self.held.extend(below(items, top).map(address));
             }
@@ -176,12 +173,8 @@ impl PhoneFolder {
             format: node.folder()?.container.format_name(),
             has_links: below(items, &node).any(|item| item.is_link()),
         };
-        Ok(Self {
-            node,
-            storage,
-            is_root: has_signs && has_system && !is_installable,
-            is_installable,
-        })
+        let is_root = has_signs && has_system && !is_installable;
+        Ok(Self { node, storage, is_root, is_installable })
     }
 }
 
@@ -213,9 +206,7 @@ fn phone_folder(items: &[Arc<Item>], has_system_image: bool) -> Result<Option<No
         let Some(path) = file_trees::folder_shown_by(&item.place.path) else { continue };
         // A block OTA has a `system/` too, with a copy of `build.prop` in it.
         let is_beside_image = has_system_image && item.place.path[path.len()..].starts_with(SYSTEM);
-        let is_in_backup =
-            item.place.holder.as_ref().is_some_and(|it| Backup::of(it.place.name()).is_some());
-        if is_beside_image || is_in_backup {
+        if is_beside_image || item.place.holder.as_deref().is_some_and(is_backup) {
             continue;
         }
         let folder = item.place.top.resolve(path, false).at(|| item.place.label())?;

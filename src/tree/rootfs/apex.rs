@@ -10,7 +10,7 @@ use crate::{
             apex::{self, Manifest},
             mounts,
         },
-        files::{Kind, Listing},
+        files::{DirEntry, Kind, Listing},
     },
     limits::{self, MIB},
     source::Memo,
@@ -25,12 +25,13 @@ const MOST_SHARED: u64 = 10_000;
 
 #[derive(Default)]
 pub struct Modules {
-    found: Memo<Found>,
+    installed: Memo<Installed>,
     shared_libraries: Memo<Arc<Container>>,
 }
 
+/// The modules that the partitions have, by name.
 #[derive(Default)]
-struct Found {
+struct Installed {
     modules: BTreeMap<Vec<u8>, Module>,
     /// Why a module may be missing.
     failure: Option<Error>,
@@ -44,19 +45,17 @@ struct Module {
     opened: Memo<(Arc<Container>, u64)>,
 }
 
-/// The folders in which the partitions keep their modules.
-fn folders(root: &Node) -> impl Iterator<Item = Result<Node>> {
-    let find = |partition| root.resolve_quietly(format!("{partition}/{}", mounts::APEX).as_bytes());
-    let found =
-        mounts::STANDARD.into_iter().filter_map(move |partition| find(partition).transpose());
-    found.filter(|folder| folder.as_ref().map_or(true, |folder| folder.kind() == Kind::Directory))
+/// The folder in which `partition` keeps its modules.
+fn folder_in(root: &Node, partition: &str) -> Result<Option<Node>> {
+    let found = root.resolve_quietly(format!("{partition}/{}", mounts::APEX).as_bytes())?;
+    Ok(found.filter(|node| node.kind() == Kind::Directory))
 }
 
 pub fn has_any(root: &Node) -> bool {
-    folders(root).any(|folder| folder.is_ok())
+    mounts::STANDARD.iter().any(|partition| matches!(folder_in(root, partition), Ok(Some(_))))
 }
 
-impl Found {
+impl Installed {
     fn providers(&self) -> impl Iterator<Item = &Vec<u8>> {
         self.modules.iter().filter(|(_, module)| module.shares_libraries).map(|(name, _)| name)
     }
@@ -72,11 +71,8 @@ impl Found {
                         let path = [folder, &library, &hash].join(&b'/');
                         let target = [b"", mounts::APEX.as_bytes(), provider, &path].join(&b'/');
                         links.entry(path).or_insert(target);
-                        limits::check(
-                            "the number of shared libraries",
-                            links.len() as u64,
-                            MOST_SHARED,
-                        )?;
+                        let count = links.len() as u64;
+                        limits::check("the number of shared libraries", count, MOST_SHARED)?;
                     }
                 }
             }
@@ -84,17 +80,17 @@ impl Found {
         made_up::folder_of_links(apex, links)
     }
 
-    fn add_folder(&mut self, folder: &Node) -> Result<()> {
+    fn add_partition(&mut self, root: &Node, partition: &str) -> Result<()> {
+        let Some(folder) = folder_in(root, partition)? else { return Ok(()) };
         let listing = folder.stored_entries()?;
-        for entry in &listing.entries {
-            let outcome = self.add(folder, &entry.name, entry.kind);
-            self.tolerate(
-                outcome.at(|| format!("/{}/{}", folder.label(), entry.name.escape_ascii())),
-            )?;
+        for DirEntry { name, kind, .. } in &listing.entries {
+            let outcome = self.add(&folder, name, *kind);
+            self.tolerate(outcome.at(|| format!("/{}/{}", folder.label(), name.escape_ascii())))?;
         }
         listing.damage.clone().map_or(Ok(()), Err)
     }
 
+    /// Keeps the first lasting failure, so that one damaged module does not cost the others.
     fn tolerate(&mut self, outcome: Result<()>) -> Result<()> {
         match outcome {
             Err(error) if error.is_lasting() => _ = self.failure.get_or_insert(error),
@@ -123,18 +119,10 @@ impl Found {
             apex::FILES
         };
         let path = [&holder.path(), &b"/"[..], inside.as_bytes()].concat();
-        let module = Module {
-            version: manifest.version,
-            shares_libraries: manifest.shares_libraries,
-            path,
-            opened: Memo::default(),
-        };
-        if self
-            .modules
-            .get(manifest.name.as_bytes())
-            .is_none_or(|other| other.version <= module.version)
-        {
-            self.modules.insert(manifest.name.into(), module);
+        let Manifest { name, version, shares_libraries } = manifest;
+        if self.modules.get(name.as_bytes()).is_none_or(|other| other.version <= version) {
+            let module = Module { version, shares_libraries, path, opened: Memo::default() };
+            self.modules.insert(name.into(), module);
         }
         Ok(())
     }
@@ -154,56 +142,55 @@ fn subfolders(top: &Node, names: &[&[u8]]) -> Result<Vec<Box<[u8]>>> {
 fn read_manifest(holder: &Node) -> Result<Option<Manifest>> {
     for name in apex::MANIFESTS {
         if let Some(file) = holder.lookup(name.as_bytes())? {
-            return Manifest::parse(name, &file.source()?.read_all("it", MIB)?)
-                .at(|| name)
-                .map(Some);
+            let bytes = file.source()?.read_all("it", MIB)?;
+            return Ok(Some(Manifest::parse(name, &bytes).at(|| name)?));
         }
     }
     Ok(None)
 }
 
 impl Modules {
-    fn found(&self, apex: &Node) -> Result<&Found> {
-        self.found.get(|| {
-            let mut found = Found::default();
-            for folder in folders(apex.parent().unwrap_or(apex)) {
-                let outcome = folder.and_then(|folder| found.add_folder(&folder));
-                found.tolerate(outcome)?;
+    fn installed(&self, apex: &Node) -> Result<&Installed> {
+        self.installed.get(|| {
+            let mut installed = Installed::default();
+            for partition in mounts::STANDARD {
+                let outcome = installed.add_partition(apex.parent().unwrap_or(apex), partition);
+                installed.tolerate(outcome)?;
             }
-            Ok(found)
+            Ok(installed)
         })
     }
 }
 
 impl Grafts for Modules {
     fn lookup(&self, apex: &Node, name: &[u8]) -> Result<Option<Graft>> {
-        let found = self.found(apex)?;
-        let Some(module) = found.modules.get(name) else {
-            if name == apex::SHARED_LIBRARIES.as_bytes() && found.providers().next().is_some() {
-                let links = self.shared_libraries.get(|| found.shared_libraries(apex))?;
+        let installed = self.installed(apex)?;
+        let Some(module) = installed.modules.get(name) else {
+            if name == apex::SHARED_LIBRARIES.as_bytes() && installed.providers().next().is_some() {
+                let links = self.shared_libraries.get(|| installed.shared_libraries(apex))?;
                 return Ok(Some(Backing::top_of(links).into()));
             }
-            return found.failure.clone().map_or(Ok(None), Err);
+            return installed.failure.clone().map_or(Ok(None), Err);
         };
-        let open = || {
-            let files = apex.parent().unwrap_or(apex).resolve_quietly(&module.path)?;
-            let files = files
-                .ok_or_else(|| error!(Unsupported, "it has no file system that fwmount reads"))?;
+        let opened = module.opened.get(|| {
+            let Some(files) = apex.parent().unwrap_or(apex).resolve_quietly(&module.path)? else {
+                bail!(Unsupported, "it has no file system that fwmount reads");
+            };
             let (container, inode) = files.folder_place()?;
             // The same files are also where the module is stored, and a folder has only one place.
             Ok((container.again()?, inode))
-        };
-        let (container, inode) = module.opened.get(open)?.clone();
+        })?;
+        let (container, inode) = opened.clone();
         Ok(Some(Backing::Stored { container, inode, kind: Kind::Directory }.into()))
     }
 
     fn names(&self, apex: &Node) -> Result<Listing> {
-        let found = self.found(apex)?;
-        let shared = found.providers().next().map(|_| apex::SHARED_LIBRARIES.as_bytes());
-        let names = found.modules.keys().map(Vec::as_slice).chain(shared);
-        Ok(Listing {
-            entries: names.map(made_up::mount_point).collect(),
-            damage: found.failure.clone(),
-        })
+        let installed = self.installed(apex)?;
+        let mut entries: Vec<_> =
+            installed.modules.keys().map(|name| made_up::mount_point(name)).collect();
+        if installed.providers().next().is_some() {
+            entries.push(made_up::mount_point(apex::SHARED_LIBRARIES.as_bytes()));
+        }
+        Ok(Listing { entries, damage: installed.failure.clone() })
     }
 }

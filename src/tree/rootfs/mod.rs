@@ -7,6 +7,8 @@ mod one_build;
 
 use std::{collections::BTreeSet, sync::Arc};
 
+use bstr::ByteSlice;
+
 use apex::Modules;
 pub use one_build::refuse_two_builds;
 
@@ -17,11 +19,11 @@ use super::{
     node::{Backing, Graft, Grafts, Node},
 };
 use crate::{
-    error::{Context, Result},
+    error::{Context, Error, Result},
     format::{
         Role,
         android::mounts::{self, APEX, SYSTEM},
-        files::{DirEntry, Kind, Listing},
+        files::{Kind, Listing},
         layers,
     },
     source::{Memo, holes::all_zeros},
@@ -29,26 +31,28 @@ use crate::{
 
 /// The root of the view of the partitions below `top`.
 pub fn open(top: &Node) -> Result<Node> {
-    let supply = Supply::new(top);
-    let system = match supply.files_of(SYSTEM.as_bytes())? {
+    let finder = PartitionFinder::new(top);
+    let system = match finder.files_of(SYSTEM.as_bytes())? {
         Some(system) => Some(system),
-        None => supply.unnamed_system()?,
+        None => finder.unnamed_system()?,
     };
-    assemble(top, supply, system)
+    assemble(top, finder, system)
 }
 
 /// The same view, as if there were no system partition.
 pub fn open_without_system(top: &Node) -> Result<Node> {
-    assemble(top, Supply::new(top), None)
+    assemble(top, PartitionFinder::new(top), None)
 }
 
-fn assemble(top: &Node, supply: Supply, system: Option<Arc<Container>>) -> Result<Node> {
+fn assemble(top: &Node, finder: PartitionFinder, system: Option<Arc<Container>>) -> Result<Node> {
     let mut links = made_up::Links::new();
     let (root, system) = match system {
         Some(system) if is_root(&system)? => (system, None),
         Some(system) => {
-            let root = older_root::ramdisk(&supply.search)
-                .map_or_else(|| made_up::empty_folder(top), Ok)?;
+            let root = match older_root::ramdisk(&finder.search) {
+                Some(ramdisk) => ramdisk,
+                None => made_up::empty_folder(top)?,
+            };
             links = older_root::links(&root, &system)?;
             (root, Some(system))
         }
@@ -56,13 +60,20 @@ fn assemble(top: &Node, supply: Supply, system: Option<Arc<Container>>) -> Resul
     };
     let backing = Backing::top_of(&root);
     let links = made_up::folder_of_links(top, links)?;
-    let partitions = Partitions { supply, root, system, links, apex: Memo::default() };
-    Ok(Node::rootfs(Graft { backing, grafts: Some(Arc::new(partitions)) }))
+    let mounts = Mounts { finder, root, system, links, apex: Memo::default() };
+    Ok(Node::rootfs(Graft { backing, grafts: Some(Arc::new(mounts)) }))
 }
 
 /// Whether the system partition whose top folder this is has the phone's root.
 pub fn is_root_folder(system: &Node) -> Result<bool> {
     is_root(&system.folder()?.container)
+}
+
+/// The entry `name` at the top of `container`.
+fn entry_at_top(container: &Arc<Container>, name: &[u8]) -> Result<Option<Backing>> {
+    let listing = container.listing(container.files.root())?;
+    let Some(entry) = listing.find(name) else { return Ok(None) };
+    Ok(Some(Backing::Stored { container: container.clone(), inode: entry.inode, kind: entry.kind }))
 }
 
 /// The kind of the entry `name` at the top of `container`.
@@ -77,12 +88,12 @@ fn is_root(system: &Container) -> Result<bool> {
 }
 
 /// Finds the files of partitions, in images or else as they lie in a package.
-struct Supply {
+struct PartitionFinder {
     search: Search,
     trees: Memo<FileTrees>,
 }
 
-impl Supply {
+impl PartitionFinder {
     fn new(top: &Node) -> Self {
         Self { search: Search::new(top), trees: Memo::default() }
     }
@@ -95,7 +106,9 @@ impl Supply {
     /// The files of the partition `name`, if it has any.
     fn files_of(&self, name: &[u8]) -> Result<Option<Arc<Container>>> {
         let image = self.search.find(name);
-        if !matches!(&image, Ok(Some(file)) if !file.place.is_below_folder_of_phone()) {
+        // An image among a phone's own files may be one that its owner has downloaded.
+        let is_sure = matches!(&image, Ok(Some(file)) if !file.place.is_below_folder_of_phone());
+        if !is_sure {
             let trees = self.trees()?;
             if let Some(tree) = trees.partitions.get(name) {
                 return Ok(Some(tree.top.folder()?.container));
@@ -103,19 +116,23 @@ impl Supply {
             if let Some(cause) = trees.unreadable.get(name) {
                 return Err(cause.clone());
             }
-            let is_none = match &image {
+            let has_no_image = match &image {
                 Ok(file) => file.as_ref().is_none_or(|file| trees.holds(file)),
                 Err(error) => {
                     error.is_lasting() && !trees.partitions.is_empty() && trees.failure.is_none()
                 }
             };
-            if is_none {
+            if has_no_image {
                 return Ok(None);
             }
         }
         let Some(file) = image? else { return Ok(None) };
-        let open = || has_files(&file, name)?.then(|| container_of(&file)).transpose();
-        open().at(|| format!("partition {}", String::from_utf8_lossy(name)))
+        let files = match has_files(&file, name) {
+            Ok(true) => container_of(&file).map(Some),
+            Ok(false) => Ok(None),
+            Err(error) => Err(error),
+        };
+        files.at(|| format!("partition {}", name.as_bstr()))
     }
 
     /// A lone system image may have any name, as generic ones do.
@@ -125,25 +142,24 @@ impl Supply {
             return Ok(None);
         }
         let Some(files) = self.files_of(&only.name)? else { return Ok(None) };
-        is_root(&files)?.then(|| files.again()).transpose()
+        if is_root(&files)? { Ok(Some(files.again()?)) } else { Ok(None) }
     }
 }
 
 fn container_of(file: &Item) -> Result<Arc<Container>> {
-    let contents = file.contents()?.ok_or_else(|| error!(NotFound, "it has no files"))?;
-    Ok(contents.1.folder()?.container)
+    let Some((_, top)) = file.contents()? else { bail!(NotFound, "it has no files") };
+    Ok(top.folder()?.container)
 }
 
 /// Fails for a partition that should have files and cannot be read, which must not pass for empty.
 fn has_files(file: &Item, name: &[u8]) -> Result<bool> {
-    let role = file.contents().map(|contents| contents.map(|(role, _)| role));
-    match role {
-        Ok(Some(Role::FileSystem)) => Ok(true),
+    match file.contents() {
+        Ok(Some((Role::FileSystem, _))) => Ok(true),
         Err(error) if !error.is_lasting() => Err(error),
         _ if !mounts::must_have_files(name) => Ok(false),
-        _ => {
+        contents => {
             let head = layers::head(&file.image()?.source()?)?;
-            role?;
+            contents?;
             ensure!(all_zeros(&head), Unsupported, "it has no file system that fwmount reads");
             Ok(false)
         }
@@ -151,8 +167,8 @@ fn has_files(file: &Item, name: &[u8]) -> Result<bool> {
 }
 
 /// What is mounted in the root.
-struct Partitions {
-    supply: Supply,
+struct Mounts {
+    finder: PartitionFinder,
     root: Arc<Container>,
     /// The system partition, unless that is the root.
     system: Option<Arc<Container>>,
@@ -161,7 +177,7 @@ struct Partitions {
     apex: Memo<Option<(Backing, Arc<Modules>)>>,
 }
 
-impl Partitions {
+impl Mounts {
     fn may_be_mounted(name: &[u8]) -> bool {
         name != SYSTEM.as_bytes()
             && split_slot(name).1.is_none()
@@ -170,80 +186,70 @@ impl Partitions {
 
     /// `/apex` is the root's own folder if it has one.
     fn apex(&self, root: &Node) -> Result<Option<Graft>> {
-        let find = || {
-            let listing = self.root.listing(self.root.files.root())?;
-            let backing =
-                match listing.find(APEX.as_bytes()).filter(|own| own.kind == Kind::Directory) {
-                    Some(own) => Backing::Stored {
-                        container: self.root.clone(),
-                        inode: own.inode,
-                        kind: own.kind,
-                    },
-                    None if apex::has_any(root) => Backing::top_of(&made_up::empty_folder(root)?),
-                    None => return Ok(None),
-                };
+        let found = self.apex.get(|| {
+            let backing = match entry_at_top(&self.root, APEX.as_bytes())? {
+                Some(own @ Backing::Stored { kind: Kind::Directory, .. }) => own,
+                _ if apex::has_any(root) => Backing::top_of(&made_up::empty_folder(root)?),
+                _ => return Ok(None),
+            };
             Ok(Some((backing, Arc::default())))
-        };
-        let graft =
-            |(backing, modules): (Backing, Arc<Modules>)| Graft { backing, grafts: Some(modules) };
-        Ok(self.apex.get(find)?.clone().map(graft))
+        })?;
+        let Some((backing, modules)) = found.clone() else { return Ok(None) };
+        Ok(Some(Graft { backing, grafts: Some(modules) }))
+    }
+
+    /// The files of the partition that is mounted at `/name`.
+    fn mounted_at(&self, name: &[u8]) -> Result<Option<Arc<Container>>> {
+        if name == SYSTEM.as_bytes() {
+            return Ok(self.system.clone());
+        }
+        if !Self::may_be_mounted(name) {
+            return Ok(None);
+        }
+        let files = self.finder.files_of(name);
+        // Damage that may hide some partition must not cost the root its own files.
+        if files.as_ref().is_err_and(Error::is_lasting)
+            && !mounts::must_have_files(name)
+            && self.finder.search.find(name).is_err()
+        {
+            return Ok(None);
+        }
+        files
+    }
+
+    fn is_root_partition(&self, file: &Item) -> bool {
+        container_of(file).is_ok_and(|own| Arc::ptr_eq(&own.files, &self.root.files))
     }
 }
 
-impl Grafts for Partitions {
+impl Grafts for Mounts {
     fn lookup(&self, root: &Node, name: &[u8]) -> Result<Option<Graft>> {
         if name == APEX.as_bytes() {
             return self.apex(root);
         }
-        let files = match name == SYSTEM.as_bytes() {
-            true => self.system.clone(),
-            false if !Self::may_be_mounted(name) => None,
-            false => match self.supply.files_of(name) {
-                // Damage that may hide some partition must not cost the root its own files.
-                Err(error)
-                    if error.is_lasting()
-                        && !mounts::must_have_files(name)
-                        && self.supply.search.find(name).is_err() =>
-                {
-                    None
-                }
-                found => found?,
-            },
-        };
-        if let Some(files) = files {
+        if let Some(files) = self.mounted_at(name)? {
             return Ok(Some(Backing::top_of(&files).into()));
         }
-        let links = self.links.listing(self.links.files.root())?;
-        let link = |&DirEntry { inode, kind, .. }| Backing::Stored {
-            container: self.links.clone(),
-            inode,
-            kind,
-        };
-        Ok(links.find(name).map(|entry| link(entry).into()))
+        Ok(entry_at_top(&self.links, name)?.map(Graft::from))
     }
 
     fn names(&self, root: &Node) -> Result<Listing> {
-        let inventory = self.supply.search.all()?;
-        let trees = self.supply.trees()?;
-        let mut names = BTreeSet::new();
-        names.extend(
-            trees
-                .partitions
-                .keys()
-                .chain(trees.unreadable.keys())
-                .map(Vec::as_slice)
-                .filter(|name| Self::may_be_mounted(name)),
-        );
-        names.extend(self.system.iter().map(|_| SYSTEM.as_bytes()));
-        names.extend(self.apex(root)?.map(|_| APEX.as_bytes()));
+        let inventory = self.finder.search.all()?;
+        let trees = self.finder.trees()?;
+        let stored_as_files = trees.partitions.keys().chain(trees.unreadable.keys());
+        let mut names: BTreeSet<_> = stored_as_files.map(Vec::as_slice).collect();
+        names.retain(|name| Self::may_be_mounted(name));
+        if self.system.is_some() {
+            names.insert(SYSTEM.as_bytes());
+        }
+        if self.apex(root)?.is_some() {
+            names.insert(APEX.as_bytes());
+        }
         for partition in inventory.partitions.iter().filter(|it| !trees.holds(&it.item)) {
-            let is_root = || {
-                container_of(&partition.item)
-                    .is_ok_and(|own| Arc::ptr_eq(&own.files, &self.root.files))
-            };
+            let file = &partition.item;
             for name in partition.listed_names().filter(|name| Self::may_be_mounted(name)) {
                 // One that fails is listed, so that whoever goes into it hears why.
-                if has_files(&partition.item, name).unwrap_or(true) && !is_root() {
+                if has_files(file, name).unwrap_or(true) && !self.is_root_partition(file) {
                     names.insert(name);
                 }
             }

@@ -18,7 +18,8 @@ pub fn ramdisk(search: &Search) -> Option<Arc<Container>> {
     let (partition, path) = mounts::RAMDISK.split_once('/')?;
     let (_, sections) = search.find(partition.as_bytes()).ok()??.contents().ok()??;
     let container = sections.resolve_quietly(path.as_bytes()).ok()??.folder().ok()?.container;
-    kind_at_top(&container, mounts::INIT).ok()?.map(|_| container)
+    let has_init = kind_at_top(&container, mounts::INIT).ok()?.is_some();
+    if has_init { Some(container) } else { None }
 }
 
 /// The links that init makes in `root`: those of its scripts, and those that every such phone has.

@@ -21,20 +21,21 @@ use crate::{
 pub fn refuse_two_builds(top: &Node) -> Result<()> {
     let items = Search::new(top).items_of_archives()?;
     let slot = top.tree().options.slot;
-    let mut places = Vec::new();
+    let mut partition_paths = Vec::new();
     for name in mounts::STANDARD {
-        let rivals = rivals(&items, name, slot)?;
-        refuse_unless_same(name, &rivals)?;
-        places.extend(wanting(&items, name, slot).map(|(item, _)| item.place.tree_path()));
+        let candidates = candidates(&items, name, slot);
+        refuse_unless_same(name, &rivals(&candidates)?)?;
+        partition_paths.extend(candidates.iter().map(|(item, _)| item.place.tree_path()));
     }
     // People keep a patched copy beside the kernel's image. It is of another build only if it comes
     // with partitions of its own.
-    let kernels = rivals(&items, stated::KERNEL_PARTITION, slot)?;
-    for other in kernels.iter().skip(1) {
-        let paths = [&kernels[0], other].map(|item| item.place.tree_path());
-        let has_partitions = |side: &[u8]| places.iter().any(|place| place.starts_with(side));
-        if own_folders(&paths).iter().all(|side| has_partitions(side)) {
-            refuse_unless_same(stated::KERNEL_PARTITION, &[kernels[0].clone(), other.clone()])?;
+    let kernels = rivals(&candidates(&items, stated::KERNEL_PARTITION, slot))?;
+    for &other in kernels.iter().skip(1) {
+        let paths = [kernels[0], other].map(|item| item.place.tree_path());
+        let folders = own_folders(&paths);
+        if folders.iter().all(|folder| partition_paths.iter().any(|path| path.starts_with(folder)))
+        {
+            refuse_unless_same(stated::KERNEL_PARTITION, &[kernels[0], other])?;
         }
     }
     Ok(())
@@ -48,43 +49,42 @@ fn own_folders(paths: &[Vec<u8>; 2]) -> [Vec<u8>; 2] {
 }
 
 /// The items whose names would make them the partition `name` of `slot`, each with that name.
-fn wanting<'a>(
-    items: &'a [Arc<Item>],
-    name: &'a str,
-    slot: Slot,
-) -> impl Iterator<Item = (&'a Arc<Item>, &'a [u8])> {
-    items.iter().filter_map(move |item| {
-        let is_it = |wanted: &&[u8]| {
+fn candidates<'a>(items: &'a [Arc<Item>], name: &str, slot: Slot) -> Vec<(&'a Item, &'a [u8])> {
+    let mut candidates = Vec::new();
+    for item in items {
+        let wanted = item.wanted_names().into_iter().find(|wanted| {
             let (plain, own_slot) = split_slot(wanted);
             plain == name.as_bytes() && own_slot.is_none_or(|own| own == slot)
-        };
-        Some((item, item.wanted_names().into_iter().find(is_it)?))
-    })
+        });
+        if let Some(wanted) = wanted {
+            candidates.push((&**item, wanted));
+        }
+    }
+    candidates
 }
 
-/// The files that are the partition `name`, if there are several.
-fn rivals(items: &[Arc<Item>], name: &str, slot: Slot) -> Result<Vec<Arc<Item>>> {
-    let candidates: Vec<_> = wanting(items, name, slot).collect();
+/// The candidates that really are the partition, if there are several.
+fn rivals<'a>(candidates: &[(&'a Item, &[u8])]) -> Result<Vec<&'a Item>> {
     if candidates.len() < 2 {
         return Ok(Vec::new());
     }
     let listed: Vec<_> = candidates.iter().filter(|(item, _)| item.is_listed()).collect();
     let mut rivals = Vec::new();
-    for &(item, wanted) in &candidates {
+    for &(item, wanted) in candidates {
         // Where a list has chosen among the files around it, nothing is in doubt.
         let is_overruled =
             !item.is_listed() && listed.iter().any(|(chosen, _)| chosen.is_chosen_over(item));
         if !is_overruled && item.asks_for(wanted)? && !item.is_disk_under_another_name()? {
-            rivals.push(item.clone());
+            rivals.push(item);
         }
     }
     Ok(rivals)
 }
 
-fn refuse_unless_same(name: &str, rivals: &[Arc<Item>]) -> Result<()> {
+fn refuse_unless_same(name: &str, rivals: &[&Item]) -> Result<()> {
     for other in rivals.iter().skip(1) {
         ensure!(
-            are_of_one_build(&rivals[0], other).or_if_damaged(false)?,
+            are_of_one_build(rivals[0], other).or_if_damaged(false)?,
             InvalidInput,
             "the input holds two builds: {} and {} are both the partition {name}; give fwmount one \
              build at a time",
