@@ -16,7 +16,7 @@ use fuser::{
 
 use parking_lot::Mutex;
 
-use super::inodes::Inodes;
+use super::inodes::{Inodes, number};
 use crate::{
     codec::saved,
     error::{Context, ErrorKind, Result, catch_panic},
@@ -33,6 +33,8 @@ pub const PID_XATTR: &str = "user.fwmount.pid";
 
 /// Another such attribute. It is empty, and reading it returns once the index has been saved.
 pub const SAVE_INDEX_XATTR: &str = "user.fwmount.save_index";
+
+type OrErrno<T> = std::result::Result<T, Errno>;
 
 pub struct Adaptor {
     inodes: Inodes,
@@ -73,6 +75,7 @@ fn attributes(ino: INodeNo, metadata: &Metadata) -> FileAttr {
         nlink: metadata.links.max(1),
         uid: metadata.uid,
         gid: metadata.gid,
+        // This is the kernel's 32-bit encoding of a device number.
         rdev: (minor & 0xff) | (major & 0xfff) << 8 | (minor & 0xfff00) << 12,
         ..no_attributes(ino, metadata.kind)
     }
@@ -100,20 +103,8 @@ fn no_attributes(ino: INodeNo, kind: Kind) -> FileAttr {
     }
 }
 
-/// Runs one request. This is the one place where failures are logged and become an errno.
-fn guarded<T>(node: &Node, work: impl FnOnce() -> Result<T>) -> std::result::Result<T, Errno> {
-    match catch_panic(work) {
-        Ok(value) => Ok(value),
-        Err(error) if error.kind() == ErrorKind::InvalidInput => Err(Errno::EINVAL),
-        Err(error) => {
-            log::error!("{}: {error}", node.label());
-            Err(Errno::EIO)
-        }
-    }
-}
-
 /// One entry of a listing. `node` is `None` for `.`, `..` and an entry that cannot be looked up.
-struct Listed<'a> {
+struct ListedEntry<'a> {
     name: &'a OsStr,
     ino: INodeNo,
     kind: Kind,
@@ -133,56 +124,56 @@ impl Adaptor {
         }
     }
 
-    fn answer<T>(
-        &self,
-        ino: INodeNo,
-        work: impl FnOnce(&Node) -> Result<T>,
-    ) -> std::result::Result<T, Errno> {
-        let node = self.inodes.get(ino).map_err(|_| Errno::ESTALE)?;
-        guarded(&node, || work(&node))
-    }
-
-    /// Hands entries from `offset` on to `add`, until that says the reply is full.
-    fn list(&self, folder: &Node, offset: u64, mut add: impl FnMut(Listed) -> bool) -> Result<()> {
-        let listing = folder.entries()?;
-        let count = listing.entries.len() as u64 + 2;
-        for index in offset..count {
-            let dot = |name: &'static str, node| {
-                (name.as_bytes(), self.inodes.number(node), Kind::Directory, None)
-            };
-            let (name, ino, kind, node) = match index {
-                0 => dot(".", folder),
-                1 => dot("..", folder.parent().unwrap_or(folder)),
-                _ => {
-                    let entry = &listing.entries[index as usize - 2];
-                    let node = folder.lookup(&entry.name).ok().flatten();
-                    (
-                        &*entry.name,
-                        INodeNo(node.as_ref().map_or(u64::MAX, Node::number)),
-                        entry.kind,
-                        node,
-                    )
-                }
-            };
-            if add(Listed {
-                name: OsStr::from_bytes(name),
-                ino,
-                kind,
-                node,
-                next_offset: index + 1,
-            }) {
-                return Ok(());
+    /// Runs one request. This is the one place where failures are logged and become an errno.
+    fn answer<T>(&self, ino: INodeNo, work: impl FnOnce(&Node) -> Result<T>) -> OrErrno<T> {
+        let node = self.inodes.get(ino).ok_or(Errno::ESTALE)?;
+        match catch_panic(|| work(&node)) {
+            Ok(value) => Ok(value),
+            Err(error) if error.kind() == ErrorKind::InvalidInput => Err(Errno::EINVAL),
+            Err(error) => {
+                log::error!("{}: {error}", node.label());
+                Err(Errno::EIO)
             }
         }
-        // What survives of a damaged folder is listed first, and the failure comes last.
-        listing.damage.clone().filter(|_| offset >= count).map_or(Ok(()), Err)
+    }
+
+    fn list(&self, ino: INodeNo, offset: u64, add: impl FnMut(ListedEntry) -> bool) -> OrErrno<()> {
+        self.answer(ino, |folder| list(folder, offset, add))
     }
 }
 
-fn reply_xattr(reply: ReplyXattr, room: u32, value: std::result::Result<Option<Vec<u8>>, Errno>) {
+/// Hands the entries of `folder` from `offset` on to `add`, until that says the reply is full.
+fn list(folder: &Node, offset: u64, mut add: impl FnMut(ListedEntry) -> bool) -> Result<()> {
+    let listing = folder.entries()?;
+    let count = listing.entries.len() as u64 + 2;
+    for index in offset..count {
+        let (name, ino, kind, node) = match index {
+            0 => (&b"."[..], number(folder), Kind::Directory, None),
+            1 => (&b".."[..], number(folder.parent().unwrap_or(folder)), Kind::Directory, None),
+            _ => {
+                let entry = &listing.entries[index as usize - 2];
+                let node = folder.lookup(&entry.name).ok().flatten();
+                let ino = INodeNo(node.as_ref().map_or(u64::MAX, Node::number));
+                (&*entry.name, ino, entry.kind, node)
+            }
+        };
+        let name = OsStr::from_bytes(name);
+        if add(ListedEntry { name, ino, kind, node, next_offset: index + 1 }) {
+            return Ok(());
+        }
+    }
+    // What survives of a damaged folder is listed first, and the failure comes last.
+    match &listing.damage {
+        Some(damage) if offset >= count => Err(damage.clone()),
+        _ => Ok(()),
+    }
+}
+
+/// A `size` of 0 asks how large the value is.
+fn reply_xattr(reply: ReplyXattr, size: u32, value: OrErrno<Option<Vec<u8>>>) {
     match value {
-        Ok(Some(value)) if room == 0 => reply.size(value.len() as u32),
-        Ok(Some(value)) if value.len() <= room as usize => reply.data(&value),
+        Ok(Some(value)) if size == 0 => reply.size(value.len() as u32),
+        Ok(Some(value)) if value.len() <= size as usize => reply.data(&value),
         Ok(Some(_)) => reply.error(Errno::ERANGE),
         Ok(None) => reply.error(Errno::ENODATA),
         Err(errno) => reply.error(errno),
@@ -207,19 +198,15 @@ impl Filesystem for Adaptor {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let found = self.answer(parent, |folder| {
-            let find = || {
-                folder.lookup(name.as_bytes())?.map(|node| Ok((node.metadata()?, node))).transpose()
-            };
-            Result::at(find(), || name.display())
+            let found = folder.lookup(name.as_bytes()).at(|| name.display())?;
+            let Some(node) = found else { return Ok(None) };
+            Ok(Some((node.metadata().at(|| name.display())?, node)))
         });
         match found {
             Ok(Some((metadata, node))) => {
                 self.inodes.remember(node);
-                reply.entry(
-                    &FOREVER,
-                    &attributes(INodeNo(metadata.inode), &metadata),
-                    Generation(0),
-                );
+                let attributes = attributes(INodeNo(metadata.inode), &metadata);
+                reply.entry(&FOREVER, &attributes, Generation(0));
             }
             // Inode 0 lets the kernel remember that the name does not exist.
             Ok(None) => {
@@ -242,11 +229,11 @@ impl Filesystem for Adaptor {
 
     /// Everybody may read everything, but only a file with an execute bit is a program.
     fn access(&self, _: &Request, ino: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
-        let is_allowed = |node: &Node| {
+        let is_allowed = self.answer(ino, |node| {
             let asks_to_run = mask.contains(AccessFlags::X_OK) && node.kind() != Kind::Directory;
             Ok(!asks_to_run || node.metadata()?.permissions & 0o111 != 0)
-        };
-        match self.answer(ino, is_allowed) {
+        });
+        match is_allowed {
             Ok(true) => reply.ok(),
             Ok(false) => reply.error(Errno::EACCES),
             Err(errno) => reply.error(errno),
@@ -287,9 +274,9 @@ impl Filesystem for Adaptor {
     ) {
         let mut buffer = self.buffers.lock().pop().unwrap_or_default();
         buffer.resize(buffer.len().max(size as usize), 0);
+        let wanted = &mut buffer[..size as usize];
         // All or nothing: the kernel would take a short read for the end of the file.
-        match self.answer(ino, |node| node.source()?.read_at(offset, &mut buffer[..size as usize]))
-        {
+        match self.answer(ino, |node| node.source()?.read_at(offset, wanted)) {
             Ok(count) => reply.data(&buffer[..count]),
             Err(errno) => reply.error(errno),
         }
@@ -312,7 +299,11 @@ impl Filesystem for Adaptor {
             let Some(offset) = u64::try_from(offset).ok().filter(|&offset| offset < len) else {
                 return Ok(None);
             };
-            Ok(holes::seek(&*source, offset, len, wants_hole).or(wants_hole.then_some(len)))
+            match holes::seek(&*source, offset, len, wants_hole) {
+                // The end of a file counts as a hole.
+                None if wants_hole => Ok(Some(len)),
+                found => Ok(found),
+            }
         });
         match found {
             Ok(Some(position)) => reply.offset(position as i64),
@@ -323,11 +314,10 @@ impl Filesystem for Adaptor {
 
     /// "Not implemented" tells the kernel to open folders without asking, and to cache them.
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        match self.opens_folders_itself {
-            true => reply.error(Errno::ENOSYS),
-            false => reply
-                .opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR),
+        if self.opens_folders_itself {
+            return reply.error(Errno::ENOSYS);
         }
+        reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR);
     }
 
     fn readdir(
@@ -338,10 +328,10 @@ impl Filesystem for Adaptor {
         offset: u64,
         mut reply: ReplyDirectory,
     ) {
-        let add = |entry: Listed| {
+        let outcome = self.list(ino, offset, |entry| {
             reply.add(entry.ino, entry.next_offset, file_type(entry.kind), entry.name)
-        };
-        match self.answer(ino, |folder| self.list(folder, offset, add)) {
+        });
+        match outcome {
             Ok(()) => reply.ok(),
             Err(errno) => reply.error(errno),
         }
@@ -355,7 +345,7 @@ impl Filesystem for Adaptor {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let add = |entry: Listed| {
+        let outcome = self.list(ino, offset, |entry| {
             let quick = entry.node.as_ref().filter(|node| !node.metadata_is_slow());
             let (ttl, attr) = match quick.and_then(|node| node.metadata().ok()) {
                 Some(metadata) => (FOREVER, attributes(entry.ino, &metadata)),
@@ -364,18 +354,18 @@ impl Filesystem for Adaptor {
             let full =
                 reply.add(entry.ino, entry.next_offset, entry.name, &ttl, &attr, Generation(0));
             // An entry that the kernel discards is counted too, as it sends a `forget` for it.
-            if let Some(node) = entry.node.filter(|_| !full) {
+            if !full && let Some(node) = entry.node {
                 self.inodes.remember(node);
             }
             full
-        };
-        match self.answer(ino, |folder| self.list(folder, offset, add)) {
+        });
+        match outcome {
             Ok(()) => reply.ok(),
             Err(errno) => reply.error(errno),
         }
     }
 
-    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
         let value = self.answer(ino, |node| {
             if ino == INodeNo::ROOT && name == PID_XATTR {
                 return Ok(Some(std::process::id().to_string().into()));
@@ -384,25 +374,22 @@ impl Filesystem for Adaptor {
                 saved::save_all();
                 return Ok(Some(Vec::new()));
             }
-            Ok(node
-                .xattrs()?
-                .into_iter()
-                .find(|xattr| xattr.0 == name.as_bytes())
-                .map(|xattr| xattr.1))
+            let found = node.xattrs()?.into_iter().find(|(key, _)| key == name.as_bytes());
+            Ok(found.map(|(_, value)| value))
         });
-        reply_xattr(reply, room, value);
+        reply_xattr(reply, size, value);
     }
 
-    fn listxattr(&self, _: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+    fn listxattr(&self, _: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
         let names = self.answer(ino, |node| {
-            Ok(Some(
-                node.xattrs()?
-                    .into_iter()
-                    .flat_map(|(name, _)| name.into_iter().chain([0]))
-                    .collect(),
-            ))
+            let mut names = Vec::new();
+            for (name, _) in node.xattrs()? {
+                names.extend(name);
+                names.push(0);
+            }
+            Ok(Some(names))
         });
-        reply_xattr(reply, room, names);
+        reply_xattr(reply, size, names);
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
@@ -421,11 +408,8 @@ mod tests {
     #[test]
     fn a_panic_in_one_request_gives_eio_and_the_next_is_answered() {
         let empty_zip = Memory::source([&b"PK\x05\x06"[..], &[0; 18]].concat());
-        let adaptor = Adaptor::new(
-            Tree::from_source("a.zip", empty_zip, &Options::default()).unwrap().root,
-            0,
-            false,
-        );
+        let tree = Tree::from_source("a.zip", empty_zip, &Options::default()).unwrap();
+        let adaptor = Adaptor::new(tree.root, 0, false);
         assert_eq!(adaptor.answer::<()>(INodeNo::ROOT, |_| panic!("a bug")), Err(Errno::EIO));
         assert!(adaptor.answer(INodeNo::ROOT, Node::entries).is_ok());
     }

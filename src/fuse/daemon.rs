@@ -40,18 +40,22 @@ pub fn fork() -> Result<Daemon> {
 /// Makes the paths in the environment absolute. They are used after the daemon has left its folder.
 /// Those in options are resolved when the inputs are opened.
 fn anchor_environment() {
-    let absolute = |path: PathBuf| std::path::absolute(&path).unwrap_or(path);
     for (name, is_list) in
         [("TMPDIR", false), ("SSL_CERT_FILE", false), ("SSL_CERT_DIR", true), ("PATH", true)]
     {
         let Some(value) = env::var_os(name) else { continue };
-        let anchored = match is_list {
-            true => env::join_paths(env::split_paths(&value).map(absolute)).unwrap_or(value),
-            false => absolute(value.into()).into(),
+        let anchored = if is_list {
+            env::join_paths(env::split_paths(&value).map(absolute)).unwrap_or(value)
+        } else {
+            absolute(value.into()).into()
         };
         // SAFETY: the process has one thread.
         unsafe { env::set_var(name, anchored) };
     }
+}
+
+fn absolute(path: PathBuf) -> PathBuf {
+    std::path::absolute(&path).unwrap_or(path)
 }
 
 impl Daemon {

@@ -5,7 +5,12 @@ use std::collections::{HashMap, hash_map::Entry};
 use fuser::INodeNo;
 use parking_lot::RwLock;
 
-use crate::{error::Result, tree::Node};
+use crate::tree::Node;
+
+/// FUSE fixes the number of the root.
+pub fn number(node: &Node) -> INodeNo {
+    if node.parent().is_none() { INodeNo::ROOT } else { INodeNo(node.number()) }
+}
 
 pub struct Inodes {
     root: Node,
@@ -18,16 +23,11 @@ impl Inodes {
         Self { root, known: RwLock::default() }
     }
 
-    pub fn number(&self, node: &Node) -> INodeNo {
-        if node.parent().is_none() { INodeNo::ROOT } else { INodeNo(node.number()) }
-    }
-
-    pub fn get(&self, number: INodeNo) -> Result<Node> {
+    pub fn get(&self, number: INodeNo) -> Option<Node> {
         if number == INodeNo::ROOT {
-            return Ok(self.root.clone());
+            return Some(self.root.clone());
         }
-        let known = self.known.read().get(&number.0).map(|(node, _)| node.clone());
-        known.ok_or_else(|| error!(NotFound, "inode {} is not known", number.0))
+        self.known.read().get(&number.0).map(|(node, _)| node.clone())
     }
 
     /// Counts one lookup of `node`.

@@ -59,13 +59,12 @@ impl Mount {
         config.mount_options.extend(settings.options);
         config.acl = settings.access;
         config.n_threads = Some(cores() + EXTRA_THREADS);
-        match Session::new(
-            Adaptor::new(tree.view.clone(), tree.input_bytes, settings.direct_io),
-            &point.path,
-            &config,
-        ) {
+        let adaptor = Adaptor::new(tree.view.clone(), tree.input_bytes, settings.direct_io);
+        match Session::new(adaptor, &point.path, &config) {
             Ok(session) => {
-                mounts::topmost(&point.path).inspect(|mount| mount.set_read_ahead(READ_AHEAD));
+                if let Some(mount) = mounts::topmost(&point.path) {
+                    mount.set_read_ahead(READ_AHEAD);
+                }
                 Ok(Self { session, point, signals })
             }
             Err(error) => {

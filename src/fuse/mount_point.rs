@@ -15,29 +15,39 @@ use crate::{
 
 /// `ota` for `downloads/ota.zip`, or `ota~1` if that is taken.
 pub fn default_for(input: &Path) -> PathBuf {
-    let input = url::as_url(input)
-        .map_or(input.into(), |url| PathBuf::from(OsStr::from_bytes(&url::file_name(url))));
+    let input = match url::as_url(input) {
+        Some(url) => PathBuf::from(OsStr::from_bytes(&url::file_name(url))),
+        None => input.into(),
+    };
     let absolute = fs::canonicalize(&input).unwrap_or_default();
     let mut name =
         Path::new(input.file_name().or(absolute.file_name()).unwrap_or("firmware".as_ref()));
-    // Suffixes go, but the dots of a version or build number stay.
-    let is_suffix = |suffix: &OsStr| {
-        suffix.len() <= 4 && suffix.as_bytes().first().is_some_and(u8::is_ascii_alphabetic)
-    };
     while let Some(stem) = name.file_stem()
         && name.extension().is_some_and(is_suffix)
     {
         name = Path::new(stem);
     }
-    let numbered = (1..).map(|number| {
-        let mut name = name.as_os_str().to_owned();
-        name.push(format!("~{number}"));
-        PathBuf::from(name)
-    });
-    let is_free = |path: &PathBuf| {
-        fs::symlink_metadata(path).is_err_and(|error| error.raw_os_error() != Some(libc::ENOTCONN))
-    };
-    std::iter::once(name.to_path_buf()).chain(numbered).find(is_free).unwrap_or_default()
+    let mut path = name.as_os_str().to_owned();
+    let mut number = 0;
+    while is_taken(path.as_ref()) {
+        number += 1;
+        path = name.into();
+        path.push(format!("~{number}"));
+    }
+    path.into()
+}
+
+/// What follows a dot in a version or build number is no suffix.
+fn is_suffix(extension: &OsStr) -> bool {
+    extension.len() <= 4 && extension.as_bytes().first().is_some_and(u8::is_ascii_alphabetic)
+}
+
+fn is_taken(path: &Path) -> bool {
+    match fs::symlink_metadata(path) {
+        Ok(_) => true,
+        // A mount whose server has died gives this.
+        Err(error) => error.raw_os_error() == Some(libc::ENOTCONN),
+    }
 }
 
 /// Refuses a mount point that cannot be used. One that does not exist yet is fine.
@@ -85,13 +95,13 @@ pub struct MountPoint {
 
 impl MountPoint {
     pub fn new(path: &Path) -> Result<Self> {
+        let shown = path.display();
         let made = match fs::create_dir(path) {
+            Ok(()) => true,
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => false,
-            other => other
-                .map(|()| true)
-                .at(|| format!("{}: cannot make the mount point", path.display()))?,
+            Err(error) => return Err(error).at(|| format!("{shown}: cannot make the mount point")),
         };
-        Ok(Self { path: fs::canonicalize(path).at(|| path.display())?, made })
+        Ok(Self { path: fs::canonicalize(path).at(|| shown)?, made })
     }
 
     pub fn clean_up(&self) {

@@ -16,9 +16,10 @@ use crate::{
 /// The absolute form of `path`, without touching a mount on it, which may be stale.
 fn absolute(path: &Path) -> Option<PathBuf> {
     let path: PathBuf = std::path::absolute(path).ok()?.components().collect();
-    fs::canonicalize(&path)
-        .ok()
-        .or_else(|| Some(fs::canonicalize(path.parent()?).ok()?.join(path.file_name()?)))
+    if let Ok(canonical) = fs::canonicalize(&path) {
+        return Some(canonical);
+    }
+    Some(fs::canonicalize(path.parent()?).ok()?.join(path.file_name()?))
 }
 
 /// Whether the topmost mount on `path` is one of ours.
@@ -44,13 +45,12 @@ fn ask_server(path: &Path) -> Option<u32> {
 
 /// Unmounts, and waits until the server has removed a mount point that it made.
 pub fn unmount(path: &Path, lazy: bool) -> Result<()> {
-    let point = absolute(path).filter(|point| is_fwmount(point));
-    let point = point.ok_or_else(|| {
-        error!(
+    let Some(point) = absolute(path).filter(|point| is_fwmount(point)) else {
+        bail!(
             InvalidInput,
             "fwmount has nothing mounted there (`findmnt -t fuse.fwmount` lists its mounts)"
-        )
-    })?;
+        );
+    };
     let server = server_of(&point).and_then(Process::open);
     if server.is_some() {
         // The server saves when it ends too, but that is waited for only briefly.
