@@ -21,6 +21,8 @@ fn every_header_version_matches_unpack_bootimg() {
              rm -rf out
              unpack_bootimg --boot_img boot.img --out out
              fwmount boot.img m
+             test -s out/kernel
+             test -s out/ramdisk
              for file in out/*; do
                  if [ -s $file ]; then
                      cmp $file m/${{file#out/}}

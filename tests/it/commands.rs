@@ -184,7 +184,7 @@ fn extract_overwrites_only_with_force_and_never_through_a_link() {
     scratch.sh("fwmount extract --force a.zip -C out");
     assert_eq!(scratch.sh("cat out/dir/file out/link out/__/up"), "newnewnew");
     assert_eq!(scratch.sh("cat outside/*"), "old");
-    assert_eq!(scratch.sh("ls"), "a.zip\nout\noutside\n");
+    assert_eq!(scratch.sh("ls -A"), "a.zip\nout\noutside\n");
 }
 
 #[test]

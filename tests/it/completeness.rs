@@ -189,6 +189,7 @@ fn cut_at_random(image: &[u8], rng: &mut Rng) -> Vec<Vec<u8>> {
 #[test]
 fn no_subset_of_the_pieces_gives_wrong_bytes_and_all_of_them_raise_no_alarm() {
     let originals = originals();
+    let mut compared = 0;
     for seed in 0..240 {
         let mut rng = Rng(seed);
         let (image, files) = &originals[rng.below(originals.len())];
@@ -203,6 +204,9 @@ fn no_subset_of_the_pieces_gives_wrong_bytes_and_all_of_them_raise_no_alarm() {
         if is_whole {
             assert_eq!(read_image.as_ref().err(), None, "seed {seed}");
             assert_same(&read_image.unwrap(), image);
+            for (path, contents) in files {
+                assert_same(&read(&firmware, &format!("super.img.d/{path}")), contents);
+            }
         }
         for (path, contents) in files {
             for folder in ["super.img.d".into(), format!("{}.d", spelling(0))] {
@@ -211,19 +215,24 @@ fn no_subset_of_the_pieces_gives_wrong_bytes_and_all_of_them_raise_no_alarm() {
             }
         }
         if !is_whole {
-            assert_blocks_are_right_or_fail(&firmware, image, seed);
+            compared += assert_blocks_are_right_or_fail(&firmware, image, seed);
         }
     }
+    assert!(compared > 0, "no block of any incomplete set could be read");
 }
 
 /// Every block of every raw image in `firmware` that reads at all is that of `image`.
-fn assert_blocks_are_right_or_fail(firmware: &Firmware, image: &[u8], seed: u64) {
+/// Returns how many have been read.
+fn assert_blocks_are_right_or_fail(firmware: &Firmware, image: &[u8], seed: u64) -> usize {
+    let mut count = 0;
     for name in names(firmware, "").iter().filter(|name| name.ends_with(".raw")) {
         let Ok(file) = firmware.find(name).unwrap().open() else { continue };
         let mut found = [0; BLOCK];
         for (index, block) in image.chunks(BLOCK).enumerate() {
             let is_read = file.read_at((index * BLOCK) as u64, &mut found).is_ok();
             assert!(!is_read || found == block, "seed {seed}, block {index} of {name}");
+            count += usize::from(is_read);
         }
     }
+    count
 }

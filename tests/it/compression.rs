@@ -89,6 +89,7 @@ fn damage_and_truncation_never_read_as_whole() {
         "bzip2 -1",
     ] {
         let packed = filter(command, &data);
+        assert!(!fails_to_decode(&packed), "{command}");
         for bad in [flipped(packed.clone(), MIB + 5000), packed[..2 * MIB].to_vec()] {
             assert!(fails_to_decode(&bad), "{command}");
         }
@@ -107,7 +108,7 @@ fn only_a_stream_without_restart_points_spills_and_its_file_is_unlinked() {
              cmp a m/packed.raw"
         ));
         let open_files = scratch.server_files("m");
-        assert_eq!(scratch.sh("ls tmp"), "", "{command}");
+        assert_eq!(scratch.sh("ls -A tmp"), "", "{command}");
         scratch.sh("fwmount unmount m");
         assert_eq!(open_files.matches("(deleted)").count(), spills, "{command}");
     }
@@ -117,6 +118,7 @@ fn only_a_stream_without_restart_points_spills_and_its_file_is_unlinked() {
 fn damage_between_streams_does_not_silently_shorten_the_file() {
     for command in ["gzip", "bzip2", "zstd -q --stream-size 200", "lz4 -q"] {
         let member = filter(command, &[b'a'; 200]);
+        assert!(!fails_to_decode(&member.repeat(3)), "{command}");
         assert!(fails_to_decode(&flipped(member.repeat(3), member.len() + 1)), "{command}");
         assert!(fails_to_decode(&member.repeat(2)[..member.len() + 3]), "{command}");
     }

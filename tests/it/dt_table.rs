@@ -33,7 +33,10 @@ fn every_version_and_compression_reads_with_dtc() {
 fn the_node_tree_reads_with_dtc() {
     let scratch = Scratch::with("dtbo.img", dt_table(0, &[(dtb("A/B 1"), 0)]));
     scratch.sh("fwmount dtbo.img m
-                diff <(dtc -qs -I fs -O dts m/00.dtb.d) <(dtc -qs -I dtb -O dts m/00.dtb)");
+                dtc -qs -I fs -O dts m/00.dtb.d > from-folder
+                dtc -qs -I dtb -O dts m/00.dtb > from-blob
+                diff from-folder from-blob");
+    assert_has(&scratch.text("from-folder"), &["model = \"A/B 1\""]);
     assert_eq!(scratch.read("m/00.dtb.d/model"), b"A/B 1\0");
 }
 

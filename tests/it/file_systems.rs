@@ -178,6 +178,9 @@ fn uninitialised_extents_read_as_zeros() {
          sif reserved size 16384\n\
          zap_block -f reserved -p 85 1",
     );
+    // debugfs exits with 0 when a command fails, and a hole would read as zeros too.
+    assert_has(&scratch.sh("debugfs -R 'dump_extents reserved' a.img"), &["Uninit"]);
+    assert_has(&scratch.sh("debugfs -R 'block_dump -f reserved 1' a.img"), &["5555 5555"]);
     scratch.sh("fwmount a.img m");
     assert_same(&scratch.read("m/a.img.d/reserved"), &[0; 16384]);
 }

@@ -142,6 +142,8 @@ fn the_text_map_and_the_compact_json_give_each_unit_once() {
 
     let full = scratch.json("fwmount map --json a.img a.img.raw");
     let compact = scratch.json("fwmount map --json --compact a.img a.img.raw");
+    assert!(full["ranges"][0]["unit"].is_number());
+    assert!(full["ranges"][0]["stored"].is_array());
     assert_eq!(compact["ranges"][0], full["ranges"][0]);
     assert_eq!(compact["ranges"][2]["unit"], compact["ranges"][0]["unit"]);
     assert!(compact["ranges"][2]["stored"].is_null());

@@ -40,6 +40,7 @@ fn links_are_followed_as_find_follows_them() {
     let scratch = with_phone();
     let by_find =
         scratch.while_mounted("--rootfs old", "find -L m -mindepth 1 -printf '%P\\n' | sort");
+    assert_has(&by_find, &["\nbin/tool\n"]);
     assert_eq!(scratch.sh("fwmount ls -RL --rootfs old | sort"), by_find);
     assert_has(&scratch.sh("fwmount ls -lL old by-name"), &["6291456"]);
 }
@@ -90,7 +91,8 @@ fn failed_checks_stand_out_at_the_end() {
     let whole = scratch.read("fw/in/payload.bin");
     scratch.write("payload.bin", flipped(whole.clone(), whole.len() / 2));
     let shown = on_terminal(&scratch, "fwmount verify payload.bin");
-    let (_, end) = shown.split_once("The failures again").unwrap();
+    let (start, end) = shown.split_once("The failures again").unwrap();
+    assert_has(start, &["mpassed"]);
     assert_has(end, &["\x1b[31mFAILED"]);
     assert!(!end.contains("mpassed"));
 }

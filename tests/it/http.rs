@@ -204,6 +204,7 @@ fn credentials_reach_only_the_host_that_they_are_for() {
         &origin.requests()[1],
         &["GET /next", "x-key: SECRET", "cookie: SECRET", "authorization: Basic dXNlcjpTRUNSRVQ="],
     );
+    assert!(!mirror.requests().is_empty());
     for request in mirror.requests() {
         let (_, headers) = request.split_once('\n').unwrap();
         assert!(!headers.contains("SECRET"), "{request}");
@@ -343,7 +344,8 @@ fn retry_after_may_be_a_date_by_the_servers_clock() {
     });
     assert_serves_the_package(&server);
     let requests = server.requests();
-    assert!(requests.iter().filter(|request| request.contains("bytes=0-")).count() <= 2);
+    let tries = requests.iter().filter(|request| request.contains("bytes=0-")).count();
+    assert!(matches!(tries, 1 | 2), "{requests:?}");
 }
 
 #[test]

@@ -192,7 +192,7 @@ fn a_wrong_base_yields_no_bytes_and_names_the_build_expected() {
                 &["Input/output error", "0 bytes"],
             );
         }
-        assert_ne!(scratch.run("cp m/by-name/odm.img copy").status, 0);
+        scratch.refused("cp m/by-name/odm.img copy", &["Input/output error"]);
         assert_has(
             &scratch.text("log"),
             &["wrong base: odm in wrong differs", "example/march:15/1"],
@@ -218,7 +218,7 @@ fn an_in_place_operation_costs_only_its_blocks_and_its_share_is_told() {
         &scratch.run("fwmount --base old ota.zip m").err,
         &["4096 of the 16384 bytes of odm (25.0%)", "need BSDIFF"],
     );
-    scratch.sh("cmp -n 12288 old/odm.img <(dd if=m/by-name/odm.img bs=4096 count=3)");
+    scratch.sh("dd if=m/by-name/odm.img bs=4096 count=3 | cmp -n 12288 - old/odm.img");
     scratch.assert_eio("m/by-name/odm.img");
     assert_has(&scratch.sh("fwmount info ota.zip"), &["25.0%"]);
 }

@@ -175,7 +175,9 @@ fn each_stored_file_is_in_the_inventory_once() {
             for file in &inventory {
                 assert!(firmware.find(&file.path).unwrap().is_stored(), "{seed}: {}", file.path);
             }
-            for partition in firmware.partitions().unwrap() {
+            let partitions = firmware.partitions().unwrap();
+            assert!(!partitions.is_empty(), "{seed}");
+            for partition in partitions {
                 let has_file =
                     inventory.iter().any(|file| file.partitions.contains(&partition.name));
                 assert!(has_file, "{seed}: {}", partition.name);
@@ -219,6 +221,7 @@ fn names_do_not_depend_on_the_order_of_reads() {
             let mut listed: Vec<_> =
                 whole.names().unwrap().iter().map(|name| name.display().to_string()).collect();
             listed.retain(|name| name.ends_with(".img"));
+            assert!(!listed.is_empty(), "{seed}");
             let shared = open_in(&scratch, wrapping, &options);
             let folder = shared.find("by-name").unwrap();
             for name in shuffled(listed, seed) {

@@ -21,8 +21,9 @@ fn find_grep_and_du_see_every_partition() {
 #[test]
 fn links_resolve_inside_and_never_on_the_host() {
     let scratch = with_phone();
-    let script =
-        "cd m; cat bin/tool bin/run; readlink system/bin/tool; ! cat vendor/bin/out 2>/dev/null
+    let script = "cd m; cat bin/tool bin/run; readlink system/bin/tool
+                  test -L vendor/bin/out
+                  test ! -e vendor/bin/out
                   [[ $(realpath -m vendor/bin/out) == $PWD/* ]]";
     assert_eq!(
         scratch.while_mounted("--rootfs old", script),
@@ -127,6 +128,7 @@ fn an_older_root_has_the_links_that_init_makes() {
 fn firmware_stays_out_under_any_of_its_names() {
     let scratch = with_phone();
     let before = scratch.ls("--rootfs old");
+    assert_has(&before, &["vendor"]);
     scratch
         .sh("for name in NON-HLOS BTFM dspso adspso efs; do cp old/vendor.img old/$name.img; done");
     assert_eq!(scratch.ls("--rootfs old"), before);

@@ -167,7 +167,8 @@ fn millions_of_empty_deflate_blocks_do_not_hang_it() {
     gzip.extend(LAST_BLOCK);
     gzip.extend(le32(&[crc32fast::hash(&data), data.len() as u32]));
     let scratch = Scratch::with("a.gz", gzip);
-    scratch.sh(&format!("gzip -dc a.gz | cmp - <({CAPPED} cat --index-dir index a.gz a)"));
+    scratch.sh(&format!("{CAPPED} cat --index-dir index a.gz a > decoded"));
+    scratch.sh("gzip -dc a.gz | cmp - decoded");
 }
 
 #[test]
@@ -255,7 +256,8 @@ fn verify_never_trusts_it() {
         index[end + 32..end + 40].copy_from_slice(&1_u64.to_le_bytes());
     };
     forge(&scratch, claim_one_byte);
-    assert_has(&scratch.sh(&format!("fwmount info {INDEXED} || true")), &["decoded size", " 1"]);
+    let info = scratch.json(&format!("fwmount info --json {INDEXED}"));
+    assert_eq!(info["layers"][0]["decoded_size"], 1);
     let options = Options::default().index_dir(scratch.path("index"));
     let firmware = Firmware::open_unexamined([scratch.path("a.tgz")], &options).unwrap();
     let report = firmware.verify(&VerifyOptions::default(), &()).unwrap();
@@ -295,7 +297,8 @@ fn forged_records_never_panic() {
             index[field..field + len].copy_from_slice(&value.to_le_bytes()[..len]);
         });
         let ran = scratch.run(&format!("{CAPPED} cat {INDEXED} a.tgz.d/large > /dev/null"));
-        assert!(ran.status <= 1 && !ran.err.contains("internal error"), "{}", ran.err);
+        assert!(matches!(ran.status, 0 | 1), "status {}: {}", ran.status, ran.err);
+        assert!(!ran.err.contains("internal error"), "{}", ran.err);
     }
 }
 
@@ -316,7 +319,14 @@ fn a_stream_that_fails_its_checksum_fails_in_the_next_run_too() {
 fn processes_may_share_the_folder() {
     let scratch = with_tgz();
     let output = scratch.sh(&format!(
-        "for n in 1 2 3 4; do fwmount cat {INDEXED} a.tgz.d/last 2>&1 & done; wait; ls -A index | wc -l"
+        "for n in 1 2 3 4; do
+             fwmount cat {INDEXED} a.tgz.d/last 2>&1 &
+             readers[n]=$!
+         done
+         for n in 1 2 3 4; do
+             wait ${{readers[n]}}
+         done
+         ls -A index | wc -l"
     ));
     assert_eq!(output, scratch.text("last").repeat(4) + "1\n");
     assert_skips_the_pass(&scratch, "a.tgz", READ_LAST);

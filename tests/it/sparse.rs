@@ -180,7 +180,7 @@ fn bad_images_are_refused_with_place_and_cause_and_leave_nothing() {
     ] {
         let scratch = Scratch::with("bad.img", &image);
         scratch.refused("fwmount bad.img m", &[&["fwmount: bad.img: "], parts].concat());
-        assert_eq!(scratch.sh("ls"), "bad.img\n");
+        assert_eq!(scratch.sh("ls -A"), "bad.img\n");
         assert_same(&scratch.read("bad.img"), &image);
     }
 }

@@ -256,7 +256,9 @@ fn without_fingerprints_nothing_is_hashed() {
     let scratch = Scratch::with("userdata.img", sparse(&[Raw(noise(1, 4096)), Skip(30 << 18)]));
     let report = scratch.json("fwmount verify --json --no-fingerprints userdata.img");
     assert_eq!(report["partitions"][0]["size"], (30_u64 << 30) + 4096);
-    assert!(report["partitions"][0]["sha256"].is_null() && report["inputs"][0]["sha256"].is_null());
+    for list in ["partitions", "inputs"] {
+        assert_eq!(report[list][0].get("sha256"), Some(&serde_json::Value::Null), "{list}");
+    }
 }
 
 #[test]

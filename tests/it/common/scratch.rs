@@ -242,8 +242,8 @@ pub fn wait_for_exit(pid: u32) {
 /// What a shell command makes of `input`.
 #[track_caller]
 pub fn filter(command: &str, input: &[u8]) -> Vec<u8> {
-    let mut child = Command::new("sh")
-        .args(["-c", command])
+    let mut child = Command::new("bash")
+        .args(["-euo", "pipefail", "-c", command])
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .spawn()
