@@ -13,13 +13,13 @@ use std::{
 };
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
-use parking_lot::Mutex;
 
 use super::{output::escape, progress};
 use crate::{
     error::{Context, Result},
     platform::syslog,
     source::url,
+    sync::Mutex,
 };
 
 /// A failing file is often read page by page, and each page fails. Once a mount is serving, at

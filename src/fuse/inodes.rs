@@ -3,9 +3,8 @@
 use std::collections::{HashMap, hash_map::Entry};
 
 use fuser::INodeNo;
-use parking_lot::RwLock;
 
-use crate::tree::Node;
+use crate::{sync::RwLock, tree::Node};
 
 /// FUSE fixes the number of the root.
 pub fn number(node: &Node) -> INodeNo {

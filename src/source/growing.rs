@@ -1,9 +1,9 @@
 //! An index that is built only as far as reads have reached.
 
-use parking_lot::{MutexGuard, RwLock};
+use std::sync::OnceLock;
 
 use super::{Extents, LongMutex, Span};
-use crate::error::{Error, Result};
+use crate::{error::Result, sync::RwLock};
 
 /// Walks a format's headers from the front.
 pub trait Indexer: Send {
@@ -15,19 +15,17 @@ pub trait Indexer: Send {
 /// for it.
 pub struct Growing<I> {
     extents: RwLock<Extents>,
-    progress: LongMutex<Progress<I>>,
-}
-
-struct Progress<I> {
-    indexer: I,
-    end: Option<std::result::Result<(), Error>>,
+    indexer: LongMutex<I>,
+    /// How the walk has ended.
+    end: OnceLock<Result<()>>,
 }
 
 impl<I: Indexer> Growing<I> {
     pub fn new(extents: Extents, indexer: I) -> Self {
         Self {
             extents: RwLock::new(extents),
-            progress: LongMutex::new(Progress { indexer, end: None }),
+            indexer: LongMutex::new(indexer),
+            end: OnceLock::new(),
         }
     }
 
@@ -37,8 +35,9 @@ impl<I: Indexer> Growing<I> {
             if let Some(span) = self.extents.read().span_at(offset) {
                 return Ok(Some(span));
             }
-            let mut progress = self.progress.lock();
-            if offset >= self.indexed() && !self.step(&mut progress)? {
+            let mut indexer = self.indexer.lock()?;
+            // Whoever had the indexer before may have got far enough.
+            if offset >= self.indexed() && !self.step(&mut indexer)? {
                 return Ok(self.extents.read().span_at(offset));
             }
         }
@@ -46,7 +45,7 @@ impl<I: Indexer> Growing<I> {
 
     /// Indexes everything.
     pub fn complete(&self) -> Result<()> {
-        while self.step(&mut self.progress.lock())? {}
+        while self.step(&mut *self.indexer.lock()?)? {}
         Ok(())
     }
 
@@ -57,22 +56,25 @@ impl<I: Indexer> Growing<I> {
 
     /// The full length, if the indexer is known to have reached it.
     pub fn known_len(&self) -> Option<u64> {
-        matches!(self.progress.try_lock()?.end, Some(Ok(()))).then(|| self.indexed())
+        match self.end.get() {
+            Some(Ok(())) => Some(self.indexed()),
+            _ => None,
+        }
     }
 
     /// What the indexer has learned.
     pub fn inspect<T>(&self, look: impl FnOnce(&I) -> T) -> T {
-        look(&self.progress.lock().indexer)
+        self.indexer.inspect(look)
     }
 
-    fn step(&self, progress: &mut MutexGuard<'_, Progress<I>>) -> Result<bool> {
-        if let Some(end) = &progress.end {
+    fn step(&self, indexer: &mut I) -> Result<bool> {
+        if let Some(end) = self.end.get() {
             return end.clone().map(|()| false);
         }
-        let outcome = progress.indexer.step(&self.extents);
+        let outcome = indexer.step(&self.extents);
         match &outcome {
-            Ok(false) => progress.end = Some(Ok(())),
-            Err(error) if error.is_lasting() => progress.end = Some(Err(error.clone())),
+            Ok(false) => _ = self.end.set(Ok(())),
+            Err(error) if error.is_lasting() => _ = self.end.set(Err(error.clone())),
             _ => {}
         }
         outcome

@@ -3,7 +3,7 @@
 use std::sync::OnceLock;
 
 use super::LongMutex;
-use crate::error::Result;
+use crate::{error::Result, progress::check_cancelled};
 
 /// Like `OnceLock`, but a failure that may pass, such as a network error, is tried again.
 pub struct Memo<T> {
@@ -13,7 +13,7 @@ pub struct Memo<T> {
 
 impl<T> Default for Memo<T> {
     fn default() -> Self {
-        Self { value: OnceLock::new(), making: LongMutex::new(()) }
+        Self { value: OnceLock::new(), making: LongMutex::default() }
     }
 }
 
@@ -22,18 +22,23 @@ impl<T> Memo<T> {
     pub fn get(&self, make: impl FnOnce() -> Result<T>) -> Result<&T> {
         let outcome = match self.value.get() {
             Some(outcome) => outcome,
-            None => {
-                let _making = self.making.lock();
-                match self.value.get() {
-                    Some(outcome) => outcome,
-                    None => match make() {
-                        Err(error) if !error.is_lasting() => return Err(error),
-                        outcome => self.value.get_or_init(|| outcome),
-                    },
-                }
-            }
+            None => self.make(make)?,
         };
         outcome.as_ref().map_err(Clone::clone)
+    }
+
+    /// Fails, and keeps nothing, if the outcome would not hold for a later caller.
+    fn make(&self, make: impl FnOnce() -> Result<T>) -> Result<&Result<T>> {
+        let _making = self.making.lock()?;
+        if let Some(made_meanwhile) = self.value.get() {
+            return Ok(made_meanwhile);
+        }
+        let outcome = make();
+        check_cancelled()?;
+        match outcome {
+            Err(error) if !error.is_lasting() => Err(error),
+            outcome => Ok(self.value.get_or_init(|| outcome)),
+        }
     }
 
     /// Whether there is neither a value nor a lasting failure yet.

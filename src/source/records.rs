@@ -3,10 +3,9 @@
 use std::{num::NonZeroUsize, sync::Arc};
 
 use lru::LruCache;
-use parking_lot::Mutex;
 
 use super::{Cache, Src, cache::Key};
-use crate::error::Result;
+use crate::{error::Result, sync::Mutex};
 
 /// The usual block of a file system, so a page lies in one chunk or unit of whatever is below.
 const PAGE: u64 = 4096;

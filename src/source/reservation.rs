@@ -4,14 +4,21 @@
 //! That cannot deadlock, because the first in the queue waits only while some decode is *running*,
 //! that is, while its thread is not itself waiting. When none is, it goes ahead and overdraws.
 //!
-//! So the pool must hear of every wait for another reader. A [`LongMutex`] tells it, and any other
-//! wait goes through [`while_stalled`].
+//! So the pool must hear of every wait for another reader. The two ways to wait are in `wait.rs`.
 
-use std::{cell::RefCell, collections::VecDeque, marker::PhantomData, sync::Arc, time::Duration};
+use std::{
+    cell::RefCell,
+    collections::VecDeque,
+    marker::PhantomData,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
-
-use crate::limits::KIB;
+use crate::{
+    limits::KIB,
+    progress::{CANCEL_PERIOD, check_cancelled},
+    sync::{Condvar, Mutex, MutexGuard},
+};
 
 /// A decode that needs no more than this is counted, but never waits. It is enough for one unit of
 /// a deflate stream.
@@ -38,6 +45,8 @@ struct State {
     running: usize,
     queue: VecDeque<u64>,
     next_ticket: u64,
+    /// How often a reservation has ended or the queue has moved.
+    changes: u64,
 }
 
 /// Memory that one thread may use until it drops this.
@@ -50,7 +59,7 @@ pub struct Reservation {
 
 impl MemoryPool {
     pub fn new(allowance: u64) -> Arc<Self> {
-        Arc::new(Self { allowance, state: Mutex::default(), changed: Condvar::new() })
+        Arc::new(Self { allowance, state: Mutex::default(), changed: Condvar::default() })
     }
 
     pub fn reserved(&self) -> u64 {
@@ -77,21 +86,32 @@ impl MemoryPool {
         }
         let ticket = self.join_queue();
         while_stalled(|| {
-            let mut state = self.state.lock();
-            loop {
-                let is_first = state.queue.front() == Some(&ticket);
-                let is_free = state.reserved + bytes <= self.allowance;
-                if is_first && (is_free || state.running == 0) {
-                    break;
-                }
-                if self.changed.wait_for(&mut state, PATIENCE).timed_out() && is_first {
-                    break;
-                }
-            }
+            let mut state = self.wait_for_turn(ticket, bytes);
             state.queue.retain(|&other| other != ticket);
+            state.changes += 1;
             self.changed.notify_all();
             self.grant(&mut state, bytes)
         })
+    }
+
+    fn wait_for_turn(&self, ticket: u64, bytes: u64) -> MutexGuard<'_, State> {
+        let mut changes = None;
+        let mut last_change = Instant::now();
+        loop {
+            // A task that is cancelled takes its memory at once, since it is about to fail anyway.
+            let is_cancelled = check_cancelled().is_err();
+            let state = self.state.lock();
+            if changes.replace(state.changes) != Some(state.changes) {
+                last_change = Instant::now();
+            }
+            let is_first = state.queue.front() == Some(&ticket);
+            let is_free = state.reserved + bytes <= self.allowance;
+            let is_hopeless = state.running == 0 || last_change.elapsed() > PATIENCE;
+            if is_cancelled || (is_first && (is_free || is_hopeless)) {
+                return state;
+            }
+            drop(self.changed.wait(state, CANCEL_PERIOD));
+        }
     }
 
     /// A thread that has memory already goes to the front, since its finishing frees that too.
@@ -121,6 +141,7 @@ impl Drop for Reservation {
     fn drop(&mut self) {
         let mut state = self.pool.state.lock();
         state.reserved -= self.bytes;
+        state.changes += 1;
         if self.bytes > NEVER_WAITS {
             state.running -= 1;
             HELD.with_borrow_mut(|held| {
@@ -134,7 +155,7 @@ impl Drop for Reservation {
 }
 
 /// Runs `wait`, which waits for another thread. Nobody waits for this one's memory meanwhile.
-pub fn while_stalled<T>(wait: impl FnOnce() -> T) -> T {
+pub(super) fn while_stalled<T>(wait: impl FnOnce() -> T) -> T {
     let pools = HELD.with_borrow(Vec::clone);
     for pool in &pools {
         pool.state.lock().running -= 1;
@@ -145,28 +166,6 @@ pub fn while_stalled<T>(wait: impl FnOnce() -> T) -> T {
         pool.state.lock().running += 1;
     }
     outcome
-}
-
-/// A mutex that is held during a read, and so perhaps while its holder waits for memory. Waiting
-/// for it counts as a stall.
-#[derive(Default)]
-pub struct LongMutex<T>(Mutex<T>);
-
-impl<T> LongMutex<T> {
-    pub fn new(value: T) -> Self {
-        Self(Mutex::new(value))
-    }
-
-    pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
-        self.0.try_lock()
-    }
-
-    pub fn lock(&self) -> MutexGuard<'_, T> {
-        match self.try_lock() {
-            Some(guard) => guard,
-            None => while_stalled(|| self.0.lock()),
-        }
-    }
 }
 
 #[cfg(test)]
@@ -181,7 +180,7 @@ mod tests {
     };
 
     use super::*;
-    use crate::limits::MIB;
+    use crate::{limits::MIB, source::LongMutex};
 
     /// Runs `work` on `count` threads, and fails if they only get on through [`PATIENCE`].
     fn finishes(count: usize, work: impl Fn(usize) + Send + Sync + 'static) {

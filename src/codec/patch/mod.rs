@@ -8,9 +8,10 @@ pub mod zucchini;
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
-use crate::source::{Cache, Reservation};
+use crate::{
+    source::{Cache, Reservation},
+    sync::Mutex,
+};
 
 /// What the patches of one update share.
 pub struct Patcher {

@@ -7,7 +7,6 @@ use std::{panic::resume_unwind, thread};
 
 pub use header::MAGIC;
 use header::{Cluster, Header, Side};
-use parking_lot::Mutex;
 
 use super::{Patcher, bsdiff, puff};
 use crate::{
@@ -21,6 +20,7 @@ use crate::{
     error::{Context, Result},
     limits::{CHECKSUMS, KIB},
     source::cores,
+    sync::Mutex,
 };
 
 /// The types of inner patch.

@@ -2,14 +2,13 @@
 
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::RwLock;
-
 use super::{Archive, Builder, Entry, ROOT};
 use crate::{
     error::Result,
     format::files::{FileSystem, Listing, Stat},
     limits::MIB,
     source::{LongMutex, Src},
+    sync::RwLock,
 };
 
 /// Reads the members of an archive from the front.
@@ -53,7 +52,7 @@ impl<W: Walker> GrowingArchive<W> {
 
     /// What the walker has learned so far.
     pub fn inspect<T>(&self, look: impl FnOnce(&W) -> T) -> T {
-        look(&self.walker.lock())
+        self.walker.inspect(look)
     }
 
     fn step(&self, walker: &mut W) -> Result<()> {
@@ -102,7 +101,7 @@ impl<W: Walker> FileSystem for GrowingArchive<W> {
     /// Each round of a lookup takes a new listing, so this goes on while the next header is near.
     /// The rounds then grow geometrically, but none passes over a large member unasked.
     fn index_more(&self) -> Result<()> {
-        let mut walker = self.walker.lock();
+        let mut walker = self.walker.lock()?;
         if let Some(whole) = self.whole.get() {
             return whole.clone().map(drop);
         }
