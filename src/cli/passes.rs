@@ -2,27 +2,21 @@
 
 use std::{
     io::IsTerminal,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use indicatif::ProgressBar;
-use parking_lot::Mutex;
 
 use super::progress;
-use crate::{
-    Options,
-    codec::passes::{Pass, Passes},
-    tree::Tree,
-};
+use crate::{Options, Pass, Progress, sync::Mutex, tree::Tree};
 
 const PERIOD: Duration = Duration::from_millis(100);
-/// A pass is shown once it has moved in this many periods, and hidden once it has stood still as long.
-const PATIENCE: u32 = 5;
+/// A pass that ends sooner is not worth a bar.
+const SHOWN_AFTER: Duration = Duration::from_millis(500);
+/// A pass that stands still this long has been given up. On a slow link it moves only in bursts.
+const HIDDEN_AFTER: Duration = Duration::from_secs(2);
 
 const FIRST_MATCH_HINT: &str = "an archive is decoded to its end, since a later member may replace \
                                 an earlier one; --first-match stops at the first";
@@ -31,14 +25,23 @@ const INDEX_HINT: &str = "--index-dir DIR keeps what this pass learns, so that l
 /// Set once results flow or the terminal is given up. Decoding is then the work itself.
 static IS_OVER: AtomicBool = AtomicBool::new(false);
 static BAR: Mutex<Option<ProgressBar>> = Mutex::new(None);
+static LATEST: Mutex<Option<Pass>> = Mutex::new(None);
 
-/// Watches the passes of whatever is opened with `options`, if standard error is a terminal. This
-/// starts a thread, so it must come after any fork.
+/// Hears of the passes that a command makes outside a job.
+pub struct Listener;
+
+impl Progress for Listener {
+    fn decoding(&self, pass: Pass) {
+        *LATEST.lock() = Some(pass);
+    }
+}
+
+/// Shows what the [`Listener`] hears, if standard error is a terminal. This starts a thread, so it
+/// must come after any fork.
 pub fn watch(options: &Options) {
     if std::io::stderr().is_terminal() {
-        let watcher =
-            Watcher { passes: options.passes.clone(), has_index: options.index_dir.is_some() };
-        let _ = thread::Builder::new().name("passes".into()).spawn(move || watcher.run());
+        let has_index = options.index_dir.is_some();
+        let _ = thread::Builder::new().name("passes".into()).spawn(move || redraw(has_index));
     }
 }
 
@@ -63,47 +66,35 @@ fn hint(text: &str) {
     progress::suspend(|| eprintln!("fwmount: hint: {text}"));
 }
 
-struct Watcher {
-    passes: Arc<Passes>,
-    has_index: bool,
-}
-
-impl Watcher {
-    fn run(self) {
-        let mut last = Pass::default();
-        let mut moving = 0;
-        let mut still = 0;
-        let mut has_hinted = false;
-        while !IS_OVER.load(Relaxed) {
-            thread::sleep(PERIOD);
-            let pass = self.passes.latest();
-            if std::mem::replace(&mut last, pass) == pass {
-                still += 1;
-            } else {
-                moving += 1;
-                still = 0;
-            }
-            if still == PATIENCE {
-                moving = 0;
-                hide();
-            }
-            if moving < PATIENCE || IS_OVER.load(Relaxed) {
-                continue;
-            }
-            if !std::mem::replace(&mut has_hinted, true) {
-                self.give_hints();
-            }
-            show(pass);
+fn redraw(has_index: bool) {
+    let mut start = None;
+    let mut last_move = Instant::now();
+    let mut has_hinted = false;
+    while !IS_OVER.load(Relaxed) {
+        thread::sleep(PERIOD);
+        let latest = LATEST.lock().take();
+        let has_ended = match latest {
+            Some(pass) => Some(pass.done) == pass.total,
+            None => last_move.elapsed() > HIDDEN_AFTER,
+        };
+        if has_ended {
+            start = None;
+            hide();
+            continue;
         }
-    }
-
-    fn give_hints(&self) {
-        if self.passes.is_searching_for_last() {
+        let Some(pass) = latest else { continue };
+        last_move = Instant::now();
+        if start.get_or_insert(last_move).elapsed() < SHOWN_AFTER || IS_OVER.load(Relaxed) {
+            continue;
+        }
+        if !has_hinted && pass.seeks_last_member {
             hint(FIRST_MATCH_HINT);
         }
-        if !self.has_index {
+        if !has_hinted && !has_index {
             hint(INDEX_HINT);
         }
+        has_hinted = true;
+        show(pass);
     }
 }
 
@@ -117,7 +108,9 @@ fn show(pass: Pass) {
 }
 
 fn hide() {
-    BAR.lock().take().inspect(|bar| bar.finish_and_clear());
+    if let Some(bar) = BAR.lock().take() {
+        bar.finish_and_clear();
+    }
 }
 
 fn new_bar(pass: Pass) -> ProgressBar {

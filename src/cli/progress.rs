@@ -8,10 +8,9 @@ use std::{
 };
 
 use indicatif::{ProgressBar, ProgressStyle};
-use parking_lot::Mutex;
 
-use super::output::escape;
-use crate::{Progress, error::Error};
+use super::{output::escape, passes, signals};
+use crate::{Error, Pass, Progress, sync::Mutex};
 
 /// The bar on the screen, which messages must not be written through.
 static SHOWN: Mutex<Option<indicatif::WeakProgressBar>> = Mutex::new(None);
@@ -59,7 +58,7 @@ impl Bar {
 impl Progress for Bar {
     fn found(&self, bytes: u64) {
         // From here on the job's own bar tells how far it has come.
-        super::passes::stop();
+        passes::stop();
         on_screen(self.bar.clone()).inc_length(bytes);
     }
 
@@ -74,6 +73,14 @@ impl Progress for Bar {
     fn failed(&self, path: &Path, error: &Error) {
         self.has_logged_failure.store(true, Relaxed);
         log::error!("{}: {error}", path.display());
+    }
+
+    fn decoding(&self, pass: Pass) {
+        passes::Listener.decoding(pass);
+    }
+
+    fn is_cancelled(&self) -> bool {
+        signals::has_received()
     }
 }
 

@@ -4,15 +4,11 @@ pub mod diff;
 pub mod extract;
 pub mod info;
 mod json;
-pub mod list;
 pub mod map;
 mod parallel;
 pub mod partitions;
-mod progress;
 pub mod read;
 pub mod summary;
 pub mod sums;
 pub mod verify;
 pub mod walk;
-
-pub use progress::Progress;

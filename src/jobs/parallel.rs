@@ -1,26 +1,44 @@
 //! Runs pieces of work on every core.
 
-use std::{cmp::Reverse, sync::mpsc};
+use std::cmp::Reverse;
 
-use parking_lot::Mutex;
+use rayon::{ThreadPoolBuilder, prelude::*};
 
-use super::Progress;
-use crate::source::{cores, meter};
+use crate::{
+    progress::{Task, counting_as},
+    source::cores,
+    sync::Mutex,
+};
 
-/// Maps `items`, which are begun in their order.
-pub fn in_order<T: Send, R: Send>(items: Vec<T>, work: impl Fn(T) -> R + Sync) -> Vec<R> {
-    let threads = cores().min(items.len());
-    let queue = Mutex::new(items.into_iter().enumerate());
+/// Hands each of `items` to `work`. They are begun in their order.
+pub fn for_each<T: Send>(
+    items: impl IntoIterator<Item = T, IntoIter: Send>,
+    work: impl Fn(T) + Sync,
+) {
+    let items = items.into_iter();
+    let threads = cores().min(items.size_hint().1.unwrap_or(usize::MAX));
+    // The threads of rayon's global pool would be missing in a forked child.
+    if threads > 1
+        && let Ok(pool) = ThreadPoolBuilder::new().num_threads(threads).build()
+    {
+        // The bridge takes one item at a time, where a parallel vector would be cut into halves.
+        Task::with_current(|task| {
+            pool.install(|| items.par_bridge().for_each(|item| task.run(|| work(item))));
+        });
+    } else {
+        items.for_each(work);
+    }
+}
+
+/// Maps `items` and keeps their order, in which they are also begun.
+pub fn in_order<T: Send, R: Send>(
+    items: impl IntoIterator<Item = T, IntoIter: Send>,
+    work: impl Fn(T) -> R + Sync,
+) -> Vec<R> {
     let results = Mutex::new(Vec::new());
-    std::thread::scope(|scope| {
-        for _ in 0..threads {
-            scope.spawn(|| {
-                while let Some((index, item)) = { queue.lock().next() } {
-                    let result = work(item);
-                    results.lock().push((index, result));
-                }
-            });
-        }
+    for_each(items.into_iter().enumerate(), |(index, item)| {
+        let result = work(item);
+        results.lock().push((index, result));
     });
     by_index(results.into_inner())
 }
@@ -37,46 +55,19 @@ pub fn by_key<T: Send, R: Send, K: Ord>(
 }
 
 /// Maps `items` and keeps their order. The heaviest are begun first, so that the cores finish
-/// together. `progress` hears of the bytes as they are scanned.
+/// together. The caller hears of their weight in bytes as they are scanned.
 pub fn heaviest_first<T: Send, R: Send>(
     items: Vec<T>,
     weight: fn(&T) -> u64,
     work: impl Fn(T) -> R + Sync,
-    progress: &dyn Progress,
 ) -> Vec<R> {
-    items.iter().for_each(|item| progress.found(weight(item)));
-    let (sender, receiver) = mpsc::channel();
-    let metered = move |item| {
-        let mut share = Share { left: weight(&item), sender: sender.clone() };
-        meter::during(move |bytes| share.report(bytes), || work(item))
-    };
-    std::thread::scope(|scope| {
-        scope.spawn(move || receiver.iter().for_each(|bytes| progress.done(bytes)));
-        by_key(items, |item| Reverse(weight(item)), metered)
-    })
+    for item in &items {
+        Task::with_current(|task| task.progress.found(weight(item)));
+    }
+    by_key(items, |item| Reverse(weight(item)), |item| counting_as(weight(&item), || work(item)))
 }
 
 fn by_index<R>(mut results: Vec<(usize, R)>) -> Vec<R> {
     results.sort_by_key(|(index, _)| *index);
     results.into_iter().map(|(_, result)| result).collect()
-}
-
-/// An item's part of the progress. Its reports add up to its weight, whatever it really scans.
-struct Share {
-    left: u64,
-    sender: mpsc::Sender<u64>,
-}
-
-impl Share {
-    fn report(&mut self, bytes: u64) {
-        let bytes = bytes.min(self.left);
-        self.left -= bytes;
-        let _ = self.sender.send(bytes);
-    }
-}
-
-impl Drop for Share {
-    fn drop(&mut self) {
-        self.report(self.left);
-    }
 }

@@ -9,6 +9,7 @@ use crate::{
     error::Result,
     format::files::{Checksum, HashedRanges},
     limits::{KIB, MIB},
+    progress::check_cancelled,
     source::{Slicing, Src, hex, holes},
     tree::Node,
 };
@@ -16,10 +17,31 @@ use crate::{
 /// Shorter holes are read, which keeps the reads large.
 const SHORTEST_HOLE: u64 = 64 * KIB;
 
-/// A stretch of a file.
-pub enum Stretch<'a> {
+/// The next bytes of a file.
+pub enum FilePart<'a> {
     Data(&'a [u8]),
     Zeros(u64),
+}
+
+impl FilePart<'_> {
+    /// Hands the bytes to `sink`, zeros included.
+    pub fn try_feed(self, mut sink: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        match self {
+            Self::Data(bytes) => sink(bytes),
+            // A hole may be many gigabytes long.
+            Self::Zeros(len) => holes::zeros(len).try_for_each(|zeros| {
+                check_cancelled()?;
+                sink(zeros)
+            }),
+        }
+    }
+
+    pub fn feed(self, mut sink: impl FnMut(&[u8])) -> Result<()> {
+        self.try_feed(|bytes| {
+            sink(bytes);
+            Ok(())
+        })
+    }
 }
 
 /// A checksum that is being taken, and what it should come to.
@@ -123,8 +145,8 @@ fn checksum_of_set(node: &Node) -> Result<Option<Checksum>> {
     Ok(set.open()?.and_then(|opened| opened.report.image_checksum()))
 }
 
-/// Hands the file `node` to `sink`. A wrong checksum shows only after the last stretch.
-pub fn read_through(node: &Node, mut sink: impl FnMut(Stretch) -> Result<()>) -> Result<()> {
+/// Hands the file `node` to `sink`. A wrong checksum shows only after the last part.
+pub fn read_through(node: &Node, mut sink: impl FnMut(FilePart) -> Result<()>) -> Result<()> {
     let of_set = checksum_of_set(node)?;
     let mut tally = node.checksum().or(of_set.as_ref()).map(|checksum| match checksum {
         Checksum::Crc32(crc) => Tally::Crc32(crc32fast::Hasher::new(), *crc),
@@ -142,12 +164,13 @@ pub fn read_through(node: &Node, mut sink: impl FnMut(Stretch) -> Result<()>) ->
     let mut buffer = vec![0; len.min(MIB) as usize];
     let mut offset = 0;
     while offset < len {
+        check_cancelled()?;
         let run = holes::run_at(&*source, offset, len - offset);
         if run.zeros && run.len >= SHORTEST_HOLE {
             if let Some(tally) = &mut tally {
-                holes::zeros(run.len).for_each(|zeros| tally.add(zeros));
+                FilePart::Zeros(run.len).feed(|zeros| tally.add(zeros))?;
             }
-            sink(Stretch::Zeros(run.len))?;
+            sink(FilePart::Zeros(run.len))?;
             offset += run.len;
             continue;
         }
@@ -158,7 +181,7 @@ pub fn read_through(node: &Node, mut sink: impl FnMut(Stretch) -> Result<()>) ->
         if let Some(tally) = &mut tally {
             tally.add(&buffer[..count]);
         }
-        sink(Stretch::Data(&buffer[..count]))?;
+        sink(FilePart::Data(&buffer[..count]))?;
         offset += count as u64;
     }
     node.tree().env.decoding.confirm_reads()?;

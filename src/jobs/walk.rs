@@ -6,6 +6,7 @@ use crate::{
     error::Result,
     format::files::{Kind, Listing},
     limits::{self, MAX_REPEATED_FOLDERS},
+    progress::check_cancelled,
     tree::Node,
 };
 
@@ -30,11 +31,13 @@ pub enum Follow {
 }
 
 impl Follow {
-    fn apply(self, folder: &Node, node: Node) -> Result<Node> {
-        match self == Self::Links && node.kind() == Kind::Symlink {
-            true => Ok(folder.resolve_quietly(node.name())?.unwrap_or(node)),
-            false => Ok(node),
+    /// What a walk gives for the entry `name` of `folder`.
+    fn entry(self, folder: &Node, name: &[u8]) -> Result<Node> {
+        let Some(node) = folder.lookup(name)? else { bail!(NotFound, "it is gone") };
+        if self == Self::Never || node.kind() != Kind::Symlink {
+            return Ok(node);
         }
+        Ok(folder.resolve_quietly(node.name())?.unwrap_or(node))
     }
 }
 
@@ -73,10 +76,11 @@ impl Walk {
     /// Makes the walk go on inside `node`, which it has just given, if that is a folder.
     pub fn enter(&mut self, node: &Node, path: Vec<u8>) {
         if node.kind() == Kind::Directory {
-            let listing = self.admit(node).and_then(|()| match self.with_derived {
-                true => node.entries(),
-                false => node.stored_entries(),
-            });
+            let listing = match self.admit(node) {
+                Ok(()) if self.with_derived => node.entries(),
+                Ok(()) => node.stored_entries(),
+                Err(error) => Err(error),
+            };
             self.stack.push(Level { folder: node.clone(), path, listing, next: 0 });
         }
     }
@@ -107,19 +111,25 @@ impl Iterator for Walk {
     fn next(&mut self) -> Option<Visit> {
         loop {
             let level = self.stack.last_mut()?;
-            if let Some(entry) =
-                level.listing.as_ref().ok().and_then(|listing| listing.entries.get(level.next))
+            if let Err(cancelled) = check_cancelled() {
+                let path = level.path.clone();
+                self.stack.clear();
+                return Some(Visit { path, node: Err(cancelled) });
+            }
+            if let Ok(listing) = &level.listing
+                && let Some(entry) = listing.entries.get(level.next)
             {
                 level.next += 1;
-                let node = level
-                    .folder
-                    .lookup(&entry.name)
-                    .and_then(|node| node.ok_or_else(|| error!(NotFound, "it is gone")))
-                    .and_then(|node| self.follow.apply(&level.folder, node));
+                let node = self.follow.entry(&level.folder, &entry.name);
                 return Some(Visit { path: join(&level.path, &entry.name), node });
             }
+            // What is wrong with a folder comes after those of its entries that could be read.
             let Level { path, listing, .. } = self.stack.pop()?;
-            if let Some(error) = listing.map_or_else(Some, |listing| listing.damage.clone()) {
+            let damage = match listing {
+                Ok(listing) => listing.damage.clone(),
+                Err(error) => Some(error),
+            };
+            if let Some(error) = damage {
                 return Some(Visit { path, node: Err(error) });
             }
         }

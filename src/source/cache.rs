@@ -3,21 +3,24 @@
 use std::{
     collections::HashMap,
     sync::{
-        Arc, OnceLock,
+        Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
 };
 
 use lru::LruCache;
-use parking_lot::Mutex;
 
 use super::{
     records::Pages,
-    reservation::{MemoryPool, Reservation, while_stalled},
+    reservation::{MemoryPool, Reservation},
+    wait::Monitor,
+    workers::Workers,
 };
 use crate::{
     error::Result,
     limits::{KIB, MAX_UNIT, MIB},
+    progress::check_cancelled,
+    sync::Mutex,
 };
 
 /// Below this, the layers of one nested read would evict each other's units.
@@ -37,6 +40,7 @@ pub type Key = (u64, u64);
 /// The decoded bytes of one unit.
 pub struct Data {
     bytes: Vec<u8>,
+    /// How many bytes have been copied out, which tells when an oversized unit is done with.
     served: AtomicU64,
 }
 
@@ -61,8 +65,14 @@ impl Data {
 
 type Outcome = Result<Arc<Data>>;
 
-/// A decode under way. It ends as `None` if the decoder gave up without an outcome.
-type Flight = Arc<OnceLock<Option<Outcome>>>;
+/// A decode under way, as those see it who wait for the same unit.
+#[derive(Default)]
+struct Flight {
+    has_ended: bool,
+    /// Waiters get it from here, since the cache may have evicted it before they wake, and keeps no
+    /// failure that may pass. Without one, the decoder has given up, and a waiter takes over.
+    outcome: Option<Outcome>,
+}
 
 /// An LRU of decoded units, in which two readers of one unit share one decode.
 ///
@@ -76,6 +86,7 @@ pub struct Cache {
     state: Mutex<State>,
     /// These are few and of a fixed number, so they stand outside the budget.
     pub(super) record_pages: Pages,
+    pub workers: Arc<Workers>,
 }
 
 struct State {
@@ -86,7 +97,7 @@ struct State {
     oversized: Vec<(Key, Arc<Data>)>,
     /// Bytes of the budget that decoder states occupy.
     lent: u64,
-    flights: HashMap<Key, Flight>,
+    flights: HashMap<Key, Arc<Monitor<Flight>>>,
     spare: Vec<Vec<u8>>,
 }
 
@@ -100,7 +111,7 @@ pub enum Lookup<'a> {
 pub struct Claim<'a> {
     cache: &'a Cache,
     key: Key,
-    flight: Flight,
+    flight: Arc<Monitor<Flight>>,
 }
 
 impl Cache {
@@ -114,6 +125,7 @@ impl Cache {
             spare: Vec::new(),
         };
         let budget = budget.max(SMALLEST_BUDGET);
+        // Decodes may take half the budget. The addition lets a small cache still run a few at once.
         let decodes = MemoryPool::new(budget / 2 + SMALLEST_BUDGET);
         Arc::new(Self {
             budget,
@@ -121,6 +133,7 @@ impl Cache {
             owners: AtomicU64::new(0),
             state: Mutex::new(state),
             record_pages: Pages::default(),
+            workers: Arc::default(),
         })
     }
 
@@ -153,7 +166,9 @@ impl Cache {
     /// Takes `bytes` of the budget only if they are free. Work ahead of a reader uses this, as it
     /// is dropped rather than made to wait.
     pub fn try_reserve(&self, bytes: u64) -> Option<Reservation> {
-        self.decodes.try_reserve(bytes).inspect(|_| self.trim(&mut self.state.lock()))
+        let reservation = self.decodes.try_reserve(bytes)?;
+        self.trim(&mut self.state.lock());
+        Some(reservation)
     }
 
     /// Returns the unit, after waiting for whoever is decoding it. If it is neither here nor under
@@ -168,8 +183,10 @@ impl Cache {
                 return Lookup::Miss(self.claim(&mut state, key));
             };
             drop(state);
-            if let Some(outcome) = while_stalled(|| flight.wait()) {
-                return Lookup::Hit(outcome.clone());
+            match flight.wait_until(|flight| flight.has_ended).map(|ended| ended.outcome.clone()) {
+                Ok(Some(outcome)) => return Lookup::Hit(outcome),
+                Ok(None) => {}
+                Err(cancelled) => return Lookup::Hit(Err(cancelled)),
             }
         }
     }
@@ -177,8 +194,10 @@ impl Cache {
     /// Takes on the duty to decode a unit, unless it is here or under way. This never waits.
     pub fn try_claim(&self, key: Key) -> Option<Claim<'_>> {
         let mut state = self.state.lock();
-        let known = state.get(key).is_some() || state.flights.contains_key(&key);
-        (!known).then(|| self.claim(&mut state, key))
+        if state.get(key).is_some() || state.flights.contains_key(&key) {
+            return None;
+        }
+        Some(self.claim(&mut state, key))
     }
 
     /// The unit, if it is here.
@@ -195,11 +214,12 @@ impl Cache {
     }
 
     /// Waits until nobody is decoding the unit.
-    pub fn wait_for(&self, key: Key) {
+    pub fn wait_for(&self, key: Key) -> Result<()> {
         let flight = self.state.lock().flights.get(&key).cloned();
         if let Some(flight) = flight {
-            while_stalled(|| flight.wait());
+            drop(flight.wait_until(|flight| flight.has_ended)?);
         }
+        Ok(())
     }
 
     /// A buffer of `len` bytes to decode into. It may hold old data.
@@ -207,6 +227,7 @@ impl Cache {
         if len as u64 >= *SPARE_SIZES.start() {
             let mut state = self.state.lock();
             if self.is_oversized(len as u64) {
+                // The memory is freed before it is taken, so that two such units are not held at once.
                 state.oversized.retain(|(_, data)| !data.is_used_up());
                 self.trim(&mut state);
             } else if let Some(at) = state.spare.iter().position(|spare| spare.len() == len) {
@@ -217,7 +238,7 @@ impl Cache {
     }
 
     fn claim(&self, state: &mut State, key: Key) -> Claim<'_> {
-        let flight = Flight::default();
+        let flight = Arc::new(Monitor::default());
         state.flights.insert(key, flight.clone());
         Claim { cache: self, key, flight }
     }
@@ -234,6 +255,7 @@ impl Cache {
                 }
             }
             Err(error) if !error.is_lasting() => {}
+            // Damage is kept like data, or each read of a damaged unit would decode it again.
             outcome => {
                 state.bytes += weight(&outcome);
                 if let Some(old) = state.entries.put(key, outcome) {
@@ -248,6 +270,7 @@ impl Cache {
     fn trim(&self, state: &mut State) {
         let others = state.lent + state.oversized_bytes() + self.decodes.reserved();
         let free = self.budget.saturating_sub(others).max(SMALLEST_BUDGET);
+        // The newest entry always stays, since its reader is about to come back for more of it.
         while state.bytes > free && state.entries.len() > 1 {
             let Some((_, outcome)) = state.entries.pop_lru() else { break };
             state.release(outcome);
@@ -263,6 +286,7 @@ impl State {
     /// Accounts for an entry that has been taken out, and keeps its buffer if that is worth it.
     fn release(&mut self, outcome: Outcome) {
         self.bytes -= weight(&outcome);
+        // A buffer that a reader still copies from is freed by that reader.
         if let Some(data) = outcome.ok().and_then(Arc::into_inner)
             && SPARE_SIZES.contains(&(data.bytes.len() as u64))
         {
@@ -289,9 +313,13 @@ impl State {
 impl Claim<'_> {
     /// Stores the outcome of the decode and hands it to everyone who waits.
     pub fn fill(self, decoded: Result<Vec<u8>>) -> Outcome {
+        // The other readers of this unit have not been cancelled, so one of them decodes it anew.
+        if decoded.is_err() {
+            check_cancelled()?;
+        }
         let outcome = decoded.map(|bytes| Arc::new(Data { bytes, served: AtomicU64::new(0) }));
         self.cache.insert(self.key, outcome.clone());
-        let _ = self.flight.set(Some(outcome.clone()));
+        self.flight.lock().outcome = Some(outcome.clone());
         outcome
     }
 }
@@ -299,7 +327,7 @@ impl Claim<'_> {
 impl Drop for Claim<'_> {
     fn drop(&mut self) {
         self.cache.state.lock().flights.remove(&self.key);
-        let _ = self.flight.set(None);
+        self.flight.update(|flight| flight.has_ended = true);
     }
 }
 

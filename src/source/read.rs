@@ -6,12 +6,13 @@ use super::{Origin, Source, Span, units::decode_ahead};
 use crate::{
     error::{Context, Error, Result},
     limits::{self, MAX_UNIT, MIB},
+    progress,
 };
 
 /// Fills `buffer` by following the spans of `source`.
 pub fn read_spans<S: Source + ?Sized>(source: &S, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-    if let Some(range) =
-        source.read_ahead().and_then(|read_ahead| read_ahead.observe(offset, buffer.len()))
+    if let Some(read_ahead) = source.read_ahead()
+        && let Some(range) = read_ahead.observe(offset, buffer.len())
     {
         decode_ahead(source, range);
     }
@@ -127,7 +128,7 @@ impl dyn Source + '_ {
         let mut buffer = vec![0; size as usize];
         let mut offset = 0;
         loop {
-            let count = super::meter::counting(|| self.read_at(offset, &mut buffer))?;
+            let count = progress::scan_step(|| self.read_at(offset, &mut buffer))?;
             sink(&buffer[..count])?;
             offset += count as u64;
             if count < buffer.len() {

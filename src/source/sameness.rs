@@ -9,6 +9,7 @@ use super::{Origin, Src, Units};
 use crate::{
     error::Result,
     limits::{KIB, MIB},
+    progress::check_cancelled,
 };
 
 /// Reading this much costs less than tracing it again, span by span.
@@ -46,7 +47,7 @@ impl Step {
 }
 
 /// How the next bytes of two sources are related.
-enum Stretch {
+enum Relation {
     Equal(u64),
     Unknown(u64),
 }
@@ -103,14 +104,14 @@ fn are_same_units(old: (&Units, u64), new: (&Units, u64), guards: Guards) -> Res
         && old_unit.base.is_none()
         && new_unit.base.is_none()
         && old.0.len(old.1)? == new.0.len(new.1)?;
-    let (true, Some(old), Some(new)) = (is_alike, old_unit.stored, new_unit.stored) else {
-        return Ok(false);
-    };
-    are_equal_by_origin(&old, &new, guards)
+    match (old_unit.stored, new_unit.stored) {
+        (Some(old), Some(new)) if is_alike => are_equal_by_origin(&old, &new, guards),
+        _ => Ok(false),
+    }
 }
 
-fn stretch_at(old: &Src, new: &Src, offset: u64, guards: Guards) -> Result<Stretch> {
-    let unknown = Stretch::Unknown(MIB);
+fn relation_at(old: &Src, new: &Src, offset: u64, guards: Guards) -> Result<Relation> {
+    let unknown = Relation::Unknown(MIB);
     let Some(old) = Descent::of(old, offset, None)? else { return Ok(unknown) };
     let Some(new) = Descent::of(new, offset, Some(&old))? else { return Ok(unknown) };
     let len = old.len.min(new.len);
@@ -127,13 +128,13 @@ fn stretch_at(old: &Src, new: &Src, offset: u64, guards: Guards) -> Result<Stret
         (old, new) => pattern(old).is_some() && pattern(old) == pattern(new),
     };
     if !is_equal {
-        return Ok(Stretch::Unknown(len));
+        return Ok(Relation::Unknown(len));
     }
     if guards == Guards::Checked {
         old.pass_guards(meeting.unwrap_or(old.steps.len()))?;
         new.pass_guards(new.steps.len())?;
     }
-    Ok(Stretch::Equal(len))
+    Ok(Relation::Equal(len))
 }
 
 /// Whether the spans alone show that two sources are equal.
@@ -144,13 +145,15 @@ fn are_equal_by_origin(old: &Src, new: &Src, guards: Guards) -> Result<bool> {
     }
     let mut offset = 0;
     while offset < len {
-        let Stretch::Equal(count) = stretch_at(old, new, offset, guards)? else { return Ok(false) };
+        let Relation::Equal(count) = relation_at(old, new, offset, guards)? else {
+            return Ok(false);
+        };
         offset = offset.saturating_add(count);
     }
     Ok(true)
 }
 
-/// Whether `old` and `new` have the same bytes. `done` hears of each stretch that has been compared.
+/// Whether `old` and `new` have the same bytes. `done` hears of each range that has been compared.
 pub fn are_equal(old: &Src, new: &Src, guards: Guards, done: &dyn Fn(u64)) -> Result<bool> {
     let len = old.len()?;
     if len != new.len()? {
@@ -158,10 +161,11 @@ pub fn are_equal(old: &Src, new: &Src, guards: Guards, done: &dyn Fn(u64)) -> Re
     }
     let mut offset = 0;
     while offset < len {
+        check_cancelled()?;
         let rest = len - offset;
-        let count = match stretch_at(old, new, offset, guards)? {
-            Stretch::Equal(count) => count.min(rest),
-            Stretch::Unknown(count) => {
+        let count = match relation_at(old, new, offset, guards)? {
+            Relation::Equal(count) => count.min(rest),
+            Relation::Unknown(count) => {
                 let count = count.clamp(SHORTEST_READ, MIB).min(rest);
                 if old.read_vec(offset, count)? != new.read_vec(offset, count)? {
                     return Ok(false);

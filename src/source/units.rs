@@ -2,10 +2,11 @@
 
 use std::{ops::Range, sync::Arc};
 
-use super::{Cache, Data, Extents, Lookup, Mapping, Origin, ReadAhead, Source, Src, spawn_ahead};
+use super::{Cache, Data, Extents, Lookup, Mapping, Origin, ReadAhead, Source, Src};
 use crate::{
     error::Result,
     limits::{self, KIB, MAX_UNIT},
+    progress::check_cancelled,
 };
 
 /// Small units go to the workers in batches of this many decoded bytes.
@@ -86,11 +87,14 @@ impl Units {
     pub fn get(&self, index: u64) -> Result<Arc<Data>> {
         match self.cache.lookup((self.owner, index)) {
             Lookup::Hit(outcome) => outcome,
-            Lookup::Miss(claim) => claim.fill(self.memory_to_decode(index).and_then(|bytes| {
-                let _room = self.cache.reserve(bytes);
-                self.decode(index)
-            })),
+            Lookup::Miss(claim) => claim.fill(self.reserve_and_decode(index)),
         }
+    }
+
+    fn reserve_and_decode(&self, index: u64) -> Result<Vec<u8>> {
+        let _reservation = self.cache.reserve(self.memory_to_decode(index)?);
+        check_cancelled()?;
+        self.decode(index)
     }
 
     pub(super) fn read(&self, index: u64, offset: u64, buffer: &mut [u8]) -> Result<()> {
@@ -99,13 +103,15 @@ impl Units {
         Ok(())
     }
 
-    /// Decodes a unit into the cache, unless it is there, under way, or without room.
-    fn decode_if_free(&self, index: u64) -> Option<()> {
-        let claim = self.cache.try_claim((self.owner, index))?;
-        let room = self.cache.try_reserve(self.memory_to_decode(index).ok()?)?;
+    /// Decodes a unit into the cache, unless it is there or under way, or memory is short.
+    fn decode_if_free(&self, index: u64) {
+        let Some(claim) = self.cache.try_claim((self.owner, index)) else { return };
+        let Ok(bytes) = self.memory_to_decode(index) else { return };
+        let Some(reservation) = self.cache.try_reserve(bytes) else { return };
         let decoded = self.decode(index);
-        drop(room);
-        claim.fill(decoded).ok().map(drop)
+        // From here on the cache counts the output, so the reservation must not count it too.
+        drop(reservation);
+        let _ = claim.fill(decoded);
     }
 
     fn memory_to_decode(&self, index: u64) -> Result<u64> {
@@ -125,13 +131,6 @@ impl Units {
 /// Queues the units behind `range` of `source` for the workers. A reader that arrives first
 /// decodes its unit itself, so it never waits for the queue.
 pub(super) fn decode_ahead<S: Source + ?Sized>(source: &S, range: Range<u64>) {
-    let submit = |batch: Vec<(Arc<Units>, u64)>| {
-        spawn_ahead(move || {
-            for (units, index) in batch {
-                units.decode_if_free(index);
-            }
-        });
-    };
     let mut position = range.start;
     let mut batch = Vec::new();
     let mut bytes = 0;
@@ -151,7 +150,14 @@ pub(super) fn decode_ahead<S: Source + ?Sized>(source: &S, range: Range<u64>) {
             }
         }
     }
-    if !batch.is_empty() {
-        submit(batch);
-    }
+    submit(batch);
+}
+
+fn submit(batch: Vec<(Arc<Units>, u64)>) {
+    let Some((first, _)) = batch.first() else { return };
+    first.cache.workers.clone().spawn(move || {
+        for (units, index) in batch {
+            units.decode_if_free(index);
+        }
+    });
 }

@@ -1,39 +1,57 @@
 //! Decodes a stream ahead of a sequential reader: on one worker, or on all where restart points cut
-//! it into stretches.
+//! it into intervals.
 
 use std::{ops::Range, sync::Arc};
 
-use parking_lot::Mutex;
-
-use super::{Notes, Stream, UNIT};
-use crate::source::{Cache, ReadAhead, spawn_ahead};
+use super::{LayerIndex, Stream, UNIT};
+use crate::{
+    source::{Cache, ReadAhead},
+    sync::Mutex,
+};
 
 /// The kernel's requests come out of order, so a unit is done with only this many units later.
 const LAG: u64 = 3;
-/// How many stretches are measured to tell how far ahead to look.
-const SAMPLED_STRETCHES: usize = 16;
+/// How many intervals are measured to tell how far ahead to look.
+const SAMPLED_INTERVALS: u64 = 16;
 
 pub struct Ahead {
     read_ahead: ReadAhead,
-    /// What the single worker should decode, and whether it is queued or at work.
-    wanted: Mutex<(Range<u64>, bool)>,
+    wanted: Mutex<Wanted>,
+}
+
+/// What the single worker should decode.
+#[derive(Default)]
+struct Wanted {
+    units: Range<u64>,
+    /// Whether it is queued or at work.
+    has_worker: bool,
 }
 
 impl Ahead {
-    pub fn new(cache: &Cache, restart_points: Option<&Notes>) -> Self {
-        let after = |offset: &u64| Some(restart_points?.point_after(*offset)?.offset);
-        let offsets = std::iter::successors(after(&0), after).take(SAMPLED_STRETCHES);
-        let stretch = (1..).zip(offsets).last().map_or(UNIT, |(count, end)| end / count);
-        // Stretches vary in length, so each core gets room for longer ones.
-        let read_ahead =
-            ReadAhead::new(cache, if stretch > UNIT { stretch.saturating_mul(2) } else { UNIT });
-        Self { read_ahead, wanted: Mutex::default() }
+    pub fn new(cache: &Cache, restart_points: Option<&LayerIndex>) -> Self {
+        let interval = restart_points.map_or(0, mean_interval);
+        // Intervals vary in length, so each core is allowed longer ones than the mean.
+        let per_job = if interval > UNIT { interval.saturating_mul(2) } else { UNIT };
+        Self { read_ahead: ReadAhead::new(cache, per_job), wanted: Mutex::default() }
     }
 }
 
+/// The mean distance between the first restart points, or 0 if there are none.
+fn mean_interval(saved: &LayerIndex) -> u64 {
+    let mut end = 0;
+    let mut count = 0;
+    while count < SAMPLED_INTERVALS
+        && let Some(point) = saved.point_after(end)
+    {
+        end = point.offset;
+        count += 1;
+    }
+    end / count.max(1)
+}
+
 impl Stream {
-    /// Notes a read, and has workers decode what is likely to be read next.
-    pub(super) fn note_read(&self, offset: u64, len: usize) {
+    /// Records a read, and has workers decode what is likely to be read next.
+    pub(super) fn decode_ahead(&self, offset: u64, len: usize) {
         let Some(range) = self.ahead.read_ahead.observe(offset, len) else { return };
         // A reader that streams will not come back, and a checkpoint serves one that does. Memory that
         // is used again at once is much quicker than memory that is touched for the first time.
@@ -47,28 +65,33 @@ impl Stream {
                 self.decoding.cache.evict((self.id, unit));
             }
         }
-        let next = (offset + len as u64).div_ceil(UNIT);
-        match self.restart_points().filter(|notes| notes.point_after(offset).is_some()) {
-            Some(notes) => self.decode_stretches(notes, range),
-            None => self.decode_in_order(next..range.end.div_ceil(UNIT)),
+        if let Some(saved) = self.restart_points()
+            && saved.point_after(offset).is_some()
+        {
+            self.decode_intervals(saved, range);
+        } else {
+            self.decode_in_order((offset + len as u64).div_ceil(UNIT)..range.end.div_ceil(UNIT));
         }
     }
 
-    /// Gives each stretch that starts in `range` to a worker.
-    fn decode_stretches(&self, notes: &Notes, range: Range<u64>) {
+    /// Gives each interval that starts in `range` to a worker.
+    fn decode_intervals(&self, saved: &LayerIndex, range: Range<u64>) {
+        // The end of a longer interval would be evicted before the reader got to it.
         let most_units = (self.decoding.cache.budget() / 8 / UNIT).max(1);
-        let mut point = notes.point_after(range.start.saturating_sub(1));
-        while let Some(start) = point.map(|point| point.offset).filter(|&start| start < range.end) {
-            point = notes.point_after(start);
-            let first = start.div_ceil(UNIT);
-            let end = point.as_ref().map_or(first, |next| next.offset.div_ceil(UNIT));
+        let mut next = saved.point_after(range.start.saturating_sub(1));
+        while let Some(start) = next
+            && start.offset < range.end
+        {
+            next = saved.point_after(start.offset);
+            let first = start.offset.div_ceil(UNIT);
+            let end = next.as_ref().map_or(first, |next| next.offset.div_ceil(UNIT));
             self.decode_on_worker(first..end.min(first + most_units));
         }
     }
 
     pub(super) fn decode_on_worker(&self, units: Range<u64>) {
         let Some(this) = self.this.upgrade() else { return };
-        spawn_ahead(move || {
+        self.decoding.cache.workers.spawn(move || {
             for unit in units {
                 if !matches!(this.unit(unit), Ok(Some(_))) {
                     return;
@@ -79,9 +102,14 @@ impl Stream {
 
     /// Has a worker decode `units`. One worker at a time is enough, as each unit needs the last.
     fn decode_in_order(&self, units: Range<u64>) {
-        let (_, has_worker) = std::mem::replace(&mut *self.ahead.wanted.lock(), (units, true));
-        let Some(worker) = self.this.upgrade().filter(|_| !has_worker).map(Worker) else { return };
-        spawn_ahead(move || worker.run());
+        let wanted = Wanted { units, has_worker: true };
+        let before = std::mem::replace(&mut *self.ahead.wanted.lock(), wanted);
+        if !before.has_worker
+            && let Some(this) = self.this.upgrade()
+        {
+            let worker = Worker(this);
+            self.decoding.cache.workers.spawn(move || worker.run());
+        }
     }
 }
 
@@ -91,7 +119,7 @@ struct Worker(Arc<Stream>);
 
 impl Worker {
     fn run(&self) {
-        while let Some(unit) = { self.0.ahead.wanted.lock().0.next() } {
+        while let Some(unit) = { self.0.ahead.wanted.lock().units.next() } {
             if !matches!(self.0.unit(unit), Ok(Some(_))) {
                 return;
             }
@@ -100,7 +128,8 @@ impl Worker {
 }
 
 impl Drop for Worker {
+    /// This also runs if the job is dropped from a full queue.
     fn drop(&mut self) {
-        self.0.ahead.wanted.lock().1 = false;
+        self.0.ahead.wanted.lock().has_worker = false;
     }
 }

@@ -34,13 +34,13 @@ impl Unconfirmed {
 
 impl Stream {
     /// A decoder that has started at a point inside a unit has not checked that point.
-    pub(super) fn note_decoded_from(&self, start: u64) {
+    pub(super) fn record_decoded_from(&self, start: u64) {
         if start.is_multiple_of(UNIT) {
-            self.note_decoded(start / UNIT);
+            self.record_decoded(start / UNIT);
         }
     }
 
-    pub(super) fn note_decoded(&self, unit: u64) {
+    pub(super) fn record_decoded(&self, unit: u64) {
         if let Some(unconfirmed) = &self.unconfirmed {
             let mut unconfirmed = unconfirmed.lock();
             unconfirmed.decoded.insert(unit);
@@ -48,15 +48,17 @@ impl Stream {
         }
     }
 
-    /// Notes that bytes up to `end` have been handed out.
-    pub(super) fn note_served(&self, end: u64) {
+    /// Records that bytes up to `end` have been handed out.
+    pub(super) fn record_served(&self, end: u64) {
         let Some(unconfirmed) = &self.unconfirmed else { return };
-        let next = self.restart_points().and_then(|notes| notes.point_after(end.saturating_sub(1)));
+        let next = self.restart_points().and_then(|saved| saved.point_after(end.saturating_sub(1)));
         let is_end_near = self.expected.len.is_some_and(|len| len.saturating_sub(end) <= NEAR_END);
         let mut unconfirmed = unconfirmed.lock();
+        // A decoder checks the CRC-32 so far when it reaches a point, so that unit is owed.
         let unit = match next {
             Some(point) => (point.offset - 1) / UNIT,
             None if unconfirmed.is_end_saved || is_end_near => END,
+            // Reaching the end would take the very pass that the index is there to avoid.
             None => return,
         };
         if !unconfirmed.decoded.contains(&unit) {
@@ -77,7 +79,7 @@ impl Stream {
             } else {
                 self.unit(unit)?;
             }
-            self.note_decoded(unit);
+            self.record_decoded(unit);
         }
         // Damage costs every byte, so this tells whether any decoder has met some.
         self.check_up_to(1)?;
@@ -85,7 +87,7 @@ impl Stream {
     }
 
     fn decode_to_end(&self) -> Result<()> {
-        let _room = self.reserve();
+        let _reservation = self.reserve();
         let mut decoder = self.decoder_for(u64::MAX / UNIT)?;
         let mut buffer = Vec::new();
         while self.decode(&mut decoder, &mut buffer)? {}

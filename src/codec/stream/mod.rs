@@ -8,28 +8,31 @@ mod ahead;
 mod confirm;
 mod spill;
 
-use std::sync::{Arc, OnceLock, Weak, atomic::Ordering::Relaxed};
+use std::sync::{
+    Arc, OnceLock, Weak,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 use ahead::Ahead;
 use confirm::Unconfirmed;
-use parking_lot::{Condvar, Mutex};
 use spill::Spill;
 
 use super::{
     Codec, Decoding,
     decoder::{Decoder, Expected},
     engine,
-    passes::Pass,
     resume::Tracker,
-    saved::Notes,
+    saved::LayerIndex,
 };
 use crate::{
     error::{Error, ErrorKind, Result},
     limits::MIB,
+    progress::{Task, check_cancelled, report_pass},
     source::{
-        Data, Holes, Identity, Lookup, Origin, Reservation, Slicing, Source, Span, Src, clamp,
-        rest, while_stalled,
+        Data, Holes, Identity, Lookup, Monitor, Origin, Reservation, Slicing, Source, Span, Src,
+        clamp, rest,
     },
+    sync::Mutex,
 };
 
 /// A unit takes about 2 ms to inflate, which is what a random read costs as long as no checkpoint
@@ -45,33 +48,48 @@ pub struct Stream {
     expected: Expected,
     decoding: Arc<Decoding>,
     identity: Option<Identity>,
-    notes: Option<Arc<Notes>>,
+    saved: Option<Arc<LayerIndex>>,
     /// A stream that no earlier run has indexed has none.
     unconfirmed: Option<Mutex<Unconfirmed>>,
     ahead: Ahead,
     /// The spill file, which is made on first use. It is `None` if that has failed.
     spill: OnceLock<Option<Spill>>,
-    state: Mutex<State>,
-    moved: Condvar,
+    state: Monitor<State>,
+    /// How many stored bytes lie before the frontier, and how many did at the last report.
+    consumed: AtomicU64,
+    reported: AtomicU64,
 }
 
 #[derive(Default)]
 struct State {
     frontier: u64,
+    /// Whether a thread is moving the frontier. Others wait for it rather than decode the same.
     advancing: bool,
+    /// How many units such threads have decoded.
+    steps: u64,
     /// The decoded and the stored length, once the end has been reached.
     end: Option<(u64, u64)>,
     /// No byte from this offset on can be served.
     failure: Option<(u64, Error)>,
 }
 
-/// The right to move the frontier.
+impl State {
+    /// Whether the stream is known to end or to fail before `unit`.
+    fn stops_before(&self, unit: u64) -> bool {
+        match (&self.failure, self.end) {
+            (Some((stop, _)), _) => unit >= stop.div_ceil(UNIT),
+            (None, Some((stop, _))) => unit >= stop.div_ceil(UNIT),
+            (None, None) => false,
+        }
+    }
+}
+
+/// The right to move the frontier. It passes on however the decode ends.
 struct Advancing<'a>(&'a Stream);
 
 impl Drop for Advancing<'_> {
     fn drop(&mut self) {
-        self.0.state.lock().advancing = false;
-        self.0.moved.notify_all();
+        self.0.state.update(|state| state.advancing = false);
     }
 }
 
@@ -79,22 +97,33 @@ fn has_restart_points(codec: Codec) -> bool {
     matches!(codec, Codec::Deflate | Codec::Gzip)
 }
 
+/// What a saved index knows this decoding by. Stored indexes depend on the wording.
+fn step_name(codec: Codec, expected: Expected) -> String {
+    let len = expected.len.map_or("?".into(), |len| len.to_string());
+    let crc32 = expected.crc32.map_or("?".into(), |crc32| crc32.to_string());
+    format!("{} {len} {crc32}", codec.name())
+}
+
 impl Stream {
     pub fn open(codec: Codec, stored: &Src, expected: Expected, decoding: &Arc<Decoding>) -> Src {
-        let number = |value: Option<u64>| value.map_or("?".into(), |value| value.to_string());
-        let crc32 = expected.crc32.map(u64::from);
-        let step = format!("{} {} {}", codec.name(), number(expected.len), number(crc32));
-        let (identity, notes) = decoding.notes(stored, &step).unzip();
-        let notes_with_points = notes.as_deref().filter(|_| has_restart_points(codec));
-        let last_point = notes_with_points.and_then(|notes| notes.point_at_or_before(u64::MAX));
-        let is_indexed =
-            last_point.is_some() || notes.as_ref().is_some_and(|notes| notes.end().is_some());
-        let state = State {
-            frontier: last_point.map_or(0, |point| point.offset.div_ceil(UNIT)),
-            end: notes.as_ref().and_then(|notes| notes.end()).filter(|_| expected.len.is_none()),
-            ..State::default()
-        };
-        let ahead = Ahead::new(&decoding.cache, notes_with_points);
+        let (identity, saved) = decoding.layer_index(stored, &step_name(codec, expected)).unzip();
+        let restart_points = if has_restart_points(codec) { saved.as_deref() } else { None };
+        let last_point = restart_points.and_then(|saved| saved.point_at_or_before(u64::MAX));
+        let saved_end = saved.as_ref().and_then(|saved| saved.end());
+
+        // All that an earlier run has passed counts as behind the frontier.
+        let mut state = State::default();
+        if let Some(point) = &last_point {
+            state.frontier = point.offset.div_ceil(UNIT);
+        }
+        if expected.len.is_none() {
+            state.end = saved_end;
+        }
+        let mut unconfirmed = None;
+        if last_point.is_some() || saved_end.is_some() {
+            unconfirmed = Some(Mutex::new(Unconfirmed::new(state.end.is_some())));
+        }
+        let ahead = Ahead::new(&decoding.cache, restart_points);
         Arc::new_cyclic(|this| Self {
             this: this.clone(),
             id: decoding.cache.new_owner(),
@@ -102,19 +131,20 @@ impl Stream {
             stored: stored.clone(),
             expected,
             decoding: decoding.clone(),
-            unconfirmed: is_indexed.then(|| Mutex::new(Unconfirmed::new(state.end.is_some()))),
+            unconfirmed,
             ahead,
             identity,
-            notes,
+            saved,
             spill: OnceLock::new(),
-            state: Mutex::new(state),
-            moved: Condvar::new(),
+            state: Monitor::new(state),
+            consumed: AtomicU64::new(0),
+            reported: AtomicU64::new(0),
         })
     }
 
-    /// The notes, if this codec can go on from the restart points in them.
-    fn restart_points(&self) -> Option<&Arc<Notes>> {
-        self.notes.as_ref().filter(|_| has_restart_points(self.codec))
+    /// The saved index, if this codec can go on from the restart points in it.
+    fn restart_points(&self) -> Option<&Arc<LayerIndex>> {
+        if has_restart_points(self.codec) { self.saved.as_ref() } else { None }
     }
 
     fn has_checkpoints(&self) -> bool {
@@ -136,18 +166,18 @@ impl Stream {
     /// The unit, or `None` if the stream ends or fails before it.
     fn unit(&self, unit: u64) -> Result<Option<Arc<Data>>> {
         let cache = &self.decoding.cache;
-        let mut state = self.state.lock();
         loop {
-            let limit =
-                state.failure.as_ref().map(|failure| failure.0).or(state.end.map(|end| end.0));
-            if limit.is_some_and(|limit| unit >= limit.div_ceil(UNIT)) {
+            self.report_pass();
+            let mut state = self.state.lock();
+            if state.stops_before(unit) {
                 return Ok(None);
             }
             if let Some(data) = cache.get((self.id, unit)) {
                 return Ok(Some(data));
             }
-            let restartable = self.has_checkpoints() || self.spill().is_some_and(|s| s.has(unit));
-            if unit < state.frontier && restartable {
+            let (frontier, steps) = (state.frontier, state.steps);
+            let can_restart = self.has_checkpoints() || self.spill().is_some_and(|s| s.has(unit));
+            if unit < frontier && can_restart {
                 drop(state);
                 return match cache.lookup((self.id, unit)) {
                     Lookup::Hit(outcome) => outcome.map(Some),
@@ -156,16 +186,26 @@ impl Stream {
             }
             if !state.advancing {
                 state.advancing = true;
-                let starts_over = unit < state.frontier;
                 drop(state);
                 let _advancing = Advancing(self);
-                return self.advance(unit, starts_over);
+                return self.advance(unit, unit < frontier);
             }
-            while_stalled(|| self.moved.wait(&mut state));
+            drop(state);
+            // The other thread may pass this unit long before it reaches its own.
+            drop(self.state.wait_until(|state| !state.advancing || state.steps != steps)?);
         }
     }
 
-    /// Room for a decoder and the unit that it fills.
+    /// The frontier may be moved by a worker, which works for no caller. So each reader reports too.
+    fn report_pass(&self) {
+        let consumed = self.consumed.load(Relaxed);
+        if self.reported.load(Relaxed) != consumed && Task::with_current(|task| task.is_watched()) {
+            self.reported.store(consumed, Relaxed);
+            report_pass(consumed, self.stored.known_len());
+        }
+    }
+
+    /// Memory for a decoder and the unit that it fills.
     fn reserve(&self) -> Reservation {
         let len = self.expected.len.unwrap_or(u64::MAX);
         self.decoding.cache.reserve(len.min(UNIT) + engine::most_memory(self.codec, len))
@@ -174,20 +214,31 @@ impl Stream {
     /// The decoder that is nearest before `unit`. One from a restart point may stand inside a unit.
     fn decoder_for(&self, unit: u64) -> Result<Decoder> {
         let kept = self.decoding.restarts.take(self.id, unit, self.has_checkpoints());
-        let Some(notes) = self.restart_points() else {
-            return kept.map_or_else(|| Decoder::new(self.codec, self.expected), Ok);
-        };
-        let start = (unit * UNIT).min(self.expected.len.unwrap_or(u64::MAX));
-        let reached = kept.as_ref().map_or(0, Decoder::produced);
-        let point = notes.point_at_or_before(start).filter(|point| point.offset > reached);
-        let fresh =
-            || Ok(Decoder::new(self.codec, self.expected)?.tracked(Tracker::new(notes, UNIT)));
-        match point.and_then(|point| Some((notes.window(&point)?, point))) {
-            Some((window, point)) => fresh()?.resumed(&self.stored, &point, &window),
-            None => kept.map_or_else(fresh, Ok),
+        if let Some(saved) = self.restart_points() {
+            let start = (unit * UNIT).min(self.expected.len.unwrap_or(u64::MAX));
+            let reached = kept.as_ref().map_or(0, Decoder::produced);
+            if let Some(point) = saved.point_at_or_before(start)
+                && point.offset > reached
+                && let Some(window) = saved.window(&point)
+            {
+                return self.new_decoder()?.resumed(&self.stored, &point, &window);
+            }
+        }
+        match kept {
+            Some(decoder) => Ok(decoder),
+            None => self.new_decoder(),
         }
     }
 
+    fn new_decoder(&self) -> Result<Decoder> {
+        let decoder = Decoder::new(self.codec, self.expected)?;
+        match self.restart_points() {
+            Some(saved) => Ok(decoder.tracked(Tracker::new(saved, UNIT))),
+            None => Ok(decoder),
+        }
+    }
+
+    /// Keeps `decoder` for the next read, which most likely goes on where this one has ended.
     fn park(&self, decoder: Decoder) {
         if !decoder.has_ended() && decoder.produced().is_multiple_of(UNIT) {
             let position = (self.id, decoder.produced() / UNIT);
@@ -195,8 +246,10 @@ impl Stream {
         }
     }
 
-    /// Decodes the next unit, or what is left of the current one, into `buffer`. Returns whether the stream goes on after it.
+    /// Decodes the next unit, or what is left of the current one, into `buffer`. Returns whether
+    /// the stream goes on after it.
     fn decode(&self, decoder: &mut Decoder, buffer: &mut Vec<u8>) -> Result<bool> {
+        check_cancelled()?;
         let start = decoder.produced();
         let size =
             clamp(self.expected.len.unwrap_or(u64::MAX), start, (UNIT - start % UNIT) as usize);
@@ -206,16 +259,19 @@ impl Stream {
         match decoder.fill(&self.stored, buffer) {
             Ok(_) if !decoder.has_ended() => {
                 self.decoding.restarts.checkpoint((self.id, start / UNIT + 1), decoder);
-                self.note_decoded_from(start);
+                self.record_decoded_from(start);
                 return Ok(true);
             }
             Ok(_) => {
                 let end = (decoder.produced(), decoder.consumed());
                 self.state.lock().end = Some(end);
-                self.note_decoded_from(start);
-                self.note_decoded(confirm::END);
-                if let Some(notes) = self.notes.as_ref().filter(|_| self.expected.len.is_none()) {
-                    notes.set_end(end);
+                self.record_decoded_from(start);
+                self.record_decoded(confirm::END);
+                // A length that the container gives is not worth a record.
+                if let Some(saved) = &self.saved
+                    && self.expected.len.is_none()
+                {
+                    saved.set_end(end);
                 }
             }
             // What comes before a cut is good, though no checksum can say so.
@@ -226,7 +282,9 @@ impl Stream {
             // Corruption shows late, often only in the final checksum, so no byte can be trusted.
             Err(cause) if cause.is_lasting() => {
                 self.state.lock().failure = Some((0, cause.clone()));
-                self.notes.iter().for_each(|notes| notes.discard());
+                if let Some(saved) = &self.saved {
+                    saved.discard();
+                }
                 return Err(cause);
             }
             Err(cause) => return Err(cause),
@@ -244,9 +302,9 @@ impl Stream {
         }
         // Whoever decodes the unit before is about to park the very decoder that is needed.
         if let Some(previous) = unit.checked_sub(1) {
-            self.decoding.cache.wait_for((self.id, previous));
+            self.decoding.cache.wait_for((self.id, previous))?;
         }
-        let _room = self.reserve();
+        let _reservation = self.reserve();
         let mut decoder = self.decoder_for(unit)?;
         let mut buffer = Vec::new();
         while decoder.produced() <= unit * UNIT {
@@ -262,7 +320,7 @@ impl Stream {
 
     /// Decodes up to and including `target`.
     fn advance(&self, target: u64, starts_over: bool) -> Result<Option<Arc<Data>>> {
-        let _room = self.reserve();
+        let _reservation = self.reserve();
         let cache = &self.decoding.cache;
         let mut buffer = Vec::new();
         let mut decoder = self.decoder_for(target)?;
@@ -272,13 +330,15 @@ impl Stream {
         let frontier = self.state.lock().frontier;
         let was_dropped =
             !self.has_checkpoints() && !starts_over && decoder.produced() < frontier * UNIT;
-        let (goal, starts_over) =
-            if was_dropped { (target.max(2 * frontier), true) } else { (target, starts_over) };
+        let goal = if was_dropped { target.max(2 * frontier) } else { target };
+        let starts_over = starts_over || was_dropped;
         loop {
             let unit = decoder.produced() / UNIT;
             let more = self.decode(&mut decoder, &mut buffer)?;
-            let pass = Pass { done: decoder.consumed(), total: self.stored.known_len() };
-            self.decoding.passes.report(pass);
+            self.consumed.store(decoder.consumed(), Relaxed);
+            self.report_pass();
+            // A short stream stays in the cache, so the disk is used only once it has outgrown that
+            // or has had to start over.
             if !self.has_checkpoints() && (starts_over || cache.is_oversized(unit * UNIT)) {
                 self.save(unit, &buffer);
             }
@@ -289,44 +349,49 @@ impl Stream {
                     Lookup::Hit(outcome) => outcome?,
                     Lookup::Miss(claim) => claim.fill(Ok(std::mem::take(&mut buffer)))?,
                 };
-                data = data.or((unit == target).then_some(kept));
+                if unit == target {
+                    data = Some(kept);
+                }
             }
-            let mut state = self.state.lock();
-            state.frontier = state.frontier.max(unit + 1);
-            drop(state);
+            self.state.update(|state| {
+                state.frontier = state.frontier.max(unit + 1);
+                state.steps += 1;
+            });
             if unit == goal || !more {
                 if more {
                     self.park(decoder);
                 }
                 return Ok(data);
             }
-            self.moved.notify_all();
         }
     }
 
     /// Writes a unit to the spill file, and on the first call all that is still in the cache.
     /// If that fails the stream still reads, by starting over.
     fn save(&self, unit: u64, bytes: &[u8]) {
-        let complain = |error: &Error| {
-            if !self.decoding.has_warned_of_spill.swap(true, Relaxed) {
-                log::warn!(
-                    "cannot keep decoded data, so seeking will be slow: {error} (set TMPDIR)"
-                );
-            }
-        };
-        let spill = self.spill.get_or_init(|| {
-            let spill = Spill::new().inspect_err(complain).ok()?;
-            for earlier in 0..unit {
-                if let Some(data) = self.decoding.cache.get((self.id, earlier)) {
-                    let _ =
-                        spill.write(earlier, earlier * UNIT, data.bytes()).inspect_err(complain);
-                }
-            }
-            Some(spill)
-        });
-        if let Some(spill) = spill {
-            let _ = spill.write(unit, unit * UNIT, bytes).inspect_err(complain);
+        if let Some(spill) = self.spill.get_or_init(|| self.start_spill(unit)) {
+            self.warn_of_spill(spill.write(unit, unit * UNIT, bytes));
         }
+    }
+
+    fn start_spill(&self, first_unit: u64) -> Option<Spill> {
+        let spill = self.warn_of_spill(Spill::new())?;
+        for earlier in 0..first_unit {
+            if let Some(data) = self.decoding.cache.get((self.id, earlier)) {
+                self.warn_of_spill(spill.write(earlier, earlier * UNIT, data.bytes()));
+            }
+        }
+        Some(spill)
+    }
+
+    /// A full disk fails every write, so only the first failure is logged.
+    fn warn_of_spill<T>(&self, outcome: Result<T>) -> Option<T> {
+        if let Err(error) = &outcome
+            && !self.decoding.has_warned_of_spill.swap(true, Relaxed)
+        {
+            log::warn!("cannot keep decoded data, so seeking will be slow: {error} (set TMPDIR)");
+        }
+        outcome.ok()
     }
 
     /// Decodes to the end, and returns the decoded and the stored length.
@@ -347,23 +412,26 @@ impl Source for Stream {
     }
 
     fn len(&self) -> Result<u64> {
-        self.known_len().map_or_else(|| Ok(self.measure()?.0), Ok)
+        match self.known_len() {
+            Some(len) => Ok(len),
+            None => Ok(self.measure()?.0),
+        }
     }
 
     fn span_at(&self, offset: u64) -> Result<Option<Span>> {
         let len = self.len()?;
         let codec = self.codec.name();
-        let origin = || Origin::Stream { codec, stored: self.stored.clone(), offset };
+        let origin = Origin::Stream { codec, stored: self.stored.clone(), offset };
         Ok(match self.state.lock().failure.clone() {
             Some((from, cause)) if offset >= from => rest(len, offset, || Origin::Missing(cause)),
-            Some((from, _)) => rest(from, offset, origin),
-            None => rest(len, offset, origin),
+            Some((from, _)) => rest(from, offset, || origin),
+            None => rest(len, offset, || origin),
         })
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         let wanted = clamp(self.expected.len.unwrap_or(u64::MAX), offset, buffer.len());
-        self.note_read(offset, wanted);
+        self.decode_ahead(offset, wanted);
         let mut done = 0;
         while done < wanted {
             let position = offset + done as u64;
@@ -375,15 +443,15 @@ impl Source for Stream {
         }
         if wanted > 0 {
             self.check_up_to(offset + wanted as u64)?;
-            self.note_served(offset + done as u64);
+            self.record_served(offset + done as u64);
         }
         Ok(done)
     }
 
     fn read_header_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        let Some(notes) = &self.notes else { return self.read_at(offset, buffer) };
+        let Some(saved) = &self.saved else { return self.read_at(offset, buffer) };
         let wanted = clamp(self.known_len().unwrap_or(u64::MAX), offset, buffer.len());
-        notes.read_header(offset, &mut buffer[..wanted], |buffer| self.read_at(offset, buffer))
+        saved.read_header(offset, &mut buffer[..wanted], |buffer| self.read_at(offset, buffer))
     }
 
     fn prefetch(&self, len: u64) {

@@ -1,11 +1,13 @@
-//! The one temporary file: decoded units of a stream that has no restart points.
+//! The spill file, which keeps the decoded units of a stream that has no restart points.
 
-use std::{collections::HashMap, fs::File, os::unix::fs::FileExt, path::PathBuf};
+use std::{collections::HashMap, fs::File, os::unix::fs::FileExt};
 
-use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit};
 
-use crate::error::{Context, Result};
+use crate::{
+    error::{Context, Result},
+    sync::Mutex,
+};
 
 /// An unlinked file, which the system frees when the mount ends.
 pub struct Spill {
@@ -17,12 +19,12 @@ pub struct Spill {
 impl Spill {
     /// Makes the file in `$TMPDIR`, or else in `/var/tmp`, since `/tmp` is often memory.
     pub fn new() -> Result<Self> {
-        let file =
-            match std::env::var_os("TMPDIR").filter(|folder| !folder.is_empty()).map(PathBuf::from)
-            {
-                Some(folder) => tempfile::tempfile_in(&folder).at(|| folder.display())?,
-                None => tempfile::tempfile_in("/var/tmp").or_else(|_| tempfile::tempfile())?,
-            };
+        let folder = std::env::var_os("TMPDIR").unwrap_or_default();
+        let file = if folder.is_empty() {
+            tempfile::tempfile_in("/var/tmp").or_else(|_| tempfile::tempfile())?
+        } else {
+            tempfile::tempfile_in(&folder).at(|| folder.display())?
+        };
         Ok(Self { file, units: Mutex::default() })
     }
 
@@ -30,7 +32,7 @@ impl Spill {
         self.units.lock().contains_key(&unit)
     }
 
-    /// Stores `bytes`, which lie at `offset` in the stream. Zeros take no room.
+    /// Stores `bytes`, which lie at `offset` in the stream. Zeros take no space.
     pub fn write(&self, unit: u64, offset: u64, bytes: &[u8]) -> Result<()> {
         if !self.has(unit) {
             let end = offset + bytes.len() as u64;

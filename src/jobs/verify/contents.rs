@@ -1,5 +1,7 @@
 //! What can be said of a partition that no hash of its own covers.
 
+use bstr::ByteSlice;
+
 use crate::{
     error::{ErrorKind, Result},
     format::{
@@ -37,7 +39,7 @@ fn walk(top: &Node) -> Result<Verdict> {
                 continue;
             }
             Err(error) => {
-                return Err(error.at(format!("/{}", String::from_utf8_lossy(&visit.path))));
+                return Err(error.at(format!("/{}", visit.path.to_str_lossy())));
             }
         }
         count += 1;

@@ -5,6 +5,8 @@ use std::{
     sync::Arc,
 };
 
+use bstr::ByteSlice;
+
 use super::work::{FileCheck, NamedFile};
 use crate::{
     error::{Context, ErrorKind, Result},
@@ -77,7 +79,10 @@ impl Gatherer {
 
     /// A layer that does not open is itself a finding.
     fn opened<T>(&mut self, path: &str, outcome: Result<T>) -> Option<T> {
-        outcome.map_err(|error| self.add(path, [Check::done("structure", "", error.into())])).ok()
+        if let Err(error) = &outcome {
+            self.add(path, [Check::done("structure", "", error.clone().into())]);
+        }
+        outcome.ok()
     }
 
     /// With `--cert`, fails the input at `path`, in which nothing is signed.
@@ -97,17 +102,17 @@ impl Gatherer {
         verifier: &Verifier,
     ) -> Result<()> {
         let Some(sets) = self.opened(prefix, folder.sets()) else { return Ok(()) };
-        let path_of = |name: &[u8]| format!("{prefix}{}", String::from_utf8_lossy(name));
         for image in &sets.images {
-            self.file(image.layer.clone(), path_of(&image.name), Position::Ordinary, verifier)?;
+            let path = format!("{prefix}{}", image.name.as_bstr());
+            self.file(image.layer.clone(), path, Position::Ordinary, verifier)?;
         }
         // Motorola's two lists give the same digests.
         let mut digests = HashSet::new();
         for flash in sets.flashes.iter().filter(|flash| digests.insert((&flash.path, &flash.md5))) {
-            self.add(&path_of(&flash.path), flash.check());
+            self.add(&format!("{prefix}{}", flash.path.as_bstr()), flash.check());
         }
         for entry in &folder.listing.entries {
-            let path = path_of(&entry.name);
+            let path = format!("{prefix}{}", entry.name.as_bstr());
             if entry.kind == Kind::File {
                 let position = if sets.has_member(&entry.name) {
                     Position::SetMember
@@ -187,7 +192,7 @@ impl Gatherer {
                     layer = inner.clone();
                 }
                 // The files in a file system are left out: the partition's own hashes cover them.
-                Inner::Container(container) if format.role.lists_derived() => {
+                Inner::Container(container) if !format.role.shows_files_as_stored() => {
                     let prefix = if position == Position::AtRoot {
                         String::new()
                     } else {
@@ -222,9 +227,12 @@ impl Gatherer {
         if !may_fail_as_its_format {
             return Ok(true);
         }
-        let decode =
-            |inner: Option<Arc<Layer>>| inner.map_or(Ok(0), |inner| inner.source.scan(|_| Ok(())));
-        Ok(layer.open().is_ok() && layer.inner().and_then(decode).is_ok())
+        // A partition's own data may start like a compressed file. It is one only if all of it decodes.
+        match layer.open().and_then(|_| layer.inner()) {
+            Ok(Some(inner)) => Ok(inner.source.scan(|_| Ok(())).is_ok()),
+            Ok(None) => Ok(true),
+            Err(_) => Ok(false),
+        }
     }
 
     /// Adds the checks of one layer, and returns the verifier for the files inside it.

@@ -11,7 +11,7 @@ use std::{collections::HashSet, sync::Arc};
 pub use report::{Finding, Fingerprint, Status, Verification};
 use work::{FileCheck, NamedFile};
 
-use super::{Progress, parallel};
+use super::parallel;
 use crate::{
     codec::signature::PublicKey,
     error::{Result, Tolerance, catch_panic},
@@ -47,11 +47,7 @@ impl VerifyOptions {
     }
 }
 
-pub fn verify(
-    tree: &Tree,
-    options: &VerifyOptions,
-    progress: &dyn Progress,
-) -> Result<Verification> {
+pub fn verify(tree: &Tree, options: &VerifyOptions) -> Result<Verification> {
     let signer = options.key.clone().map(|key| Signer { key: Ok(key), enclosed: false });
     let verifier = Verifier::new(tree.input_bytes, signer);
     // A root that does not open has no files, and is found to be damaged among the layers.
@@ -67,7 +63,7 @@ pub fn verify(
     if options.fingerprints {
         checks.extend(inputs.iter().chain(&partitions).filter_map(|file| hashing(file, &verifier)));
     }
-    let outcomes = parallel::heaviest_first(checks, |file| file.check.bytes, run, progress);
+    let outcomes = parallel::heaviest_first(checks, |file| file.check.bytes, run);
     let mut findings = Vec::new();
     let mut covered = HashSet::new();
     for (finding, covers) in outcomes.into_iter().take(reported) {
@@ -80,9 +76,8 @@ pub fn verify(
     findings
         .extend(parallel::in_order(uncovered, run).into_iter().filter_map(|(finding, _)| finding));
 
-    let mut take = |file| fingerprint(file, options, &verifier, &mut findings);
-    let inputs = inputs.into_iter().map(&mut take).collect();
-    let partitions = partitions.into_iter().map(&mut take).collect();
+    let inputs = fingerprints(inputs, options, &verifier, &mut findings);
+    let partitions = fingerprints(partitions, options, &verifier, &mut findings);
     name_unread_files(&accounts, &mut findings);
     Ok(Verification::new(inputs, partitions, findings))
 }
@@ -113,25 +108,39 @@ fn hashing(file: &NamedFile, verifier: &Verifier) -> Option<FileCheck> {
 fn run(FileCheck { path, check }: FileCheck) -> (Option<Finding>, Vec<Src>) {
     let verdict = catch_panic(check.run).unwrap_or_else(Verdict::from);
     let is_shown = !check.only_if_failed || matches!(verdict, Verdict::Failed(_));
-    (is_shown.then(|| Finding::new(path, check.name, check.subject, verdict)), check.covers)
+    let finding = Finding::new(path, check.name, check.subject, verdict);
+    (is_shown.then_some(finding), check.covers)
 }
 
 /// A file that cannot be read whole is added to `findings`.
-fn fingerprint(
-    file: NamedFile,
+fn fingerprints(
+    files: Vec<NamedFile>,
     options: &VerifyOptions,
     verifier: &Verifier,
     findings: &mut Vec<Finding>,
-) -> Fingerprint {
-    let NamedFile { name, path, source } = file;
-    let sha256 = source.clone().and_then(|source| match options.fingerprints {
-        true => Ok(Some(hex(&verifier.sha256(&source)?))),
-        false => Tracer::default().first_loss(&source)?.map_or(Ok(None), Err),
-    });
-    let sha256 = sha256.unwrap_or_else(|error| {
-        findings.push(Finding::new(path.clone(), "read", String::new(), error.into()));
-        None
-    });
-    let size = source.ok().and_then(|source| source.known_len());
-    Fingerprint { name, path, size, sha256 }
+) -> Vec<Fingerprint> {
+    let mut fingerprints = Vec::new();
+    for NamedFile { name, path, source } in files {
+        let sha256 = match source.clone().and_then(|source| digest(&source, options, verifier)) {
+            Ok(sha256) => sha256,
+            Err(error) => {
+                findings.push(Finding::new(path.clone(), "read", String::new(), error.into()));
+                None
+            }
+        };
+        let size = source.ok().and_then(|source| source.known_len());
+        fingerprints.push(Fingerprint { name, path, size, sha256 });
+    }
+    fingerprints
+}
+
+/// Where no digest is wanted, this still fails if a range of `source` is known to be lost.
+fn digest(source: &Src, options: &VerifyOptions, verifier: &Verifier) -> Result<Option<String>> {
+    if options.fingerprints {
+        return Ok(Some(hex(&verifier.sha256(source)?)));
+    }
+    match Tracer::default().first_loss(source)? {
+        Some(loss) => Err(loss),
+        None => Ok(None),
+    }
 }

@@ -2,13 +2,15 @@
 
 use std::{collections::HashSet, sync::Arc};
 
+use bstr::ByteSlice;
+
 use super::{
     contents,
     work::{FileCheck, NamedFile},
 };
 use crate::{
     error::Result,
-    format::{PartitionImage, Recognition, Role, check::Verifier, partition_names::Reading},
+    format::{PartitionImage, Recognition, Role, check::Verifier, partition_names::ParsedName},
     jobs::parallel,
     source::Src,
     tree::{Inventory, Item, Node, Slot, Tree, split_slot},
@@ -33,12 +35,15 @@ impl Image {
     fn new(name: Option<&[u8]>, stem: &[u8], file: &Arc<Item>) -> Self {
         let node = file.image();
         let (partition, slot) = split_slot(stem);
-        let link = || format!("by-name/{}.img", String::from_utf8_lossy(name.unwrap_or(partition)));
+        let path = match &node {
+            Ok(node) => node.label(),
+            Err(_) => format!("by-name/{}.img", name.unwrap_or(partition).as_bstr()),
+        };
         Self {
-            name: name.map(|name| String::from_utf8_lossy(name).into()),
-            partition: String::from_utf8_lossy(partition).into(),
+            name: name.map(|name| name.to_str_lossy().into()),
+            partition: partition.to_str_lossy().into(),
             slot,
-            path: node.as_ref().map_or_else(|_| link(), |node| node.label()),
+            path,
             source: node.and_then(|node| node.source()),
             compressed: file.as_compressed().ok().flatten(),
             listed: name.map(|_| file.clone()),
@@ -47,7 +52,7 @@ impl Image {
 
     /// A lone input that is the image of one partition, though it has no `by-name/`.
     fn of_lone_input(node: &Node) -> Self {
-        let stem = Reading::of(node.name()).stem;
+        let stem = ParsedName::of(node.name()).stem;
         let (partition, slot) = split_slot(&stem);
         let layer = node.layer();
         let compressed =
@@ -55,7 +60,7 @@ impl Image {
         Self {
             name: None,
             listed: None,
-            partition: String::from_utf8_lossy(partition).into(),
+            partition: partition.to_str_lossy().into(),
             slot,
             path: node.label(),
             compressed: compressed.map(|layer| layer.source.clone()),
@@ -95,10 +100,12 @@ pub fn list(tree: &Tree, inventory: &Inventory) -> Result<Vec<Image>> {
 
 /// The checks of the partitions that are not `covered`, which has the addresses of their images.
 pub fn contents_checks(images: &[Image], covered: &HashSet<usize>) -> Vec<FileCheck> {
-    let is_covered = |image: &&Image| {
-        image.forms().iter().flatten().any(|form| covered.contains(&Arc::as_ptr(form).addr()))
-    };
-    let mut done: HashSet<_> = images.iter().filter(is_covered).map(|image| &image.path).collect();
+    let mut done = HashSet::new();
+    for image in images {
+        if image.forms().iter().flatten().any(|form| covered.contains(&Arc::as_ptr(form).addr())) {
+            done.insert(&image.path);
+        }
+    }
     let mut checks = Vec::new();
     for image in images.iter().filter(|image| image.source.is_ok()) {
         if let Some(item) = &image.listed
@@ -115,26 +122,26 @@ pub fn contents_checks(images: &[Image], covered: &HashSet<usize>) -> Vec<FileCh
 /// The partition `name` that the footer of `holder` means: of its own slot, and the nearest.
 /// `chosen` is the slot of `--slot`.
 fn find<'a>(images: &'a [Image], holder: &Image, name: &str, chosen: Slot) -> Option<&'a Image> {
-    let has = |partition: &str, slot| {
-        images
-            .iter()
-            .any(|image| image.partition.eq_ignore_ascii_case(partition) && image.slot == slot)
-    };
-    let is_of_same_slot = |image: &Image| match (holder.slot, image.slot) {
-        (Some(own), Some(other)) => own == other,
-        (None, Some(other)) => other == chosen || !has(name, Some(chosen)),
-        // An image with no suffix cannot be of both slots, so it is taken for the chosen one's.
-        (Some(own), None) => own == chosen || !has(&holder.partition, Some(chosen)),
-        (None, None) => true,
-    };
-    let matching = images
-        .iter()
-        .filter(|image| image.partition.eq_ignore_ascii_case(name) && is_of_same_slot(image));
-    let merit = |image: &&Image| {
+    let named = images.iter().filter(|image| image.partition.eq_ignore_ascii_case(name));
+    let matching = named.filter(|image| is_of_same_slot(images, holder, image, chosen));
+    // Of equals, `max_by_key` gives the last, so this gives the first.
+    matching.rev().max_by_key(|image| {
         let common = image.path.split('/').zip(holder.path.split('/')).take_while(|(a, b)| a == b);
         (image.name.is_some(), common.count(), image.slot == holder.slot)
+    })
+}
+
+fn is_of_same_slot(images: &[Image], a: &Image, b: &Image, chosen: Slot) -> bool {
+    let (slot, suffixed) = match (a.slot, b.slot) {
+        (Some(slot), None) => (slot, a),
+        (None, Some(slot)) => (slot, b),
+        _ => return a.slot == b.slot,
     };
-    matching.rev().max_by_key(merit)
+    // An image with no suffix cannot be of both slots, so it is taken for the chosen one's.
+    let has_chosen = images.iter().any(|image| {
+        image.partition.eq_ignore_ascii_case(&suffixed.partition) && image.slot == Some(chosen)
+    });
+    slot == chosen || !has_chosen
 }
 
 /// An image whose start or end cannot be read is reported as unreadable, and not searched.
@@ -145,26 +152,29 @@ fn has_both_ends(source: &Src) -> bool {
 
 /// What the footer formats find to check in `images`.
 pub fn footer_checks(tree: &Tree, images: &[Image], verifier: &Verifier) -> Vec<FileCheck> {
-    let state = tree.root.tree();
-    let examine = |holder: &Image| {
-        let other = |name: &str| {
-            find(images, holder, name, state.options.slot).map_or(Vec::new(), Image::forms)
-        };
-        let mut found = Vec::new();
-        for image in holder.forms().into_iter().flatten().filter(has_both_ends) {
-            let partition =
-                PartitionImage { name: &holder.partition, image: &image, other: &other };
-            for format in state.env.formats {
-                if let Recognition::Footer { checks, .. } = format.recognition {
-                    found.extend(checks(&partition, verifier));
-                }
-            }
-        }
-        let about_holder = |check| FileCheck { path: holder.path.clone(), check };
-        found.into_iter().map(about_holder).collect::<Vec<_>>()
-    };
     // A file that is several partitions has one footer.
     let mut paths = HashSet::new();
-    let holders = images.iter().filter(|image| paths.insert(&image.path)).collect();
-    parallel::in_order(holders, examine).into_iter().flatten().collect()
+    let holders = images.iter().filter(|image| paths.insert(&image.path));
+    let checks = parallel::in_order(holders, |holder| checks_of(holder, tree, images, verifier));
+    checks.into_iter().flatten().collect()
+}
+
+fn checks_of(holder: &Image, tree: &Tree, images: &[Image], verifier: &Verifier) -> Vec<FileCheck> {
+    let state = tree.root.tree();
+    let mut found = Vec::new();
+    for image in holder.forms().into_iter().flatten().filter(has_both_ends) {
+        let partition = PartitionImage {
+            name: &holder.partition,
+            image: &image,
+            other: &|name| {
+                find(images, holder, name, state.options.slot).map_or(Vec::new(), Image::forms)
+            },
+        };
+        for format in state.env.formats {
+            if let Recognition::Footer { checks, .. } = format.recognition {
+                found.extend(checks(&partition, verifier));
+            }
+        }
+    }
+    found.into_iter().map(|check| FileCheck { path: holder.path.clone(), check }).collect()
 }

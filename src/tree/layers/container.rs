@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, sync::Arc};
 
-use parking_lot::Mutex;
+use bstr::ByteSlice;
 
 use super::{Layer, ListingKey, Location, TreeState, sets::Sets};
 use crate::{
@@ -11,12 +11,14 @@ use crate::{
         Format, Role,
         files::{DirEntry, FileSystem, INODE_BITS, Listing},
     },
+    progress::check_cancelled,
     source::Src,
+    sync::Mutex,
 };
 
 /// A folder's inode and a name in it. Each hard link needs layers of its own, as a folder `X.d`
 /// can have only one parent.
-type Link = (u64, Box<[u8]>);
+type NameInFolder = (u64, Box<[u8]>);
 
 /// Anything that holds files: an archive, a table of partitions, a file system, or the inputs.
 pub struct Container {
@@ -26,7 +28,7 @@ pub struct Container {
     pub location: Location,
     first_number: u64,
     /// The outermost layer of each file that has a format. Plain files are not remembered.
-    layers: Mutex<HashMap<Link, Arc<Layer>>>,
+    layers: Mutex<HashMap<NameInFolder, Arc<Layer>>>,
     /// The sets of each folder, by its inode.
     sets: Mutex<HashMap<u64, Arc<Sets>>>,
 }
@@ -97,17 +99,19 @@ impl Container {
         name: &[u8],
         inode: u64,
     ) -> Result<Location> {
-        let shown = String::from_utf8_lossy(name);
-        let label = match self.is_inputs() {
-            true => shown.into(),
-            false => format!("{}: {shown}", self.location.label).into(),
+        let label = if self.is_inputs() {
+            name.to_str_lossy().into()
+        } else {
+            format!("{}: {}", self.location.label, name.as_bstr()).into()
         };
-        let stat = (!self.files.stat_is_slow(inode)).then(|| self.files.stat(inode)).transpose()?;
+        // The file's own times are not worth decoding all of it for its size.
+        let times =
+            if self.files.stat_is_slow(inode) { None } else { self.files.stat(inode)?.times };
         Ok(Location {
             tree: self.location.tree.clone(),
             name: name.into(),
             label,
-            times: stat.and_then(|stat| stat.times).unwrap_or(self.location.times),
+            times: times.unwrap_or(self.location.times),
             depth: self.location.depth + 1,
             container: Arc::downgrade(self),
             container_format: self.format,
@@ -157,8 +161,9 @@ impl Container {
             return Ok(sets.clone());
         }
         let sets = Arc::new(find()?);
+        check_cancelled()?;
         // A file system may have any number of folders, so those without sets are not remembered.
-        if sets.images.is_empty() && !self.role().lists_derived() {
+        if sets.images.is_empty() && self.role().shows_files_as_stored() {
             return Ok(sets);
         }
         Ok(self.sets.lock().entry(inode).or_insert(sets).clone())

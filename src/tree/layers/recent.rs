@@ -3,9 +3,8 @@
 use std::hash::Hash;
 
 use lru::LruCache;
-use parking_lot::Mutex;
 
-use crate::error::Result;
+use crate::{error::Result, progress::check_cancelled, sync::Mutex};
 
 /// So many values are kept whatever they weigh, or a path through huge folders would list them
 /// again and again.
@@ -35,6 +34,7 @@ impl<K: Hash + Eq, V: Clone> Recent<K, V> {
             return Ok(value.clone());
         }
         let value = make()?;
+        check_cancelled()?;
         let mut kept = self.kept.lock();
         if let Some(made_first) = kept.values.get(&key) {
             return Ok(made_first.clone());

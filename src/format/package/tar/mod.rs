@@ -54,8 +54,7 @@ pub fn open(request: &Request) -> Result<Opened> {
     if is_lazy {
         return Ok(Opened::files(archive, tar));
     }
-    let _search = env.decoding.passes.search_for_last();
-    Ok(Opened::files(archive.whole()?, tar))
+    Ok(Opened::files(crate::progress::seeking_last_member(|| archive.whole())?, tar))
 }
 
 /// The digest in a final line of the form that md5sum prints, and the line's offset in `tail`.
