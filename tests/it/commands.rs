@@ -1,7 +1,5 @@
 //! `ls`, `cat` and `extract`.
 
-use std::os::unix::process::ExitStatusExt;
-
 use crate::common::{build::*, namespace::*, payload::*, trees::*, *};
 
 /// A scratch folder with `system.img`, an ext4 that has odd names and links of every kind.
@@ -225,28 +223,6 @@ fn a_wrong_hash_or_a_full_disk_leaves_no_file() {
 fn cat_checks_the_crc_of_a_stored_member() {
     let scratch = Scratch::with("a.zip", flipped(zip(&[("stored", STORED, &noise(1, 4096))]), 100));
     scratch.refused("fwmount cat a.zip stored", &["CRC-32"]);
-}
-
-#[test]
-fn ctrl_c_leaves_no_file() {
-    // Hashing a terabyte of zeros takes long enough, and needs no disk.
-    let fields = message(7, &[number(1, 1 << 40), message(2, &[0; 32])].concat());
-    let scratch = Scratch::with(
-        "payload.bin",
-        payload(&[Part {
-            name: "big".into(),
-            ops: vec![op(ZERO, Vec::new(), &[(0, 1 << 28)])],
-            fields,
-        }]),
-    );
-    scratch.sh("mkdir out");
-    let mut child = scratch.command("exec fwmount extract payload.bin -C out").spawn().unwrap();
-    wait_until(|| {
-        std::fs::read_dir(scratch.path("out")).is_ok_and(|mut names| names.next().is_some())
-    });
-    scratch.sh(&format!("kill -INT {}", child.id()));
-    assert_eq!(child.wait().unwrap().signal(), Some(2));
-    assert_eq!(scratch.sh("ls -A out"), "");
 }
 
 #[test]

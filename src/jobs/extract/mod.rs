@@ -12,14 +12,13 @@ use std::{
 };
 
 use planner::Planner;
-pub use target::abandon_unfinished_files;
-use target::{Folder, Policy};
+use target::{Policy, TargetFolder};
 pub use writer::Extraction;
 
-use super::Progress;
 use crate::{
     error::{Context, Result},
     limits::MIB,
+    progress::{Progress, check_cancelled},
     source::cores,
     tree::Tree,
 };
@@ -62,7 +61,9 @@ pub fn extract(
 ) -> Result<Extraction> {
     let paths: Vec<_> = options.paths.iter().map(|path| path.as_os_str().as_bytes()).collect();
     let items = select::items(tree, &paths)?;
-    let policy = Policy { force: options.force, protected: tree.input_files.clone() };
-    let target = Folder::root(folder, policy).at(|| folder.display())?;
+    // A selection that was cut short must not so much as make the folder.
+    check_cancelled()?;
+    let policy = Policy::new(options.force, tree.input_files.clone());
+    let target = TargetFolder::root(folder, policy).at(|| folder.display())?;
     writer::write(&target, progress, |writer, queue| Planner::run(writer, queue, &target, items))
 }

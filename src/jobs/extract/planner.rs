@@ -6,9 +6,9 @@ use std::{
 };
 
 use super::{
-    select::Item,
+    select::Selected,
     sweep::Sweep,
-    target::{Attributes, Folder},
+    target::{Attributes, TargetFolder},
     writer::{FirstLink, Job, Link, Writer},
 };
 use crate::{
@@ -16,6 +16,7 @@ use crate::{
     format::files::Kind,
     jobs::walk::{Walk, join},
     platform::files::most_open_files,
+    progress::check_cancelled,
     tree::Node,
 };
 
@@ -42,7 +43,7 @@ struct Waiting {
 
 /// A folder with waiting entries.
 struct Parent {
-    folder: Arc<Folder>,
+    folder: Arc<TargetFolder>,
     /// All of them share this, so that its count is their number.
     _counter: Arc<()>,
 }
@@ -51,17 +52,23 @@ impl<'a> Planner<'a> {
     pub fn run(
         writer: &'a Writer<'a>,
         queue: SyncSender<Job>,
-        target: &Arc<Folder>,
-        items: Vec<Item>,
+        target: &Arc<TargetFolder>,
+        items: Vec<Selected>,
     ) {
         let mut named = HashSet::new();
-        let files = items.iter().filter_map(|item| item.node.as_ref().ok().map(Node::number));
-        let named_twice = files.filter(|&number| !named.insert(number)).collect();
+        let mut named_twice = HashSet::new();
+        for node in items.iter().flat_map(|item| &item.node) {
+            if !named.insert(node.number()) {
+                named_twice.insert(node.number());
+            }
+        }
         let mut planner = Self { writer, queue, first_links: HashMap::new(), named_twice };
-        items.into_iter().for_each(|item| planner.add_item(target, item));
+        for item in items {
+            planner.add_item(target, item);
+        }
     }
 
-    fn add_item(&mut self, target: &Arc<Folder>, Item { name, node }: Item) {
+    fn add_item(&mut self, target: &Arc<TargetFolder>, Selected { name, node }: Selected) {
         let top = if name.is_empty() {
             Some(target.clone())
         } else {
@@ -75,11 +82,13 @@ impl<'a> Planner<'a> {
         loop {
             // The walk is never entered further than one folder, so it gives just that one's entries.
             let parent = Arc::new(Parent { folder, _counter: counter.clone() });
-            let has_room =
+            let may_wait =
                 sweep.len() < MOST_WAITING && (Arc::strong_count(&counter) as u64) < most_parents;
             for visit in walk.by_ref().collect::<Vec<_>>().into_iter().rev() {
-                let position =
-                    visit.node.as_ref().ok().filter(|_| has_room).and_then(Node::stored_position);
+                let position = match &visit.node {
+                    Ok(node) if may_wait => node.stored_position(),
+                    _ => None,
+                };
                 sweep.add(
                     position,
                     Waiting { node: visit.node, path: visit.path, parent: parent.clone() },
@@ -100,35 +109,38 @@ impl<'a> Planner<'a> {
     /// Makes a folder and returns it, or queues anything else.
     fn add(
         &mut self,
-        folder: &Arc<Folder>,
+        folder: &Arc<TargetFolder>,
         path: &[u8],
         node: Result<Node>,
-    ) -> Option<Arc<Folder>> {
-        let outcome = node.and_then(|node| {
-            let attributes =
-                Attributes { metadata: node.metadata()?, has_owner: node.has_stored_owner() };
-            let job = Job {
-                node,
-                attributes,
-                folder: folder.clone(),
-                path: path.to_vec(),
-                link: Link::Only,
-            };
-            match attributes.metadata.kind {
-                Kind::Directory => {
-                    let made = folder.folder(job.name(), attributes)?;
-                    self.writer.tally.lock().done.written += 1;
-                    return Ok(Some(made));
-                }
-                // A node from untrusted firmware would open this machine's devices to its mode.
-                Kind::CharDevice | Kind::BlockDevice | Kind::Socket => {
-                    self.writer.tally.lock().done.skipped += 1
-                }
-                _ => self.queue(job),
+    ) -> Option<Arc<TargetFolder>> {
+        let outcome = node.and_then(|node| self.try_add(folder, path, node));
+        self.writer.record_failure(path, outcome).flatten()
+    }
+
+    fn try_add(
+        &mut self,
+        folder: &Arc<TargetFolder>,
+        path: &[u8],
+        node: Node,
+    ) -> Result<Option<Arc<TargetFolder>>> {
+        let attributes =
+            Attributes { metadata: node.metadata()?, has_owner: node.has_stored_owner() };
+        check_cancelled()?;
+        let job =
+            Job { node, attributes, folder: folder.clone(), path: path.to_vec(), link: Link::Only };
+        match attributes.metadata.kind {
+            Kind::Directory => {
+                let made = folder.folder(job.name(), attributes)?;
+                self.writer.tally.lock().done.written += 1;
+                return Ok(Some(made));
             }
-            Ok(None)
-        });
-        self.writer.note_failure(path, outcome).flatten()
+            // A node from untrusted firmware would open this machine's devices to its mode.
+            Kind::CharDevice | Kind::BlockDevice | Kind::Socket => {
+                self.writer.tally.lock().done.skipped += 1
+            }
+            _ => self.queue(job),
+        }
+        Ok(None)
     }
 
     fn queue(&mut self, mut job: Job) {

@@ -5,6 +5,8 @@ use std::{
     collections::{HashMap, HashSet},
 };
 
+use bstr::ByteSlice;
+
 use crate::{
     error::{Context, ErrorKind, Result},
     format::files::Kind,
@@ -16,14 +18,14 @@ use crate::{
 const MOST_NAMED: usize = 8;
 
 /// Something to write into the target folder.
-pub struct Item {
+pub struct Selected {
     /// An empty name stands for the contents of the folder `node`.
     pub name: Vec<u8>,
     pub node: Result<Node>,
 }
 
 /// The items for `paths`. With none, they are the partitions, or else the stored entries.
-pub fn items(tree: &Tree, paths: &[&[u8]]) -> Result<Vec<Item>> {
+pub fn items(tree: &Tree, paths: &[&[u8]]) -> Result<Vec<Selected>> {
     let mut items = Vec::new();
     if paths.is_empty() {
         items = everything(tree)?;
@@ -37,30 +39,33 @@ pub fn items(tree: &Tree, paths: &[&[u8]]) -> Result<Vec<Item>> {
             names.insert(&item.name),
             InvalidInput,
             "two of the paths end in {}; extract them into different folders",
-            String::from_utf8_lossy(&item.name)
+            item.name.to_str_lossy()
         );
     }
     Ok(items)
 }
 
 /// The partitions, or else the stored entries. With `--rootfs` it is the phone's own view.
-fn everything(tree: &Tree) -> Result<Vec<Item>> {
+fn everything(tree: &Tree) -> Result<Vec<Selected>> {
     let inventory = tree.inventory()?;
     let has_by_name = tree.view.added_folder()?.is_some();
     if has_by_name && !inventory.partitions.is_empty() {
         return partitions(&inventory);
     }
     let mut items: Vec<_> = inventory.accounts()?.iter().filter_map(failure).collect();
-    items.push(Item { name: Vec::new(), node: Ok(tree.contents()?) });
+    items.push(Selected { name: Vec::new(), node: Ok(tree.contents()?) });
     Ok(items)
 }
 
 /// The partitions, largest first so that the cores finish together, and the unread files.
-fn partitions(inventory: &Inventory) -> Result<Vec<Item>> {
+fn partitions(inventory: &Inventory) -> Result<Vec<Selected>> {
     let mut items = Vec::new();
     for partition in inventory.partitions.iter().filter(|it| !it.item.is_split_further()) {
         for name in partition.listed_names() {
-            items.push(Item { name: [name, IMAGE_SUFFIX].concat(), node: partition.item.image() });
+            items.push(Selected {
+                name: [name, IMAGE_SUFFIX].concat(),
+                node: partition.item.image(),
+            });
         }
     }
     fail_those_in_damaged_carriers(&mut items);
@@ -80,8 +85,8 @@ fn partitions(inventory: &Inventory) -> Result<Vec<Item>> {
 }
 
 /// The failure that an unread file is.
-fn failure(account: &Account) -> Option<Item> {
-    Some(Item { name: account.item.place.tree_path(), node: Err(account.cause.clone()?) })
+fn failure(account: &Account) -> Option<Selected> {
+    Some(Selected { name: account.item.place.tree_path(), node: Err(account.cause.clone()?) })
 }
 
 fn name_what_is_left_out(accounts: &[Account]) {
@@ -99,13 +104,15 @@ fn name_what_is_left_out(accounts: &[Account]) {
 }
 
 /// Checks each of the items' [`carriers`] once.
-fn fail_those_in_damaged_carriers(items: &mut [Item]) {
+fn fail_those_in_damaged_carriers(items: &mut [Selected]) {
     let mut outcomes = HashMap::new();
     for item in items {
         for carrier in item.node.as_ref().map_or(Vec::new(), carriers) {
-            let check = || read_through(&carrier, |_| Ok(())).at(|| carrier.label());
+            let outcome = outcomes
+                .entry(carrier.number())
+                .or_insert_with(|| read_through(&carrier, |_| Ok(())).at(|| carrier.label()));
             // What survives of a cut-off member is still worth having under --salvage.
-            if let Err(error) = outcomes.entry(carrier.number()).or_insert_with(check)
+            if let Err(error) = outcome
                 && error.kind() == ErrorKind::Damaged
             {
                 item.node = Err(error.clone());
@@ -114,7 +121,7 @@ fn fail_those_in_damaged_carriers(items: &mut [Item]) {
     }
 }
 
-fn at_path(tree: &Tree, path: &[u8]) -> Result<Vec<Item>> {
+fn at_path(tree: &Tree, path: &[u8]) -> Result<Vec<Selected>> {
     let path = &tree.locate(path, false)?;
     let link = tree.view.resolve(path, false)?;
     let node = match tree.view.resolve(path, true) {
@@ -129,5 +136,5 @@ fn at_path(tree: &Tree, path: &[u8]) -> Result<Vec<Item>> {
         Some(b"." | b"..") | None if node.kind() == Kind::Directory => &[],
         name => name.unwrap_or(link.name()),
     };
-    Ok(vec![Item { name: name.to_vec(), node: Ok(node) }])
+    Ok(vec![Selected { name: name.to_vec(), node: Ok(node) }])
 }

@@ -4,19 +4,19 @@
 //! from the input nor something already in the target can lead elsewhere.
 
 use std::{
-    collections::{BTreeMap, HashSet},
+    collections::HashSet,
     fs::File,
+    hash::{BuildHasher, RandomState},
     io,
     os::fd::{AsFd, OwnedFd},
     path::Path,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicU32, Ordering::Relaxed},
     },
     time::SystemTime,
 };
 
-use parking_lot::Mutex;
 use rustix::{
     fs::{self, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid},
     io::Errno,
@@ -24,14 +24,20 @@ use rustix::{
 
 use crate::{error::Result, format::files::Kind, platform::files, tree::Metadata};
 
-/// The temporary names in use, which a signal must not leave behind.
-static UNFINISHED: Mutex<BTreeMap<String, Arc<Folder>>> = Mutex::new(BTreeMap::new());
-
-/// What may be replaced.
+/// What all folders of one extraction share.
 pub struct Policy {
-    pub force: bool,
+    force: bool,
     /// The device and inode numbers of the inputs.
-    pub protected: HashSet<(u64, u64)>,
+    protected: HashSet<(u64, u64)>,
+    next_temporary: AtomicU32,
+}
+
+impl Policy {
+    pub fn new(force: bool, protected: HashSet<(u64, u64)>) -> Self {
+        // Another extraction of this process may write into the same folder.
+        let random = RandomState::new().hash_one(0) as u32;
+        Self { force, protected, next_temporary: AtomicU32::new(random) }
+    }
 }
 
 /// What an extracted entry keeps.
@@ -44,7 +50,7 @@ pub struct Attributes {
 
 /// A folder in the target. It gets its mode and times when the last use of it ends, since each
 /// entry made in it changes its time, and its mode may forbid making them.
-pub struct Folder {
+pub struct TargetFolder {
     fd: OwnedFd,
     attributes: Option<Attributes>,
     policy: Arc<Policy>,
@@ -52,20 +58,9 @@ pub struct Folder {
 
 /// An entry under a temporary name, which is removed unless it is given its own.
 struct Unfinished<'a> {
-    folder: &'a Arc<Folder>,
+    folder: &'a TargetFolder,
     name: String,
     is_renamed: bool,
-}
-
-/// Removes the files that are being written, for a process that is about to end. No extraction can
-/// begin another afterwards.
-pub fn abandon_unfinished_files() {
-    let unfinished = UNFINISHED.lock();
-    for (name, folder) in &*unfinished {
-        let _ = fs::unlinkat(&folder.fd, name, AtFlags::empty());
-    }
-    // The lock stays held.
-    std::mem::forget(unfinished);
 }
 
 fn timespec(time: SystemTime) -> Timespec {
@@ -87,11 +82,12 @@ impl Attributes {
     /// Only root can give files away.
     fn owner(&self) -> Option<(Uid, Gid)> {
         let Metadata { uid, gid, .. } = self.metadata;
-        let possible = self.has_owner
-            && rustix::process::geteuid().is_root()
-            && uid != u32::MAX
-            && gid != u32::MAX;
-        possible.then(|| (Uid::from_raw(uid), Gid::from_raw(gid)))
+        // To chown, the highest number means "leave as it is".
+        let is_valid = self.has_owner && uid != u32::MAX && gid != u32::MAX;
+        if !is_valid || !rustix::process::geteuid().is_root() {
+            return None;
+        }
+        Some((Uid::from_raw(uid), Gid::from_raw(gid)))
     }
 
     /// Targets such as FAT have no owners or modes, so a refusal is no failure.
@@ -105,7 +101,7 @@ impl Attributes {
     }
 }
 
-impl Folder {
+impl TargetFolder {
     /// Opens the target itself, and makes it if need be.
     pub fn root(path: &Path, policy: Policy) -> io::Result<Arc<Self>> {
         std::fs::create_dir_all(path)?;
@@ -133,22 +129,19 @@ impl Folder {
         Ok(())
     }
 
+    fn open_folder(&self, name: &[u8]) -> rustix::io::Result<OwnedFd> {
+        let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        fs::openat(&self.fd, name, flags, Mode::empty())
+    }
+
     /// The folder `name`. One that exists is used, and keeps its own mode unless forced.
     pub fn folder(&self, name: &[u8], attributes: Attributes) -> Result<Arc<Self>> {
-        let open = || {
-            fs::openat(
-                &self.fd,
-                name,
-                OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC,
-                Mode::empty(),
-            )
-        };
-        let (fd, is_new) = match open() {
+        let (fd, is_new) = match self.open_folder(name) {
             Ok(fd) => (fd, false),
             // An earlier extraction may have left it without its owner's right to read.
             Err(Errno::ACCESS) if self.policy.force => {
                 files::give_owner_all_rights(&self.fd, name)?;
-                (open()?, false)
+                (self.open_folder(name)?, false)
             }
             Err(error @ (Errno::NOENT | Errno::NOTDIR | Errno::LOOP)) => {
                 if error != Errno::NOENT {
@@ -156,7 +149,7 @@ impl Folder {
                     fs::unlinkat(&self.fd, name, AtFlags::empty())?;
                 }
                 fs::mkdirat(&self.fd, name, Mode::RWXU)?;
-                (open()?, true)
+                (self.open_folder(name)?, true)
             }
             Err(error) => return Err(error.into()),
         };
@@ -170,22 +163,20 @@ impl Folder {
 
     /// Has `make` create an entry under a temporary name.
     fn begin<T>(
-        self: &Arc<Self>,
+        &self,
         name: &[u8],
         make: impl FnOnce(&str) -> rustix::io::Result<T>,
     ) -> Result<(Unfinished<'_>, T)> {
-        static COUNT: AtomicU64 = AtomicU64::new(0);
         self.check_replaceable(name)?;
-        let name = format!(".fwmount-{}-{}", std::process::id(), COUNT.fetch_add(1, Relaxed));
-        let mut unfinished = UNFINISHED.lock();
+        let number = self.policy.next_temporary.fetch_add(1, Relaxed);
+        let name = format!(".fwmount-{}-{number}", std::process::id());
         let made = make(&name)?;
-        unfinished.insert(name.clone(), self.clone());
         Ok((Unfinished { folder: self, name, is_renamed: false }, made))
     }
 
     /// Makes a file with what `fill` writes. It gets its name only once it is whole.
     pub fn file(
-        self: &Arc<Self>,
+        &self,
         name: &[u8],
         attributes: &Attributes,
         fill: impl FnOnce(&File) -> Result<()>,
@@ -199,12 +190,7 @@ impl Folder {
         unfinished.finish(name)
     }
 
-    pub fn symlink(
-        self: &Arc<Self>,
-        name: &[u8],
-        attributes: &Attributes,
-        target: &[u8],
-    ) -> Result<()> {
+    pub fn symlink(&self, name: &[u8], attributes: &Attributes, target: &[u8]) -> Result<()> {
         let (unfinished, ()) = self.begin(name, |name| fs::symlinkat(target, &self.fd, name))?;
         if let Some((uid, gid)) = attributes.owner() {
             let _ = fs::chownat(
@@ -224,7 +210,7 @@ impl Folder {
         unfinished.finish(name)
     }
 
-    pub fn fifo(self: &Arc<Self>, name: &[u8], attributes: &Attributes) -> Result<()> {
+    pub fn fifo(&self, name: &[u8], attributes: &Attributes) -> Result<()> {
         let (unfinished, ()) =
             self.begin(name, |name| fs::mknodat(&self.fd, name, FileType::Fifo, Mode::RUSR, 0))?;
         attributes.apply(fs::openat(
@@ -237,18 +223,22 @@ impl Folder {
     }
 
     /// Makes `name` a further name of the file at `first`, which is a path from the folder `top`.
-    pub fn hard_link(self: &Arc<Self>, name: &[u8], top: &Self, first: &[u8]) -> Result<()> {
+    pub fn hard_link(&self, name: &[u8], top: &Self, first: &[u8]) -> Result<()> {
         let mut steps = first.split(|&byte| byte == b'/');
         let first_name = steps.next_back().unwrap_or_default();
         let folder = steps.try_fold(top.fd.try_clone()?, files::pass_through_folder)?;
-        let link = |name: &str| fs::linkat(&folder, first_name, &self.fd, name, AtFlags::empty());
-        self.begin(name, link)?.0.finish(name)
+        let (unfinished, ()) = self.begin(name, |name| {
+            fs::linkat(&folder, first_name, &self.fd, name, AtFlags::empty())
+        })?;
+        unfinished.finish(name)
     }
 }
 
-impl Drop for Folder {
+impl Drop for TargetFolder {
     fn drop(&mut self) {
-        self.attributes.inspect(|attributes| attributes.apply(&self.fd));
+        if let Some(attributes) = &self.attributes {
+            attributes.apply(&self.fd);
+        }
     }
 }
 
@@ -270,6 +260,5 @@ impl Drop for Unfinished<'_> {
         if !self.is_renamed {
             let _ = fs::unlinkat(&self.folder.fd, &self.name, AtFlags::empty());
         }
-        UNFINISHED.lock().remove(&self.name);
     }
 }

@@ -11,17 +11,17 @@ use std::{
     },
 };
 
-use parking_lot::Mutex;
-
-use super::target::{Attributes, Folder};
+use super::target::{Attributes, TargetFolder};
 use crate::{
     error::{Context, Error, Result, catch_panic},
     format::files::Kind,
     jobs::{
-        Progress,
-        read::{Stretch, read_through},
+        parallel,
+        read::{FilePart, read_through},
     },
-    source::{cores, holes::all_zeros},
+    progress::{Progress, Task, check_cancelled},
+    source::holes::all_zeros,
+    sync::Mutex,
     tree::Node,
 };
 
@@ -44,7 +44,7 @@ pub struct Extraction {
 pub struct Job {
     pub node: Node,
     pub attributes: Attributes,
-    pub folder: Arc<Folder>,
+    pub folder: Arc<TargetFolder>,
     /// Within the target.
     pub path: Vec<u8>,
     pub link: Link,
@@ -77,7 +77,7 @@ impl Job {
 
 /// What the walk and the workers share.
 pub struct Writer<'a> {
-    target: &'a Folder,
+    target: &'a TargetFolder,
     pub progress: &'a dyn Progress,
     pub tally: Mutex<Tally>,
 }
@@ -91,23 +91,19 @@ pub struct Tally {
 
 /// Writes what `plan` queues into `target`. An entry that fails does not stop the others, but fails the whole.
 pub fn write(
-    target: &Arc<Folder>,
+    target: &Arc<TargetFolder>,
     progress: &dyn Progress,
-    plan: impl FnOnce(&Writer, SyncSender<Job>),
+    plan: impl FnOnce(&Writer, SyncSender<Job>) + Send,
 ) -> Result<Extraction> {
     let writer = Writer { target, progress, tally: Mutex::default() };
     let (queue, jobs) = mpsc::sync_channel::<Job>(QUEUE);
-    let jobs = Mutex::new(jobs);
-    std::thread::scope(|scope| {
-        for _ in 0..cores() {
-            scope.spawn(|| {
-                while let Ok(job) = { jobs.lock().recv() } {
-                    writer.run(job);
-                }
-            });
-        }
-        plan(&writer, queue);
+    Task::with_current(|task| {
+        std::thread::scope(|scope| {
+            scope.spawn(|| task.run(|| plan(&writer, queue)));
+            parallel::for_each(jobs, |job| writer.run(job));
+        });
     });
+    check_cancelled()?;
     let Tally { done, failures, first_failure } = writer.tally.into_inner();
     if done.skipped > 0 {
         log::warn!(
@@ -128,18 +124,21 @@ fn shown(path: &[u8]) -> &Path {
 
 impl Writer<'_> {
     /// A failure costs only its own entry.
-    pub fn note_failure<T>(&self, path: &[u8], outcome: Result<T>) -> Option<T> {
-        let note = |error: &Error| {
+    pub fn record_failure<T>(&self, path: &[u8], outcome: Result<T>) -> Option<T> {
+        // What fails because the extraction has been cancelled is no failure of the entry.
+        if let Err(error) = &outcome
+            && check_cancelled().is_ok()
+        {
             self.progress.failed(shown(path), error);
             let mut tally = self.tally.lock();
             tally.failures += 1;
             tally.first_failure.get_or_insert_with(|| error.at(shown(path).display()));
-        };
-        outcome.inspect_err(note).ok()
+        }
+        outcome.ok()
     }
 
     fn run(&self, job: Job) {
-        let is_made = self.note_failure(&job.path, catch_panic(|| self.make(&job))).is_some();
+        let is_made = self.record_failure(&job.path, catch_panic(|| self.make(&job))).is_some();
         self.tally.lock().done.written += u64::from(is_made);
         if let Link::First(first) = job.link {
             first.is_made.get_or_init(|| is_made);
@@ -147,6 +146,7 @@ impl Writer<'_> {
     }
 
     fn make(&self, job: &Job) -> Result<()> {
+        check_cancelled()?;
         let Job { node, attributes, folder, .. } = job;
         // The first name was queued earlier, so another worker has it by now. Where the target has no
         // hard links, a copy is the next best thing.
@@ -172,13 +172,13 @@ impl Writer<'_> {
     fn copy(&self, node: &Node, file: &File) -> Result<()> {
         let mut offset = 0;
         let mut ends_in_hole = false;
-        read_through(node, |stretch| {
-            let len = match stretch {
-                Stretch::Data(bytes) => {
+        read_through(node, |part| {
+            let len = match part {
+                FilePart::Data(bytes) => {
                     ends_in_hole = write_sparsely(file, offset, bytes).at(|| "cannot write")?;
                     bytes.len() as u64
                 }
-                Stretch::Zeros(len) => {
+                FilePart::Zeros(len) => {
                     ends_in_hole = true;
                     len
                 }
