@@ -3,6 +3,7 @@
 mod args;
 mod cat;
 mod diff;
+mod entry_info;
 mod extract;
 mod generate;
 mod info;
@@ -15,6 +16,7 @@ mod output;
 mod passes;
 mod progress;
 mod render;
+mod signals;
 mod summary;
 mod terminal;
 mod unmount;
@@ -25,7 +27,7 @@ use std::{ffi::OsString, process::ExitCode};
 use args::{Cli, Command};
 use clap::{CommandFactory, Parser};
 
-use crate::{codec::saved, error::Result, platform::process, source::url};
+use crate::{Result, platform::process, source::url, with_progress};
 
 /// How a command ended, when it has already said what went wrong. The numbers are exit statuses.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,13 +46,17 @@ pub fn main() -> ExitCode {
     let is_diff = matches!(cli.command, Some(Command::Diff(_)));
     logger::install();
     process::prepare();
-    let outcome = run(cli);
+    let outcome = with_progress(&passes::Listener, || run(cli));
     passes::stop();
-    saved::save_all();
-    let outcome = outcome.unwrap_or_else(|error| {
-        log::error!("{error}");
-        if is_diff { Outcome::Trouble } else { Outcome::Failed }
-    });
+    signals::end_if_received();
+    let outcome = match outcome {
+        Ok(outcome) => outcome,
+        Err(_) if output::is_pipe_closed() => Outcome::Done,
+        Err(error) => {
+            log::error!("{error}");
+            if is_diff { Outcome::Trouble } else { Outcome::Failed }
+        }
+    };
     ExitCode::from(outcome as u8)
 }
 
@@ -87,7 +93,7 @@ fn run(cli: Cli) -> Result<Outcome> {
     if let Some(artefact) = cli.generate {
         return generate::run(artefact);
     }
-    let options = &cli.reading.options()?;
+    let options = &cli.read_options.options()?;
     // A mount forks first, and `verify` makes every pass whatever the options are.
     if !matches!(cli.command, None | Some(Command::Verify(_))) {
         passes::watch(options);
@@ -100,7 +106,7 @@ fn run(cli: Cli) -> Result<Outcome> {
         Some(Command::Ls(arguments)) => ls::run(arguments, options),
         Some(Command::Cat(arguments)) => cat::run(arguments, options),
         Some(Command::Extract(arguments)) => {
-            extract::run(arguments, options, cli.reading.cache_size.is_some())
+            extract::run(arguments, options, cli.read_options.cache_size.is_some())
         }
         Some(Command::Map(arguments)) => map::run(arguments, options),
         Some(Command::Verify(arguments)) => verify::run(arguments, options),

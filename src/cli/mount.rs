@@ -2,7 +2,7 @@
 
 use std::{
     fs,
-    io::IsTerminal,
+    io::{self, IsTerminal, Write},
     os::unix::{ffi::OsStrExt, fs::FileTypeExt},
     path::{Path, PathBuf},
 };
@@ -20,7 +20,7 @@ use crate::{
         mount_point,
     },
     source::url,
-    tree::{Options, Tree, Validation},
+    tree::{Input, Options, Tree, Validation},
 };
 
 #[derive(Args)]
@@ -95,6 +95,7 @@ impl Arguments {
             access,
             source,
             direct_io: self.direct_io,
+            progress: &passes::Listener,
             options: mount_options::kernel_options(&self.options),
         }
     }
@@ -123,9 +124,10 @@ fn with_hint(error: Error, inputs: &[PathBuf], has_mount_point: bool) -> Error {
 
 /// Fails if `first` is no file, but is nearly the name of a command.
 fn refuse_misspelt(first: &Path) -> Result<()> {
-    let Some(word) = first.to_str().filter(|_| fs::symlink_metadata(first).is_err()) else {
+    let Some(word) = first.to_str() else { return Ok(()) };
+    if fs::symlink_metadata(first).is_ok() {
         return Ok(());
-    };
+    }
     let program = Cli::command();
     let commands = program.get_subcommands().map(|command| command.get_name());
     let Some(command) = names::nearest(word, commands) else { return Ok(()) };
@@ -136,7 +138,9 @@ fn refuse_misspelt(first: &Path) -> Result<()> {
 pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     refuse_misspelt(&arguments.paths[0])?;
     let (inputs, mount_point) = arguments.inputs_and_mount_point();
-    mount_point.map(mount_point::check).transpose()?;
+    if let Some(path) = mount_point {
+        mount_point::check(path)?;
+    }
     if let Some(path) = &arguments.log_file {
         let log = fs::canonicalize(path).ok();
         let is_input =
@@ -149,28 +153,30 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
         );
         logger::log_to(path)?;
     }
-    let daemon = (!arguments.foreground).then(daemon::fork).transpose()?;
+    let daemon = if arguments.foreground { None } else { Some(daemon::fork()?) };
     passes::watch(options);
-    let tree = Tree::open(inputs, options, Validation::Full)
+    let given: Vec<_> = inputs.iter().map(Input::from).collect();
+    let tree = Tree::open(&given, options, Validation::Full)
         .map_err(|error| with_hint(error, inputs, mount_point.is_some()))?;
     tree.warn_of_trouble();
     if daemon.is_some() {
         passes::stop();
         passes::foretell(&tree, options);
     }
-    let mount_point =
-        mount_point.map_or_else(|| mount_point::default_for(&inputs[0]), Path::to_path_buf);
+    let mount_point = match mount_point {
+        Some(path) => path.into(),
+        None => mount_point::default_for(&inputs[0]),
+    };
     let mount = Mount::new(&tree, &mount_point, arguments.settings(&inputs[0]))?;
 
     let place = mount.path().as_os_str().as_bytes();
     // A script gets the bare path. Nobody reading is no reason to fail a mount that works.
-    let _ = std::io::Write::write_all(
-        &mut std::io::stdout(),
-        &match std::io::stdout().is_terminal() {
-            true => format!("Mounted at {}\n", output::escape(place)).into_bytes(),
-            false => [place, b"\n"].concat(),
-        },
-    );
+    let line = if io::stdout().is_terminal() {
+        format!("Mounted at {}\n", output::escape(place)).into_bytes()
+    } else {
+        [place, b"\n"].concat()
+    };
+    let _ = io::stdout().write_all(&line);
     logger::start_serving(daemon.is_some());
     if let Some(Err(error)) = daemon.map(daemon::Daemon::detach) {
         log::warn!("cannot detach from the terminal: {error}");

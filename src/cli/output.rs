@@ -3,54 +3,54 @@
 use std::{
     borrow::Cow,
     fmt::Write as _,
-    io::{self, StdoutLock, Write},
-    sync::atomic::{AtomicU8, Ordering::Relaxed},
+    fs::File,
+    io::{self, Write},
+    os::fd::AsFd,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
 
 use serde::Serialize;
 
-use crate::{
-    codec::saved,
-    error::{Context, Result},
-};
+use crate::{Error, Result};
 
-static CLOSED_PIPE_STATUS: AtomicU8 = AtomicU8::new(0);
-
-/// Sets the exit status for when nobody reads the results to their end.
-pub fn set_status_on_closed_pipe(status: u8) {
-    CLOSED_PIPE_STATUS.store(status, Relaxed);
-}
-
-/// Passes on a failure to write results. A closed pipe ends the program quietly, as after `head`.
-pub fn written(outcome: io::Result<()>) -> Result<()> {
-    if outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
-        saved::save_all();
-        std::process::exit(CLOSED_PIPE_STATUS.load(Relaxed).into());
-    }
-    outcome.at(|| "standard output")
-}
+/// The error alone cannot tell this, since a server's connection may break with the same number.
+static IS_PIPE_CLOSED: AtomicBool = AtomicBool::new(false);
 
 /// Standard output. The first write takes the bar of a pass out of the way.
-pub struct Results(StdoutLock<'static>);
+pub struct Results(File);
 
-pub fn results() -> Results {
-    Results(io::stdout().lock())
+impl Results {
+    /// This does not go through `Stdout`, which would search every megabyte for line ends.
+    pub fn new() -> Result<Self> {
+        Ok(Self(io::stdout().as_fd().try_clone_to_owned()?.into()))
+    }
 }
 
 impl Write for Results {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         super::passes::stop();
-        self.0.write(bytes)
+        self.0.write(bytes).map_err(|error| {
+            IS_PIPE_CLOSED.store(error.kind() == io::ErrorKind::BrokenPipe, Relaxed);
+            Error::from(error).at("standard output").into()
+        })
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.0.flush()
+        Ok(())
     }
 }
 
+/// Whether the reader of the results has gone, as `head` does. That is no failure.
+pub fn is_pipe_closed() -> bool {
+    IS_PIPE_CLOSED.load(Relaxed)
+}
+
+/// Prints a whole report. Its outcome stands even if nobody reads it to its end.
 pub fn print(bytes: impl AsRef<[u8]>) -> Result<()> {
-    let mut out = results();
-    written(out.write_all(bytes.as_ref()).and_then(|()| out.flush()))
+    match Results::new()?.write_all(bytes.as_ref()) {
+        Err(_) if is_pipe_closed() => Ok(()),
+        outcome => Ok(outcome?),
+    }
 }
 
 pub fn to_json(report: &impl Serialize) -> Result<serde_json::Value> {
@@ -58,13 +58,13 @@ pub fn to_json(report: &impl Serialize) -> Result<serde_json::Value> {
 }
 
 pub fn print_json(report: &impl Serialize) -> Result<()> {
-    print(escape_json(&format!("{:#}\n", to_json(report)?)).as_bytes())
+    print(escape_json(&format!("{:#}\n", to_json(report)?)))
 }
 
 /// `report` as JSON on one line.
 pub fn json_line(report: &impl Serialize) -> Result<String> {
     let line = serde_json::to_string(report).map_err(io::Error::from)?;
-    Ok(escape_json(&line).into())
+    Ok(escape_json(&line))
 }
 
 /// Control characters, and those that reverse the direction of text and so can disguise a name.
@@ -74,14 +74,16 @@ fn is_unsafe(c: char) -> bool {
 }
 
 /// `json` with escapes for the unsafe characters that JSON itself lets stand in a string.
-fn escape_json(json: &str) -> Cow<'_, str> {
-    let needs_escape = |c: char| c > ' ' && is_unsafe(c);
-    if !json.contains(needs_escape) {
-        return json.into();
+fn escape_json(json: &str) -> String {
+    let mut escaped = String::with_capacity(json.len());
+    for c in json.chars() {
+        if c > ' ' && is_unsafe(c) {
+            let _ = write!(escaped, "\\u{:04x}", u32::from(c));
+        } else {
+            escaped.push(c);
+        }
     }
-    let escape =
-        |c: char| if needs_escape(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() };
-    json.chars().map(escape).collect::<String>().into()
+    escaped
 }
 
 /// `bytes` with control characters and invalid UTF-8 written as escapes, since a name from an

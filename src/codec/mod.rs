@@ -8,7 +8,6 @@ mod frames;
 pub mod hash_tree;
 pub mod lz4;
 pub mod lzo;
-pub mod passes;
 pub mod patch;
 pub mod protobuf;
 mod restarts;
@@ -22,15 +21,14 @@ pub mod zstd;
 use std::sync::{Arc, Weak, atomic::AtomicBool};
 
 pub use decoder::{Expected, decode_prefix, decode_slice, measure};
-use parking_lot::Mutex;
-use passes::Passes;
-use saved::{IndexFolder, Notes};
+use saved::{IndexFolder, LayerIndex};
 pub use stream::Stream;
 
 use crate::{
     error::Result,
     limits::KIB,
     source::{Cache, Fields, Identity, Src},
+    sync::Mutex,
 };
 
 /// No gzip header has any of these flags.
@@ -85,7 +83,10 @@ impl Codec {
             // starts every range coder.
             [0x5d, 0, 0, low, high, ..] if (*low, *high) != (0, 0) && head.has(13, &[0]) => {
                 let size = head.le64(5).ok()?;
-                (size == u64::MAX || (1..1 << 38).contains(&size)).then_some(Self::Lzma)?
+                if size != u64::MAX && !(1..1 << 38).contains(&size) {
+                    return None;
+                }
+                Self::Lzma
             }
             _ => return None,
         })
@@ -105,14 +106,14 @@ impl Codec {
     /// Whether a stream that starts with `head` has a checksum over its data.
     pub fn has_checksum(self, head: &[u8]) -> bool {
         // Both zstd and lz4 have their flags right after four bytes of magic.
-        let has_flag = |mask: u8| head.get(4).is_some_and(|flags| flags & mask != 0);
+        let flags = head.get(4).unwrap_or(&0);
         match self {
             Self::Zlib | Self::Gzip | Self::Bzip2 => true,
             Self::Deflate | Self::Deflate64 | Self::Lzma | Self::Brotli => false,
             Self::Xz => xz::has_checksum(head),
-            Self::Zstd => head.starts_with(&[0x28]) && has_flag(zstd::CONTENT_CHECKSUM_FLAG),
+            Self::Zstd => head.starts_with(&[0x28]) && flags & zstd::CONTENT_CHECKSUM_FLAG != 0,
             Self::Lz4 => {
-                head.starts_with(&lz4::FRAME_MAGIC.to_le_bytes()) && has_flag(lz4::ANY_CHECKSUM)
+                head.starts_with(&lz4::FRAME_MAGIC.to_le_bytes()) && flags & lz4::ANY_CHECKSUM != 0
             }
         }
     }
@@ -172,8 +173,7 @@ impl Codec {
 /// What all decoders of one mount share.
 pub struct Decoding {
     pub cache: Arc<Cache>,
-    pub passes: Arc<Passes>,
-    pub index: Option<Arc<IndexFolder>>,
+    index: Option<Arc<IndexFolder>>,
     restarts: restarts::Restarts,
     has_warned_of_spill: AtomicBool,
     /// The streams that have been read with the help of a saved index.
@@ -181,28 +181,34 @@ pub struct Decoding {
 }
 
 impl Decoding {
-    pub fn new(budget: u64, passes: &Arc<Passes>, index: Option<Arc<IndexFolder>>) -> Arc<Self> {
+    pub fn new(budget: u64, index: Option<Arc<IndexFolder>>) -> Arc<Self> {
         let cache = Cache::new(budget);
         Arc::new(Self {
             restarts: restarts::Restarts::new(&cache),
             cache,
-            passes: passes.clone(),
             index,
             has_warned_of_spill: AtomicBool::new(false),
             indexed_streams: Mutex::default(),
         })
     }
 
-    /// The identity of what `step` decodes `stored` to, and the saved notes on that.
-    fn notes(&self, stored: &Src, step: &str) -> Option<(Identity, Arc<Notes>)> {
+    /// Writes what has been learnt to the saved index, if there is one.
+    pub fn save_index(&self) {
+        if let Some(index) = &self.index {
+            index.save();
+        }
+    }
+
+    /// The identity of what `step` decodes `stored` to, and what the saved index has on that.
+    fn layer_index(&self, stored: &Src, step: &str) -> Option<(Identity, Arc<LayerIndex>)> {
         /// Nothing that could be learnt of less is worth loading an index for.
-        const SMALLEST_NOTED: u64 = 16 * KIB;
+        const SMALLEST_INDEXED: u64 = 16 * KIB;
         let index = self.index.as_ref()?;
-        if stored.known_len().is_some_and(|len| len < SMALLEST_NOTED) {
+        if stored.known_len().is_some_and(|len| len < SMALLEST_INDEXED) {
             return None;
         }
         let identity = stored.identity()?.derive(step);
-        let notes = index.notes(&identity);
-        Some((identity, notes))
+        let saved = index.layer(&identity);
+        Some((identity, saved))
     }
 }

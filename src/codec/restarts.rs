@@ -5,12 +5,11 @@ use std::{
     sync::Arc,
 };
 
-use parking_lot::Mutex;
-
 use super::decoder::Decoder;
 use crate::{
     limits::{KIB, MIB},
     source::Cache,
+    sync::Mutex,
 };
 
 /// What one checkpoint occupies.
@@ -58,6 +57,7 @@ impl Restarts {
         let parked = &mut state.parked[usize::from(has_checkpoints)];
         let usable = parked.iter().enumerate().filter(|(_, (at, _))| wanted.contains(at));
         let nearest = usable.map(|(slot, (at, _))| (*at, slot)).max();
+        // A parked decoder is simply taken, so it wins over a checkpoint at the same place.
         match (state.checkpoints.range(wanted).next_back(), nearest) {
             (Some((at, checkpoint)), _) if nearest.is_none_or(|(other, _)| other < *at) => {
                 checkpoint.snapshot()
@@ -66,7 +66,7 @@ impl Restarts {
         }
     }
 
-    /// Keeps a copy of `decoder`, unless there is no room for one of its rank.
+    /// Keeps a copy of `decoder`, unless all that fit have a higher rank.
     pub fn checkpoint(&self, position: Position, decoder: &Decoder) {
         let rank = position.1.trailing_zeros();
         let mut state = self.state.lock();
@@ -89,8 +89,8 @@ impl Restarts {
         let mut state = self.state.lock();
         let parked = &mut state.parked[usize::from(has_checkpoints)];
         parked.push_back((position, decoder));
-        let room = ALLOWANCE + self.cache.budget() / 2;
-        while parked.len() > PARKED || (parked.len() > ALWAYS_PARKED && weight(parked) > room) {
+        let most = ALLOWANCE + self.cache.budget() / 2;
+        while parked.len() > PARKED || (parked.len() > ALWAYS_PARKED && weight(parked) > most) {
             parked.pop_front();
         }
         self.account(&state);
@@ -104,7 +104,9 @@ impl Restarts {
             state.checkpoints.remove(&at);
             state.ranks.remove(&(at.1.trailing_zeros(), at));
         }
-        state.parked.iter_mut().for_each(|parked| parked.retain(|(at, _)| at.0 != stream));
+        for parked in &mut state.parked {
+            parked.retain(|(at, _)| at.0 != stream);
+        }
     }
 
     fn account(&self, state: &State) {

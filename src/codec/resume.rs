@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{
     engine::Engine,
-    saved::{Notes, RestartPoint},
+    saved::{LayerIndex, RestartPoint},
 };
 use crate::{
     error::Result,
@@ -26,7 +26,7 @@ const GZIP_TRAILER: u64 = 8;
 /// Goes along with one decoder.
 #[derive(Clone)]
 pub struct Tracker {
-    notes: Arc<Notes>,
+    saved: Arc<LayerIndex>,
     unit: u64,
     /// Where the current gzip member starts in the decoded bytes.
     member_start: u64,
@@ -47,9 +47,9 @@ pub struct Plan {
 
 impl Tracker {
     /// The decoder's output is cut into units of `unit` bytes.
-    pub fn new(notes: &Arc<Notes>, unit: u64) -> Self {
+    pub fn new(saved: &Arc<LayerIndex>, unit: u64) -> Self {
         Self {
-            notes: notes.clone(),
+            saved: saved.clone(),
             unit,
             member_start: 0,
             owes_trailer: false,
@@ -63,8 +63,8 @@ impl Tracker {
     }
 
     pub fn plan(&self, consumed: u64, produced: u64) -> Plan {
-        let next = self.notes.point_after(produced);
-        Plan { wants_point: next.is_none() && self.notes.wants_point(8 * consumed), next }
+        let next = self.saved.point_after(produced);
+        Plan { wants_point: next.is_none() && self.saved.wants_point(8 * consumed), next }
     }
 
     /// Fails if the bytes up to `point` are not those that were there when it was saved.
@@ -85,7 +85,7 @@ impl Tracker {
             && let Some(window) = engine.window()
         {
             let point = RestartPoint { offset, bit_offset, member_start: self.member_start, crc32 };
-            self.notes.offer_point(&point, &window);
+            self.saved.offer_point(&point, &window);
             self.blocks_passed = 0;
             self.next_offer = bit_offset + 8 * LEAST_BETWEEN_OFFERS;
         }

@@ -14,15 +14,14 @@ use fuser::{
     Request,
 };
 
-use parking_lot::Mutex;
-
 use super::inodes::{Inodes, number};
 use crate::{
-    codec::saved,
     error::{Context, ErrorKind, Result, catch_panic},
     format::files::Kind,
     limits::MIB,
+    progress::{Progress, with_progress},
     source::holes,
+    sync::Mutex,
     tree::{Metadata, Node},
 };
 
@@ -37,6 +36,7 @@ pub const SAVE_INDEX_XATTR: &str = "user.fwmount.save_index";
 type OrErrno<T> = std::result::Result<T, Errno>;
 
 pub struct Adaptor {
+    progress: &'static dyn Progress,
     inodes: Inodes,
     /// What `df` shows as the size.
     size: u64,
@@ -113,8 +113,9 @@ struct ListedEntry<'a> {
 }
 
 impl Adaptor {
-    pub fn new(root: Node, size: u64, direct_io: bool) -> Self {
+    pub fn new(root: Node, size: u64, direct_io: bool, progress: &'static dyn Progress) -> Self {
         Self {
+            progress,
             inodes: Inodes::new(root),
             size,
             opens_folders_itself: false,
@@ -127,7 +128,7 @@ impl Adaptor {
     /// Runs one request. This is the one place where failures are logged and become an errno.
     fn answer<T>(&self, ino: INodeNo, work: impl FnOnce(&Node) -> Result<T>) -> OrErrno<T> {
         let node = self.inodes.get(ino).ok_or(Errno::ESTALE)?;
-        match catch_panic(|| work(&node)) {
+        match with_progress(self.progress, || catch_panic(|| work(&node))) {
             Ok(value) => Ok(value),
             Err(error) if error.kind() == ErrorKind::InvalidInput => Err(Errno::EINVAL),
             Err(error) => {
@@ -371,7 +372,7 @@ impl Filesystem for Adaptor {
                 return Ok(Some(std::process::id().to_string().into()));
             }
             if ino == INodeNo::ROOT && name == SAVE_INDEX_XATTR {
-                saved::save_all();
+                node.tree().env.decoding.save_index();
                 return Ok(Some(Vec::new()));
             }
             let found = node.xattrs()?.into_iter().find(|(key, _)| key == name.as_bytes());
@@ -400,16 +401,13 @@ impl Filesystem for Adaptor {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{
-        source::Memory,
-        tree::{Options, Tree},
-    };
+    use crate::tree::{Input, Options, Tree, Validation};
 
     #[test]
     fn a_panic_in_one_request_gives_eio_and_the_next_is_answered() {
-        let empty_zip = Memory::source([&b"PK\x05\x06"[..], &[0; 18]].concat());
-        let tree = Tree::from_source("a.zip", empty_zip, &Options::default()).unwrap();
-        let adaptor = Adaptor::new(tree.root, 0, false);
+        let empty_zip = Input::from_read_at("a.zip", [&b"PK\x05\x06"[..], &[0; 18]].concat());
+        let tree = Tree::open(&[empty_zip], &Options::default(), Validation::Full).unwrap();
+        let adaptor = Adaptor::new(tree.root, 0, false, &());
         assert_eq!(adaptor.answer::<()>(INodeNo::ROOT, |_| panic!("a bug")), Err(Errno::EIO));
         assert!(adaptor.answer(INodeNo::ROOT, Node::entries).is_ok());
     }

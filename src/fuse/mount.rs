@@ -1,6 +1,6 @@
 //! Mounts, serves, and cleans up.
 
-use std::{path::Path, process};
+use std::{path::Path, process, sync::Arc};
 
 use fuser::{Config, MountOption, Session, SessionACL};
 use signal_hook::{
@@ -10,10 +10,11 @@ use signal_hook::{
 
 use super::{adaptor::Adaptor, mount_point::MountPoint};
 use crate::{
-    codec::saved,
+    codec::Decoding,
     error::Result,
     limits::MIB,
     platform::{fusermount, mounts},
+    progress::Progress,
     source::cores,
     tree::Tree,
 };
@@ -32,6 +33,8 @@ pub struct Settings {
     pub options: Vec<MountOption>,
     /// Read every file past the page cache.
     pub direct_io: bool,
+    /// Hears of the passes that requests cause.
+    pub progress: &'static dyn Progress,
 }
 
 /// A mount that the kernel has accepted. Requests wait until [`Mount::serve`].
@@ -39,6 +42,7 @@ pub struct Mount {
     session: Session<Adaptor>,
     point: MountPoint,
     signals: Signals,
+    decoding: Arc<Decoding>,
 }
 
 impl Mount {
@@ -59,13 +63,23 @@ impl Mount {
         config.mount_options.extend(settings.options);
         config.acl = settings.access;
         config.n_threads = Some(cores() + EXTRA_THREADS);
-        let adaptor = Adaptor::new(tree.view.clone(), tree.input_bytes, settings.direct_io);
+        let adaptor = Adaptor::new(
+            tree.view.clone(),
+            tree.input_bytes,
+            settings.direct_io,
+            settings.progress,
+        );
         match Session::new(adaptor, &point.path, &config) {
             Ok(session) => {
                 if let Some(mount) = mounts::topmost(&point.path) {
                     mount.set_read_ahead(READ_AHEAD);
                 }
-                Ok(Self { session, point, signals })
+                Ok(Self {
+                    session,
+                    point,
+                    signals,
+                    decoding: tree.root.tree().env.decoding.clone(),
+                })
             }
             Err(error) => {
                 point.clean_up();
@@ -81,7 +95,8 @@ impl Mount {
 
     /// Answers requests until the mount is gone. SIGINT, SIGTERM and SIGHUP unmount and exit.
     pub fn serve(self) -> Result<()> {
-        let Self { session, point, mut signals } = self;
+        let Self { session, point, mut signals, decoding } = self;
+        let decoding_on_signal = decoding.clone();
         let on_signal = point.clone();
         let own = mounts::topmost(&point.path);
         std::thread::Builder::new().name("signals".into()).spawn(move || {
@@ -92,12 +107,12 @@ impl Mount {
             {
                 log::error!("{}: {error}", on_signal.path.display());
             }
-            saved::save_all();
+            decoding_on_signal.save_index();
             on_signal.clean_up();
             process::exit(0);
         })?;
         let outcome = session.run();
-        saved::save_all();
+        decoding.save_index();
         point.clean_up();
         Ok(outcome?)
     }

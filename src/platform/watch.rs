@@ -5,10 +5,13 @@ use std::{
     fs::File,
     mem::MaybeUninit,
     os::fd::{AsRawFd, OwnedFd},
+    process, ptr,
+    sync::atomic::{AtomicPtr, Ordering::SeqCst},
 };
 
-use parking_lot::Mutex;
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
+
+use crate::sync::Mutex;
 
 /// A user's watches are shared with their editor and their desktop, and may be as few as 8192.
 const MOST_WATCHES: usize = 4096;
@@ -32,13 +35,17 @@ const LOCAL: [u32; 12] = [
     0x7366_746e,
 ];
 
-/// One inotify instance serves the process, since a user has only 128.
-static WATCHER: Mutex<Option<Watcher>> = Mutex::new(None);
+/// One inotify instance serves the process, since a user has only 128. This is null or points to a
+/// watcher that is never freed.
+static WATCHER: AtomicPtr<Watcher> = AtomicPtr::new(ptr::null_mut());
 
 struct Watcher {
+    /// The process that it belongs to. A forked child must leave its parent's alone: the lock may be
+    /// held for ever there, and the events that the child took would be lost to the parent.
+    process: u32,
     inotify: OwnedFd,
     /// By watch descriptor: how many [`Watch`]es share it, and what has been heard.
-    files: HashMap<i32, (usize, Heard)>,
+    files: Mutex<HashMap<i32, (usize, Heard)>>,
 }
 
 /// Counts of what has happened to a file.
@@ -53,6 +60,7 @@ pub struct Heard {
 }
 
 pub struct Watch {
+    watcher: &'static Watcher,
     descriptor: i32,
     /// Whether a write through a mapping may leave all times as they are, as it does in memory.
     pub may_miss_mapped_writes: bool,
@@ -68,60 +76,85 @@ impl Watch {
             return None;
         }
         let may_miss_mapped_writes = [TMPFS, RAMFS, OVERLAYFS].contains(&file_system);
-        let mut guard = WATCHER.lock();
-        let watcher = match &mut *guard {
-            Some(watcher) => watcher,
-            none => {
-                let inotify = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).ok()?;
-                none.insert(Watcher { inotify, files: HashMap::new() })
-            }
-        };
-        if watcher.files.len() >= MOST_WATCHES {
+        let watcher = Watcher::of_this_process()?;
+        let mut files = watcher.files.lock();
+        if files.len() >= MOST_WATCHES {
             return None;
         }
         let path = format!("/proc/self/fd/{}", file.as_raw_fd());
         let mut events = WatchFlags::MODIFY | WatchFlags::CLOSE_WRITE;
         events.set(WatchFlags::OPEN, may_miss_mapped_writes);
         let descriptor = inotify::add_watch(&watcher.inotify, path, events).ok()?;
-        watcher.files.entry(descriptor).or_default().0 += 1;
-        Some(Self { descriptor, may_miss_mapped_writes, has_other_paths: file_system == OVERLAYFS })
+        files.entry(descriptor).or_default().0 += 1;
+        let has_other_paths = file_system == OVERLAYFS;
+        Some(Self { watcher, descriptor, may_miss_mapped_writes, has_other_paths })
     }
 
-    pub fn heard(&self) -> Heard {
-        let mut guard = WATCHER.lock();
-        let watcher = guard.as_mut().expect("a watch comes from the watcher");
-        watcher.take_events();
-        watcher.files[&self.descriptor].1
+    /// `None` in a forked child, which cannot listen.
+    pub fn heard(&self) -> Option<Heard> {
+        if self.watcher.is_inherited() {
+            return None;
+        }
+        let mut files = self.watcher.files.lock();
+        take_events(&self.watcher.inotify, &mut files);
+        Some(files[&self.descriptor].1)
     }
 }
 
 impl Watcher {
-    fn take_events(&mut self) {
-        let mut buffer = [MaybeUninit::uninit(); 1024];
-        let mut events = inotify::Reader::new(&self.inotify, &mut buffer);
-        while let Ok(event) = events.next() {
-            match self.files.get_mut(&event.wd()) {
-                Some((_, heard)) if event.events().contains(ReadFlags::MODIFY) => heard.writes += 1,
-                Some((_, heard)) if event.events().contains(ReadFlags::OPEN) => heard.opens += 1,
-                Some((_, heard)) => heard.chances += 1,
-                None if event.events().contains(ReadFlags::QUEUE_OVERFLOW) => {
-                    self.files.values_mut().for_each(|(_, heard)| heard.chances += 1);
-                }
-                None => {}
+    fn of_this_process() -> Option<&'static Self> {
+        loop {
+            let known = WATCHER.load(SeqCst);
+            // SAFETY: the pointer is null, or comes from a box that is never freed.
+            if let Some(watcher) = unsafe { known.as_ref() }
+                && !watcher.is_inherited()
+            {
+                return Some(watcher);
             }
+            let inotify = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).ok()?;
+            let new = Self { process: process::id(), inotify, files: Mutex::default() };
+            let new = Box::into_raw(Box::new(new));
+            if WATCHER.compare_exchange(known, new, SeqCst, SeqCst).is_err() {
+                // SAFETY: another thread has been quicker, so nobody else has seen this box.
+                drop(unsafe { Box::from_raw(new) });
+            }
+        }
+    }
+
+    fn is_inherited(&self) -> bool {
+        self.process != process::id()
+    }
+}
+
+fn take_events(inotify: &OwnedFd, files: &mut HashMap<i32, (usize, Heard)>) {
+    let mut buffer = [MaybeUninit::uninit(); 1024];
+    let mut events = inotify::Reader::new(inotify, &mut buffer);
+    while let Ok(event) = events.next() {
+        match files.get_mut(&event.wd()) {
+            Some((_, heard)) if event.events().contains(ReadFlags::MODIFY) => heard.writes += 1,
+            Some((_, heard)) if event.events().contains(ReadFlags::OPEN) => heard.opens += 1,
+            Some((_, heard)) => heard.chances += 1,
+            None if event.events().contains(ReadFlags::QUEUE_OVERFLOW) => {
+                for (_, heard) in files.values_mut() {
+                    heard.chances += 1;
+                }
+            }
+            None => {}
         }
     }
 }
 
 impl Drop for Watch {
     fn drop(&mut self) {
-        let mut guard = WATCHER.lock();
-        let Some(watcher) = guard.as_mut() else { return };
-        let Some((users, _)) = watcher.files.get_mut(&self.descriptor) else { return };
+        if self.watcher.is_inherited() {
+            return;
+        }
+        let mut files = self.watcher.files.lock();
+        let Some((users, _)) = files.get_mut(&self.descriptor) else { return };
         *users -= 1;
         if *users == 0 {
-            watcher.files.remove(&self.descriptor);
-            let _ = inotify::remove_watch(&watcher.inotify, self.descriptor);
+            files.remove(&self.descriptor);
+            let _ = inotify::remove_watch(&self.watcher.inotify, self.descriptor);
         }
     }
 }

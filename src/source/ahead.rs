@@ -1,19 +1,15 @@
-//! Tells sequential readers from random ones, and runs the work that is done ahead of them.
+//! Tells sequential readers from random ones, and says what to prepare ahead of them.
 //!
 //! The kernel reads ahead by 1 MiB at most, a fraction of one payload operation, so a reader keeps
 //! more than one core busy only if fwmount itself looks further.
 
-use std::{
-    collections::VecDeque,
-    ops::Range,
-    panic::{AssertUnwindSafe, catch_unwind},
-    sync::Once,
-};
-
-use parking_lot::{Condvar, Mutex};
+use std::ops::Range;
 
 use super::{Cache, cores};
-use crate::limits::{KIB, MIB};
+use crate::{
+    limits::{KIB, MIB},
+    sync::Mutex,
+};
 
 /// A reader counts as sequential after this many bytes in a row. Random reads of 1 MiB do not.
 const SEQUENTIAL_AFTER: u64 = 2 * MIB + 1;
@@ -25,8 +21,6 @@ const SLACK: u64 = 512 * KIB;
 const STEP: u64 = 512 * KIB;
 /// How many readers of one source are told apart.
 const READERS: usize = 4;
-/// Jobs beyond this many are dropped, oldest first: their readers have moved on.
-const QUEUE: usize = 256;
 
 /// The recent reads of one source.
 pub struct ReadAhead {
@@ -67,13 +61,13 @@ impl ReadAhead {
         self.runs.lock()[0].bytes >= STREAMING_AFTER
     }
 
-    /// Notes a read, and returns the range that is newly worth preparing.
+    /// Records a read, and returns the range that is newly worth preparing.
     pub fn observe(&self, offset: u64, len: usize) -> Option<Range<u64>> {
         let end = offset.saturating_add(len as u64);
         let mut runs = self.runs.lock();
-        let near =
-            |run: &Run| run.bytes > 0 && run.end.abs_diff(offset) <= self.slack.max(4 * len as u64);
-        let slot = runs.iter().position(near);
+        let slack = self.slack.max(4 * len as u64);
+        let slot = runs.iter().position(|run| run.bytes > 0 && run.end.abs_diff(offset) <= slack);
+        // The run that this read goes on with moves to the front. A new one replaces the oldest.
         runs[..=slot.unwrap_or(READERS - 1)].rotate_right(1);
         let run = &mut runs[0];
         if slot.is_none() {
@@ -89,41 +83,6 @@ impl ReadAhead {
         }
         run.queued_to = to;
         Some(from..to)
-    }
-}
-
-type Job = Box<dyn FnOnce() + Send>;
-
-static JOBS: Mutex<VecDeque<Job>> = Mutex::new(VecDeque::new());
-static QUEUED: Condvar = Condvar::new();
-
-/// Runs `job` on a worker, or never: nothing may depend on it.
-pub fn spawn_ahead(job: impl FnOnce() + Send + 'static) {
-    static START: Once = Once::new();
-    START.call_once(|| {
-        for _ in 0..cores() {
-            // Without workers, readers decode for themselves.
-            let _ = std::thread::Builder::new().name("ahead".into()).spawn(work);
-        }
-    });
-    let mut jobs = JOBS.lock();
-    let dropped = if jobs.len() == QUEUE { jobs.pop_front() } else { None };
-    jobs.push_back(Box::new(job));
-    drop(jobs);
-    drop(dropped);
-    QUEUED.notify_one();
-}
-
-fn work() {
-    loop {
-        let mut jobs = JOBS.lock();
-        QUEUED.wait_while(&mut jobs, |jobs| jobs.is_empty());
-        let job = jobs.pop_front();
-        drop(jobs);
-        if let Some(job) = job {
-            // The reader that needs the unit decodes it again and reports the failure.
-            let _ = catch_unwind(AssertUnwindSafe(job));
-        }
     }
 }
 

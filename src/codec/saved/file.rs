@@ -9,7 +9,6 @@ use std::{
     sync::Arc,
 };
 
-use parking_lot::{Mutex, RwLock};
 use rustix::process::{Resource, geteuid, getrlimit};
 
 use super::{
@@ -21,6 +20,7 @@ use crate::{
     limits::{self, MAX_INDEX},
     platform::files,
     source::{InputIdentity, LayerKey, hex},
+    sync::{Mutex, RwLock},
 };
 
 /// An index takes less than one byte for each this many of its input.
@@ -97,6 +97,7 @@ impl IndexFile {
             other => other?,
         };
         let stat = file.metadata()?;
+        // An index decides which bytes are served, so one that others could write is not believed.
         let is_ours = stat.uid() == geteuid().as_raw() && stat.mode() & WRITABLE_BY_OTHERS == 0;
         ensure!(stat.is_file(), InvalidInput, "it is not a regular file");
         ensure!(is_ours, InvalidInput, "another user could have written it");
@@ -105,6 +106,7 @@ impl IndexFile {
         file.read_exact(&mut bytes)?;
         let records = layout::parse(&bytes, &self.input.stamp)?;
         let mut contents = self.contents.write();
+        // What this run has learnt comes from the input itself, so it is not replaced.
         for (key, record) in records {
             if !contents.records.contains_key(&key) {
                 contents.add(key, record, self.budget());
@@ -117,7 +119,7 @@ impl IndexFile {
         look(&self.contents.read().records)
     }
 
-    /// Keeps `record` if there is room for it.
+    /// Keeps `record` if the budget allows.
     pub fn add(&self, key: Key, record: Record) {
         let mut contents = self.contents.write();
         let is_added = contents.add(key, record, self.budget());
@@ -151,6 +153,7 @@ impl IndexFile {
 
     /// The file gets its name only once it is whole, and only its owner can read it.
     fn write(&self) -> Result<()> {
+        // The copy shares the data of the records, and readers need not wait for the disk.
         let records = self.read(Records::clone);
         // Past this limit a write raises SIGXFSZ, which ends a process that does not expect it.
         let limit = getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX);

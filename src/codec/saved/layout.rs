@@ -8,7 +8,7 @@ use zerocopy::{
 };
 
 use crate::{
-    error::Result,
+    error::{Error, Result},
     source::{Fields, LayerKey},
 };
 
@@ -82,11 +82,15 @@ impl Record {
 
 pub type Records = BTreeMap<Key, Record>;
 
+fn incomplete() -> Error {
+    error!(Damaged, "it is damaged or incomplete")
+}
+
 /// The records of `file`, which must have been written for the input with this `stamp`.
 pub fn parse(file: &[u8], stamp: &[u8; 32]) -> Result<Records> {
     ensure!(file.starts_with(&MAGIC), Unrecognised, "it is not an index");
-    let incomplete = || error!(Damaged, "it is damaged or incomplete");
     let header: RawHeader = file.record(0).map_err(|_| incomplete())?;
+    // The version comes before the CRC-32, which another version may not have.
     let version = header.version.get();
     ensure!(version == VERSION, Unsupported, "it has version {version}, not {VERSION}");
     let (covered, crc) = file.split_last_chunk().ok_or_else(incomplete)?;
@@ -95,9 +99,12 @@ pub fn parse(file: &[u8], stamp: &[u8; 32]) -> Result<Records> {
     }
     ensure!(header.stamp == *stamp, Damaged, "it is of another file, or the file has changed");
     let mut rest = covered.get(size_of::<RawHeader>()..).ok_or_else(incomplete)?;
-    let records = (0..header.record_count.get()).map(|_| take_record(&mut rest));
-    let records = records.collect::<Option<Records>>();
-    records.filter(|_| rest.is_empty()).ok_or_else(incomplete)
+    let mut records = Records::new();
+    for _ in 0..header.record_count.get() {
+        let (key, record) = take_record(&mut rest).ok_or_else(incomplete)?;
+        records.insert(key, record);
+    }
+    if rest.is_empty() { Ok(records) } else { Err(incomplete()) }
 }
 
 fn take_record(rest: &mut &[u8]) -> Option<(Key, Record)> {
@@ -105,20 +112,18 @@ fn take_record(rest: &mut &[u8]) -> Option<(Key, Record)> {
     let data = rest.split_off(..raw.data_len.get() as usize)?;
     let key = Key { layer: raw.layer, kind: raw.kind.get(), offset: raw.offset.get() };
     let values = raw.values.map(U64::get);
-    let is_in_range = key.offset < VALUE_BOUND && values.iter().all(|&value| value < VALUE_BOUND);
-    is_in_range.then(|| (key, Record { values, data: data.into() }))
+    if key.offset >= VALUE_BOUND || values.iter().any(|&value| value >= VALUE_BOUND) {
+        return None;
+    }
+    Some((key, Record { values, data: data.into() }))
 }
 
 pub fn write(records: &Records, stamp: &[u8; 32], mut out: impl Write) -> Result<()> {
     let mut crc = crc32fast::Hasher::new();
-    let mut put = |bytes: &[u8]| {
-        crc.update(bytes);
-        out.write_all(bytes)
-    };
     let record_count = (records.len() as u32).into();
-    put(
-        RawHeader { magic: MAGIC, version: VERSION.into(), record_count, stamp: *stamp }.as_bytes()
-    )?;
+    let header = RawHeader { magic: MAGIC, version: VERSION.into(), record_count, stamp: *stamp };
+    crc.update(header.as_bytes());
+    out.write_all(header.as_bytes())?;
     for (key, record) in records {
         let raw = RawRecord {
             layer: key.layer,
@@ -127,8 +132,10 @@ pub fn write(records: &Records, stamp: &[u8; 32], mut out: impl Write) -> Result
             offset: key.offset.into(),
             values: record.values.map(U64::new),
         };
-        put(raw.as_bytes())?;
-        put(&record.data)?;
+        for bytes in [raw.as_bytes(), &record.data] {
+            crc.update(bytes);
+            out.write_all(bytes)?;
+        }
     }
     out.write_all(&crc.finalize().to_le_bytes())?;
     Ok(out.flush()?)

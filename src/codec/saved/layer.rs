@@ -1,4 +1,4 @@
-//! What is known of one decoded layer, in the terms of those who decode it.
+//! What the saved index has on one decoded layer, in the terms of those who decode it.
 
 use std::{ops::RangeBounds, sync::Arc};
 
@@ -36,12 +36,12 @@ pub struct RestartPoint {
     pub crc32: u32,
 }
 
-pub struct Notes {
+pub struct LayerIndex {
     file: Arc<IndexFile>,
     layer: LayerKey,
 }
 
-impl Notes {
+impl LayerIndex {
     pub(super) fn new(file: Arc<IndexFile>, layer: LayerKey) -> Arc<Self> {
         Arc::new(Self { file, layer })
     }
@@ -124,6 +124,7 @@ impl Notes {
             self.at_or_before(EXCERPT, offset)?;
         let skipped = offset - start;
         let count = clamp(len, skipped, buffer.len());
+        // A short answer tells the parser that the layer ends there, so it must be true.
         if count < buffer.len() && ends_layer == 0 {
             return None;
         }
@@ -153,6 +154,8 @@ impl Notes {
         let last = self.at_or_before(RESTART_POINT, u64::MAX).map(|(_, record)| record);
         let stored = bit_offset.saturating_sub(last.as_ref().map_or(0, |last| last.values[0])) / 8;
         let size = size.or(last.as_ref().map(Record::size)).unwrap_or(1);
+        // Points are spread evenly: each may take the share of the allowance that the input since
+        // the last one has of the whole input.
         let allowance = u128::from(self.file.budget() * RESTART_PERCENTAGE / 100);
         u128::from(stored) * allowance >= u128::from(size) * u128::from(self.file.input.len)
     }
@@ -186,6 +189,7 @@ fn pack(bytes: &[u8]) -> Arc<[u8]> {
     const LEVEL: i32 = 2;
     let mut packed = [&[PLAIN], bytes].concat();
     if bytes.len() >= SHORTEST_PACKED {
+        // Data that deflating would not shorten does not fit in here, and stays plain.
         let mut deflated = vec![0; bytes.len()];
         let mut len = deflated.len() as _;
         // SAFETY: both buffers are live and as long as stated.
