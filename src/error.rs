@@ -1,6 +1,6 @@
 //! The one error type, and the macros that parsers build it with.
 
-use std::{fmt, io, sync::Arc};
+use std::{fmt, io, num::NonZeroI32, sync::Arc};
 
 /// The result of every fallible call in this crate.
 pub type Result<T> = std::result::Result<T, Error>;
@@ -29,6 +29,8 @@ pub enum ErrorKind {
     InvalidInput,
     /// A server refused the credentials, or wants some. A signed link may have expired.
     Unauthorised,
+    /// The caller's [`Progress`](crate::Progress) has asked to stop.
+    Cancelled,
 }
 
 /// A failure, with a message that names the place and the cause.
@@ -37,13 +39,14 @@ pub enum ErrorKind {
 #[derive(Clone, Debug)]
 pub struct Error {
     kind: ErrorKind,
+    os_error: Option<NonZeroI32>,
     message: Arc<str>,
 }
 
 impl Error {
     #[cold]
     pub(crate) fn new(kind: ErrorKind, message: impl Into<Arc<str>>) -> Self {
-        Self { kind, message: message.into() }
+        Self { kind, os_error: None, message: message.into() }
     }
 
     /// The class of the failure.
@@ -51,19 +54,29 @@ impl Error {
         self.kind
     }
 
+    /// The system's number for the failure, such as `ENOENT`, if a system call is its cause.
+    pub fn raw_os_error(&self) -> Option<i32> {
+        self.os_error.map(NonZeroI32::get)
+    }
+
+    #[cfg(feature = "http")]
+    pub(crate) fn with_os_error(self, number: Option<i32>) -> Self {
+        Self { os_error: number.and_then(NonZeroI32::new), ..self }
+    }
+
     /// The same failure, seen from the layer or file named by `place`.
     pub(crate) fn at(&self, place: impl fmt::Display) -> Self {
-        Self::new(self.kind, format!("{place}: {self}"))
+        Self { message: format!("{place}: {self}").into(), ..*self }
     }
 
     /// The same failure with advice added.
     pub(crate) fn hint(&self, advice: impl fmt::Display) -> Self {
-        Self::new(self.kind, format!("{self} ({advice})"))
+        Self { message: format!("{self} ({advice})").into(), ..*self }
     }
 
     /// Whether trying again would give the same failure, so that it can be remembered.
     pub(crate) fn is_lasting(&self) -> bool {
-        !matches!(self.kind, ErrorKind::Io | ErrorKind::Unauthorised)
+        !matches!(self.kind, ErrorKind::Io | ErrorKind::Unauthorised | ErrorKind::Cancelled)
     }
 }
 
@@ -78,7 +91,26 @@ impl std::error::Error for Error {}
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
         let text = error.to_string();
-        Self::new(ErrorKind::Io, text.split(" (os error").next().unwrap_or(&text))
+        let message = text.split(" (os error").next().unwrap_or(&text).into();
+        // A reader that reads from this library passes our own errors on, with the number inside.
+        let os_error = match error.get_ref().and_then(|inner| inner.downcast_ref::<Self>()) {
+            Some(own) if own.kind == ErrorKind::Cancelled => return own.clone(),
+            Some(own) => own.os_error,
+            None => error.raw_os_error().and_then(NonZeroI32::new),
+        };
+        Self { kind: ErrorKind::Io, os_error, message }
+    }
+}
+
+impl From<Error> for io::Error {
+    /// [`io::Error::downcast`] gives the error back.
+    fn from(error: Error) -> Self {
+        let kind = match error.raw_os_error() {
+            Some(number) => Self::from_raw_os_error(number).kind(),
+            None if error.kind == ErrorKind::NotFound => io::ErrorKind::NotFound,
+            None => io::ErrorKind::Other,
+        };
+        Self::new(kind, error)
     }
 }
 

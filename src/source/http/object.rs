@@ -13,7 +13,6 @@ use std::{
     time::Duration,
 };
 
-use parking_lot::Mutex;
 use twox_hash::XxHash3_64;
 use url::Url;
 
@@ -21,16 +20,14 @@ use super::{
     request::{Answer, Client, Failure},
     response::{self, Part, header},
 };
-use crate::{error::Result, limits::KIB};
+use crate::{error::Result, limits::KIB, source::input::BLOCK, sync::Mutex};
 
-/// Fetching less would save no time, as the round trip costs more.
-pub const BLOCK: u64 = 64 * KIB;
 /// The pauses between tries. A failure after the last is final.
 const PAUSES_MS: [u64; 5] = [50, 200, 500, 1000, 2500];
 /// The longest `Retry-After` that is honoured.
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 /// A connection that breaks after this many bytes does not use up a try.
-const GOOD_STRETCH: u64 = 16 * KIB;
+const WORTHWHILE_PART: u64 = 16 * KIB;
 /// How many of the blocks that have been read a further mirror must send again.
 const SAMPLES: usize = 32;
 /// How many URLs are remembered. Signed links come anew whenever one expires.
@@ -59,6 +56,11 @@ impl Validators {
         self.etag.as_deref().filter(|etag| !etag.starts_with("W/"))
     }
 
+    /// The tag, weak or not.
+    fn opaque_etag(&self) -> Option<&str> {
+        Some(self.etag.as_deref()?.trim_start_matches("W/"))
+    }
+
     /// Whether a change of the bytes would show.
     pub fn can_vouch(&self) -> bool {
         self.strongest().is_some()
@@ -70,17 +72,16 @@ impl Validators {
     }
 
     fn agree_with(&self, other: &Self) -> bool {
-        let opaque =
-            |etag: &Option<String>| Some(etag.as_deref()?.trim_start_matches("W/").to_owned());
         match (self.strong_etag(), other.strong_etag()) {
             // The servers of one network may differ in the time of a file with the same tag.
             (Some(own), Some(other)) => own == other,
-            _ => opaque(&self.etag) == opaque(&other.etag) && self.modified == other.modified,
+            _ => self.opaque_etag() == other.opaque_etag() && self.modified == other.modified,
         }
     }
 }
 
 /// The file as the first answer gave it.
+#[derive(Clone)]
 pub struct Version {
     pub len: u64,
     pub validators: Validators,
@@ -115,7 +116,7 @@ impl Object {
             ensure!(!self.changed.load(Relaxed), Io, "{CHANGED}");
             let wanted = self.clamp(offset + bytes.len() as u64..offset + len);
             if wanted.is_empty() {
-                self.note_blocks(offset, &bytes).map_err(|_| error!(Io, "{CHANGED}"))?;
+                self.remember_blocks(offset, &bytes).map_err(|_| error!(Io, "{CHANGED}"))?;
                 return Ok(bytes);
             }
             let is_first = self.version.get().is_none();
@@ -128,14 +129,16 @@ impl Object {
                 Err(Failure::Final(cause) | Failure::Absent(cause)) => {
                     bail!(Io, "{cause}")
                 }
-                Err(Failure::Passing(..))
-                    if offset + bytes.len() as u64 >= wanted.start + GOOD_STRETCH => {}
-                Err(Failure::Passing(cause, wish)) => match pauses.next() {
-                    Some(&pause) => std::thread::sleep(
-                        wish.unwrap_or_default().clamp(Duration::from_millis(pause), LONGEST_PAUSE),
-                    ),
-                    None => bail!(Io, "{cause}; gave up after {} tries", PAUSES_MS.len() + 1),
-                },
+                Err(Failure::Passing { .. })
+                    if offset + bytes.len() as u64 >= wanted.start + WORTHWHILE_PART => {}
+                Err(Failure::Passing { cause, pause, os_error }) => {
+                    let Some(&least) = pauses.next() else {
+                        let error =
+                            error!(Io, "{cause}; gave up after {} tries", PAUSES_MS.len() + 1);
+                        return Err(error.with_os_error(os_error));
+                    };
+                    std::thread::sleep(pause.clamp(Duration::from_millis(least), LONGEST_PAUSE));
+                }
             }
         }
     }
@@ -150,7 +153,7 @@ impl Object {
     }
 
     /// Remembers the blocks in `bytes`, and fails if one differs from when it was read before.
-    fn note_blocks(&self, offset: u64, bytes: &[u8]) -> Attempt<()> {
+    fn remember_blocks(&self, offset: u64, bytes: &[u8]) -> Attempt<()> {
         for (number, block) in (offset / BLOCK..).zip(bytes.chunks(BLOCK as usize)) {
             let hash = XxHash3_64::oneshot(block);
             if *self.hashes.lock().entry(number).or_insert(hash) != hash {
@@ -190,7 +193,7 @@ impl Object {
         drop(part);
         self.compare_samples()?;
         self.trust(resource, validators);
-        Err(Failure::Passing("the server keeps leading to other mirrors".into(), None))
+        Err(Failure::passing("the server keeps leading to other mirrors"))
     }
 
     /// Whether `resource` is known to have the pinned version. Fails if it is known not to.
@@ -200,9 +203,8 @@ impl Object {
             return if pinned.agree_with(validators) { Ok(true) } else { self.has_changed() };
         }
         // A link that has been signed anew differs only in its query.
-        let has_same_path =
-            |known: &Url| known.origin() == resource.origin() && known.path() == resource.path();
-        match resources.iter().rfind(|(known, _)| has_same_path(known)) {
+        let place = (resource.origin(), resource.path());
+        match resources.iter().rfind(|(known, _)| (known.origin(), known.path()) == place) {
             Some((_, pinned)) if pinned.agree_with(validators) => Ok(true),
             Some((_, pinned)) if pinned.modified != validators.modified => self.has_changed(),
             _ => Ok(false),
@@ -229,7 +231,7 @@ impl Object {
                 let rest = block.start + bytes.len() as u64..block.end;
                 self.ask(&rest)?.0.append(&rest, &mut bytes)?;
             }
-            self.note_blocks(offset, &bytes)?;
+            self.remember_blocks(offset, &bytes)?;
         }
         Ok(())
     }

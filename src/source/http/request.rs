@@ -1,12 +1,12 @@
 //! One GET request, through any redirects, with credentials kept to the host they are for.
 
 use std::{
+    io,
     sync::{Arc, OnceLock},
     time::Duration,
 };
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 use ureq::{
     Agent, Body, Proxy, ProxyProtocol,
@@ -19,6 +19,7 @@ use url::Url;
 use crate::{
     error::Result,
     source::url::{Remote, parse},
+    sync::Mutex,
 };
 
 const MOST_REDIRECTS: usize = 10;
@@ -26,8 +27,12 @@ const INPUT_BUFFER: usize = 128 << 10;
 
 /// Why a request gave no usable answer.
 pub enum Failure {
-    /// It is worth trying again, no sooner than after the time that the server may have named.
-    Passing(String, Option<Duration>),
+    /// It is worth trying again, no sooner than after the `pause` that the server may have named.
+    Passing {
+        cause: String,
+        pause: Duration,
+        os_error: Option<i32>,
+    },
     Final(String),
     /// The range starts at or after the end of the file.
     PastEnd,
@@ -37,6 +42,22 @@ pub enum Failure {
     Forbidden(String),
 }
 
+impl Failure {
+    pub fn passing(cause: impl ToString) -> Self {
+        Self::Passing { cause: cause.to_string(), pause: Duration::ZERO, os_error: None }
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::Passing {
+            cause: error.to_string(),
+            pause: Duration::ZERO,
+            os_error: error.raw_os_error(),
+        }
+    }
+}
+
 impl From<ureq::Error> for Failure {
     fn from(error: ureq::Error) -> Self {
         use ureq::Error::*;
@@ -44,10 +65,8 @@ impl From<ureq::Error> for Failure {
             _ if error.to_string().contains("certificate") => {
                 Self::Final(format!("{error} (SSL_CERT_FILE names the certificates to trust)"))
             }
-            Io(error) => Self::Passing(error.to_string(), None),
-            Timeout(_) | ConnectionFailed | BodyStalled | Protocol(_) => {
-                Self::Passing(error.to_string(), None)
-            }
+            Io(error) => error.into(),
+            Timeout(_) | ConnectionFailed | BodyStalled | Protocol(_) => Self::passing(error),
             // These quote the URL or a header.
             BadUri(_) | Http(_) => Self::Final("the URL or a header is not valid".into()),
             _ => Self::Final(error.to_string()),
@@ -87,7 +106,10 @@ fn is_tls(url: &Url) -> bool {
 fn take_credentials(url: &mut Url) -> Option<String> {
     let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
     url.set_username("").and_then(|()| url.set_password(None)).ok()?;
-    (pair != ":").then(|| BASE64_STANDARD.encode(percent_decode_str(&pair).collect::<Vec<_>>()))
+    if pair == ":" {
+        return None;
+    }
+    Some(BASE64_STANDARD.encode(percent_decode_str(&pair).collect::<Vec<_>>()))
 }
 
 /// Where a `Location` header leads from `from`. Credentials in it are not used.
@@ -99,13 +121,14 @@ fn resolve(from: &Url, location: &str) -> Option<Url> {
     Some(url)
 }
 
+/// The variable `name`, in lower case or else in capitals. An empty one counts as unset.
+fn variable(name: &str) -> Option<String> {
+    let names = [name.to_owned(), name.to_ascii_uppercase()];
+    names.iter().filter_map(|name| std::env::var(name).ok()).find(|value| !value.is_empty())
+}
+
 /// The proxy for a scheme, by the variables that curl reads. ureq's own choice ignores the scheme.
 fn proxy(tls: bool) -> std::result::Result<Option<Proxy>, Failure> {
-    let variable = |name: &str| {
-        [name.into(), name.to_ascii_uppercase()]
-            .into_iter()
-            .find_map(|name: String| std::env::var(name).ok().filter(|value| !value.is_empty()))
-    };
     let Some(address) =
         variable(if tls { "https_proxy" } else { "http_proxy" }).or_else(|| variable("all_proxy"))
     else {
@@ -133,7 +156,9 @@ impl Client {
         // A request may have only one Authorization header, and the user's own comes first.
         let is_authorised =
             headers.iter().any(|(name, _)| name.eq_ignore_ascii_case("authorization"));
-        if let Some(credentials) = take_credentials(&mut start).filter(|_| !is_authorised) {
+        if let Some(credentials) = take_credentials(&mut start)
+            && !is_authorised
+        {
             headers.push(("Authorization".into(), format!("Basic {credentials}")));
         }
         Ok(Self {
@@ -236,9 +261,10 @@ impl Client {
                 .get(url.as_str())
                 .header(header::RANGE, range)
                 .header(header::ACCEPT_ENCODING, "identity");
-            for (name, value) in self.headers.iter().filter(|_| url.origin() == self.start.origin())
-            {
-                request = request.header(name, value);
+            if url.origin() == self.start.origin() {
+                for (name, value) in &self.headers {
+                    request = request.header(name, value);
+                }
             }
             let response = request.call()?;
             if !matches!(response.status().as_u16(), 301..=303 | 307 | 308) {

@@ -6,6 +6,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use bstr::ByteSlice;
 use ureq::{Body, http::Response};
 
 use super::request::Failure;
@@ -15,7 +16,7 @@ use crate::limits::MIB;
 const MOST_UNASKED: u64 = 16 * MIB;
 
 pub fn header(response: &Response<Body>, name: &str) -> Option<String> {
-    Some(String::from_utf8_lossy(response.headers().get(name)?.as_bytes()).trim().into())
+    Some(response.headers().get(name)?.as_bytes().to_str_lossy().trim().into())
 }
 
 fn date(response: &Response<Body>, name: &str) -> Option<SystemTime> {
@@ -23,18 +24,24 @@ fn date(response: &Response<Body>, name: &str) -> Option<SystemTime> {
 }
 
 pub fn parse_date(text: &str) -> Option<SystemTime> {
+    if let Ok(time) = httpdate::parse_http_date(text) {
+        return Some(time);
+    }
     // Some servers write a zone as in mail.
-    let as_in_mail = || jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text).ok();
-    httpdate::parse_http_date(text).ok().or_else(|| as_in_mail()?.try_into().ok())
+    jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text).ok()?.try_into().ok()
 }
 
 /// The pause that the server asks for: in seconds, or until a date by its own clock.
 fn retry_after(response: &Response<Body>) -> Option<Duration> {
-    let until_date = || {
-        let now = date(response, "date").unwrap_or_else(SystemTime::now);
-        date(response, "retry-after")?.duration_since(now).ok()
-    };
-    header(response, "retry-after")?.parse().ok().map(Duration::from_secs).or_else(until_date)
+    if let Ok(seconds) = header(response, "retry-after")?.parse() {
+        return Some(Duration::from_secs(seconds));
+    }
+    let now = date(response, "date").unwrap_or_else(SystemTime::now);
+    date(response, "retry-after")?.duration_since(now).ok()
+}
+
+fn number(text: &str) -> Option<u64> {
+    text.trim().parse().ok().filter(|&number| number < i64::MAX as u64)
 }
 
 /// The range and the total of `bytes 0-99/1234`. The total is `None` for `*`.
@@ -42,8 +49,6 @@ fn content_range(response: &Response<Body>) -> Option<(Range<u64>, Option<u64>)>
     let value = header(response, "content-range")?.to_ascii_lowercase();
     let (range, total) = value.strip_prefix("bytes ")?.split_once('/')?;
     let (first, last) = range.split_once('-')?;
-    let number =
-        |text: &str| text.trim().parse::<u64>().ok().filter(|&number| number < i64::MAX as u64);
     let range = number(first)?..number(last)? + 1;
     let total = if total.trim() == "*" { None } else { Some(number(total)?) };
     (!range.is_empty() && total.is_none_or(|total| range.end <= total)).then_some((range, total))
@@ -80,7 +85,10 @@ pub fn check_status(response: &Response<Body>) -> Result<(), Failure> {
         416 => Err(Failure::PastEnd),
         // Asking again cannot teach a server what it does not implement.
         501 | 505 => refuse(&answer),
-        408 | 429 | 500.. => Err(Failure::Passing(answer, retry_after(response))),
+        408 | 429 | 500.. => {
+            let pause = retry_after(response).unwrap_or_default();
+            Err(Failure::Passing { cause: answer, pause, os_error: None })
+        }
         401 | 403 => Err(Failure::Forbidden(format!("{answer} (--header passes credentials)"))),
         404 | 410 => Err(Failure::Absent(answer)),
         _ => refuse(&answer),
@@ -131,7 +139,7 @@ impl Part {
         }
         let mut bytes = Vec::new();
         let read = response.into_body().into_reader().take(most + 1).read_to_end(&mut bytes);
-        match read.map_err(|error| Failure::Passing(error.to_string(), None))? as u64 {
+        match read? as u64 {
             len if len > most => refuse(IGNORES_RANGE),
             0 => Err(Failure::PastEnd),
             len => {
@@ -142,12 +150,11 @@ impl Part {
 
     /// Appends what there is of `wanted`. What came before a broken connection stays in `bytes`.
     pub fn append(mut self, wanted: &Range<u64>, bytes: &mut Vec<u8>) -> Result<(), Failure> {
-        let broken = |cause: io::Error| Failure::Passing(cause.to_string(), None);
         let unasked = wanted.start - self.range.start;
-        io::copy(&mut self.body.by_ref().take(unasked), &mut io::sink()).map_err(broken)?;
+        io::copy(&mut self.body.by_ref().take(unasked), &mut io::sink())?;
         let count = wanted.end.min(self.range.end).saturating_sub(wanted.start);
-        if (self.body.by_ref().take(count).read_to_end(bytes).map_err(broken)? as u64) < count {
-            return Err(Failure::Passing("the answer ends early".into(), None));
+        if (self.body.by_ref().take(count).read_to_end(bytes)? as u64) < count {
+            return Err(Failure::passing("the answer ends early"));
         }
         // Reading on to the end of the body frees the connection for the next request.
         if self.range.end <= wanted.end && self.body.read(&mut [0]).is_ok_and(|more| more > 0) {
