@@ -10,8 +10,8 @@ use crate::{
         verify::{VerifyOptions, verify},
         walk::Walk,
     },
-    source::{Cache, Fields, Memory, holes, trace},
-    tree::{Options, Tree, Validation},
+    source::{Cache, Fields, holes, trace},
+    tree::{Input, Options, Tree, Validation},
 };
 
 /// Bounds that keep one run short. They cut the walk, not the work that one step may do.
@@ -25,10 +25,10 @@ pub fn file(bytes: &[u8], offset: usize, magic: &[u8]) {
     bytes.resize(bytes.len().max(offset + magic.len()), 0);
     bytes[offset..][..magic.len()].copy_from_slice(magic);
     for salvage in [false, true] {
-        if let Ok(tree) = Tree::from_source(
-            "a.img",
-            Memory::source(&bytes[..]),
+        if let Ok(tree) = Tree::open(
+            &[Input::from_read_at("a.img", bytes.clone())],
             &Options::default().salvage(salvage).depth(3),
+            Validation::Full,
         ) {
             exercise(&tree);
         }
@@ -43,7 +43,7 @@ fn exercise(tree: &Tree) {
         let Some(visit) = walk.next() else {
             let _ = info::of_inputs(tree);
             if bytes < VERIFIED_BYTES {
-                let _ = verify(tree, &VerifyOptions::default(), &());
+                let _ = verify(tree, &VerifyOptions::default());
             }
             return;
         };
@@ -64,7 +64,7 @@ fn exercise(tree: &Tree) {
     }
 }
 
-/// Hands `apply` a source, a patch and room for the result. `bytes` are the length of the source
+/// Hands `apply` a source, a patch and a buffer for the result. `bytes` are the length of the source
 /// and of the result, then the source, and then the patch.
 fn with_patch(bytes: &[u8], apply: impl FnOnce(&Patcher, &[u8], &[u8], &mut [u8])) -> Option<()> {
     let new_len = (bytes.le32(4).ok()? as usize).min(LARGEST_RESULT);
@@ -119,7 +119,9 @@ pub fn block_delta(bytes: &[u8]) {
         ("TRAILER!!!", &[]),
     ]);
     let options = Options::default().salvage(true).base(BASE.path());
-    if let Ok(tree) = Tree::from_source("a.cpio", Memory::source(package), &options) {
+    if let Ok(tree) =
+        Tree::open(&[Input::from_read_at("a.cpio", package)], &options, Validation::Full)
+    {
         exercise(&tree);
     }
 }

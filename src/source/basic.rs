@@ -57,7 +57,10 @@ impl Source for Slice {
     }
 
     fn len(&self) -> Result<u64> {
-        self.len.map_or_else(|| Ok(self.source.len()?.saturating_sub(self.start)), Ok)
+        match self.len {
+            Some(len) => Ok(len),
+            None => Ok(self.source.len()?.saturating_sub(self.start)),
+        }
     }
 
     fn span_at(&self, offset: u64) -> Result<Option<Span>> {
@@ -181,7 +184,10 @@ impl Source for Lazy {
     }
 
     fn len(&self) -> Result<u64> {
-        self.len.map_or_else(|| self.source()?.len(), Ok)
+        match self.len {
+            Some(len) => Ok(len),
+            None => self.source()?.len(),
+        }
     }
 
     fn span_at(&self, offset: u64) -> Result<Option<Span>> {
@@ -201,7 +207,10 @@ impl Source for Lazy {
     }
 
     fn peek(&self, buffer: &mut [u8]) -> Result<usize> {
-        self.head.as_ref().map_or_else(|| self.source(), Ok)?.peek(buffer)
+        match &self.head {
+            Some(head) => head.peek(buffer),
+            None => self.source()?.peek(buffer),
+        }
     }
 
     fn slow_seek(&self) -> bool {

@@ -13,7 +13,7 @@ pub trait Guard: Send + Sync + 'static {
     fn check(&self, bytes: &Src) -> Result<()>;
 }
 
-/// The check runs at the first read. The bytes take no room in the cache.
+/// The check runs at the first read. The bytes stay out of the cache.
 pub struct Guarded<G> {
     layer: &'static str,
     len: u64,

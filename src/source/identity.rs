@@ -1,4 +1,4 @@
-//! Names for bytes that stay the same from one run to the next, so that notes on them can be saved.
+//! Names for bytes that stay the same from one run to the next, so that an index of them can be saved.
 
 use std::sync::Arc;
 

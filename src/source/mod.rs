@@ -9,7 +9,6 @@ mod cache;
 mod canvas;
 mod extents;
 mod fields;
-mod file;
 mod generated;
 mod growing;
 mod guarded;
@@ -17,8 +16,8 @@ pub mod holes;
 #[cfg(feature = "http")]
 pub mod http;
 mod identity;
+pub mod input;
 mod memo;
-pub mod meter;
 mod overlay;
 mod read;
 mod records;
@@ -27,17 +26,18 @@ pub mod sameness;
 pub mod trace;
 mod units;
 pub mod url;
+mod wait;
 mod window;
+mod workers;
 
 use std::sync::Arc;
 
-pub use ahead::{ReadAhead, spawn_ahead};
+pub use ahead::ReadAhead;
 pub use basic::{Lazy, Memory, Slicing};
 pub use cache::{Cache, Data, Lookup};
 pub use canvas::Canvas;
 pub use extents::{ExtentMap, Extents, Mapping};
 pub use fields::{Fields, hex, text, unhex, until_nul, varint};
-pub use file::InputFile;
 pub use generated::Generated;
 pub use growing::{Growing, Indexer};
 pub use guarded::{Guard, Guarded};
@@ -46,9 +46,11 @@ pub use memo::Memo;
 pub use overlay::Overlay;
 pub use read::{read_span, read_spans};
 pub use records::Records;
-pub use reservation::{LongMutex, Reservation, while_stalled};
+pub use reservation::Reservation;
 pub use units::{Decode, Unit, Units};
+pub use wait::{LongMutex, Monitor};
 pub use window::Window;
+pub use workers::cores;
 
 use crate::error::{Error, Result};
 
@@ -173,12 +175,4 @@ pub fn rest(len: u64, offset: u64, origin: impl FnOnce() -> Origin) -> Option<Sp
 /// How many of `wanted` bytes at `offset` lie inside a source of `len` bytes.
 pub fn clamp(len: u64, offset: u64, wanted: usize) -> usize {
     len.saturating_sub(offset).min(wanted as u64) as usize
-}
-
-/// The number of cores that parallel work is spread over.
-pub fn cores() -> usize {
-    /// Each busy decoder holds a few MiB outside the cache budget.
-    const MOST: usize = 12;
-    static CORES: std::sync::OnceLock<usize> = std::sync::OnceLock::new();
-    *CORES.get_or_init(|| std::thread::available_parallelism().map_or(1, |n| n.get().min(MOST)))
 }

@@ -10,10 +10,10 @@ pub struct Traced {
     pub len: u64,
     /// Each layer on the way down, with the offset of the run in it.
     pub layers: Vec<(String, u64)>,
-    pub place: Place,
+    pub place: Whereabouts,
 }
 
-pub enum Place {
+pub enum Whereabouts {
     /// At this offset of the named input.
     Input(String, u64),
     Generated,
@@ -75,7 +75,7 @@ impl Tracer {
         let mut offset = 0;
         while offset < len {
             match self.trace(source.clone(), offset, len - offset)? {
-                Traced { place: Place::Missing(cause), .. } => return Ok(Some(cause)),
+                Traced { place: Whereabouts::Missing(cause), .. } => return Ok(Some(cause)),
                 run => offset += run.len,
             }
         }
@@ -90,7 +90,10 @@ impl Tracer {
         if let Some(known) = self.units.get(&(address, index)) {
             return Ok(known.clone());
         }
-        let loss = stored.map(|stored| self.first_loss(stored)).transpose()?.flatten();
+        let loss = match stored {
+            Some(stored) => self.first_loss(stored)?,
+            None => None,
+        };
         let known = KnownUnit { id: self.units.len(), loss };
         self.owners.insert(address, owner);
         self.units.insert((address, index), known.clone());
@@ -104,8 +107,8 @@ impl Tracer {
         let place = loop {
             let span = match source.span_at(offset) {
                 Ok(Some(span)) => span,
-                Ok(None) => break Place::Missing(short_read(offset, len, 0)),
-                Err(error) if error.is_lasting() => break Place::Missing(error),
+                Ok(None) => break Whereabouts::Missing(short_read(offset, len, 0)),
+                Err(error) if error.is_lasting() => break Whereabouts::Missing(error),
                 Err(error) => return Err(error),
             };
             // Only decoding shows how much of a stream survives the loss of its end.
@@ -119,35 +122,37 @@ impl Tracer {
             }
             len = len.min(span.len);
             if let Origin::Input = span.origin {
-                break Place::Input(source.layer().into(), offset);
+                break Whereabouts::Input(source.layer().into(), offset);
             }
             layers.push((source.layer().into(), offset));
             (source, offset) = match span.origin {
                 Origin::Raw { source, offset } => (source, offset),
                 Origin::Guarded { source, offset } => match self.first_loss(&source)? {
-                    Some(cause) => break Place::Missing(cause),
+                    Some(cause) => break Whereabouts::Missing(cause),
                     None => (source, offset),
                 },
                 Origin::Encoded { units, index, offset } => {
                     let unit = units.describe(index)?;
                     let len = units.len(index)?;
                     match self.unit(Owner::Units(units), index, unit.stored.as_ref())? {
-                        KnownUnit { loss: Some(cause), .. } => break Place::Missing(cause),
-                        KnownUnit { id, .. } => break Place::Encoded { unit, id, offset, len },
+                        KnownUnit { loss: Some(cause), .. } => break Whereabouts::Missing(cause),
+                        KnownUnit { id, .. } => {
+                            break Whereabouts::Encoded { unit, id, offset, len };
+                        }
                     }
                 }
                 Origin::Stream { codec, stored, offset } => {
-                    break Place::Encoded {
+                    break Whereabouts::Encoded {
                         id: self.unit(Owner::Stream(stored.clone()), 0, Some(&stored))?.id,
                         unit: Unit { codec, stored: Some(stored), base: None },
                         offset,
                         len: source.len()?,
                     };
                 }
-                Origin::Input | Origin::Generated => break Place::Generated,
-                Origin::Fill(pattern) => break Place::Fill(pattern),
-                Origin::Hole(byte) => break Place::Hole(byte),
-                Origin::Missing(cause) => break Place::Missing(cause),
+                Origin::Input | Origin::Generated => break Whereabouts::Generated,
+                Origin::Fill(pattern) => break Whereabouts::Fill(pattern),
+                Origin::Hole(byte) => break Whereabouts::Hole(byte),
+                Origin::Missing(cause) => break Whereabouts::Missing(cause),
             };
         };
         Ok(Traced { len, layers, place })
@@ -160,8 +165,8 @@ pub fn lost(source: &Src) -> Result<Vec<(Range<u64>, Error)>> {
     let mut lost: Vec<(Range<u64>, Error)> = Vec::new();
     Tracer::default().for_each_run(source, |_, offset, run| {
         match (run.place, lost.last_mut()) {
-            (Place::Missing(_), Some((last, _))) if last.end == offset => last.end += run.len,
-            (Place::Missing(cause), _) => lost.push((offset..offset + run.len, cause)),
+            (Whereabouts::Missing(_), Some((last, _))) if last.end == offset => last.end += run.len,
+            (Whereabouts::Missing(cause), _) => lost.push((offset..offset + run.len, cause)),
             _ => {}
         }
         Ok(())

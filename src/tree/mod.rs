@@ -2,7 +2,7 @@
 //!
 //! Each part uses only those before it in this list. `docs/architecture.md` has a picture.
 //!
-//! 1. [`inputs`] gathers the files and URLs that the user named.
+//! 1. [`inputs`] gathers the files, URLs and readers that the user gave.
 //! 2. [`layers`] opens a file as its format, and a container as its files.
 //! 3. [`derived`] gives the names `X`, `X.raw` and `X.d` to what those layers hold.
 //! 4. [`node`] joins stored and derived names into one tree.
@@ -13,6 +13,7 @@
 
 mod derived;
 mod file_trees;
+mod input;
 mod inputs;
 mod inventory;
 mod layers;
@@ -22,6 +23,7 @@ mod options;
 mod rootfs;
 
 pub use file_trees::{FileTrees, Storage};
+pub use input::Input;
 pub use inventory::{Account, FileRole, IMAGE_SUFFIX, Inventory, Item, split_slot};
 pub use layers::{Folder, ImageOrigin, Inner, Layer};
 pub use node::{Metadata, Node};

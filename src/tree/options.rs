@@ -1,9 +1,10 @@
 //! The choices that affect how inputs are read.
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::{path::PathBuf, time::Duration};
 
+use super::input::Input;
 use crate::{
-    codec::{passes::Passes, saved::Trust},
+    codec::saved::Trust,
     error::Result,
     format::NameEncoding,
     limits::{MAX_NESTING, MIB},
@@ -34,11 +35,11 @@ pub struct Options {
     pub(super) name_encoding: NameEncoding,
     pub(super) cache_size: u64,
     pub(super) split_size: Option<u64>,
-    pub(super) bases: Vec<PathBuf>,
+    /// The inputs of each base, oldest first.
+    pub(super) bases: Vec<Vec<Input>>,
     pub(super) remote: Remote,
     pub(crate) index_dir: Option<PathBuf>,
     pub(crate) index_trust: Trust,
-    pub(crate) passes: Arc<Passes>,
 }
 
 impl Default for Options {
@@ -59,7 +60,6 @@ impl Default for Options {
             remote: Remote { headers: Vec::new(), timeout: Duration::from_secs(15) },
             index_dir: None,
             index_trust: Trust::Use,
-            passes: Arc::default(),
         }
     }
 }
@@ -115,8 +115,13 @@ impl Options {
     }
 
     /// Adds the build that an incremental update applies to. For a chain, add the oldest first.
-    pub fn base(mut self, input: impl Into<PathBuf>) -> Self {
-        self.bases.push(input.into());
+    pub fn base(self, input: impl Into<PathBuf>) -> Self {
+        self.base_inputs([input.into()])
+    }
+
+    /// Like [`Options::base`], for one build that is made of several inputs, or of readers.
+    pub fn base_inputs(mut self, inputs: impl IntoIterator<Item = impl Into<Input>>) -> Self {
+        self.bases.push(inputs.into_iter().map(Into::into).collect());
         self
     }
 
@@ -144,7 +149,7 @@ impl Options {
     }
 
     /// Keeps in `folder` what passes over compressed streams learn, and uses what it has. The index is
-    /// written when the [`Firmware`](crate::Firmware) is dropped. One from a reader has none.
+    /// written when the [`Firmware`](crate::Firmware) is dropped. Only paths and URLs have one.
     pub fn index_dir(self, folder: impl Into<PathBuf>) -> Self {
         let folder = folder.into();
         Self { index_dir: Some(std::path::absolute(&folder).unwrap_or(folder)), ..self }

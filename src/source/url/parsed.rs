@@ -1,28 +1,9 @@
-//! Tells URLs from paths, and shows them without their credentials.
-
-use std::{ffi::OsString, path::Path, time::Duration};
+//! What takes the parsing of a URL.
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 use url::{Host, Url};
 
 use crate::error::Result;
-
-/// How to talk to servers.
-#[derive(Clone)]
-#[cfg_attr(not(feature = "http"), allow(dead_code))]
-pub struct Remote {
-    pub headers: Vec<(String, String)>,
-    /// The time allowed for each step of a request: connecting, the answer, and each read of its
-    /// body.
-    pub timeout: Duration,
-}
-
-/// `input` as a URL, if it is one.
-pub fn as_url(input: &Path) -> Option<&str> {
-    let text = input.to_str()?;
-    let (scheme, _) = text.split_once("://")?;
-    (scheme.eq_ignore_ascii_case("http") || scheme.eq_ignore_ascii_case("https")).then_some(text)
-}
 
 /// Parses `text`. The error does not quote it, as it may hold a secret.
 pub fn parse(text: &str) -> Result<Url> {
@@ -96,23 +77,6 @@ pub fn sibling(text: &str, path: &[u8]) -> Result<String> {
         .map_err(|cause| error!(InvalidInput, "the name makes no URL: {cause}"))?;
     sibling.set_query(url.query());
     Ok(sibling.into())
-}
-
-/// An input as messages and the mount table may show it.
-pub fn shown(input: &Path) -> String {
-    as_url(input).map_or_else(|| input.display().to_string(), redact)
-}
-
-/// `message` with every URL that is part of one of `words` redacted, wherever it was typed.
-pub fn scrub(message: &str, words: impl Iterator<Item = OsString>) -> String {
-    words.fold(message.into(), |message, word| {
-        let word = word.to_string_lossy();
-        let lower = word.to_ascii_lowercase();
-        match ["http://", "https://"].iter().filter_map(|scheme| lower.find(scheme)).min() {
-            Some(at) => message.replace(&word[at..], &redact(&word[at..])),
-            None => message,
-        }
-    })
 }
 
 #[cfg(test)]

@@ -10,13 +10,15 @@ use std::{
     sync::Arc,
 };
 
-use super::file::{Input, folder_of};
+use bstr::ByteSlice;
+
+use super::file::{InputFile, folder_of};
 use crate::{
     error::{Context, ErrorKind, Result},
     format::{
         Env, Recognition, Spelling, flash_list, foreign, layers,
         names::is_macos_metadata,
-        set::{File, Folder},
+        set::{File, FolderView},
     },
     source::url::{self, Remote},
 };
@@ -28,32 +30,30 @@ pub struct InputFolder<'a> {
     /// The sorted names of the files, unless the folder is on a server.
     listing: Option<Vec<Vec<u8>>>,
     /// By their paths from the folder. `None` for a path that leads to no file.
-    opened: RefCell<HashMap<Vec<u8>, Option<Input>>>,
+    opened: RefCell<HashMap<Vec<u8>, Option<InputFile>>>,
     remote: &'a Remote,
     env: &'a Arc<Env>,
 }
 
 impl<'a> InputFolder<'a> {
     pub fn of(origin: &Path, remote: &'a Remote, env: &'a Arc<Env>) -> Self {
-        let listing = url::as_url(origin).is_none().then(|| list(folder_of(origin)));
+        let listing =
+            if url::as_url(origin).is_some() { None } else { Some(list(folder_of(origin))) };
         Self { origin: origin.into(), listing, opened: RefCell::default(), remote, env }
     }
 
     /// Everything that is in a set with `input`, by its path from the folder.
-    pub fn companions(&self, input: &Input) -> Result<Vec<(Vec<u8>, Input)>> {
+    pub fn companions(&self, input: &InputFile) -> Result<Vec<(Vec<u8>, InputFile)>> {
         self.opened.borrow_mut().insert(input.name.clone(), Some(input.clone()));
         let named = [input.name.clone()];
         let names: Vec<_> =
             self.listing.as_deref().unwrap_or(&named).iter().map(Vec::as_slice).collect();
-        let lookup = |path: &[u8]| {
-            Ok(self.open(path)?.map(|input| File::new(path, move || Ok(input.source.clone()))))
-        };
         let list_names = |path: &[u8]| Ok(self.names_in(path));
-        let folder = Folder {
+        let folder = FolderView {
             names: &names,
             is_listed: self.listing.is_some(),
             named: &named,
-            lookup: &lookup,
+            lookup: &|path| self.file(path),
             spelling: &Spelling::new(&list_names),
             flashes: &[],
             package: None,
@@ -64,6 +64,11 @@ impl<'a> InputFolder<'a> {
             found.extend(self.open(&path)?.map(|companion| (path, companion)));
         }
         Ok(found)
+    }
+
+    fn file(&self, path: &[u8]) -> Result<Option<File>> {
+        let Some(input) = self.open(path)? else { return Ok(None) };
+        Ok(Some(File::new(path, move || Ok(input.source.clone()))))
     }
 
     /// The names in the folder at `path` from this one, as far as they can be listed.
@@ -78,39 +83,46 @@ impl<'a> InputFolder<'a> {
         names
     }
 
-    fn open(&self, path: &[u8]) -> Result<Option<Input>> {
+    fn open(&self, path: &[u8]) -> Result<Option<InputFile>> {
         if let Some(known) = self.opened.borrow().get(path) {
             return Ok(known.clone());
         }
+        let input = self.open_anew(path)?;
+        self.opened.borrow_mut().insert(path.to_vec(), input.clone());
+        Ok(input)
+    }
+
+    fn open_anew(&self, path: &[u8]) -> Result<Option<InputFile>> {
+        let is_on_server = self.listing.is_none();
         let location = match url::as_url(&self.origin) {
             Some(origin) => url::sibling(origin, path)?.into(),
             None => self.origin.with_file_name(OsStr::from_bytes(path)),
         };
-        let may_exist = self.listing.is_none() || location.is_file();
-        let input = match may_exist.then(|| Input::open(&location, self.remote, self.env)) {
-            Some(Err(error)) if error.kind() == ErrorKind::NotFound => None,
-            opened => opened.transpose().at(|| String::from_utf8_lossy(path))?,
+        if !is_on_server && !location.is_file() {
+            return Ok(None);
+        }
+        let input = match InputFile::open(&location, self.remote, self.env) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            opened => opened.at(|| path.as_bstr())?,
         };
         // Some servers answer for a name that they lack with a page that says so.
-        let is_error_page = |input: &Input| {
-            self.listing.is_none()
-                && layers::head(&input.source).is_ok_and(|head| foreign::is_web_page(&head))
-        };
-        let input = input.filter(|input| !is_error_page(input));
-        self.opened.borrow_mut().insert(path.to_vec(), input.clone());
-        Ok(input)
+        if is_on_server && layers::head(&input.source).is_ok_and(|head| foreign::is_web_page(&head))
+        {
+            return Ok(None);
+        }
+        Ok(Some(input))
     }
 }
 
 /// As in the tree, the first format to claim the file `name` has it.
-fn paths_of_companions(folder: &Folder, name: &[u8]) -> Result<Vec<Vec<u8>>> {
+fn paths_of_companions(folder: &FolderView, name: &[u8]) -> Result<Vec<Vec<u8>>> {
     if is_macos_metadata(name) {
         return Ok(Vec::new());
     }
     for format in folder.env.formats {
         let mut paths = match format.recognition {
             Recognition::Set { companions, .. } => companions(folder, name)?,
-            Recognition::FlashList { parse } => {
+            Recognition::FlashList { parse, .. } => {
                 flash_list::companions(format, parse, folder, name)?
             }
             _ => continue,
@@ -123,26 +135,25 @@ fn paths_of_companions(folder: &Folder, name: &[u8]) -> Result<Vec<Vec<u8>>> {
     Ok(Vec::new())
 }
 
-fn lists_of_piece(folder: &Folder, piece: &[u8]) -> Result<Vec<Vec<u8>>> {
+fn lists_of_piece(folder: &FolderView, piece: &[u8]) -> Result<Vec<Vec<u8>>> {
     let mut lists = Vec::new();
     for format in folder.env.formats {
-        if let Recognition::FlashList { parse } = format.recognition {
-            lists.extend(flash_list::lists_of_piece(format, parse, folder, piece)?);
-        }
+        lists.extend(flash_list::lists_of_piece(format, folder, piece)?);
     }
     Ok(lists)
 }
 
 /// The sorted names of the files in `folder`. A folder that may be entered but not listed has none.
 fn list(folder: &Path) -> Vec<Vec<u8>> {
-    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
-    let is_file = |entry: &fs::DirEntry| {
-        entry
-            .file_type()
-            .is_ok_and(|kind| kind.is_file() || (kind.is_symlink() && entry.path().is_file()))
-    };
-    let names = entries.filter(is_file).map(|entry| entry.file_name().into_vec());
-    let mut names: Vec<_> = names.filter(|name| !is_macos_metadata(name)).collect();
+    let mut names = Vec::new();
+    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+        let Ok(kind) = entry.file_type() else { continue };
+        let name = entry.file_name().into_vec();
+        let is_file = kind.is_file() || (kind.is_symlink() && entry.path().is_file());
+        if is_file && !is_macos_metadata(&name) {
+            names.push(name);
+        }
+    }
     names.sort();
     names
 }

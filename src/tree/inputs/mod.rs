@@ -1,4 +1,4 @@
-//! Gathers the files that the command line names into the outermost container.
+//! Gathers the files that the user names into the outermost container.
 
 mod companions;
 mod file;
@@ -12,11 +12,14 @@ use std::{
     time::{SystemTime, UNIX_EPOCH},
 };
 
+use bstr::ByteSlice;
 use companions::InputFolder;
-pub use file::Input;
-use file::folder_of;
+use file::{InputFile, folder_of};
 
-use super::options::Options;
+use super::{
+    input::{Input, Supply},
+    options::Options,
+};
 use crate::{
     error::{Context, Result},
     format::{
@@ -24,7 +27,7 @@ use crate::{
         android::file_trees,
         archive::{Archive, Body, Builder, Clash, Entry},
         files::{Kind, Stat, Times},
-        partition_names::Reading,
+        partition_names::ParsedName,
     },
     platform::files::Anchor,
     source::{Memory, url},
@@ -38,6 +41,9 @@ pub struct NamedInput {
     pub label: String,
     /// Whether it is in a set, and so need not mean anything alone.
     pub is_in_set: bool,
+    /// The path or URL as it was given.
+    path: Option<PathBuf>,
+    file: InputFile,
 }
 
 /// The inputs, and the fellow members of any sets that they belong to.
@@ -46,9 +52,9 @@ pub struct Inputs {
     /// The location of each file added, so that none is added twice.
     added: HashSet<PathBuf>,
     /// The first file to have each path in the container.
-    holders: HashMap<Vec<u8>, Input>,
+    holders: HashMap<Vec<u8>, InputFile>,
     /// Files that have the path of another, each with that other.
-    clashes: Vec<[Input; 2]>,
+    clashes: Vec<[InputFile; 2]>,
     pub named: Vec<NamedInput>,
     pub file_count: u64,
     pub total_size: u64,
@@ -58,7 +64,7 @@ pub struct Inputs {
 }
 
 impl Inputs {
-    pub fn new() -> Self {
+    fn new() -> Self {
         Self {
             builder: Builder::new(Clash::FirstWins),
             added: HashSet::new(),
@@ -72,49 +78,79 @@ impl Inputs {
         }
     }
 
-    /// Adds `paths`. With `--join`, exactly those files are taken, and one may come twice.
-    pub fn gather(paths: &[PathBuf], options: &Options, env: &Arc<Env>) -> Result<Self> {
+    /// With `--join`, exactly the `given` files are taken, and one may come twice.
+    pub fn gather(given: &[Input], options: &Options, env: &Arc<Env>) -> Result<Self> {
         let mut inputs = Self::new();
-        let mut files = Vec::new();
-        for path in paths {
-            files.extend(inputs.add_path(path, options, env).at(|| url::shown(path))?);
+        for input in given {
+            inputs.add_given(input, options, env).at(|| input.label())?;
         }
         if !options.join {
-            let in_sets = inputs.add_companions(files, paths.len(), options, env)?;
+            let in_sets = inputs.add_companions(given.len(), options, env)?;
             inputs.refuse_mixed_sets(&in_sets, options, env)?;
         }
         Ok(inputs)
     }
 
-    /// Adds what belongs with each of the named `files`, and returns the locations of all that are
-    /// in sets.
+    /// Adds a folder's files, or else one named file.
+    fn add_given(&mut self, given: &Input, options: &Options, env: &Env) -> Result<()> {
+        let (file, path) = match &given.supply {
+            Supply::Path(path) if url::as_url(path).is_none() && path.is_dir() => {
+                ensure!(!options.join, InvalidInput, "--join takes files in order, not a folder");
+                let before = self.added.len();
+                self.add_folder(path, &Arc::new(Anchor::new(path)?), Path::new(""), false)?;
+                ensure!(self.added.len() > before, Unrecognised, "the folder is empty");
+                return Ok(());
+            }
+            Supply::Path(path) => {
+                (InputFile::open(path, &options.remote, env)?, Some(path.clone()))
+            }
+            Supply::File { name, file } => {
+                (InputFile::adopt(name, file, given.has_slow_seek, env)?, None)
+            }
+            Supply::Reader { name, reader } => {
+                (InputFile::from_medium(name, reader.clone(), given.has_slow_seek, env), None)
+            }
+        };
+        if options.join {
+            self.added.clear();
+        }
+        if let Some(inode) = self.add(&file.name, file.clone())? {
+            self.named.push(NamedInput {
+                inode,
+                label: given.label(),
+                is_in_set: false,
+                path,
+                file,
+            });
+        }
+        Ok(())
+    }
+
+    /// Adds what belongs with each of the named files, and returns the locations of all that are in
+    /// sets.
     fn add_companions(
         &mut self,
-        files: Vec<(&Path, Input)>,
-        path_count: usize,
+        input_count: usize,
         options: &Options,
         env: &Arc<Env>,
     ) -> Result<HashSet<PathBuf>> {
+        let named = self.named.clone();
         let mut folders = HashMap::new();
         let mut in_sets = HashSet::new();
-        for (index, (path, input)) in files.into_iter().enumerate() {
+        for (index, NamedInput { path, file, label, .. }) in named.iter().enumerate() {
+            let (Some(path), Some(location)) = (path, &file.location) else { continue };
             // Whoever names several URLs has named all that there are.
-            let may_have_more = url::as_url(path).is_none() || path_count == 1;
-            if may_have_more && !in_sets.contains(&input.location) {
+            let may_have_more = url::as_url(path).is_none() || input_count == 1;
+            if may_have_more && !in_sets.contains(location) {
                 let folder = folders
                     .entry(folder_of(path))
                     .or_insert_with(|| InputFolder::of(path, &options.remote, env));
-                for (path_from_folder, companion) in
-                    folder.companions(&input).at(|| url::shown(path))?
-                {
-                    in_sets.insert(companion.location.clone());
-                    self.add(
-                        path_from_folder.strip_prefix(b"../").unwrap_or(&path_from_folder),
-                        companion,
-                    )?;
+                for (relative, companion) in folder.companions(file).at(|| label)? {
+                    in_sets.extend(companion.location.clone());
+                    self.add(relative.strip_prefix(b"../").unwrap_or(&relative), companion)?;
                 }
             }
-            self.named[index].is_in_set = in_sets.contains(&input.location);
+            self.named[index].is_in_set = in_sets.contains(location);
         }
         Ok(in_sets)
     }
@@ -127,52 +163,29 @@ impl Inputs {
         env: &Arc<Env>,
     ) -> Result<()> {
         for input in self.clashes.iter().flatten() {
-            let has_companions = || {
-                let folder = InputFolder::of(&input.location, &options.remote, env);
-                input.identity.is_some()
-                    && folder.companions(input).is_ok_and(|found| found.len() > 1)
+            let name = input.name.as_bstr();
+            let Some(location) = &input.location else {
+                bail!(InvalidInput, "two inputs are called {name}; give each a name of its own");
             };
+            let mut is_in_set = in_sets.contains(location);
+            // A file in a folder of inputs has not been asked for its companions. Asking a server
+            // again would cost requests.
+            if !is_in_set && input.identity.is_some() {
+                let companions = InputFolder::of(location, &options.remote, env).companions(input);
+                is_in_set = companions.is_ok_and(|found| found.len() > 1);
+            }
             ensure!(
-                !in_sets.contains(&input.location) && !has_companions(),
+                !is_in_set,
                 InvalidInput,
-                "two inputs have a {}, and their sets would get mixed; mount each alone, or the \
-                 folder that holds both",
-                String::from_utf8_lossy(&input.name)
+                "two inputs have a {name}, and their sets would get mixed; mount each alone, or the \
+                 folder that holds both"
             );
         }
         Ok(())
     }
 
-    /// Adds a file that the user named, unless it has been added before. Returns whether it was new.
-    pub fn add_named(&mut self, input: Input, label: String) -> Result<bool> {
-        let inode = self.add(&input.name.clone(), input)?;
-        self.named.extend(inode.map(|inode| NamedInput { inode, label, is_in_set: false }));
-        Ok(inode.is_some())
-    }
-
     pub fn finish(self) -> Result<Arc<Archive>> {
         self.builder.finish(None)
-    }
-
-    /// Adds a folder's files, or adds and returns a file.
-    fn add_path<'a>(
-        &mut self,
-        path: &'a Path,
-        options: &Options,
-        env: &Env,
-    ) -> Result<Option<(&'a Path, Input)>> {
-        if url::as_url(path).is_none() && path.is_dir() {
-            ensure!(!options.join, InvalidInput, "--join takes files in order, not a folder");
-            let before = self.added.len();
-            self.add_folder(path, &Arc::new(Anchor::new(path)?), Path::new(""), false)?;
-            ensure!(self.added.len() > before, Unrecognised, "the folder is empty");
-            return Ok(None);
-        }
-        if options.join {
-            self.added.clear();
-        }
-        let input = Input::open(path, &options.remote, env)?;
-        Ok(self.add_named(input.clone(), url::shown(path))?.then_some((path, input)))
     }
 
     /// The whole folder is listed now: later, a mount point inside it would lead back here.
@@ -202,11 +215,7 @@ impl Inputs {
                 _ if is_dump && path.is_symlink() && (is_in_dump || !is_link_to_image(&path)) => {
                     self.add_link(&path, &name)
                 }
-                Ok(stat) if stat.is_file() => {
-                    let input = Input::local(&path, &stat, Some((top, &name)));
-                    input
-                        .and_then(|input| self.add_file(&name, input, is_dump.then(|| stat.mode())))
-                }
+                Ok(stat) if stat.is_file() => self.add_file(&path, &stat, top, &name, is_dump),
                 // Links to folders and other mounts may lead anywhere, so they are not entered.
                 Ok(stat) if stat.is_dir() && stat.dev() == device && !path.is_symlink() => {
                     self.add_folder(&path, top, &name, is_dump)
@@ -224,10 +233,21 @@ impl Inputs {
         Ok(())
     }
 
-    fn add_file(&mut self, name: &Path, input: Input, mode: Option<u32>) -> Result<()> {
-        if let Some((inode, mode)) = self.add(name.as_os_str().as_bytes(), input)?.zip(mode) {
+    /// Adds the file at `path`, which is at `name` in the folder `top`.
+    fn add_file(
+        &mut self,
+        path: &Path,
+        stat: &fs::Metadata,
+        top: &Arc<Anchor>,
+        name: &Path,
+        is_in_dump: bool,
+    ) -> Result<()> {
+        let input = InputFile::local(path, stat, Some((top, name)))?;
+        if let Some(inode) = self.add(name.as_os_str().as_bytes(), input)?
+            && is_in_dump
+        {
             let entry = self.builder.entry(inode as u32);
-            entry.stat = entry.stat.readable_with(mode as u16);
+            entry.stat = entry.stat.readable_with(stat.mode() as u16);
         }
         Ok(())
     }
@@ -239,8 +259,10 @@ impl Inputs {
     }
 
     /// Adds `input` at `path` in the container. Returns its inode, unless it has been added before.
-    fn add(&mut self, path: &[u8], input: Input) -> Result<Option<u64>> {
-        if !self.added.insert(input.location.clone()) {
+    fn add(&mut self, path: &[u8], input: InputFile) -> Result<Option<u64>> {
+        if let Some(location) = &input.location
+            && !self.added.insert(location.clone())
+        {
             return Ok(None);
         }
         self.identities.extend(input.identity);
@@ -265,5 +287,5 @@ fn as_in_dump(kind: Kind, path: &Path, body: Body) -> Result<Entry> {
 
 /// People link images in beside a dump.
 fn is_link_to_image(path: &Path) -> bool {
-    Reading::of(path.file_name().unwrap_or_default().as_bytes()).hint.is_certain()
+    ParsedName::of(path.file_name().unwrap_or_default().as_bytes()).hint.is_certain()
 }

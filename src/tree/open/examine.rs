@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
+use bstr::ByteSlice;
+
 use crate::{
     error::{Context, ErrorKind, Result},
-    format::{Role, files::DirEntry, foreign::Foreign, layers, partition_names::Reading},
+    format::{Role, files::DirEntry, foreign::Foreign, layers, partition_names::ParsedName},
     limits::MIB,
     source::hex,
     tree::{
@@ -67,7 +69,7 @@ fn examine_inputs(
         }
         let layer = folder.layer(&entry.name, entry.inode).at(|| &input.label)?;
         if validation == Validation::DamageOnly
-            && Reading::of(&entry.name).hint.is_certain()
+            && ParsedName::of(&entry.name).hint.is_certain()
             && layer.may_only_look_like_its_format()
         {
             continue;
@@ -85,7 +87,9 @@ fn examine_inputs(
         }
     }
     // `fwmount *.img` should not fail over the one image that nobody can read.
-    if let Some(error) = first_unknown.filter(|_| !is_any_known) {
+    if let Some(error) = first_unknown
+        && !is_any_known
+    {
         return Err(error);
     }
     // In a folder of other things too, a set is opened on first use like any nested container.
@@ -93,7 +97,7 @@ fn examine_inputs(
     let are_sets_wanted = has_only_sets || !named.is_empty();
     for image in &sets.images {
         if image.is_broken || (are_sets_wanted && !image.is_alternative) {
-            image.layer.inner_ready().at(|| String::from_utf8_lossy(&image.name))?;
+            image.layer.inner_ready().at(|| image.name.as_bstr())?;
         }
     }
     Ok(())
@@ -138,40 +142,41 @@ fn examine_file(layer: &Arc<Layer>) -> Result<()> {
 /// failures and warnings reach the terminal before a mount detaches.
 pub fn warn_of_trouble(folder: &Folder, is_lone_image: bool) {
     let Ok(sets) = folder.sets() else { return };
-    let may_be_table = |name: &[u8]| {
-        is_lone_image || layers::may_be_partition_table(name, &folder.container.tree().env)
-    };
-    let try_opening = |name: &[u8], layer: Result<Arc<Layer>>| {
-        let outcome = layer.and_then(|layer| {
-            layer.inner_ready()?;
-            if may_be_table(name) && layer.container_role()?.is_some_and(Role::is_partition_table) {
-                layer.container()?;
-            }
-            Ok(())
-        });
-        if let Err(error) = outcome {
-            log::warn!("{}: {error}", String::from_utf8_lossy(name));
-        }
-    };
+    let env = &folder.container.tree().env;
     for image in sets.images.iter().filter(|image| !image.is_alternative) {
-        try_opening(&image.name, Ok(image.layer.clone()));
+        let may_be_table = is_lone_image || layers::may_be_partition_table(&image.name, env);
+        if let Err(error) = try_opening(&image.layer, may_be_table) {
+            log::warn!("{}: {error}", image.name.as_bstr());
+        }
     }
     for entry in folder.files() {
-        if may_be_table(&entry.name) && !sets.has_member(&entry.name) {
-            try_opening(&entry.name, folder.layer(&entry.name, entry.inode));
+        let may_be_table = is_lone_image || layers::may_be_partition_table(&entry.name, env);
+        if !may_be_table || sets.has_member(&entry.name) {
+            continue;
+        }
+        let layer = folder.layer(&entry.name, entry.inode);
+        if let Err(error) = layer.and_then(|layer| try_opening(&layer, true)) {
+            log::warn!("{}: {error}", entry.name.as_bstr());
         }
     }
 }
 
-/// See [`super::Tree::has_long_pass_ahead`].
-pub fn has_long_pass_ahead(folder: &Folder) -> bool {
-    let takes_long = |entry: &DirEntry| {
-        if folder.container.files.stat(entry.inode)?.size < LONG_PASS {
-            return Ok(false);
-        }
-        let layer = folder.layer(&entry.name, entry.inode)?.innermost()?;
-        let is_walked = layer.format()?.is_some_and(|format| format.is_walked_whole);
-        Result::Ok(is_walked && layer.source.slow_seek())
-    };
-    folder.files().any(|entry| takes_long(entry).unwrap_or(false))
+fn try_opening(layer: &Arc<Layer>, may_be_table: bool) -> Result<()> {
+    layer.inner_ready()?;
+    if may_be_table && layer.container_role()?.is_some_and(Role::is_partition_table) {
+        layer.container()?;
+    }
+    Ok(())
+}
+
+/// Whether `entry` is a large archive in a compressed stream.
+pub fn takes_long_pass(folder: &Folder, entry: &DirEntry, is_local: bool) -> Result<bool> {
+    if folder.container.files.stat(entry.inode)?.size < LONG_PASS {
+        return Ok(false);
+    }
+    let stored = folder.layer(&entry.name, entry.inode)?;
+    let innermost = stored.innermost()?;
+    // On a server every seek is slow, so there that says nothing of compression.
+    let is_compressed = is_local || stored.role()? == Some(Role::Compression);
+    Ok(innermost.role()? == Some(Role::Package) && innermost.source.slow_seek() && is_compressed)
 }

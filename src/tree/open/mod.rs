@@ -5,7 +5,6 @@ mod examine;
 
 use std::{
     collections::{HashMap, HashSet},
-    path::PathBuf,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -17,7 +16,8 @@ pub use examine::{Validation, check_recognised};
 
 use super::{
     derived::Derived,
-    inputs::{Input, Inputs, NamedInput},
+    input::Input,
+    inputs::{Inputs, NamedInput},
     inventory::{BY_NAME, IMAGE_SUFFIX, Inventory, Search},
     layers::{Container, Location, TreeState},
     node::{Backing, Node},
@@ -33,7 +33,6 @@ use crate::{
         files::{DirEntry, FileSystem, Times},
         registry,
     },
-    source::{Src, url},
 };
 
 pub struct Tree {
@@ -54,15 +53,23 @@ pub struct Tree {
 }
 
 impl Tree {
-    pub fn open(paths: &[PathBuf], options: &Options, validation: Validation) -> Result<Self> {
-        Opener::with_bases(options)?.open(paths, options, validation)
+    pub fn open(given: &[Input], options: &Options, validation: Validation) -> Result<Self> {
+        let index =
+            options.index_dir.as_ref().map(|path| IndexFolder::new(path, options.index_trust));
+        let mut opener = Opener { decoding: Decoding::new(options.cache_size, index), base: None };
+        let tree = opener.open_on_bases(given, options, validation);
+        // What a long pass has learnt is kept even if the input then turns out to be unusable.
+        if tree.is_err() {
+            opener.decoding.save_index();
+        }
+        tree
     }
 
-    /// Opens `paths` with the options and the cache of this tree, and with it as their base.
-    pub fn open_next(&self, paths: &[PathBuf], validation: Validation) -> Result<Self> {
+    /// Opens `given` with the options and the cache of this tree, and with it as their base.
+    pub fn open_next(&self, given: &[Input], validation: Validation) -> Result<Self> {
         let state = self.root.tree();
         let opener = Opener { decoding: state.env.decoding.clone(), base: Some(self.as_base()) };
-        opener.open(paths, &state.options, validation)
+        opener.open(given, &state.options, validation)
     }
 
     fn as_base(&self) -> Arc<BaseBuild> {
@@ -80,23 +87,14 @@ impl Tree {
         self.base.as_ref().is_some_and(|base| base.was_asked.load(Relaxed))
     }
 
-    /// A tree for one input that is neither a local file nor a URL.
-    pub fn from_source(name: &str, source: Src, options: &Options) -> Result<Self> {
-        let mut inputs = Inputs::new();
-        inputs.add_named(Input::from_source(name, source), name.into())?;
-        let opener = Opener::with_bases(options)?;
-        opener.build(name.into(), inputs, options, Validation::Full, opener.env(options))
-    }
-
     /// The folder of what the input holds. That is not the root for a lone input that is
     /// compressed, or is a file system.
     pub fn contents(&self) -> Result<Node> {
         if self.root.tree().options.rootfs {
             return Ok(self.view.clone());
         }
-        let Some(layer) = self.lone_input.as_ref().map(Node::layer).transpose()? else {
-            return Ok(self.root.clone());
-        };
+        let Some(lone_input) = &self.lone_input else { return Ok(self.root.clone()) };
+        let layer = lone_input.layer()?;
         Ok(match layer.container_role()? {
             Some(_) => Node::root(Backing::Derived(Derived::contents_of(layer)), None),
             None => self.root.clone(),
@@ -113,10 +111,10 @@ impl Tree {
 
     /// The root of the phone's own view, which is empty if no partition has files.
     pub fn rootfs(&self) -> Result<Node> {
-        match self.root.tree().options.rootfs {
-            true => Ok(self.view.clone()),
-            false => rootfs::open(&self.inputs),
+        if self.root.tree().options.rootfs {
+            return Ok(self.view.clone());
         }
+        rootfs::open(&self.inputs)
     }
 
     /// The same for a phone whose system partition cannot be read.
@@ -166,12 +164,16 @@ impl Tree {
 
     /// Whether a large file at the root is an archive that opens only after a pass over all of it.
     pub fn has_long_pass_ahead(&self) -> bool {
-        self.root.folder_so_far().is_ok_and(|folder| examine::has_long_pass_ahead(&folder))
+        let is_local = !self.input_files.is_empty();
+        let Ok(folder) = self.root.folder_so_far() else { return false };
+        folder
+            .files()
+            .any(|entry| examine::takes_long_pass(&folder, entry, is_local).unwrap_or(false))
     }
 
     /// Writes what has been learnt to the saved index, if there is one.
     pub fn save_index(&self) {
-        self.root.tree().env.decoding.index.iter().for_each(|index| index.save());
+        self.root.tree().env.decoding.save_index();
     }
 
     /// Logs what will not read or may mislead, as far as the files at the root show it.
@@ -190,19 +192,19 @@ struct Opener {
 }
 
 impl Opener {
-    /// Opens the bases of `options`, oldest first.
-    fn with_bases(options: &Options) -> Result<Self> {
-        let index =
-            options.index_dir.as_ref().map(|path| IndexFolder::new(path, options.index_trust));
-        let decoding = Decoding::new(options.cache_size, &options.passes, index);
-        let mut opener = Self { decoding, base: None };
-        for input in &options.bases {
-            let paths = std::slice::from_ref(input);
+    /// Opens the bases of `options`, oldest first, and then `given`.
+    fn open_on_bases(
+        &mut self,
+        given: &[Input],
+        options: &Options,
+        validation: Validation,
+    ) -> Result<Tree> {
+        for base in &options.bases {
             let tree =
-                opener.open(paths, &options.for_base(), Validation::DamageOnly).at(|| "--base")?;
-            opener.base = Some(tree.as_base());
+                self.open(base, &options.for_base(), Validation::DamageOnly).at(|| "--base")?;
+            self.base = Some(tree.as_base());
         }
-        Ok(opener)
+        self.open(given, options, validation)
     }
 
     fn env(&self, options: &Options) -> Arc<Env> {
@@ -220,21 +222,10 @@ impl Opener {
         })
     }
 
-    fn open(&self, paths: &[PathBuf], options: &Options, validation: Validation) -> Result<Tree> {
-        ensure!(!paths.is_empty(), InvalidInput, "there is no input");
+    fn open(&self, given: &[Input], options: &Options, validation: Validation) -> Result<Tree> {
+        ensure!(!given.is_empty(), InvalidInput, "there is no input");
         let env = self.env(options);
-        let inputs = Inputs::gather(paths, options, &env)?;
-        self.build(url::shown(&paths[0]), inputs, options, validation, env)
-    }
-
-    fn build(
-        &self,
-        label: String,
-        inputs: Inputs,
-        options: &Options,
-        validation: Validation,
-        env: Arc<Env>,
-    ) -> Result<Tree> {
+        let inputs = Inputs::gather(given, options, &env)?;
         let mut input_files = inputs.identities.clone();
         input_files.extend(self.base.iter().flat_map(|base| &base.input_files));
         let input_bytes = inputs.total_size;
@@ -260,7 +251,7 @@ impl Opener {
             lone_input: None,
             input_bytes,
             input_files,
-            label,
+            label: given[0].label(),
             base: self.base.clone(),
         };
         if let [(entry, _)] = &named[..]
@@ -287,6 +278,11 @@ fn with_entries(
 ) -> Result<Vec<(DirEntry, NamedInput)>> {
     let listing = files.list(files.root())?;
     let entries: HashMap<_, _> = listing.entries.iter().map(|entry| (entry.inode, entry)).collect();
-    let pair = |input: NamedInput| Some((DirEntry::clone(entries.get(&input.inode)?), input));
-    Ok(named.into_iter().filter_map(pair).collect())
+    let mut pairs = Vec::new();
+    for input in named {
+        if let Some(&entry) = entries.get(&input.inode) {
+            pairs.push((entry.clone(), input));
+        }
+    }
+    Ok(pairs)
 }
