@@ -1,16 +1,17 @@
 //! The folder `by-name/`, with a link to the image of each partition and one to its contents.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{any::Any, collections::HashMap, sync::Arc};
 
-use parking_lot::Mutex;
+use bstr::ByteSlice;
 
 use super::{Inventory, Item, Search};
 use crate::{
-    error::Result,
+    error::{Result, Tolerance},
     format::{
         files::{DirEntry, Kind},
         registry::SPLITTER,
     },
+    sync::Mutex,
     tree::{
         derived::Derived,
         layers::Layer,
@@ -25,22 +26,32 @@ pub static BY_NAME: RootAddition = RootAddition {
     applies_to: |folder| folder.container.role().holds_partitions(),
     open: |root| {
         let split_size = root.tree().options.split_size;
-        Arc::new(ByName { search: Search::new(root), split_size, pieces: Mutex::default() })
+        Arc::new(ByName {
+            search: Arc::new(Search::new(root)),
+            split_size,
+            pieces: Mutex::default(),
+        })
     },
 };
 
 impl Node {
     /// The files below this root, if it has a `by-name/`.
     pub fn inventory(&self) -> Result<Arc<Inventory>> {
-        match (BY_NAME.applies_to)(&self.folder()?) {
-            true => Search::new(self).all(),
-            false => Ok(Arc::default()),
+        if !(BY_NAME.applies_to)(&self.folder()?) {
+            return Ok(Arc::default());
         }
+        self.search().all()
+    }
+
+    /// The one search of this root, which lookups and jobs all take further.
+    pub(in crate::tree) fn search(&self) -> &Arc<Search> {
+        let added: &dyn Any = &**self.open_addition(&BY_NAME);
+        &added.downcast_ref::<ByName>().expect("a root has no other addition").search
     }
 }
 
 struct ByName {
-    search: Search,
+    search: Arc<Search>,
     split_size: Option<u64>,
     /// The folders of `--split-size`, by the name of the partition, which the pieces carry.
     pieces: Mutex<HashMap<Vec<u8>, Arc<Layer>>>,
@@ -62,10 +73,10 @@ impl ByName {
         let image = item.image()?;
         // It is no level of nesting, so `--depth` does not hide it.
         let location = image.location().clone().at_top_level();
-        let shown = String::from_utf8_lossy(name).into_owned();
-        let split = move || (SPLITTER.open)(&shown, &image.source()?, size);
-        let make = || Layer::of_set(&SPLITTER.format, location, Box::new(split));
-        Ok(self.pieces.lock().entry(name.to_vec()).or_insert_with(make).clone())
+        let shown = name.to_str_lossy().into_owned();
+        let split = Box::new(move || (SPLITTER.open)(&shown, &image.source()?, size));
+        let layer = Layer::of_set(&SPLITTER.format, location, split);
+        Ok(self.pieces.lock().entry(name.to_vec()).or_insert(layer).clone())
     }
 }
 
@@ -93,19 +104,17 @@ impl AddedFolder for ByName {
         }
         let mut entries = Vec::new();
         for partition in &inventory.partitions {
-            let mut add = |suffix: &[u8], kind| {
-                let entry =
-                    |name: &[u8]| DirEntry { name: [name, suffix].concat().into(), inode: 0, kind };
-                entries.extend(partition.listed_names().map(entry));
-            };
-            add(IMAGE_SUFFIX, Kind::Symlink);
+            let mut forms = vec![(IMAGE_SUFFIX, Kind::Symlink)];
             if self.split_size.is_some() {
-                add(SPLITTER.folder_suffix, Kind::Directory);
+                forms.push((SPLITTER.folder_suffix, Kind::Directory));
             }
-            match partition.item.contents() {
-                Ok(Some(_)) => add(b"", Kind::Symlink),
-                Err(error) if !error.is_lasting() => return Err(error),
-                _ => {}
+            if partition.item.contents().or_if_damaged(None)?.is_some() {
+                forms.push((b"", Kind::Symlink));
+            }
+            for (suffix, kind) in forms {
+                for name in partition.listed_names() {
+                    entries.push(DirEntry { name: [name, suffix].concat().into(), inode: 0, kind });
+                }
             }
         }
         // Of two entries with one name, the folder stays, as it does in a lookup.

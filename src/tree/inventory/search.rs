@@ -10,7 +10,7 @@ use std::{
 
 use super::{
     first_match::{LeadingMembers, keeping_own_name},
-    item::{Appearance, Item, Opened, Standing},
+    item::{Appearance, Item, Searched, Standing},
     package::Package,
     whole::Inventory,
 };
@@ -21,11 +21,13 @@ use crate::{
         partition_names::{is_application, is_whole_update},
     },
     limits::{self, MAX_PACKAGES},
+    progress::check_cancelled,
     source::{LongMutex, Src},
     tree::{layers::ImageOrigin, node::Node, options::Slot},
 };
 
 pub struct Search {
+    root: Node,
     state: LongMutex<State>,
     slot: Slot,
 }
@@ -55,20 +57,29 @@ struct State {
 
 impl Search {
     pub fn new(root: &Node) -> Self {
-        let next = Some(Entrance { top: root.clone(), holder: None });
-        Self {
-            state: LongMutex::new(State { next, ..State::default() }),
-            slot: root.tree().options.slot,
+        let state = LongMutex::new(State::at(root));
+        Self { root: root.clone(), state, slot: root.tree().options.slot }
+    }
+
+    fn with_state<T>(&self, work: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        let mut state = self.state.lock()?;
+        let was_whole = state.whole.is_some();
+        let outcome = work(&mut state);
+        // Some steps take a file that fails for no partition, so a cancelled search starts again.
+        // The layers that it has opened stay open, which makes that cheap.
+        if !was_whole && let Err(cancelled) = check_cancelled() {
+            *state = State::at(&self.root);
+            return Err(cancelled);
         }
+        outcome
     }
 
     /// The partition that has `name`.
     pub fn find(&self, name: &[u8]) -> Result<Option<Arc<Item>>> {
-        let mut state = self.state.lock();
-        match state.find_firm(name)? {
+        self.with_state(|state| match state.find_firm(name)? {
             Some(item) => Ok(Some(item)),
             None => state.finish(self.slot)?.find(name),
-        }
+        })
     }
 
     /// The bytes of the partition `name` for an update that expects `size` of them. The update's
@@ -76,9 +87,11 @@ impl Search {
     pub fn find_base(&self, name: &[u8], size: Option<u64>) -> Result<Option<Src>> {
         let found = self.find(name);
         let mut candidates: Vec<_> = found.iter().flatten().cloned().collect();
-        let is_named_so =
-            |item: &&Arc<Item>| item.own_name == name && item.reading.hint.is_certain();
-        candidates.extend(self.state.lock().items.iter().filter(is_named_so).cloned());
+        for item in &self.state.lock()?.items {
+            if item.own_name == name && item.parsed_name.hint.is_certain() {
+                candidates.push(item.clone());
+            }
+        }
         if let Some(size) = size
             && let Some(bytes) = candidates.iter().find_map(|item| item.form_of_size(size))
         {
@@ -95,22 +108,27 @@ impl Search {
     /// The items of every archive. The partitions of an update or a disk may not have been looked
     /// into, which would cost a read of each.
     pub fn items_of_archives(&self) -> Result<Vec<Arc<Item>>> {
-        let mut state = self.state.lock();
-        while state.next.is_some()
-            || state.current.is_some()
-            || state.items[state.tried..].iter().any(|item| is_likely_package(item))
-        {
-            state.step()?;
-        }
-        Ok(state.items.clone())
+        self.with_state(|state| {
+            while state.next.is_some()
+                || state.current.is_some()
+                || state.items[state.tried..].iter().any(|item| is_likely_package(item))
+            {
+                state.step()?;
+            }
+            Ok(state.items.clone())
+        })
     }
 
     pub fn all(&self) -> Result<Arc<Inventory>> {
-        self.state.lock().finish(self.slot)
+        self.with_state(|state| state.finish(self.slot))
     }
 }
 
 impl State {
+    fn at(root: &Node) -> Self {
+        Self { next: Some(Entrance { top: root.clone(), holder: None }), ..Self::default() }
+    }
+
     /// Goes on until an item is sure to be the partition `name`.
     fn find_firm(&mut self, name: &[u8]) -> Result<Option<Arc<Item>>> {
         let mut seen = 0;
@@ -144,6 +162,7 @@ impl State {
     /// Looks one step further. Returns whether there was anything left to look at. A step that
     /// fails has changed nothing, so it can be taken again.
     fn step(&mut self) -> Result<bool> {
+        check_cancelled()?;
         if let Some(entrance) = self.next.clone() {
             self.enter(&entrance)?;
             self.next = None;
@@ -211,7 +230,7 @@ impl State {
 }
 
 impl Entrance {
-    /// Notes the outcome in the file that the package is.
+    /// Records the outcome in the file that the package is.
     fn open(&self) -> Result<Package> {
         let package = Package::open(&self.top, self.holder.as_ref());
         match (&self.holder, &package) {
@@ -220,7 +239,7 @@ impl Entrance {
             (Some(holder), Ok(_)) => {
                 let folder = self.top.folder()?;
                 let has_files = !folder.listing.entries.is_empty();
-                _ = holder.opened.set(Ok(Opened { role: folder.container.role(), has_files }));
+                _ = holder.opened.set(Ok(Searched { role: folder.container.role(), has_files }));
             }
             (None, _) => {}
         }
@@ -318,12 +337,12 @@ fn contents_to_search(item: &Item) -> Result<Option<Node>> {
         && !item.wanted_names().into_iter().any(is_whole_update)
         && role == Role::Package
         && item.appearance()? == Appearance::Package;
-    Ok((!is_own_archive).then_some(top))
+    Ok(if is_own_archive { None } else { Some(top) })
 }
 
 /// Whether others may lie in a file that cannot be read. An ordinary partition is listed itself,
 /// and is not likely to hold any.
 fn may_hide_partitions(item: &Item) -> bool {
-    let is_partition = item.statement().is_some() || item.reading.hint.is_certain();
+    let is_partition = item.statement().is_some() || item.parsed_name.hint.is_certain();
     !is_partition || has_name_of_table(item)
 }

@@ -29,8 +29,9 @@ impl Node {
     /// The target that a mount shows and an extraction writes.
     pub fn link_target(&self) -> Result<Vec<u8>> {
         let stored = self.stored_link_target()?;
-        let Some(folder) = self.parent().filter(|_| self.is_rewritten_link()) else {
-            return Ok(stored);
+        let folder = match self.parent() {
+            Some(folder) if self.is_rewritten_link() => folder,
+            _ => return Ok(stored),
         };
         let steps: Vec<_> = stored.split(|&byte| byte == b'/').collect();
         let depth = folder.ancestors().count() - 1;
@@ -58,10 +59,12 @@ impl Node {
     /// In the phone's own view that top stands for the root, so the target climbs no higher.
     pub fn link_target_at(&self, depth: usize) -> Result<Vec<u8>> {
         let target = self.link_target()?;
+        if !self.is_rewritten_link() {
+            return Ok(target);
+        }
         let steps: Vec<_> = target.split(|&byte| byte == b'/').collect();
         let ups = steps.iter().take_while(|step| **step == b"..").count();
         Ok(match &steps[ups.saturating_sub(depth)..] {
-            _ if !self.is_rewritten_link() => target.clone(),
             [] => b".".to_vec(),
             kept => kept.join(&b'/'),
         })

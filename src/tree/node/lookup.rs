@@ -1,6 +1,6 @@
 //! The entries of a folder: the stored ones, the derived ones, and at the root `by-name/`.
 
-use std::sync::Arc;
+use std::{any::Any, sync::Arc};
 
 use super::{Backing, Node};
 use crate::{
@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// A folder that no container stores, and whose entries lead to nodes elsewhere in the tree.
-pub trait AddedFolder: Send + Sync {
+pub trait AddedFolder: Any + Send + Sync {
     fn lookup(&self, name: &[u8]) -> Result<Option<Backing>>;
 
     /// Every entry, sorted by name.
@@ -83,6 +83,15 @@ impl Node {
         }
     }
 
+    /// The added folder of this root, which is made once.
+    pub fn open_addition(&self, addition: &RootAddition) -> &Arc<dyn AddedFolder> {
+        // The folder holds nodes, and each of those its root. If that were this root, which holds
+        // the folder, none of them would ever be freed. So the folder gets a copy.
+        self.0
+            .added
+            .get_or_init(|| (addition.open)(&Self::root(self.backing().clone(), self.0.addition)))
+    }
+
     /// The entries of this folder without the derived ones. `by-name/` has only its own.
     pub fn stored_entries(&self) -> Result<Arc<Listing>> {
         if self.is_by_name() {
@@ -109,27 +118,27 @@ impl Node {
         }
         loop {
             let folder = self.folder_so_far()?;
-            let growing = folder.is_partial.then(|| folder.container.clone());
-            match (self.backing_in(folder, name), growing) {
-                (Ok(None) | Err(_), Some(container)) => container.files.index_more()?,
-                (found, _) => return found,
+            let found = self.backing_in(&folder, name);
+            if !folder.is_partial || matches!(found, Ok(Some(_))) {
+                return found;
             }
+            folder.container.files.index_more()?;
         }
     }
 
-    fn backing_in(&self, folder: Folder, name: &[u8]) -> Result<Option<Backing>> {
-        if let Some((added_name, addition)) = self.addition_to(&folder)
+    fn backing_in(&self, folder: &Folder, name: &[u8]) -> Result<Option<Backing>> {
+        if let Some((added_name, addition)) = self.addition_to(folder)
             && added_name == name
         {
-            return Ok(Some(Backing::Added((addition.open)(self))));
+            return Ok(Some(Backing::Added(self.open_addition(addition).clone())));
         }
         if let Some(&DirEntry { inode, kind, .. }) = folder.listing.find(name) {
             if kind == Kind::Directory {
                 self.check_descent(&folder.container, inode)?;
             }
-            return Ok(Some(Backing::Stored { container: folder.container, inode, kind }));
+            return Ok(Some(Backing::Stored { container: folder.container.clone(), inode, kind }));
         }
-        match DerivedNames::of(&folder).lookup(name)? {
+        match DerivedNames::of(folder).lookup(name)? {
             Some(derived) => Ok(Some(Backing::Derived(derived))),
             // The name may be in the part of a damaged folder that cannot be read.
             None => folder.listing.damage.clone().map_or(Ok(None), Err),
@@ -145,30 +154,32 @@ impl Node {
 
     /// Refuses a folder that contains itself, or lies too deep.
     fn check_descent(&self, container: &Container, inode: u64) -> Result<()> {
-        let stored_ancestors = || self.ancestors().take_while(|node| node.is_stored());
-        let is_cycle = inode == container.files.root()
-            || stored_ancestors().any(|node| node.number() == container.number(inode));
+        let mut is_cycle = inode == container.files.root();
+        let mut depth = 0;
+        for ancestor in self.ancestors().take_while(|node| node.is_stored()) {
+            is_cycle |= ancestor.number() == container.number(inode);
+            depth += 1;
+        }
         ensure!(!is_cycle, Damaged, "folder inode {inode} contains itself");
-        let depth = stored_ancestors().count();
-        limits::check("the depth of folders", depth as u64, MAX_FOLDER_DEPTH as u64)
+        limits::check("the depth of folders", depth, MAX_FOLDER_DEPTH as u64)
     }
 
     /// The names that a listing of this folder shows. Their inode numbers mean nothing.
     pub fn entries(&self) -> Result<Arc<Listing>> {
         let listings = &self.tree().listings;
-        let key = || ListingKey::WithDerived(self.number());
+        let key = ListingKey::WithDerived(self.number());
         if let Backing::Added(added) = self.backing() {
             return listings
-                .get(key(), || Ok(Arc::new(Listing { entries: added.entries()?, damage: None })));
+                .get(key, || Ok(Arc::new(Listing { entries: added.entries()?, damage: None })));
         }
         if self.0.grafts.is_some() {
-            return listings.get(key(), || self.stored_entries());
+            return listings.get(key, || self.stored_entries());
         }
         let folder = self.folder()?;
-        match folder.container.role().lists_derived() {
-            true => listings.get(key(), || self.list_with_derived(&folder)),
-            false => Ok(folder.listing),
+        if folder.container.role().shows_files_as_stored() {
+            return Ok(folder.listing);
         }
+        listings.get(key, || self.list_with_derived(&folder))
     }
 
     fn list_with_derived(&self, folder: &Folder) -> Result<Arc<Listing>> {

@@ -5,7 +5,7 @@ mod lookup;
 mod metadata;
 mod path;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 pub use lookup::{AddedFolder, Graft, Grafts, RootAddition};
 pub use metadata::Metadata;
@@ -32,6 +32,8 @@ struct NodeData {
     backing: Backing,
     /// The folder that the root has besides its stored and derived names.
     addition: Option<&'static RootAddition>,
+    /// That folder, once it has been used. It keeps what it has found out.
+    added: OnceLock<Arc<dyn AddedFolder>>,
     /// Folders from other containers, which hide this folder's own entries of their names.
     grafts: Option<Arc<dyn Grafts>>,
     /// Whether this is in the phone's own view, where absolute links start at the root.
@@ -65,41 +67,30 @@ impl Backing {
     }
 }
 
+impl NodeData {
+    fn new(name: &[u8], parent: Option<Node>, Graft { backing, grafts }: Graft) -> Self {
+        let is_in_rootfs = parent.as_ref().is_some_and(|parent| parent.0.is_in_rootfs);
+        let added = OnceLock::new();
+        Self { name: name.into(), parent, backing, addition: None, added, grafts, is_in_rootfs }
+    }
+}
+
 impl Node {
     pub(super) fn root(backing: Backing, addition: Option<&'static RootAddition>) -> Self {
-        let name = Box::default();
-        Self(Arc::new(NodeData {
-            name,
-            parent: None,
-            backing,
-            addition,
-            grafts: None,
-            is_in_rootfs: false,
-        }))
+        let mut root = NodeData::new(b"", None, backing.into());
+        root.addition = addition;
+        Self(Arc::new(root))
     }
 
     /// The root of the phone's own view.
-    pub(super) fn rootfs(Graft { backing, grafts }: Graft) -> Self {
-        let name = Box::default();
-        Self(Arc::new(NodeData {
-            name,
-            parent: None,
-            backing,
-            addition: None,
-            grafts,
-            is_in_rootfs: true,
-        }))
+    pub(super) fn rootfs(graft: Graft) -> Self {
+        let mut root = NodeData::new(b"", None, graft);
+        root.is_in_rootfs = true;
+        Self(Arc::new(root))
     }
 
-    fn child(&self, name: &[u8], Graft { backing, grafts }: Graft) -> Self {
-        Self(Arc::new(NodeData {
-            name: name.into(),
-            parent: Some(self.clone()),
-            backing,
-            addition: None,
-            grafts,
-            is_in_rootfs: self.0.is_in_rootfs,
-        }))
+    fn child(&self, name: &[u8], graft: Graft) -> Self {
+        Self(Arc::new(NodeData::new(name, Some(self.clone()), graft)))
     }
 
     fn backing(&self) -> &Backing {
@@ -203,10 +194,12 @@ impl Node {
         let Backing::Stored { container, inode, kind } = self.backing() else { return None };
         // An archive numbers its members in their order, and opening one may cost a request.
         if container.role() != Role::FileSystem {
-            return Some(*inode).filter(|_| *kind == Kind::File);
+            return if *kind == Kind::File { Some(*inode) } else { None };
         }
-        let has_data = matches!(kind, Kind::File | Kind::Directory);
-        has_data.then(|| container.files.stored_position(*inode))?
+        match kind {
+            Kind::File | Kind::Directory => container.files.stored_position(*inode),
+            _ => None,
+        }
     }
 
     /// What the container declares that a stored file adds up to.

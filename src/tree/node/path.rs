@@ -1,5 +1,7 @@
 //! Paths in the tree. Symbolic links resolve inside it, never on the host.
 
+use bstr::ByteSlice;
+
 use super::Node;
 use crate::{
     error::{Context, Error, ErrorKind, Result},
@@ -19,7 +21,7 @@ impl Node {
     /// The path, for messages.
     pub fn label(&self) -> String {
         match self.parent() {
-            Some(_) => String::from_utf8_lossy(&self.path()).into_owned(),
+            Some(_) => self.path().to_str_lossy().into_owned(),
             None => ".".into(),
         }
     }
@@ -31,21 +33,21 @@ impl Node {
 
     /// The node at `path` below this one. A link at the very end is followed only with `follow`.
     pub fn resolve(&self, path: &[u8], follow: bool) -> Result<Self> {
-        let mut search = Search { links: 0, suggests: true };
-        self.walk_path(path, follow, &mut search).at(|| String::from_utf8_lossy(path))
+        let mut resolution = Resolution { links: 0, suggests: true };
+        self.walk_path(path, follow, &mut resolution).at(|| path.to_str_lossy())
     }
 
     /// The node at `path`, which may well be absent. Links are followed.
     pub fn resolve_quietly(&self, path: &[u8]) -> Result<Option<Self>> {
-        match self.walk_path(path, true, &mut Search { links: 0, suggests: false }) {
+        match self.walk_path(path, true, &mut Resolution { links: 0, suggests: false }) {
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::InvalidInput) => {
                 Ok(None)
             }
-            found => found.map(Some).at(|| String::from_utf8_lossy(path)),
+            found => found.map(Some).at(|| path.to_str_lossy()),
         }
     }
 
-    fn walk_path(&self, path: &[u8], follow: bool, search: &mut Search) -> Result<Self> {
+    fn walk_path(&self, path: &[u8], follow: bool, resolution: &mut Resolution) -> Result<Self> {
         let mut node = self.clone();
         let mut names = path.split(|&byte| byte == b'/').peekable();
         while let Some(name) = names.next() {
@@ -57,10 +59,10 @@ impl Node {
                     Some(link)
                         if link.kind() == Kind::Symlink && (follow || names.peek().is_some()) =>
                     {
-                        node.follow(&link, search)?
+                        node.follow(&link, resolution)?
                     }
                     Some(child) => child,
-                    None => return Err(node.lacks(name, search)),
+                    None => return Err(node.lacks(name, resolution)),
                 },
             };
         }
@@ -69,28 +71,32 @@ impl Node {
 
     /// Outside the phone's own view, an absolute target starts at the root of the container that
     /// holds the link, as it would on a device that has the container for its root.
-    fn follow(&self, link: &Self, search: &mut Search) -> Result<Self> {
-        search.links += 1;
+    fn follow(&self, link: &Self, resolution: &mut Resolution) -> Result<Self> {
+        resolution.links += 1;
         ensure!(
-            search.links <= MAX_LINKS_FOLLOWED,
+            resolution.links <= MAX_LINKS_FOLLOWED,
             InvalidInput,
             "too many levels of symbolic links"
         );
         let target = link.stored_link_target()?;
-        let is_root =
-            |node: &&Self| node.parent().is_none() || !(node.is_stored() || self.0.is_in_rootfs);
-        let start =
-            self.ancestors().find(is_root).filter(|_| target.starts_with(b"/")).unwrap_or(self);
+        let mut start = self;
+        if target.starts_with(b"/") {
+            while let Some(parent) = start.parent()
+                && (start.is_stored() || self.0.is_in_rootfs)
+            {
+                start = parent;
+            }
+        }
         start
-            .walk_path(&target, true, search)
-            .at(|| format!("link to {}", String::from_utf8_lossy(&target)))
+            .walk_path(&target, true, resolution)
+            .at(|| format!("link to {}", target.to_str_lossy()))
     }
 
     /// Says that this folder has no `name`, and what may have been meant.
-    fn lacks(&self, name: &[u8], search: &Search) -> Error {
-        let shown = String::from_utf8_lossy(name);
+    fn lacks(&self, name: &[u8], resolution: &Resolution) -> Error {
+        let shown = name.to_str_lossy();
         let error = error!(NotFound, "no such file or folder: {} has no {shown}", self.label());
-        if !search.suggests {
+        if !resolution.suggests {
             return error;
         }
         let stem = name.strip_suffix(b".img").unwrap_or(name);
@@ -107,7 +113,7 @@ impl Node {
         let stored = self.stored_entries().ok()?;
         let listing =
             if stored.entries.len() <= MOST_HEADS { self.entries().ok()? } else { stored };
-        let names = listing.entries.iter().map(|entry| String::from_utf8_lossy(&entry.name));
+        let names = listing.entries.iter().map(|entry| entry.name.to_str_lossy());
         names::nearest(name, names).map(String::from)
     }
 }
@@ -116,7 +122,7 @@ impl Node {
 const MOST_HEADS: usize = 200;
 
 /// The state of resolving one path.
-struct Search {
+struct Resolution {
     /// How many links have been followed so far.
     links: u32,
     /// Whether an absent name is worth a look for one that is like it.

@@ -89,13 +89,13 @@ fn is_root(system: &Container) -> Result<bool> {
 
 /// Finds the files of partitions, in images or else as they lie in a package.
 struct PartitionFinder {
-    search: Search,
+    search: Arc<Search>,
     trees: Memo<FileTrees>,
 }
 
 impl PartitionFinder {
     fn new(top: &Node) -> Self {
-        Self { search: Search::new(top), trees: Memo::default() }
+        Self { search: top.search().clone(), trees: Memo::default() }
     }
 
     /// This takes the whole search, which finding an image does not.
