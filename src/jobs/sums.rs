@@ -6,13 +6,12 @@ use sha2::{Digest, Sha256};
 
 use super::{
     parallel,
-    read::{Stretch, read_through},
+    read::read_through,
     walk::{Follow, Visit, Walk},
 };
 use crate::{
     error::{Result, catch_panic},
-    format::files::Kind,
-    source::holes,
+    format::files::{Checksum, Kind},
     tree::Node,
 };
 
@@ -35,44 +34,47 @@ pub fn sums(
     is_recursive: bool,
     follow: Follow,
 ) -> impl Iterator<Item = FileSum> + use<> {
-    let itself = (top.kind() != Kind::Directory)
-        .then(|| Visit { path: top.name().to_vec(), node: Ok(top.clone()) });
     let mut walk = Walk::new(top, false).following(follow);
-    let below = std::iter::from_fn(move || {
-        loop {
-            let visit = walk.next()?;
+    let mut batch = Vec::new();
+    if top.kind() != Kind::Directory {
+        batch.push(Visit { path: top.name().to_vec(), node: Ok(top.clone()) });
+    }
+    let batches = std::iter::from_fn(move || {
+        while batch.len() < BATCH
+            && let Some(visit) = walk.next()
+        {
             match &visit.node {
-                Ok(node) if node.kind() == Kind::File => return Some(visit),
+                Ok(node) if node.kind() == Kind::File => batch.push(visit),
                 Ok(node) if is_recursive => walk.enter(node, visit.path),
                 Ok(_) => {}
-                Err(_) => return Some(visit),
+                Err(_) => batch.push(visit),
             }
         }
-    });
-    let mut visits = itself.into_iter().chain(below);
-    let batches = std::iter::from_fn(move || {
-        let batch: Vec<_> = visits.by_ref().take(BATCH).collect();
-        (!batch.is_empty()).then(|| hash_all(batch))
+        if batch.is_empty() { None } else { Some(hash_all(std::mem::take(&mut batch))) }
     });
     batches.flatten()
 }
 
 fn hash_all(batch: Vec<Visit>) -> Vec<FileSum> {
-    let position = |visit: &Visit| visit.node.as_ref().ok().map(Node::stored_position);
-    parallel::by_key(batch, position, |Visit { path, node }| FileSum {
-        path: OsString::from_vec(path).into(),
-        sha256: catch_panic(|| sha256(&node?)),
-    })
+    parallel::by_key(
+        batch,
+        |visit| visit.node.as_ref().ok().map(Node::stored_position),
+        |Visit { path, node }| FileSum {
+            path: OsString::from_vec(path).into(),
+            sha256: catch_panic(|| sha256(&node?)),
+        },
+    )
 }
 
 fn sha256(file: &Node) -> Result<[u8; 32]> {
+    // Reading a file through checks a declared digest, which is then known to be the right one.
+    if let Some(Checksum::Sha256(declared)) = file.checksum()
+        && let Ok(digest) = declared[..].try_into()
+    {
+        read_through(file, |_| Ok(()))?;
+        return Ok(digest);
+    }
     let mut hasher = Sha256::new();
-    read_through(file, |stretch| {
-        match stretch {
-            Stretch::Data(bytes) => hasher.update(bytes),
-            Stretch::Zeros(len) => holes::zeros(len).for_each(|zeros| hasher.update(zeros)),
-        }
-        Ok(())
-    })?;
+    read_through(file, |part| part.feed(|bytes| hasher.update(bytes)))?;
     Ok(hasher.finalize().into())
 }
