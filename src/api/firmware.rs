@@ -1,22 +1,17 @@
 //! An opened input, and the jobs that are done on all of it.
 
 use std::{
-    ffi::OsStr,
+    ffi::OsString,
     fmt,
-    os::unix::ffi::OsStrExt,
+    os::unix::ffi::{OsStrExt, OsStringExt},
     path::{Path, PathBuf},
-    sync::Arc,
 };
 
-use super::{
-    node::Node,
-    reader::{ReadAt, ReaderSource},
-};
+use super::node::Node;
 use crate::{
     codec::saved::Trust,
     error::Result,
     jobs::{
-        Progress,
         diff::{self, Diff, DiffOptions},
         extract::{self, ExtractOptions, Extraction},
         info::{self, Info},
@@ -24,68 +19,58 @@ use crate::{
         summary::{self, Summary},
         verify::{self, Verification, VerifyOptions},
     },
-    tree::{Options, Tree, Validation},
+    progress::{Progress, with_progress},
+    source::input::ReadAt,
+    tree::{Input, Options, Tree, Validation},
 };
 
 /// An opened package or image. It and its nodes can be used from many threads at once.
+///
+/// It owns its cache and its worker threads. After a `fork`, the child opens its own, and neither
+/// uses nor drops those of its parent.
 pub struct Firmware {
-    pub(crate) tree: Tree,
-    /// If the tree trusts a saved index, what opens one that does not.
-    untrusting: Option<Reopen>,
-}
-
-type Reopen = Arc<dyn Fn() -> Result<Tree> + Send + Sync>;
-
-fn owned(inputs: impl IntoIterator<Item = impl AsRef<Path>>) -> Vec<PathBuf> {
-    inputs.into_iter().map(|path| path.as_ref().to_path_buf()).collect()
+    tree: Tree,
+    /// The inputs of each build that [`Firmware::open_next`] has led through, and last its own.
+    builds: Vec<Vec<Input>>,
+    options: Options,
 }
 
 impl Firmware {
-    /// Opens `inputs` as the `fwmount` program would mount them.
+    /// Opens `inputs` as the `fwmount` program would mount them. Each is a path, a URL or an [`Input`].
     ///
     /// Fails if an input is missing, empty, unrecognised or damaged. Damage in a nested container
     /// shows only when that is used.
     pub fn open(
-        inputs: impl IntoIterator<Item = impl AsRef<Path>>,
+        inputs: impl IntoIterator<Item = impl Into<Input>>,
         options: &Options,
     ) -> Result<Self> {
-        Self::open_with(inputs, options, Validation::Full)
+        Self::open_with(inputs.into_iter().map(Into::into).collect(), options, Validation::Full)
     }
 
     /// Opens `inputs` even if they are damaged, so that [`Firmware::verify`] can report all that is
     /// wrong with them. Whatever is damaged still fails when it is used.
     pub fn open_unexamined(
-        inputs: impl IntoIterator<Item = impl AsRef<Path>>,
+        inputs: impl IntoIterator<Item = impl Into<Input>>,
         options: &Options,
     ) -> Result<Self> {
-        Self::open_with(inputs, options, Validation::Off)
+        Self::open_with(inputs.into_iter().map(Into::into).collect(), options, Validation::Off)
     }
 
-    fn open_with(
-        inputs: impl IntoIterator<Item = impl AsRef<Path>>,
-        options: &Options,
-        validation: Validation,
-    ) -> Result<Self> {
-        let paths = owned(inputs);
-        let tree = Tree::open(&paths, options, validation)?;
-        let trusts_index = options.index_dir.is_some() && options.index_trust == Trust::Use;
-        let distrusting = options.clone().distrusting_index();
-        let reopen: Reopen = Arc::new(move || Tree::open(&paths, &distrusting, Validation::Off));
-        Ok(Self { tree, untrusting: trusts_index.then_some(reopen) })
+    fn open_with(inputs: Vec<Input>, options: &Options, validation: Validation) -> Result<Self> {
+        let tree = Tree::open(&inputs, options, validation)?;
+        Ok(Self { tree, builds: vec![inputs], options: options.clone() })
     }
 
     /// Opens a later build, with the options and the cache of this one. If it is an incremental
     /// update, this is its base. See [`Firmware::diff`] for an example.
-    pub fn open_next(&self, inputs: impl IntoIterator<Item = impl AsRef<Path>>) -> Result<Self> {
-        let paths = owned(inputs);
-        let tree = self.tree.open_next(&paths, Validation::Full)?;
-        let on_top = |earlier: Reopen| -> Reopen {
-            Arc::new(move || earlier()?.open_next(&paths, Validation::Off))
-        };
-        Ok(Self { tree, untrusting: self.untrusting.clone().map(on_top) })
+    pub fn open_next(&self, inputs: impl IntoIterator<Item = impl Into<Input>>) -> Result<Self> {
+        let inputs: Vec<_> = inputs.into_iter().map(Into::into).collect();
+        let tree = self.tree.open_next(&inputs, Validation::Full)?;
+        let builds = [&self.builds[..], &[inputs]].concat();
+        Ok(Self { tree, builds, options: self.options.clone() })
     }
 
-    /// Opens bytes from anywhere, as if they were a file called `name`.
+    /// Opens bytes from anywhere, as if they were a file called `name`. [`Input`] has more ways.
     pub fn from_reader(
         name: &str,
         reader: impl ReadAt + 'static,
@@ -93,29 +78,44 @@ impl Firmware {
     ) -> Result<Self> {
         let mut options = options.clone();
         options.index_dir = None;
-        let tree = Tree::from_source(name, Arc::new(ReaderSource::new(name, reader)), &options)?;
-        Ok(Self { tree, untrusting: None })
+        Self::open([Input::from_read_at(name, reader)], &options)
     }
 
     /// The top folder.
     pub fn root(&self) -> Node {
-        Node(self.tree.view.clone())
+        Node::new(self.tree.view.clone(), b"")
     }
 
     /// The node at `path`. Symbolic links are followed, and never lead out of the tree.
     pub fn find(&self, path: impl AsRef<Path>) -> Result<Node> {
-        self.tree.view.resolve(path.as_ref().as_os_str().as_bytes(), true).map(Node)
+        let path = path.as_ref().as_os_str().as_bytes();
+        Ok(Node::new(self.tree.view.resolve(path, true)?, path))
     }
 
-    /// The node that a PATH on the command line means.
-    pub(crate) fn find_as_typed(&self, path: &OsStr, wants_file: bool) -> Result<Node> {
-        self.find(OsStr::from_bytes(&self.tree.locate(path.as_bytes(), wants_file)?))
+    /// Like [`Firmware::find`], but a link at the very end of `path` is not followed.
+    pub fn find_no_follow(&self, path: impl AsRef<Path>) -> Result<Node> {
+        let path = path.as_ref().as_os_str().as_bytes();
+        Ok(Node::new(self.tree.view.resolve(path, false)?, path))
+    }
+
+    /// The path that a PATH on the command line means. One that is not in the tree is tried under
+    /// `by-name/`, so `vendor/etc` becomes `by-name/vendor/etc`. If that fails too, it stays as it is.
+    pub fn locate(&self, path: impl AsRef<Path>) -> Result<PathBuf> {
+        let located = self.tree.locate(path.as_ref().as_os_str().as_bytes(), false)?;
+        Ok(OsString::from_vec(located).into())
+    }
+
+    /// Like [`Firmware::locate`], but the name of a partition means its image and not its folder.
+    pub fn locate_file(&self, path: impl AsRef<Path>) -> Result<PathBuf> {
+        let located = self.tree.locate(path.as_ref().as_os_str().as_bytes(), true)?;
+        Ok(OsString::from_vec(located).into())
     }
 
     /// The partitions that `by-name/` lists. Fails if damage may hide some; those that can be found
     /// are then still in `by-name/`.
     ///
-    /// ```no_run
+    /// ```
+    /// # std::env::set_current_dir("tests/data/doc")?;
     /// # let firmware = fwmount::Firmware::open(["ota.zip"], &Default::default())?;
     /// for partition in firmware.partitions()? {
     ///     let image = firmware.find(format!("by-name/{}.img", partition.name))?;
@@ -125,13 +125,17 @@ impl Firmware {
     /// ```
     pub fn partitions(&self) -> Result<Vec<Partition>> {
         let found = self.tree.root.inventory()?;
-        found.failure.clone().map_or_else(|| Ok(partitions::list(&found)), Err)
+        match &found.failure {
+            Some(failure) => Err(failure.clone()),
+            None => Ok(partitions::list(&found)),
+        }
     }
 
     /// Every stored file of the input, through all its packages, with the one role that it has.
     ///
-    /// ```no_run
-    /// # let firmware = fwmount::Firmware::open(["rom.zip"], &Default::default())?;
+    /// ```
+    /// # std::env::set_current_dir("tests/data/doc")?;
+    /// # let firmware = fwmount::Firmware::open(["ota.zip"], &Default::default())?;
     /// for file in firmware.inventory()? {
     ///     if file.role == fwmount::FileRole::Unread {
     ///         println!("{} may hide partitions", file.path);
@@ -145,7 +149,8 @@ impl Firmware {
 
     /// Describes the input layer by layer, as `fwmount info` does.
     ///
-    /// ```no_run
+    /// ```
+    /// # std::env::set_current_dir("tests/data/doc")?;
     /// use fwmount::info::Subject;
     ///
     /// # let firmware = fwmount::Firmware::open(["super.img.lz4"], &Default::default())?;
@@ -161,7 +166,8 @@ impl Firmware {
 
     /// Says which device and build this is, as `fwmount summary` does.
     ///
-    /// ```no_run
+    /// ```
+    /// # std::env::set_current_dir("tests/data/doc")?;
     /// # let firmware = fwmount::Firmware::open(["ota.zip"], &Default::default())?;
     /// if let Some(level) = firmware.summary()?.security_patch {
     ///     println!("patched up to {level}");
@@ -177,27 +183,30 @@ impl Firmware {
     ///
     /// If `new` comes from [`Firmware::open_next`], files whose blocks it only copies are not read.
     ///
-    /// ```no_run
+    /// ```
+    /// # std::env::set_current_dir("tests/data/doc")?;
     /// use fwmount::{Firmware, Options, diff::DiffOptions};
     ///
     /// let old = Firmware::open(["ota.zip"], &Options::default())?;
     /// let new = old.open_next(["incremental.zip"])?;
     /// let diff = old.diff(&new, &DiffOptions::default().path("vendor"), &())?;
     /// assert!(diff.errors.is_empty());
+    /// assert_eq!(diff.changes[0].path.to_str(), Some("vendor/etc/init.rc"));
     /// for change in diff.changes {
     ///     println!("{:?} {}", change.change, change.path.display());
     /// }
     /// # Ok::<(), fwmount::Error>(())
     /// ```
     pub fn diff(&self, new: &Self, options: &DiffOptions, progress: &dyn Progress) -> Result<Diff> {
-        diff::diff(&self.tree, &new.tree, options, progress)
+        with_progress(progress, || diff::diff(&self.tree, &new.tree, options, progress))
     }
 
     /// Checks every checksum, hash and signature, as `fwmount verify` does. A check that fails is
     /// part of the result, not an error. A saved index is never trusted, so with
     /// [`Options::index_dir`] the inputs are opened again.
     ///
-    /// ```no_run
+    /// ```
+    /// # std::env::set_current_dir("tests/data/doc")?;
     /// use fwmount::{Firmware, Options, Progress, verify::{Status, VerifyOptions}};
     ///
     /// struct Dots;
@@ -216,21 +225,39 @@ impl Firmware {
     /// # Ok::<(), fwmount::Error>(())
     /// ```
     pub fn verify(&self, options: &VerifyOptions, progress: &dyn Progress) -> Result<Verification> {
-        match &self.untrusting {
-            Some(reopen) => Self { tree: reopen()?, untrusting: None }.verify(options, progress),
-            None => verify::verify(&self.tree, options, progress),
+        with_progress(progress, || {
+            if self.options.index_dir.is_none() || self.options.index_trust == Trust::Rebuild {
+                return verify::verify(&self.tree, options);
+            }
+            let tree = self.reopen_distrusting_index()?;
+            let report = verify::verify(&tree, options);
+            tree.save_index();
+            report
+        })
+    }
+
+    fn reopen_distrusting_index(&self) -> Result<Tree> {
+        let options = self.options.clone().distrusting_index();
+        let mut tree = Tree::open(&self.builds[0], &options, Validation::Off)?;
+        for inputs in &self.builds[1..] {
+            tree = tree.open_next(inputs, Validation::Off)?;
         }
+        Ok(tree)
     }
 
     /// Copies partitions, files or folders into `folder`, as `fwmount extract` does.
     ///
     /// A file gets its name only once it is whole. If any entry fails, the others are still
-    /// written, [`Progress::failed`] hears of each, and the first is the error.
+    /// written, [`Progress::failed`] hears of each, and the first is the error. If it is
+    /// cancelled, the whole files stay, the others are removed, and the folders get their modes.
     ///
-    /// ```no_run
+    /// ```
+    /// # std::env::set_current_dir("tests/data/doc")?;
     /// use fwmount::extract::ExtractOptions;
     ///
     /// # let firmware = fwmount::Firmware::open(["ota.zip"], &Default::default())?;
+    /// # let scratch = tempfile::tempdir()?;
+    /// # std::env::set_current_dir(&scratch)?;
     /// let wanted = ExtractOptions::default().path("by-name/boot.img").path("by-name/vendor/etc");
     /// let extraction = firmware.extract("out", &wanted, &())?;
     /// println!("{} entries written", extraction.written);
@@ -242,7 +269,7 @@ impl Firmware {
         options: &ExtractOptions,
         progress: &dyn Progress,
     ) -> Result<Extraction> {
-        extract::extract(&self.tree, folder.as_ref(), options, progress)
+        with_progress(progress, || extract::extract(&self.tree, folder.as_ref(), options, progress))
     }
 }
 

@@ -1,9 +1,11 @@
 //! The library's interface, which the commands use too.
 
+mod file;
 mod firmware;
 mod node;
-mod reader;
+mod walk;
 
+pub use file::File;
 pub use firmware::Firmware;
-pub use node::{File, Node};
-pub use reader::ReadAt;
+pub use node::Node;
+pub use walk::{Walk, WalkEntry};

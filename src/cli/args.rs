@@ -41,7 +41,7 @@ pub struct Cli {
     pub mount: mount::Arguments,
 
     #[command(flatten)]
-    pub reading: Reading,
+    pub read_options: ReadOptions,
 
     /// Print the man page or a shell's completions
     #[arg(long, value_name = "WHAT", exclusive = true)]
@@ -78,7 +78,7 @@ pub enum Command {
 /// The options of every command that opens an input.
 #[derive(Args)]
 #[command(next_help_heading = "Reading")]
-pub struct Reading {
+pub struct ReadOptions {
     /// Show the tree that the phone sees: /system, /vendor, /apex and so on, with links that stay inside
     #[arg(long, global = true)]
     rootfs: bool,
@@ -140,7 +140,7 @@ pub struct Reading {
     split_size: Option<u64>,
 }
 
-impl Reading {
+impl ReadOptions {
     pub fn options(&self) -> Result<Options> {
         let mut options = Options::default()
             .rootfs(self.rootfs)
@@ -161,10 +161,8 @@ impl Reading {
             options = options.split_size(size);
         }
         let from_environment =
-            || std::env::var_os("FWMOUNT_INDEX_DIR").filter(|path| !path.is_empty());
-        if let Some(folder) =
-            self.index_dir.clone().or_else(|| from_environment().map(PathBuf::from))
-        {
+            std::env::var_os("FWMOUNT_INDEX_DIR").filter(|path| !path.is_empty());
+        if let Some(folder) = self.index_dir.clone().or(from_environment.map(PathBuf::from)) {
             options = options.index_dir(folder);
         }
         for header in &self.header {
@@ -188,7 +186,7 @@ impl Reading {
 
 /// The inputs of a command that looks at paths in the tree.
 #[derive(Args)]
-pub struct Input {
+pub struct InputArguments {
     /// A file, block device, folder or URL; further URLs may follow it
     #[arg(value_name = "INPUT", value_hint = ValueHint::AnyPath)]
     input: PathBuf,
@@ -198,7 +196,7 @@ pub struct Input {
     further: Vec<PathBuf>,
 }
 
-impl Input {
+impl InputArguments {
     /// Opens the inputs, among which are the URLs that `operands` start with, and returns the rest
     /// of those: the paths in the tree. Their number must be in `paths`, or the usage is wrong.
     pub fn open<'a>(
@@ -234,8 +232,11 @@ fn parse_byte(text: &str) -> std::result::Result<u8, &'static str> {
 }
 
 fn parse_split_size(text: &str) -> std::result::Result<u64, String> {
-    let size = Some(parse_size(text)?).filter(|&size| size >= SPLITTER.smallest_piece);
-    size.ok_or_else(|| format!("a piece needs at least {} bytes", SPLITTER.smallest_piece))
+    let size = parse_size(text)?;
+    if size < SPLITTER.smallest_piece {
+        return Err(format!("a piece needs at least {} bytes", SPLITTER.smallest_piece));
+    }
+    Ok(size)
 }
 
 fn parse_encoding(label: &str) -> Result<String> {
@@ -244,17 +245,17 @@ fn parse_encoding(label: &str) -> Result<String> {
 
 /// Bytes, in hexadecimal as fastboot prints them, or with K, M or G for powers of 1024.
 pub fn parse_size(text: &str) -> std::result::Result<u64, &'static str> {
-    let with_unit = || {
-        let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit())?);
-        let unit = unit.to_ascii_uppercase();
-        let power = ["", "K", "M", "G", "T"].iter().position(|prefix| {
-            unit.strip_prefix(prefix).is_some_and(|rest| matches!(rest, "" | "B" | "IB"))
-        })?;
-        digits.parse::<u64>().ok()?.checked_mul(1 << (10 * power))
-    };
-    parse_number(text)
-        .or_else(with_unit)
-        .ok_or("expected a size such as 4096, 0x8000000, 128M or 1G")
+    let size = parse_number(text).or_else(|| parse_with_unit(text));
+    size.ok_or("expected a size such as 4096, 0x8000000, 128M or 1G")
+}
+
+fn parse_with_unit(text: &str) -> Option<u64> {
+    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit())?);
+    let unit = unit.to_ascii_uppercase();
+    let power = ["", "K", "M", "G", "T"].iter().position(|prefix| {
+        unit.strip_prefix(prefix).is_some_and(|rest| matches!(rest, "" | "B" | "IB"))
+    })?;
+    digits.parse::<u64>().ok()?.checked_mul(1 << (10 * power))
 }
 
 #[cfg(test)]

@@ -2,33 +2,26 @@
 
 use std::{
     ffi::OsString,
+    fmt::Display,
     io::{self, BufWriter, IsTerminal, Write},
     os::unix::ffi::OsStrExt,
+    path::Path,
 };
 
 use clap::Args;
 
 use super::{
     Outcome,
-    args::Input,
-    output::{escape, json_line, results, written},
+    args::InputArguments,
+    entry_info::{EntryInfo, modified, selinux_label},
+    output::{Results, escape, json_line},
 };
-use crate::{
-    Kind, Metadata, Options,
-    error::Result,
-    jobs::{
-        list::{EntryInfo, Listed, list, modified, selinux_label},
-        sums::sums,
-        walk::{Follow, join},
-    },
-    source::hex,
-    tree::Node,
-};
+use crate::{Firmware, Kind, Metadata, Node, Options, Result, Walk};
 
 #[derive(Args)]
 pub struct Arguments {
     #[command(flatten)]
-    input: Input,
+    input: InputArguments,
 
     /// A folder or file in the tree or else in by-name/ [default: the root]
     #[arg(value_name = "PATH")]
@@ -60,8 +53,8 @@ pub struct Arguments {
 }
 
 impl Arguments {
-    fn follow(&self) -> Follow {
-        if self.dereference { Follow::Links } else { Follow::Never }
+    fn walk(&self, top: &Node) -> Walk {
+        top.walk().recursive(self.recursive).follow_links(self.dereference).derived(true)
     }
 }
 
@@ -84,9 +77,11 @@ fn mode_text(metadata: &Metadata) -> String {
     let classes = [(6, 0o4000, ['S', 's']), (3, 0o2000, ['S', 's']), (0, 0o1000, ['T', 't'])];
     let mut text = String::from(type_letter(metadata.kind));
     for (shift, special, letters) in classes {
-        let bit = |mask: u16| usize::from(metadata.permissions >> shift & mask != 0);
+        let bits = metadata.permissions >> shift;
         let execute = if metadata.permissions & special != 0 { letters } else { ['-', 'x'] };
-        text.extend([['-', 'r'][bit(4)], ['-', 'w'][bit(2)], execute[bit(1)]]);
+        text.push(if bits & 4 != 0 { 'r' } else { '-' });
+        text.push(if bits & 2 != 0 { 'w' } else { '-' });
+        text.push(execute[usize::from(bits & 1)]);
     }
     text
 }
@@ -115,18 +110,27 @@ fn sum_line(digest: &[u8], name: &[u8], is_terminal: bool) -> Vec<u8> {
     if is_terminal {
         escaped = escape(&escaped).into_owned().into_bytes();
     }
-    [format!("{mark}{}  ", hex(digest)).as_bytes(), &escaped, b"\n"].concat()
+    [format!("{mark}{}  ", hex::encode(digest)).as_bytes(), &escaped, b"\n"].concat()
 }
 
-struct Printer<'a, W> {
+fn bytes(path: &Path) -> &[u8] {
+    path.as_os_str().as_bytes()
+}
+
+/// Unlike `Path::file_name`, this keeps a final `.` or `..`.
+fn last_name(path: &[u8]) -> &[u8] {
+    path.rsplit(|&byte| byte == b'/').next().unwrap_or_default()
+}
+
+struct Printer<'a> {
     arguments: &'a Arguments,
-    out: W,
+    out: BufWriter<Results>,
     is_terminal: bool,
     has_printed: bool,
     outcome: Outcome,
 }
 
-impl<W: Write> Printer<'_, W> {
+impl Printer<'_> {
     fn line(&self, node: &Node, name: &[u8]) -> Result<Vec<u8>> {
         let mut line = Vec::new();
         if self.arguments.long {
@@ -137,7 +141,7 @@ impl<W: Write> Printer<'_, W> {
         }
         line.extend(name);
         if self.arguments.long && node.kind() == Kind::Symlink {
-            line.extend([b" -> ", &node.link_target()?[..]].concat());
+            line.extend([b" -> ", bytes(&node.read_link_as_mounted()?)].concat());
         }
         if self.is_terminal {
             line = escape(&line).into_owned().into_bytes();
@@ -147,80 +151,98 @@ impl<W: Write> Printer<'_, W> {
     }
 
     fn json_item(&self, node: &Node, path: &[u8]) -> Result<Vec<u8>> {
+        // What a link leads to keeps the name of the link.
+        let name =
+            if self.arguments.dereference { last_name(path) } else { node.name().as_bytes() };
         let before = if self.has_printed { "," } else { "[" };
-        Ok(format!(
-            "{before}\n  {}",
-            json_line(&EntryInfo::new(node, path, self.arguments.follow())?)?
-        )
-        .into_bytes())
+        Ok(format!("{before}\n  {}", json_line(&EntryInfo::new(node, name, path)?)?).into_bytes())
     }
 
-    /// An entry that cannot be described is logged, and the listing goes on.
-    fn print(&mut self, entry: Listed) -> Result<()> {
-        let text = entry.node.and_then(|node| match self.arguments.json {
-            true => self.json_item(&node, entry.path),
-            false => self.line(&node, entry.name),
-        });
-        self.write(entry.path, text)
-    }
-
-    fn write(&mut self, path: &[u8], text: Result<Vec<u8>>) -> Result<()> {
-        match text {
-            Ok(text) => {
-                self.has_printed = true;
-                written(self.out.write_all(&text))
-            }
-            Err(error) => {
-                self.outcome = Outcome::Failed;
-                written(self.out.flush())?;
-                log::error!("{}: {error}", String::from_utf8_lossy(path));
-                Ok(())
-            }
+    /// `name` is the path from the folder that is listed, and `path` that from the root.
+    fn describe(&self, node: &Node, name: &Path, path: &Path) -> Result<Vec<u8>> {
+        if self.arguments.json {
+            self.json_item(node, bytes(path))
+        } else {
+            self.line(node, bytes(name))
         }
     }
 
+    /// An entry that cannot be described is logged, and the listing goes on.
+    fn write(&mut self, text: std::result::Result<Vec<u8>, impl Display>) -> Result<()> {
+        match text {
+            Ok(text) => {
+                self.has_printed = true;
+                self.out.write_all(&text)?;
+            }
+            Err(error) => {
+                self.outcome = Outcome::Failed;
+                self.out.flush()?;
+                log::error!("{error}");
+            }
+        }
+        Ok(())
+    }
+
+    /// Prints the entries of the folder at `path`, or else the entry at `path` itself.
+    fn print_entries(&mut self, firmware: &Firmware, path: &Path) -> Result<()> {
+        let named = firmware.find_no_follow(path)?;
+        let itself = match firmware.find(path) {
+            Ok(folder) if folder.kind() == Kind::Directory => {
+                for entry in self.arguments.walk(&folder) {
+                    let from_root = path.join(&entry.path);
+                    let text =
+                        entry.node.and_then(|node| self.describe(&node, &entry.path, &from_root));
+                    self.write(text)?;
+                }
+                return Ok(());
+            }
+            Ok(target) if self.arguments.dereference => target,
+            _ => named,
+        };
+        self.write(self.describe(&itself, path, path))
+    }
+
     /// Prints the lines of `sha256sum` for the files at `path`.
-    fn print_sums(&mut self, root: &Node, path: &[u8]) -> Result<()> {
-        let top = root.resolve(path, true)?;
-        let is_folder = top.kind() == Kind::Directory;
-        // `by-name/` has nothing but links.
-        let follow = if top.is_by_name() { Follow::Links } else { self.arguments.follow() };
-        for file in sums(&top, self.arguments.recursive, follow) {
-            let name = match is_folder {
-                true => file.path.as_os_str().as_bytes(),
-                false => path.rsplit(|&byte| byte == b'/').next().unwrap_or(path),
+    fn print_sums(&mut self, firmware: &Firmware, path: &Path) -> Result<()> {
+        let top = firmware.find(path)?;
+        for file in self.arguments.walk(&top).sha256_sums() {
+            // A file that is named through a link keeps the name of the link.
+            let (name, from_root) = if top.kind() == Kind::Directory {
+                (bytes(&file.path), path.join(&file.path))
+            } else {
+                (last_name(bytes(path)), path.into())
             };
-            let line = file.sha256.map(|digest| sum_line(&digest, name, self.is_terminal));
-            self.write(&if is_folder { join(path, name) } else { path.into() }, line)?;
+            self.write(match file.sha256 {
+                Ok(digest) => Ok(sum_line(&digest, name, self.is_terminal)),
+                Err(error) => Err(format!("{}: {error}", from_root.display())),
+            })?;
         }
         Ok(())
     }
 
     fn finish(mut self) -> Result<Outcome> {
         if self.arguments.json {
-            written(self.out.write_all(if self.has_printed { b"\n]\n" } else { b"[]\n" }))?;
+            self.out.write_all(if self.has_printed { b"\n]\n" } else { b"[]\n" })?;
         }
-        written(self.out.flush()).map(|()| self.outcome)
+        self.out.flush()?;
+        Ok(self.outcome)
     }
 }
 
 pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     let (firmware, paths) = arguments.input.open(&arguments.operands, 0..=1, options)?;
-    let path = paths.first().map_or(&[][..], |path| path.as_bytes());
-    let path = &firmware.tree.locate(path, false)?;
+    let path = firmware.locate(paths.first().cloned().unwrap_or_default())?;
     let mut printer = Printer {
         arguments,
-        out: BufWriter::new(results()),
+        out: BufWriter::new(Results::new()?),
         is_terminal: io::stdout().is_terminal(),
         has_printed: false,
         outcome: Outcome::Done,
     };
-    let root = firmware.root().0;
-    match arguments.sha256 {
-        true => printer.print_sums(&root, path)?,
-        false => list(&root, path, arguments.recursive, arguments.follow(), |entry| {
-            printer.print(entry)
-        })?,
+    if arguments.sha256 {
+        printer.print_sums(&firmware, &path)?;
+    } else {
+        printer.print_entries(&firmware, &path)?;
     }
     printer.finish()
 }

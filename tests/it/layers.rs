@@ -9,9 +9,9 @@ use std::{
 use syn::{UseTree, visit::Visit};
 
 /// A module may import only from those before it.
-const LAYERS: [&str; 11] = [
-    "error", "limits", "platform", "source", "codec", "format", "tree", "jobs", "api", "fuse",
-    "cli",
+const LAYERS: [&str; 13] = [
+    "error", "limits", "sync", "progress", "platform", "source", "codec", "format", "tree", "jobs",
+    "api", "fuse", "cli",
 ];
 
 /// A path from the root of the crate, such as `["tree", "node", "Node"]`.
@@ -235,5 +235,17 @@ fn what_only_linux_has_is_named_only_in_the_platform_layer() {
         // A phone's root has a folder of that name, whatever machine looks at it.
         lines.retain(|line| !line.contains("\"proc\""));
         assert_eq!(lines, [""; 0], "in {layer}");
+    }
+}
+
+#[test]
+fn ls_and_cat_use_only_the_public_interface() {
+    let source = Source::read();
+    for command in ["ls", "entry_info", "cat"] {
+        let imports = &source.0[&vec!["cli".to_string(), command.into()]].imports;
+        assert!(imports.iter().any(|path| path == &["Result"]));
+        for path in imports {
+            assert!(path[0] == "cli" || !LAYERS.contains(&&*path[0]), "{command} imports {path:?}");
+        }
     }
 }

@@ -130,6 +130,19 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// What the JSON of the commands calls it, such as `file` or `char-device`.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::File => "file",
+            Self::Directory => "directory",
+            Self::Symlink => "symlink",
+            Self::CharDevice => "char-device",
+            Self::BlockDevice => "block-device",
+            Self::Fifo => "fifo",
+            Self::Socket => "socket",
+        }
+    }
+
     pub(crate) fn from_mode(mode: u32) -> Result<Self> {
         Ok(match mode & libc::S_IFMT {
             libc::S_IFREG => Self::File,

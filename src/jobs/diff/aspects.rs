@@ -3,13 +3,7 @@
 use bstr::ByteSlice;
 
 use super::report::Difference;
-use crate::{
-    error::Result,
-    format::files::Kind,
-    jobs::list::{selinux_label, type_name},
-    source::hex,
-    tree::Node,
-};
+use crate::{error::Result, format::files::Kind, source::hex, source::until_nul, tree::Node};
 
 const CAPABILITIES: &[u8] = b"security.capability";
 
@@ -20,18 +14,19 @@ type Aspect = (&'static str, Option<Vec<u8>>);
 fn aspects(node: &Node) -> Result<[Aspect; 7]> {
     let metadata = node.metadata()?;
     let xattrs = node.xattrs()?;
+    let label = xattrs.iter().find(|(name, _)| name == b"security.selinux");
     let is_device = matches!(node.kind(), Kind::CharDevice | Kind::BlockDevice);
     let (major, minor) = metadata.device;
     let target = if node.kind() == Kind::Symlink { Some(node.stored_link_target()?) } else { None };
     let owner = format!("{}:{}", metadata.uid, metadata.gid);
     let capabilities = xattrs.iter().find(|(name, _)| name == CAPABILITIES);
     Ok([
-        ("type", Some(type_name(node.kind()).into())),
+        ("type", Some(node.kind().name().into())),
         ("contents", if is_device { Some(format!("{major},{minor}").into()) } else { None }),
         ("target", target),
         ("mode", Some(format!("{:04o}", metadata.permissions).into())),
         ("owner", if node.has_stored_owner() { Some(owner.into()) } else { None }),
-        ("selinux", selinux_label(&xattrs).map(<[u8]>::to_vec)),
+        ("selinux", label.map(|(_, value)| until_nul(value).to_vec())),
         ("capabilities", capabilities.map(|(_, value)| hex(value).into())),
     ])
 }

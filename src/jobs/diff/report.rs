@@ -11,10 +11,7 @@ use serde::{Serialize, Serializer, ser::SerializeMap};
 use crate::{
     error::Error,
     format::files::Kind,
-    jobs::{
-        json::{as_text, hex_unless_text},
-        list::type_name,
-    },
+    jobs::json::{as_text, hex_unless_text},
 };
 
 /// How two builds differ. They are the same only if there are no changes and no errors.
@@ -133,5 +130,5 @@ fn as_path_fields<S: Serializer>(path: &std::path::Path, serializer: S) -> Resul
 }
 
 fn as_type_name<S: Serializer>(kind: &Kind, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.serialize_str(type_name(*kind))
+    serializer.serialize_str(kind.name())
 }
