@@ -23,7 +23,7 @@ pub use plumbing::{
     name_encoding::NameEncoding,
     names, packaging, partition_names,
     report::{Details, Footprint, Report, details},
-    request::{Base, Content, Env, Opened, Request},
+    request::{Base, Content, Env, Opened, Parsed, Request},
     role::Role,
     set,
     spelling::Spelling,

@@ -66,7 +66,7 @@ pub static SPLITTER: Splitter = Splitter {
 /// The flash lists and the sets follow. A file that a set claims is hidden from the later ones, so those that a
 /// descriptor drives come first.
 pub static FORMATS: &[&Format] = &[
-    &Format::file("tar", Role::Package, tar::probe, tar::open).walked_whole(),
+    &Format::file("tar", Role::Package, tar::probe, tar::open),
     &Format::file("sparse", Role::Encoding, sparse::probe, sparse::open).giving_partition(),
     &Format::file("zip", Role::Package, zip::probe, zip::open).with_last_resort(zip::probe_tail),
     &device_trees("dt-table", dt_table::probe, dt_table::open),
@@ -80,7 +80,7 @@ pub static FORMATS: &[&Format] = &[
     &Format::file("boot", Role::Sections, android::probe, android::open),
     &Format::file("vendor-boot", Role::Sections, android::vendor::probe, android::vendor::open),
     &Format::file("vbmeta", Role::Metadata, avb::probe, avb::open),
-    &Format::file("cpio", Role::Files, cpio::probe, cpio::open),
+    &Format::file("cpio", Role::Ramdisk, cpio::probe, cpio::open),
     &Format::file("ssss", Role::Encoding, signing::probe_ssss, signing::open_ssss),
     &Format::file("bfbf", Role::Encoding, signing::probe_bfbf, signing::open_bfbf),
     &Format::file("moto", Role::Encoding, signing::probe_moto, signing::open_moto),
@@ -90,7 +90,7 @@ pub static FORMATS: &[&Format] = &[
         "mtk-chain",
         Role::Sections,
         mediatek::probe,
-        mediatek::is_chain,
+        |source, _| mediatek::is_chain(source),
         mediatek::open_chain,
     )
     .flashed_whole(),
@@ -133,7 +133,7 @@ pub static FORMATS: &[&Format] = &[
         "lz4",
         Role::Compression,
         Codec::may_be_lz4,
-        Codec::is_lz4,
+        |source, _| Codec::is_lz4(source),
         |request| compressed::open(Codec::Lz4, request),
     ),
     &compression!("zstd", Codec::Zstd),
@@ -141,20 +141,36 @@ pub static FORMATS: &[&Format] = &[
     &Format::file("amlogic", Role::Package, amlogic::probe_package, amlogic::open_package),
     // As in Linux, a partition table comes before whatever an earlier use has left behind it.
     &Format::confirmed_file("gpt", Role::Disk, gpt::probe_protected, gpt::confirm, gpt::open),
-    &Format::confirmed_file("mbr", Role::Disk, mbr::probe, mbr::confirm, mbr::open),
+    &Format::confirmed_file(
+        "mbr",
+        Role::Disk,
+        mbr::probe,
+        |source, _| mbr::confirm(source),
+        mbr::open,
+    ),
     &Format::file("super", Role::Disk, lp::probe, lp::open).with_usual_name(lp::is_usual_name),
     &Format::file("erofs", Role::FileSystem, erofs::probe, erofs::open),
     &Format::file("f2fs", Role::FileSystem, f2fs::probe, f2fs::open),
     &Format::file("ext4", Role::FileSystem, ext4::probe, ext4::open),
     &compression!("lzma", Codec::Lzma),
-    &Format::confirmed_file("fat", Role::FileSystem, fat::probe, fat::confirm, fat::open),
+    &Format::confirmed_file(
+        "fat",
+        Role::FileSystem,
+        fat::probe,
+        |source, _| fat::confirm(source),
+        fat::open,
+    ),
     &Format::confirmed_file("gpt", Role::Disk, gpt::probe_unprotected, gpt::confirm, gpt::open),
     &device_trees("appended-dtb", |_| false, appended::open).appended(appended::has_trees),
     &Format::file("kernel", Role::Sections, |_| false, kernel::open).appended(kernel::is_kernel),
     &Format::flash_list("scatter", scatter::is_list, scatter::parse),
     &Format::flash_list("scatter-xml", scatter_xml::is_list, scatter_xml::parse),
-    &Format::flash_list("flashfile", flashfile::is_list, flashfile::parse)
-        .usually_beside(flashfile::usual_list_of),
+    &Format::flash_list_with_usual_name(
+        "flashfile",
+        flashfile::is_list,
+        flashfile::parse,
+        flashfile::usual_list_of,
+    ),
     &Format::flash_list("fastboot-info", fastboot_info::is_list, fastboot_info::parse),
     &Format::flash_list("fastboot-script", fastboot_script::is_list, fastboot_script::parse),
     &Format::set("super-map", super_map::find, super_map::companions)

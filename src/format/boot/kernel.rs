@@ -58,7 +58,7 @@ pub fn has_magic(head: &[u8]) -> bool {
 /// banner, but only if it is a section of that name.
 pub fn is_kernel(source: &Src, head: &[u8], clues: &Clues, env: &Arc<Env>) -> bool {
     // Elsewhere `kernel` is any file, and a listing must not search it.
-    let is_section = clues.container.is_none_or(|format| !format.role.may_hold_sets());
+    let is_section = clues.container.is_none_or(|format| format.role.is_cut_into_parts());
     has_magic(head)
         || (is_named(clues.name) && is_section && holds_kernel(source, env).unwrap_or(false))
 }

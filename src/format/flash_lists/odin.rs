@@ -11,8 +11,8 @@ use crate::{
         layers,
         names::without_compression_suffix,
         packaging,
-        partition_names::{Hint, Reading},
-        set::{Folder, Found},
+        partition_names::{Hint, ParsedName},
+        set::{FolderView, Found},
     },
 };
 
@@ -38,7 +38,7 @@ fn has_suffix(name: &[u8], suffixes: &[&str]) -> bool {
 
 /// The table that Odin goes by is seldom in the same tar, so a file's name stands for its partition.
 fn partition_of(name: &[u8]) -> Vec<u8> {
-    let Reading { mut stem, hint } = Reading::of(name);
+    let ParsedName { mut stem, hint } = ParsedName::of(name);
     if hint == Hint::None
         && let Some(dot @ 1..) = stem.rfind_byte(b'.')
     {
@@ -47,7 +47,7 @@ fn partition_of(name: &[u8]) -> Vec<u8> {
     stem
 }
 
-pub fn find(folder: &Folder) -> Result<Found> {
+pub fn find(folder: &FolderView) -> Result<Found> {
     let mut found = Found::default();
     let Some(("tar", tar_name)) = folder.package else { return Ok(found) };
     if !is_odin_tar(tar_name) && !folder.names.iter().any(|name| has_suffix(name, &OWN_SUFFIXES)) {

@@ -12,7 +12,7 @@ use super::disk;
 pub use super::disk::is_protective_mbr as probe_protected;
 use crate::{
     error::{Context, Result},
-    format::{Opened, Request, bundle::Bundle, check::Verdict, utf16},
+    format::{Opened, Parsed, Request, bundle::Bundle, check::Verdict, utf16},
     limits::{self, CHECKSUMS, KIB, LARGEST_TEMPLATE, MAX_PARTITIONS},
     source::{Fields, Src},
 };
@@ -213,19 +213,24 @@ pub fn probe_unprotected(head: &[u8]) -> bool {
 }
 
 /// Packages hold tables without their disks, alone or followed by the backup. Those are not disks.
-pub fn confirm(source: &Src) -> Result<bool> {
+pub fn confirm(source: &Src, parsed: &Parsed) -> Result<bool> {
     let Some(table) = Table::of_disk(source)? else { return Ok(false) };
     let header = &table.header;
     // The MBR and each header take a sector, and each array of entries takes at least 16 KiB.
     let entry_sectors = table.entry_bytes().max(16 * KIB).div_ceil(table.sector_size);
     let both_tables = (3 + 2 * entry_sectors) * table.sector_size;
     let has_usable_sectors = header.last_usable_lba.get() >= header.first_usable_lba.get();
-    Ok(has_usable_sectors && source.known_len().is_none_or(|len| len > both_tables))
+    let is_disk = has_usable_sectors && source.known_len().is_none_or(|len| len > both_tables);
+    if is_disk {
+        parsed.keep(Some(table));
+    }
+    Ok(is_disk)
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
     let source = request.source;
-    let table = Table::of_disk(source)?.ok_or_else(|| error!(Damaged, "neither GPT is intact"))?;
+    let table = request.parsed.take_or(|| Table::of_disk(source))?;
+    let table = table.ok_or_else(|| error!(Damaged, "neither GPT is intact"))?;
     let mut bundle = Bundle::new(request, "gpt");
     if !table.is_primary() {
         bundle.warn("the primary GPT is damaged, so the backup is used".into());

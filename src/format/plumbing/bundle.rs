@@ -2,6 +2,7 @@
 
 use std::{ops::Range, sync::Arc};
 
+use bstr::ByteSlice;
 use serde::Serialize;
 use zerocopy::FromBytes;
 
@@ -203,8 +204,7 @@ impl<'a> Bundle<'a> {
     /// Shows `member` as `NAME.img`, which makes it a partition. A repeated name gets a number.
     pub fn add_partition(&mut self, name: &str, member: &Member) -> Result<()> {
         let name = self.partition_names.free_name(&names::make_safe(name.as_bytes()), |_| false);
-        let inode =
-            self.add(&format!("{}{IMAGE_SUFFIX}", String::from_utf8_lossy(&name)), member)?;
+        let inode = self.add(&format!("{}{IMAGE_SUFFIX}", name.to_str_lossy()), member)?;
         let file = self.files.iter().find(|(source, _)| Arc::ptr_eq(source, &member.source));
         let stored_as = file.map(|&(_, inode)| inode);
         self.builder.stated_partitions.push(StatedPartition { inode, stored_as });
@@ -249,11 +249,12 @@ impl Report for BundleReport {
     }
 
     fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {
-        let hand_out = |check: &PendingCheck| {
+        let mut checks = Vec::new();
+        for check in &self.checks {
             let run = check.run.clone();
-            Check::new(check.name, &check.subject, check.bytes, move || run())
-        };
-        self.checks.iter().map(hand_out).collect()
+            checks.push(Check::new(check.name, &check.subject, check.bytes, move || run()));
+        }
+        checks
     }
 
     fn leftovers(&self) -> Result<Vec<Src>> {

@@ -2,13 +2,12 @@
 
 use std::{collections::HashMap, sync::Arc};
 
-use parking_lot::Mutex;
-
 use crate::{
     codec::{digest::Algorithm, signature::PublicKey},
     error::{Error, ErrorKind, Result},
     limits::{BOMB_RATIO, MAX_HASHED},
     source::{Memo, Src, hex},
+    sync::Mutex,
 };
 
 /// The outcome of a check, with what was found or the reason.
@@ -38,14 +37,10 @@ impl Verdict {
 
     /// Passes if the digest that was `found` is the one `declared`.
     pub fn compare(what: &str, found: &[u8], declared: &[u8]) -> Self {
-        match found == declared {
-            true => Self::Passed(format!("{what} {}", hex(found))),
-            false => Self::Failed(format!(
-                "the {what} is {}, not the declared {}",
-                hex(found),
-                hex(declared)
-            )),
+        if found == declared {
+            return Self::Passed(format!("{what} {}", hex(found)));
         }
+        Self::Failed(format!("the {what} is {}, not the declared {}", hex(found), hex(declared)))
     }
 }
 
@@ -117,13 +112,13 @@ impl Signer {
         let key = self.key.as_ref().map_err(|error| error.at("the certificate"))?;
         let whose =
             if self.enclosed { "the enclosed certificate" } else { "the given certificate" };
-        Ok(match signatures.iter().any(|signature| key.verifies(algorithm, digest, signature)) {
-            true if self.enclosed => Verdict::Passed(format!(
-                "signed with the key of {whose}, which shows integrity, not origin"
-            )),
-            true => Verdict::Passed(format!("signed with the key of {whose}")),
-            false => Verdict::Failed(format!("the signature does not match the data and {whose}")),
-        })
+        if !signatures.iter().any(|signature| key.verifies(algorithm, digest, signature)) {
+            return Ok(Verdict::Failed(format!(
+                "the signature does not match the data and {whose}"
+            )));
+        }
+        let caveat = if self.enclosed { ", which shows integrity, not origin" } else { "" };
+        Ok(Verdict::Passed(format!("signed with the key of {whose}{caveat}")))
     }
 }
 
@@ -198,12 +193,12 @@ impl Verifier {
 
     /// The verdict on `what`, which could have a signature and has none.
     pub fn unsigned(&self, what: &str) -> Verdict {
-        match self.has_given_signer() && !self.is_covered {
-            true => {
-                Verdict::Failed(format!("{what} is not signed, though --cert expects it to be"))
-            }
-            false => Verdict::NotChecked(format!("{what} is not signed")),
+        if self.has_given_signer() && !self.is_covered {
+            return Verdict::Failed(format!(
+                "{what} is not signed, though --cert expects it to be"
+            ));
         }
+        Verdict::NotChecked(format!("{what} is not signed"))
     }
 
     pub fn with_signer(&self, signer: Option<Signer>) -> Self {

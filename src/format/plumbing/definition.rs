@@ -6,17 +6,19 @@ use super::{
     check::{Check, Verifier},
     flash_list::ParseList,
     report::Details,
-    request::{Env, Opened, Request},
+    request::{Env, Opened, Parsed, Request},
     role::Role,
     set::{Companions, Find},
 };
 use crate::{error::Result, source::Src};
 
 pub type Probe = fn(&[u8]) -> bool;
-pub type Confirm = fn(&Src) -> Result<bool>;
+pub type Confirm = fn(&Src, &Parsed) -> Result<bool>;
 pub type Open = fn(&Request) -> Result<Opened>;
 /// Takes a file that no probe has accepted, and its head.
 pub type LastResort = fn(&Src, &[u8], &Clues, &Arc<Env>) -> bool;
+/// The name that a kind of flash list usually has beside a piece of this name.
+pub type UsualListName = fn(&[u8]) -> Option<&'static [u8]>;
 pub type DescribeFooter = fn(&Src) -> Result<Option<Details>>;
 pub type PartitionChecks = fn(&PartitionImage, &Verifier) -> Vec<Check>;
 
@@ -37,8 +39,6 @@ pub struct Format {
     /// Whether a device holds such a file as it is. It is then a partition by its name, as a file in
     /// no format is, and its image is not what lies inside it.
     pub is_flashed_whole: bool,
-    /// Whether opening this container may read it to its end.
-    pub is_walked_whole: bool,
     /// Whether a file of this name is likely to be this table of partitions.
     pub is_usual_name: fn(&[u8]) -> bool,
     /// The name under which this is the main file of a package, which `info` describes too.
@@ -46,8 +46,6 @@ pub struct Format {
     pub text_form: Option<TextForm>,
     /// Whether a file of this name is the list of this set, or this kind of flash list.
     pub is_list_name: fn(&[u8]) -> bool,
-    /// The name that this kind of flash list usually has beside a piece of this name.
-    pub usual_list_of: fn(&[u8]) -> Option<&'static [u8]>,
 }
 
 /// Text that says all that a file does, and appears beside it under another suffix.
@@ -65,8 +63,9 @@ pub enum Recognition {
     File { probe: Probe, confirm: Confirm, open: Open },
     /// Files of one folder that belong together.
     Set { find: Find, companions: Companions },
-    /// A file that names the partitions of other files.
-    FlashList { parse: ParseList },
+    /// A file that names the partitions of other files. `usual_name` is for servers, which have no
+    /// listing.
+    FlashList { parse: ParseList, usual_name: UsualListName },
     /// Data at the end of a partition of any format, which may vouch for other partitions too.
     Footer { describe: DescribeFooter, checks: PartitionChecks },
     /// No input has this format; fwmount makes it.
@@ -114,17 +113,15 @@ impl Format {
             may_be_appended: false,
             gives_partition: false,
             is_flashed_whole: false,
-            is_walked_whole: false,
             is_usual_name: |_| false,
             main_file: None,
             text_form: None,
             is_list_name: |_| false,
-            usual_list_of: |_| None,
         }
     }
 
     pub const fn file(name: &'static str, role: Role, probe: Probe, open: Open) -> Self {
-        Self::confirmed_file(name, role, probe, |_| Ok(true), open)
+        Self::confirmed_file(name, role, probe, |_, _| Ok(true), open)
     }
 
     pub const fn confirmed_file(
@@ -153,11 +150,17 @@ impl Format {
         is_list_name: fn(&[u8]) -> bool,
         parse: ParseList,
     ) -> Self {
-        Self::new(name, Role::Metadata, Recognition::FlashList { parse }).described_by(is_list_name)
+        Self::flash_list_with_usual_name(name, is_list_name, parse, |_| None)
     }
 
-    pub const fn usually_beside(self, usual_list_of: fn(&[u8]) -> Option<&'static [u8]>) -> Self {
-        Self { usual_list_of, ..self }
+    pub const fn flash_list_with_usual_name(
+        name: &'static str,
+        is_list_name: fn(&[u8]) -> bool,
+        parse: ParseList,
+        usual_name: UsualListName,
+    ) -> Self {
+        Self::new(name, Role::Metadata, Recognition::FlashList { parse, usual_name })
+            .described_by(is_list_name)
     }
 
     /// A footer, which `info` describes under the key `name`.
@@ -194,10 +197,6 @@ impl Format {
         Self { is_flashed_whole: true, ..self }
     }
 
-    pub const fn walked_whole(self) -> Self {
-        Self { is_walked_whole: true, ..self }
-    }
-
     pub const fn with_usual_name(self, is_usual_name: fn(&[u8]) -> bool) -> Self {
         Self { is_usual_name, ..self }
     }
@@ -210,10 +209,16 @@ impl Format {
         Self { text_form: Some(text_form), ..self }
     }
 
+    /// Whether its entries are all of one format and follow each other, as device trees do, rather
+    /// than being the named sections of one image.
+    pub fn is_uniform_list(&self) -> bool {
+        self.member_format.is_some()
+    }
+
     /// Whether `source`, which starts with `head`, is a file of this format.
-    pub fn matches(&self, source: &Src, head: &[u8]) -> Result<bool> {
+    pub fn matches(&self, source: &Src, head: &[u8], parsed: &Parsed) -> Result<bool> {
         match self.recognition {
-            Recognition::File { probe, confirm, .. } => Ok(probe(head) && confirm(source)?),
+            Recognition::File { probe, confirm, .. } => Ok(probe(head) && confirm(source, parsed)?),
             _ => Ok(false),
         }
     }

@@ -10,11 +10,13 @@ use std::{
     },
 };
 
+use bstr::ByteSlice;
+
 use super::{
     check::{Check, Verdict},
-    definition::Format,
+    definition::{Format, Recognition},
     names::make_safe,
-    set::{File, Folder, Found},
+    set::{File, FolderView, Found},
 };
 use crate::{
     codec::digest::Algorithm,
@@ -88,7 +90,7 @@ impl Flash {
         let declared = self.md5.clone()?;
         let stored = self.file.as_ref()?.stored();
         let bytes = stored.as_ref().map_or(0, |stored| stored.known_len().unwrap_or(0));
-        Some(Check::new("flash-list-md5", String::from_utf8_lossy(&self.list), bytes, move || {
+        Some(Check::new("flash-list-md5", self.list.to_str_lossy(), bytes, move || {
             let found = Algorithm::Md5.of_source(&[], &*stored?)?;
             Ok(Verdict::compare("MD5", &found, &declared))
         }))
@@ -123,7 +125,7 @@ impl Drop for ListShare {
 }
 
 /// What the lists of `format` in `folder` say.
-pub fn find(format: &Format, parse: ParseList, folder: &Folder) -> Result<Found> {
+pub fn find(format: &Format, parse: ParseList, folder: &FolderView) -> Result<Found> {
     let names: Vec<_> = folder.names.iter().filter(|name| (format.is_list_name)(name)).collect();
     limits::check("the number of flash lists in a folder", names.len() as u64, MAX_LISTS)?;
     let mut found = Found::default();
@@ -145,7 +147,7 @@ pub fn read(parse: ParseList, file: &File) -> Result<Vec<Step>> {
     Ok(steps)
 }
 
-fn add_steps(folder: &Folder, list: &[u8], steps: &[Step], found: &mut Found) -> Result<()> {
+fn add_steps(folder: &FolderView, list: &[u8], steps: &[Step], found: &mut Found) -> Result<()> {
     let list: Arc<[u8]> = list.into();
     let mut seen = HashSet::new();
     for step in steps {
@@ -175,10 +177,10 @@ fn add_steps(folder: &Folder, list: &[u8], steps: &[Step], found: &mut Found) ->
 pub fn companions(
     format: &Format,
     parse: ParseList,
-    folder: &Folder,
+    folder: &FolderView,
     name: &[u8],
 ) -> Result<Vec<Vec<u8>>> {
-    let found = find(format, parse, &Folder { names: &[name], ..*folder })?;
+    let found = find(format, parse, &FolderView { names: &[name], ..*folder })?;
     let present = found.flashes.into_iter().filter(|flash| flash.file.is_some());
     let mut paths: Vec<_> = present.map(|flash| flash.path).collect();
     if !paths.is_empty() {
@@ -188,16 +190,14 @@ pub fn companions(
 }
 
 /// The lists of `format` that flash `piece`. They may show that its set lacks a last piece.
-pub fn lists_of_piece(
-    format: &Format,
-    parse: ParseList,
-    folder: &Folder,
-    piece: &[u8],
-) -> Result<Vec<Vec<u8>>> {
+pub fn lists_of_piece(format: &Format, folder: &FolderView, piece: &[u8]) -> Result<Vec<Vec<u8>>> {
+    let Recognition::FlashList { parse, usual_name } = format.recognition else {
+        return Ok(Vec::new());
+    };
     let mut names = folder.names.to_vec();
     // A server has no listing, and the usual name of a list may say where to look.
     if !folder.is_listed {
-        names = (format.usual_list_of)(piece).into_iter().collect();
+        names = usual_name(piece).into_iter().collect();
     }
     let mut lists = Vec::new();
     for name in names.into_iter().filter(|name| (format.is_list_name)(name)) {

@@ -1,5 +1,6 @@
 //! The character set of stored names that are not UTF-8.
 
+use bstr::ByteSlice;
 use oem_cp::code_table::DECODING_TABLE_CP_MAP;
 
 use crate::error::Result;
@@ -35,10 +36,10 @@ impl NameEncoding {
     pub fn decode(self, name: &[u8]) -> String {
         match self {
             Self::Web(encoding) => encoding.decode_without_bom_handling(name).0.into_owned(),
-            Self::Dos(page) => DECODING_TABLE_CP_MAP.get(&page).map_or_else(
-                || String::from_utf8_lossy(name).into_owned(),
-                |table| table.decode_string_lossy(name),
-            ),
+            Self::Dos(page) => match DECODING_TABLE_CP_MAP.get(&page) {
+                Some(table) => table.decode_string_lossy(name),
+                None => name.to_str_lossy().into_owned(),
+            },
         }
     }
 }

@@ -87,9 +87,11 @@ impl Numbering {
 pub fn nearest<T: AsRef<str>>(typed: &str, names: impl Iterator<Item = T>) -> Option<T> {
     let typed = typed.to_lowercase();
     let most_slips = (typed.chars().count() / 3).clamp(1, 3);
-    let slips = |name: &T| strsim::osa_distance(&typed, &name.as_ref().to_lowercase());
-    let is_comparable = |name: &T| name.as_ref().len().abs_diff(typed.len()) <= most_slips;
-    names.filter(is_comparable).min_by_key(slips).filter(|name| slips(name) <= most_slips)
+    let comparable = names.filter(|name| name.as_ref().len().abs_diff(typed.len()) <= most_slips);
+    let with_slips =
+        comparable.map(|name| (strsim::osa_distance(&typed, &name.as_ref().to_lowercase()), name));
+    let (slips, nearest) = with_slips.min_by_key(|(slips, _)| *slips)?;
+    if slips <= most_slips { Some(nearest) } else { None }
 }
 
 #[cfg(test)]

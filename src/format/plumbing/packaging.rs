@@ -2,6 +2,8 @@
 //!
 //! `diff` does not compare these, so a name belongs here only if no phone runs or keeps its file.
 
+use bstr::ByteSlice;
+
 use crate::error::Result;
 
 /// Patterns for [`matches()`], in lower case.
@@ -69,7 +71,7 @@ fn matches(pattern: &str, name: &str) -> bool {
 
 /// Whether the file at `path` in a package is packaging by its name.
 pub fn is_packaging(path: &[u8]) -> bool {
-    let path = format!("/{}", String::from_utf8_lossy(path).to_lowercase());
+    let path = format!("/{}", path.to_str_lossy().to_lowercase());
     if let Some((_, inside)) = path.split_once("/meta-inf/") {
         return IN_META_INF.iter().any(|pattern| matches(pattern, inside));
     }
@@ -96,7 +98,7 @@ pub fn refuse_damaged_package(name: &[u8], head: &[u8]) -> Result<()> {
 }
 
 pub fn is_filler(name: &[u8]) -> bool {
-    matches(FILLER, &String::from_utf8_lossy(name).to_lowercase())
+    matches(FILLER, &name.to_str_lossy().to_lowercase())
 }
 
 pub fn is_meta_folder(name: &[u8]) -> bool {

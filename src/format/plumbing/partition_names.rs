@@ -35,7 +35,7 @@ impl Hint {
 
 /// A file's name, read as that of a partition.
 #[derive(Clone)]
-pub struct Reading {
+pub struct ParsedName {
     /// With its slot suffix, if it has one.
     pub stem: Vec<u8>,
     pub hint: Hint,
@@ -69,35 +69,45 @@ fn sony_partition(name: &[u8]) -> Option<&[u8]> {
     Some(&stem[..noise.unwrap_or(stem.len())]).filter(is_usable)
 }
 
-impl Reading {
+impl ParsedName {
     pub fn of(file: &[u8]) -> Self {
         let name = without_compression(file);
         let stem = IMAGE_SUFFIXES.iter().find_map(|suffix| name.strip_suffix(*suffix));
         if let Some(stem) = stem.filter(is_usable) {
             return Self { stem: stem.to_vec(), hint: Hint::Image };
         }
-        let strip = |name: &[u8], suffixes: &[&[u8]], hint| {
-            let lower = name.to_ascii_lowercase();
-            let lower_stem = suffixes.iter().find_map(|suffix| lower.strip_suffix(*suffix));
-            let stem = &name[..lower_stem.filter(is_usable)?.len()];
-            // FAT and DOS-era tools write names in capitals.
-            let is_capitals = !stem.iter().any(u8::is_ascii_lowercase);
-            Some(Self {
-                stem: if is_capitals { stem.to_ascii_lowercase() } else { stem.to_vec() },
-                hint,
-            })
-        };
-        let bare =
-            || (!name.contains(&b'.')).then(|| Self { stem: name.to_vec(), hint: Hint::Vague });
-        strip(name, &IMAGE_SUFFIXES, Hint::Backup)
-            .or_else(|| strip(name, &BACKUP_SUFFIXES, Hint::Backup))
-            .or_else(|| strip(name, &[DUMP_SUFFIX], Hint::Dump))
-            .or_else(|| strip(name, &VAGUE_SUFFIXES, Hint::Vague))
-            .or_else(|| strip(without_download_number(name)?, &IMAGE_SUFFIXES, Hint::Vague))
-            .or_else(|| Some(Self { stem: sony_partition(name)?.to_vec(), hint: Hint::Vague }))
-            .or_else(bare)
-            .unwrap_or_else(|| Self { stem: name.to_vec(), hint: Hint::None })
+        let other_suffixes: [(&[&[u8]], Hint); 4] = [
+            (&IMAGE_SUFFIXES, Hint::Backup),
+            (&BACKUP_SUFFIXES, Hint::Backup),
+            (&[DUMP_SUFFIX], Hint::Dump),
+            (&VAGUE_SUFFIXES, Hint::Vague),
+        ];
+        for (suffixes, hint) in other_suffixes {
+            if let Some(stem) = stem_in_any_case(name, suffixes) {
+                return Self { stem, hint };
+            }
+        }
+        if let Some(download) = without_download_number(name)
+            && let Some(stem) = stem_in_any_case(download, &IMAGE_SUFFIXES)
+        {
+            return Self { stem, hint: Hint::Vague };
+        }
+        if let Some(stem) = sony_partition(name) {
+            return Self { stem: stem.to_vec(), hint: Hint::Vague };
+        }
+        let hint = if name.contains(&b'.') { Hint::None } else { Hint::Vague };
+        Self { stem: name.to_vec(), hint }
     }
+}
+
+fn stem_in_any_case(name: &[u8], suffixes: &[&[u8]]) -> Option<Vec<u8>> {
+    let lower = name.to_ascii_lowercase();
+    let lower_stem =
+        suffixes.iter().find_map(|suffix| lower.strip_suffix(*suffix)).filter(is_usable)?;
+    let stem = &name[..lower_stem.len()];
+    // FAT and DOS-era tools write names in capitals.
+    let is_capitals = !stem.iter().any(u8::is_ascii_lowercase);
+    Some(if is_capitals { lower_stem } else { stem }.to_vec())
 }
 
 /// Whether `file` is an application: a zip that holds no partitions, and of which a package may
@@ -108,10 +118,11 @@ pub fn is_application(file: &[u8]) -> bool {
 
 /// Whether the name `file` says that it is the image of `partition`, in whichever slot.
 pub fn is_image_of(file: &[u8], partition: &str) -> bool {
-    let reading = Reading::of(file);
+    let parsed_name = ParsedName::of(file);
     let plain = partition.strip_suffix("_a").or_else(|| partition.strip_suffix("_b"));
-    let is_stem = |name: &str| name.as_bytes() == reading.stem;
-    reading.hint.is_certain() && (is_stem(partition) || plain.is_some_and(is_stem))
+    let stem = parsed_name.stem;
+    parsed_name.hint.is_certain()
+        && (stem == partition.as_bytes() || plain.map(str::as_bytes) == Some(&stem))
 }
 
 /// Whether what is flashed to `partition` is an archive of images, as HTC's bootloader takes it.

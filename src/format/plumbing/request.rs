@@ -1,12 +1,12 @@
 //! What a format is given to open, and what it gives back.
 
-use std::sync::Arc;
+use std::{any::Any, sync::Arc};
 
 use super::{
     definition::Format, files::FileSystem, flash_list::ListMemory, name_encoding::NameEncoding,
     report::Report,
 };
-use crate::{codec::Decoding, error::Result, source::Src};
+use crate::{codec::Decoding, error::Result, source::Src, sync::Mutex};
 
 /// The user's choices and the shared memory, the same for every layer of a mount.
 pub struct Env {
@@ -41,8 +41,28 @@ pub struct Request<'a> {
     /// The name of the stored file that the bytes come from.
     pub name: &'a [u8],
     pub env: &'a Arc<Env>,
+    pub parsed: &'a Parsed,
     /// The decoded bytes of another file, by its path from this one's folder.
     pub sibling: &'a dyn Fn(&str) -> Result<Option<Src>>,
+}
+
+/// What a format has parsed in order to confirm a file, kept so that opening need not do it again.
+#[derive(Default)]
+pub struct Parsed(Mutex<Option<Box<dyn Any + Send>>>);
+
+impl Parsed {
+    pub fn keep(&self, value: impl Any + Send) {
+        *self.0.lock() = Some(Box::new(value));
+    }
+
+    /// The value that was kept, or else what `parse` gives, as on a second try after a network error.
+    pub fn take_or<T: Any>(&self, parse: impl FnOnce() -> Result<T>) -> Result<T> {
+        let kept = self.0.lock().take();
+        match kept.and_then(|value| value.downcast().ok()) {
+            Some(value) => Ok(*value),
+            None => parse(),
+        }
+    }
 }
 
 /// One layer, opened.

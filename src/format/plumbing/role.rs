@@ -18,7 +18,9 @@ pub enum Role {
     Sections,
     /// A file system, exactly as stored.
     FileSystem,
-    /// Files exactly as stored, with no root of their own to describe.
+    /// The files that a kernel starts with, exactly as stored.
+    Ramdisk,
+    /// Any other files exactly as stored, such as the properties of a device tree.
     Files,
 }
 
@@ -45,7 +47,7 @@ impl Role {
 
     /// Whether files inside may belong together.
     pub fn may_hold_sets(self) -> bool {
-        matches!(self, Self::Package | Self::Update | Self::FileSystem | Self::Files)
+        matches!(self, Self::Package | Self::Update) || self.shows_files_as_stored()
     }
 
     /// Whether every file inside is a partition.
@@ -63,8 +65,13 @@ impl Role {
         matches!(self, Self::Package | Self::Update)
     }
 
-    /// Whether derived names are listed beside the stored ones.
-    pub fn lists_derived(self) -> bool {
-        !matches!(self, Self::FileSystem | Self::Files)
+    /// Whether every file inside is a part of one image or disk, and so is named for what it is.
+    pub fn is_cut_into_parts(self) -> bool {
+        matches!(self, Self::Sections | Self::Disk)
+    }
+
+    /// Whether a listing has only the stored names, and none of the derived ones.
+    pub fn shows_files_as_stored(self) -> bool {
+        matches!(self, Self::FileSystem | Self::Ramdisk | Self::Files)
     }
 }

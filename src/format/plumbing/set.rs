@@ -1,9 +1,11 @@
 //! What the format of a set works with: the files of one folder.
 //!
-//! The same [`Folder`] stands for a folder in a package, a folder on this machine and a folder on
+//! The same [`FolderView`] stands for a folder in a package, a folder on this machine and a folder on
 //! a web server, so a format has one [`Find`] and one [`Companions`] for all three.
 
 use std::{ops::Range, sync::Arc};
+
+use bstr::ByteSlice;
 
 use super::{
     flash_list::{Flash, ListShare},
@@ -19,13 +21,13 @@ use crate::{
 };
 
 /// Says which of a folder's files the format claims, and which images they give.
-pub type Find = fn(&Folder) -> Result<Found>;
+pub type Find = fn(&FolderView) -> Result<Found>;
 
 /// The paths of all that belongs with the file of this name, that file included, or nothing if it
 /// is in no set of the format. A path that leads to no file is passed over.
-pub type Companions = fn(&Folder, &[u8]) -> Result<Vec<Vec<u8>>>;
+pub type Companions = fn(&FolderView, &[u8]) -> Result<Vec<Vec<u8>>>;
 
-pub struct Folder<'a> {
+pub struct FolderView<'a> {
     /// The names of its regular files, sorted.
     pub names: &'a [&'a [u8]],
     /// False for a folder on a server, which lists nothing. Names there are guessed and tried.
@@ -43,7 +45,7 @@ pub struct Folder<'a> {
     pub env: &'a Arc<Env>,
 }
 
-impl Folder<'_> {
+impl FolderView<'_> {
     pub fn file(&self, path: &[u8]) -> Result<Option<File>> {
         (self.lookup)(path)
     }
@@ -85,7 +87,7 @@ impl Folder<'_> {
         }
     }
 
-    /// The file at [`Folder::described_path`], and that path.
+    /// The file at [`FolderView::described_path`], and that path.
     pub fn described_file(&self, base: &str, written: &str) -> Result<Option<(Vec<u8>, File)>> {
         let Some(path) = self.described_path(base, written)? else { return Ok(None) };
         Ok(self.permitted_file(&path)?.map(|file| (path, file)))
@@ -112,11 +114,7 @@ pub struct File {
 
 impl File {
     pub fn new(path: &[u8], open: impl Fn() -> Result<Src> + Send + Sync + 'static) -> Self {
-        Self {
-            path: path.to_vec(),
-            name: String::from_utf8_lossy(path).into(),
-            open: Arc::new(open),
-        }
+        Self { path: path.to_vec(), name: path.to_str_lossy().into(), open: Arc::new(open) }
     }
 
     pub fn stored(&self) -> Result<Src> {
@@ -164,7 +162,7 @@ impl Found {
         name: &[u8],
         read: impl FnOnce() -> Result<T>,
     ) -> Result<Option<T>> {
-        let shown = String::from_utf8_lossy(name);
+        let shown = name.to_str_lossy();
         match read() {
             Ok(list) => Ok(Some(list)),
             Err(error) if error.is_lasting() => {
@@ -224,7 +222,7 @@ pub fn paths<'a>(files: impl IntoIterator<Item = &'a File>) -> Vec<Vec<u8>> {
 }
 
 /// For a set whose members are inside one package, so that naming a file never brings in another.
-pub fn no_companions(_: &Folder, _: &[u8]) -> Result<Vec<Vec<u8>>> {
+pub fn no_companions(_: &FolderView, _: &[u8]) -> Result<Vec<Vec<u8>>> {
     Ok(Vec::new())
 }
 

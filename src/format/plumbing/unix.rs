@@ -60,11 +60,14 @@ pub fn device_in(words: &[u8]) -> Result<(u32, u32)> {
 /// A name is that of the constant in lower case, so renaming a constant changes what users see.
 /// The underscore that lets a constant start with a digit is dropped.
 pub fn feature_names<F: Flags<Bits = u32>>(features: F) -> Vec<String> {
-    let name = |bit: u32| match F::FLAGS.iter().find(|known| known.value().bits() == bit) {
-        Some(known) => known.name().trim_start_matches('_').to_lowercase(),
-        None => format!("{bit:#x}"),
-    };
-    (0..32).map(|shift| 1 << shift).filter(|bit| features.bits() & bit != 0).map(name).collect()
+    let mut names = Vec::new();
+    for bit in (0..32).map(|shift| 1 << shift).filter(|bit| features.bits() & bit != 0) {
+        names.push(match F::FLAGS.iter().find(|known| known.value().bits() == bit) {
+            Some(known) => known.name().trim_start_matches('_').to_lowercase(),
+            None => format!("{bit:#x}"),
+        });
+    }
+    names
 }
 
 /// Writes a UUID in its usual five groups.
@@ -132,7 +135,7 @@ impl<'a> FolderReader<'a> {
         limits::check("the number of entries in a folder", self.entries.len() as u64, MAX_ENTRIES)
     }
 
-    /// Runs `parse` on the entries at `offset`, and notes its failure.
+    /// Runs `parse` on the entries at `offset`, and records its failure.
     pub fn parse(
         &mut self,
         offset: u64,

@@ -5,8 +5,6 @@ use std::{
     sync::Arc,
 };
 
-use parking_lot::Mutex;
-
 use super::{
     aspects, leftovers,
     report::{ChangeKind, Diff, Difference},
@@ -17,8 +15,10 @@ use crate::{
         Role,
         files::{Kind, Listing},
     },
-    jobs::{Progress, parallel, walk::join},
+    jobs::{parallel, walk::join},
+    progress::Progress,
     source::sameness::{self, Guards},
+    sync::Mutex,
     tree::{ImageOrigin, Node},
 };
 
@@ -106,14 +106,13 @@ fn stored_child(node: Option<&Node>, name: &[u8]) -> Result<Option<Node>> {
     Ok(folder.lookup(name)?.filter(Node::is_stored))
 }
 
-/// `X.d`, if `file` is a section `X` that holds files, and has no text form as a device tree has.
+/// `X.d`, if `file` is a section `X` that is a ramdisk.
 fn ramdisk_folder(file: &Node) -> Result<Option<Node>> {
     let Some(parent) = file.parent() else { return Ok(None) };
     if file.kind() != Kind::File || parent.folder()?.container.role() != Role::Sections {
         return Ok(None);
     }
-    let Some(format) = file.layer()?.innermost()?.format()? else { return Ok(None) };
-    if format.role != Role::Files || format.text_form.is_some() {
+    if file.layer()?.innermost()?.role()? != Some(Role::Ramdisk) {
         return Ok(None);
     }
     parent.lookup(&[file.name(), b".d"].concat())

@@ -26,7 +26,7 @@ pub fn of(outermost: &Arc<Layer>, origin: ImageOrigin) -> Result<Vec<Src>> {
         leftovers = opened.report.leftovers()?;
     }
     // A ramdisk goes on after the end of its stream, and has looked there itself.
-    if role != Some(Role::Files) {
+    if role != Some(Role::Ramdisk) {
         leftovers.extend(behind_streams(outermost, origin)?);
     }
     Ok(leftovers)

@@ -40,7 +40,7 @@ pub fn compare_files(comparison: &Comparison, builds: &BuildPair, wanted: &[u8])
         paths.retain(|path| matches!(path.strip_prefix(wanted), Some([] | [b'/', ..])));
     }
     let is_any = !paths.is_empty();
-    parallel::in_order(paths.into_iter().collect(), |path| {
+    parallel::in_order(paths, |path| {
         let accounts = [&old_files, &new_files].map(|files| files.get(path).copied());
         comparison.attempt(path, || compare_file(comparison, path, accounts));
     });

@@ -19,10 +19,10 @@ use entries::{Comparison, Pair, entry_at};
 use partitions::PartitionPair;
 pub use report::{Change, ChangeKind, Diff, Difference, Trouble};
 
-use super::Progress;
 use crate::{
     error::{Context, Result},
     format::{Role, android::mounts},
+    progress::Progress,
     source::sameness::Guards,
     tree::{Account, FileRole, IMAGE_SUFFIX, Item, Node, Tree},
 };
@@ -166,7 +166,7 @@ fn compare_phones(comparison: &mut Comparison, builds: &BuildPair, path: &[u8]) 
     comparison.skipped_paths.extend(builds.untouched.keys().cloned());
     compare_folders(comparison, &old.view, &new.view, path)?;
     for folder in file_trees::copied_in_root(builds) {
-        folder.drop_unrecorded(comparison.diff.get_mut());
+        folder.drop_unrecorded(&mut comparison.diff.lock());
     }
     Ok(())
 }
@@ -184,7 +184,7 @@ fn compare_file_trees(
     let mut is_found = false;
     for pair in pairs {
         if pair.compare(comparison, path) {
-            pair.copied.drop_unrecorded(comparison.diff.get_mut());
+            pair.copied.drop_unrecorded(&mut comparison.diff.lock());
             is_found = true;
         }
     }

@@ -139,7 +139,7 @@ impl PartitionPair<'_> {
             return Ok(());
         }
         let may_differ_in_times_alone = match role(new)? {
-            Role::FileSystem | Role::Files => true,
+            Role::FileSystem | Role::Ramdisk => true,
             Role::Sections if !is_explained => {
                 !have_equal_sections(comparison, old, new, contents.guards)?
             }

@@ -16,7 +16,7 @@ pub fn below(top: &Node) -> Vec<LostRange> {
         if node.kind() == Kind::File {
             lost.extend(in_file(&node));
         } else if containers < MAX_VERIFIED
-            && node.folder().is_ok_and(|folder| folder.container.role().lists_derived())
+            && node.folder().is_ok_and(|folder| !folder.container.role().shows_files_as_stored())
         {
             containers += u64::from(!node.is_stored());
             walk.enter(&node, visit.path);

@@ -96,14 +96,17 @@ impl Folder {
         }
         let name = path.as_bytes();
         let set = self.sets()?.named(name).next().map(|set| set.layer.clone());
-        let layer = self.stored_or_compressed(name)?.or(set);
-        layer.map(|layer| Ok(layer.image()?.source.clone())).transpose()
+        let Some(layer) = self.stored_or_compressed(name)?.or(set) else { return Ok(None) };
+        Ok(Some(layer.image()?.source.clone()))
     }
 
     /// The file `name`, or else the compressed file that has that name before its suffix.
     fn stored_or_compressed(&self, name: &[u8]) -> Result<Option<Arc<Layer>>> {
         if let Some(entry) = self.listing.find(name) {
-            return (entry.kind == Kind::File).then(|| self.layer(name, entry.inode)).transpose();
+            if entry.kind != Kind::File {
+                return Ok(None);
+            }
+            return self.layer(name, entry.inode).map(Some);
         }
         for suffix in COMPRESSION_SUFFIXES {
             let longer = [name, suffix].concat();

@@ -10,7 +10,7 @@ use std::sync::{
 use super::{Container, ImageOrigin, Location};
 use crate::{
     error::{Context, Result},
-    format::{Clues, Content, Env, Format, Opened, Report, Request, Role, layers},
+    format::{Clues, Content, Env, Format, Opened, Parsed, Report, Request, Role, layers},
     limits::{self, MAX_NESTING},
     source::{Generated, Memo, Memory, Src},
 };
@@ -31,6 +31,7 @@ pub struct Layer {
     /// A set has no bytes of its own. It has a format, and a way to put its members together.
     set: Option<(&'static Format, Assemble)>,
     format: Memo<Option<&'static Format>>,
+    parsed: Parsed,
     opened: Memo<OpenedLayer>,
     /// The same bytes as the container that is appended to them, if they have one.
     appended: Memo<Option<Arc<Layer>>>,
@@ -69,6 +70,7 @@ impl Layer {
             origin: ImageOrigin::Unknown,
             set: None,
             format: Memo::default(),
+            parsed: Parsed::default(),
             opened: Memo::default(),
             appended: Memo::default(),
             text: Memo::default(),
@@ -103,7 +105,13 @@ impl Layer {
         if let Some((format, _)) = self.set {
             return Ok(Some(format));
         }
-        layers::detect(&self.source, &layers::head(&self.source)?, &self.clues(), self.env())
+        layers::detect(
+            &self.source,
+            &layers::head(&self.source)?,
+            &self.clues(),
+            self.env(),
+            &self.parsed,
+        )
     }
 
     fn clues(&self) -> Clues<'_> {
@@ -118,23 +126,28 @@ impl Layer {
     /// The layer of the container that follows this one's encoded data, unless that data is a
     /// container itself.
     fn appended(self: &Arc<Self>) -> Result<Option<Arc<Self>>> {
-        let look = || {
-            let is_encoded = !self.is_set() && self.role()?.is_some_and(Role::is_encoding);
-            let Some(format) = is_encoded
-                .then(|| layers::detect_appended(&self.source, &self.clues(), self.env()))
-                .flatten()
-            else {
-                return Ok(None);
-            };
-            let inner = self.innermost()?.format()?;
-            if inner.is_some_and(|inner| inner.role.is_container() && !inner.may_be_appended) {
-                return Ok(None);
-            }
-            let layer = Self::stored(self.source.clone(), self.location.clone());
-            layer.format.get(|| Ok(Some(format)))?;
-            Ok(Some(layer))
+        self.appended.get(|| self.find_appended()).cloned()
+    }
+
+    fn find_appended(self: &Arc<Self>) -> Result<Option<Arc<Self>>> {
+        if self.is_set() || !self.role()?.is_some_and(Role::is_encoding) {
+            return Ok(None);
+        }
+        let Some(format) = layers::detect_appended(&self.source, &self.clues(), self.env()) else {
+            return Ok(None);
         };
-        self.appended.get(look).cloned()
+        let inner = self.innermost()?.format()?;
+        if inner.is_some_and(|inner| inner.role.is_container() && !inner.may_be_appended) {
+            return Ok(None);
+        }
+        self.with_format(self.source.clone(), Some(format)).map(Some)
+    }
+
+    /// A layer in the same place, whose format is known without a look.
+    fn with_format(&self, source: Src, format: Option<&'static Format>) -> Result<Arc<Self>> {
+        let layer = Self::stored(source, self.location.clone());
+        layer.format.get(|| Ok(format))?;
+        Ok(layer)
     }
 
     /// This layer opened as its format, if it has one.
@@ -155,6 +168,7 @@ impl Layer {
                 name: &self.location.name,
                 source: &self.source,
                 env: self.env(),
+                parsed: &self.parsed,
                 sibling: &|path| self.location.folder()?.raw_image(path),
             })?,
         };
@@ -197,27 +211,32 @@ impl Layer {
 
     /// The layer with all encodings undone. Only heads are read.
     pub fn innermost(self: &Arc<Self>) -> Result<Arc<Self>> {
-        self.inner()?.map_or_else(|| Ok(self.clone()), |inner| inner.innermost())
+        match self.inner()? {
+            Some(inner) => inner.innermost(),
+            None => Ok(self.clone()),
+        }
     }
 
     /// The layer with all encodings undone, ready to be read.
     fn innermost_ready(self: &Arc<Self>) -> Result<Arc<Self>> {
-        self.inner_ready()?.map_or_else(|| Ok(self.clone()), |inner| inner.innermost_ready())
+        match self.inner_ready()? {
+            Some(inner) => inner.innermost_ready(),
+            None => Ok(self.clone()),
+        }
     }
 
     /// The text form of this file. It is written only when it is read or measured.
     pub fn text(&self) -> Result<Arc<Self>> {
-        let make = || {
-            let form = self.format()?.and_then(|format| format.text_form);
-            let form = form.ok_or_else(|| error!(InvalidInput, "it has no text form"))?;
-            let source = self.source.clone();
-            let text =
-                Generated::source(&self.env().decoding.cache, move || (form.render)(&source));
-            let layer = Self::stored(text, self.location.clone());
-            layer.format.get(|| Ok(None))?;
-            Ok(layer)
+        self.text.get(|| self.make_text()).cloned()
+    }
+
+    fn make_text(&self) -> Result<Arc<Self>> {
+        let Some(form) = self.format()?.and_then(|format| format.text_form) else {
+            bail!(InvalidInput, "it has no text form");
         };
-        self.text.get(make).cloned()
+        let source = self.source.clone();
+        let text = Generated::source(&self.env().decoding.cache, move || (form.render)(&source));
+        self.with_format(text, None)
     }
 
     /// The role of the container that `X.d` shows, unless `--depth` hides it.
@@ -227,7 +246,10 @@ impl Layer {
         if depth > allowed && allowed < MAX_NESTING {
             return Ok(None);
         }
-        let holder = self.appended()?.map_or_else(|| self.innermost(), Ok)?;
+        let holder = match self.appended()? {
+            Some(appended) => appended,
+            None => self.innermost()?,
+        };
         let role = holder.role()?.filter(|role| role.is_container());
         if role.is_some() {
             limits::check("the depth of nesting", depth.into(), MAX_NESTING.into())?;
@@ -237,7 +259,10 @@ impl Layer {
 
     /// Opens the container that `X.d` shows: the innermost layer, or else an appended one.
     pub fn container(self: &Arc<Self>) -> Result<Arc<Container>> {
-        let holder = self.appended()?.map_or_else(|| self.innermost_ready(), Ok)?;
+        let holder = match self.appended()? {
+            Some(appended) => appended,
+            None => self.innermost_ready()?,
+        };
         match holder.open()? {
             Some(OpenedLayer { inner: Inner::Container(container), .. }) => {
                 holder.warn_once();

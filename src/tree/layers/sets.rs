@@ -55,18 +55,16 @@ impl Sets {
         let tree = container.tree();
         let is_top = folder.inode == container.files.root();
         let is_top_of_inputs = container.is_inputs() && is_top;
-        let formats = match is_top_of_inputs && tree.options.join {
-            true => JOINED_ONLY,
-            false => tree.env.formats,
-        };
+        let formats =
+            if is_top_of_inputs && tree.options.join { JOINED_ONLY } else { tree.env.formats };
         let names = folder.files().map(|entry| &*entry.name);
         let mut unclaimed: Vec<_> = names.filter(|name| !is_macos_metadata(name)).collect();
         let mut flashes = flashes_from_above(folder)?;
         let list_names = |path: &[u8]| names_in(container, folder.inode, path);
         let spelling = Spelling::new(&list_names);
-        let package = container.format_name().filter(|_| is_top);
+        let package = if is_top { container.format_name() } else { None };
         for &format in formats {
-            let seen = set::Folder {
+            let seen = set::FolderView {
                 names: &unclaimed,
                 is_listed: true,
                 named: if is_top_of_inputs { &tree.named_inputs } else { &[] },
@@ -78,7 +76,7 @@ impl Sets {
             };
             let found = match format.recognition {
                 Recognition::Set { find, .. } => find(&seen)?,
-                Recognition::FlashList { parse } => flash_list::find(format, parse, &seen)?,
+                Recognition::FlashList { parse, .. } => flash_list::find(format, parse, &seen)?,
                 _ => continue,
             };
             flashes.extend_from_slice(&found.flashes);

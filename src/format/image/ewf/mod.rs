@@ -18,7 +18,7 @@ use crate::{
     codec::digest::Algorithm,
     error::{Context, Error, Result, Tolerance},
     format::{
-        Details, Env, Opened, Report, Request,
+        Details, Env, Opened, Parsed, Report, Request,
         check::{Check, Verdict, Verifier},
         details,
     },
@@ -60,14 +60,24 @@ pub fn probe(head: &[u8]) -> bool {
 }
 
 /// The first of several segments is not a file of its own. A damaged one is, and says so when opened.
-pub fn confirm(source: &Src) -> Result<bool> {
+pub fn confirm(source: &Src, parsed: &Parsed) -> Result<bool> {
     let mut segment = Segment::default();
-    segment.read(source).map(|()| segment.is_last).or_if_damaged(true)
+    let outcome = segment.read(source);
+    let is_whole = outcome.clone().map(|()| segment.is_last).or_if_damaged(true)?;
+    if is_whole {
+        parsed.keep((segment, outcome));
+    }
+    Ok(is_whole)
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
+    let (segment, outcome) = request.parsed.take_or(|| {
+        let mut segment = Segment::default();
+        let outcome = segment.read(request.source);
+        Ok((segment, outcome))
+    })?;
     let mut reader = Reader::default();
-    let outcome = reader.add(request.source);
+    let outcome = reader.add_parsed(request.source, segment, outcome);
     reader.finish(outcome, request.env)
 }
 

@@ -10,7 +10,7 @@ use crate::{
     error::{Context, Result, Tolerance},
     format::{
         layers,
-        set::{self, File, Folder, Found, Image},
+        set::{self, File, FolderView, Found, Image},
     },
 };
 
@@ -47,7 +47,7 @@ impl<'a> Name<'a> {
     }
 
     /// The segments from the first on, as far as none is missing.
-    fn segments(&self, folder: &Folder) -> Result<Vec<File>> {
+    fn segments(&self, folder: &FolderView) -> Result<Vec<File>> {
         let mut segments = Vec::new();
         for number in 1..=LAST {
             let Some((_, file)) = folder.described_file("", &self.of_segment(number))? else {
@@ -86,7 +86,7 @@ impl Member {
     }
 }
 
-pub fn find(folder: &Folder) -> Result<Found> {
+pub fn find(folder: &FolderView) -> Result<Found> {
     let mut by_stem: BTreeMap<_, Vec<_>> = BTreeMap::new();
     for &name in folder.names {
         if let Some(parts) = Name::parse(name) {
@@ -136,7 +136,7 @@ fn add_segments(reader: &mut Reader, segments: &[File], known: &Member, next: &s
     bail!(Truncated, "the segment {next} is missing")
 }
 
-pub fn companions(folder: &Folder, name: &[u8]) -> Result<Vec<Vec<u8>>> {
+pub fn companions(folder: &FolderView, name: &[u8]) -> Result<Vec<Vec<u8>>> {
     let Some(parts) = Name::parse(name) else { return Ok(Vec::new()) };
     let segments = parts.segments(folder)?;
     if segments.len() < 2

@@ -12,7 +12,7 @@ use crate::{
     error::{Context, Result, Tolerance},
     format::{
         Env, Request, layers,
-        set::{File, Folder, Found, Rename},
+        set::{File, FolderView, Found, Rename},
     },
     source::{Src, holes::all_zeros, text},
 };
@@ -130,7 +130,7 @@ fn is_block_device(file: &File, firsts: &[File], env: &Arc<Env>) -> Result<bool>
 
 /// Gives block devices with plain names those of the build, which frees `system` and `vendor` for
 /// the logical partitions.
-pub fn find(folder: &Folder) -> Result<Found> {
+pub fn find(folder: &FolderView) -> Result<Found> {
     let firsts = FIRST_DEVICES.into_iter().filter(|name| folder.has(name));
     let firsts: Arc<[File]> = firsts.map(|name| folder.listed_file(name)).collect::<Result<_>>()?;
     let mut found = Found::default();
@@ -154,7 +154,7 @@ fn is_built(name: &[u8]) -> bool {
     name.starts_with(PREFIX) && !name.iter().any(u8::is_ascii_digit)
 }
 
-pub fn companions(folder: &Folder, name: &[u8]) -> Result<Vec<Vec<u8>>> {
+pub fn companions(folder: &FolderView, name: &[u8]) -> Result<Vec<Vec<u8>>> {
     if !name.ends_with(b".img") {
         return Ok(Vec::new());
     }

@@ -11,11 +11,11 @@ use crate::{
     error::{Result, Tolerance},
     format::{
         flash_list::Flash,
-        set::{Folder, Found},
+        set::{FolderView, Found},
     },
 };
 
-pub fn find(folder: &Folder) -> Result<Found> {
+pub fn find(folder: &FolderView) -> Result<Found> {
     let mut by_partition: BTreeMap<_, Vec<&Flash>> = BTreeMap::new();
     for flash in folder.flashes {
         if let Some(partition) = &flash.partition {
@@ -76,7 +76,7 @@ fn is_in_row(name: &[u8], first: &Numbered, number: u64) -> bool {
 }
 
 /// A script may also flash one of several whole images to a partition, as it sees fit.
-fn are_pieces(folder: &Folder, flashes: &[&Flash], first: Option<Numbered>) -> Result<bool> {
+fn are_pieces(folder: &FolderView, flashes: &[&Flash], first: Option<Numbered>) -> Result<bool> {
     let Some(first) = first else {
         let is_complete = flashes.iter().all(|flash| flash.file.is_some());
         return Ok(is_complete && lie_apart(folder, flashes)?);
@@ -92,7 +92,7 @@ fn are_pieces(folder: &Folder, flashes: &[&Flash], first: Option<Numbered>) -> R
 }
 
 /// Fails if one of the files is not sparse.
-fn lie_apart(folder: &Folder, flashes: &[&Flash]) -> Result<bool> {
+fn lie_apart(folder: &FolderView, flashes: &[&Flash]) -> Result<bool> {
     let mut pieces = Vec::new();
     for file in flashes.iter().filter_map(|flash| flash.file.as_ref()) {
         pieces.push(SparsePiece::new(file, folder.env)?);

@@ -2,14 +2,13 @@
 
 use std::{ops::Range, sync::Arc};
 
-use parking_lot::RwLock;
-
 use super::chunks::{Body, Chunks, Header};
 use crate::{
     codec::lz4::ListedBlocks,
     error::{Error, Result},
     format::Env,
     source::{Extents, Growing, Indexer, Mapping, Origin, Source, Span, Src, Units},
+    sync::RwLock,
 };
 
 /// One header and its chunks, as the image that they expand to.

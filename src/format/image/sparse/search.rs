@@ -20,14 +20,14 @@ use crate::{
     error::{Result, Tolerance},
     format::{
         image::completeness::HEADERS,
-        set::{self, Folder, Found, Image},
+        set::{self, FolderView, Found, Image},
     },
 };
 
 /// Numbers up to this count pieces even if no two follow each other, as when only 1 and 3 are left.
 const SMALL_NUMBER: u64 = 9;
 
-pub fn find(folder: &Folder) -> Result<Found> {
+pub fn find(folder: &FolderView) -> Result<Found> {
     let mut families: BTreeMap<Family, Vec<Numbered>> = BTreeMap::new();
     for numbered in folder.names.iter().flat_map(|name| names::numbers_in(name)) {
         families.entry(numbered.family()).or_default().push(numbered);
@@ -61,7 +61,7 @@ fn is_among(name: &Numbered, candidates: &[Candidate]) -> bool {
 }
 
 struct SetFinder<'a> {
-    folder: &'a Folder<'a>,
+    folder: &'a FolderView<'a>,
     /// The files whose heads have been read, with `None` for each that is not sparse.
     pieces: HashMap<Vec<u8>, Option<Arc<SparsePiece>>>,
     claimed: HashSet<Vec<u8>>,

@@ -11,11 +11,11 @@ use crate::{
     error::{ErrorKind, Result},
     format::{
         names::has_number,
-        set::{self, File, Folder, Found, Image},
+        set::{self, File, FolderView, Found, Image},
     },
 };
 
-pub fn companions(folder: &Folder, file: &[u8]) -> Result<Vec<Vec<u8>>> {
+pub fn companions(folder: &FolderView, file: &[u8]) -> Result<Vec<Vec<u8>>> {
     let numbers = names::numbers_in(file);
     let is_declared = numbers.first().is_some_and(|last| last.style() == NameStyle::SparseChunk);
     let own = SparsePiece::new(&folder.listed_file(file)?, folder.env);
@@ -43,18 +43,18 @@ pub fn companions(folder: &Folder, file: &[u8]) -> Result<Vec<Vec<u8>>> {
     names.dedup();
     // A neighbour that cannot be read must not keep a whole image from opening.
     names.retain(|name| is_declared || first_byte(folder, name).is_ok());
-    let found = find(&Folder { names: &names, ..*folder })?;
+    let found = find(&FolderView { names: &names, ..*folder })?;
     let is_member = found.members.iter().any(|member| member == file);
     let gives_image = is_declared || found.images.iter().any(|image| !image.is_alternative);
     Ok(if is_member && gives_image { found.members } else { Vec::new() })
 }
 
-fn first_byte(folder: &Folder, name: &[u8]) -> Result<Vec<u8>> {
+fn first_byte(folder: &FolderView, name: &[u8]) -> Result<Vec<u8>> {
     folder.listed_file(name)?.stored()?.read_up_to(0, 1)
 }
 
 /// The files that may follow `file`, if that is a first piece without a number.
-fn later_pieces(folder: &Folder, file: &[u8], own: &SparsePiece) -> Result<Vec<Vec<u8>>> {
+fn later_pieces(folder: &FolderView, file: &[u8], own: &SparsePiece) -> Result<Vec<Vec<u8>>> {
     let Some(stem) = file.strip_suffix(b".img") else { return Ok(Vec::new()) };
     if folder.is_listed {
         let mut later = folder.names.to_vec();
@@ -70,7 +70,11 @@ fn later_pieces(folder: &Folder, file: &[u8], own: &SparsePiece) -> Result<Vec<V
 }
 
 /// The names of the other pieces on a server. `own` is the piece that `numbered` names.
-fn guess(folder: &Folder, numbered: &Numbered, own: Option<&SparsePiece>) -> Result<Vec<Vec<u8>>> {
+fn guess(
+    folder: &FolderView,
+    numbered: &Numbered,
+    own: Option<&SparsePiece>,
+) -> Result<Vec<Vec<u8>>> {
     let is_declared = numbered.style() == NameStyle::SparseChunk;
     let mut found = Vec::new();
     set::probe_numbers(numbered.number, |number| {
@@ -96,13 +100,13 @@ fn guess(folder: &Folder, numbered: &Numbered, own: Option<&SparsePiece>) -> Res
 }
 
 /// Whether `file` is another piece of the image that `own` is a piece of.
-fn is_other_piece(folder: &Folder, file: &File, own: Option<&SparsePiece>) -> bool {
+fn is_other_piece(folder: &FolderView, file: &File, own: Option<&SparsePiece>) -> bool {
     let (Ok(other), Some(own)) = (SparsePiece::new(file, folder.env), own) else { return false };
     own.geometry() == other.geometry() && own.start() != other.start()
 }
 
 /// The one image that `--join` makes of the files that the user named.
-pub fn joined(folder: &Folder) -> Result<Found> {
+pub fn joined(folder: &FolderView) -> Result<Found> {
     let names = folder.named;
     let first = names.first().ok_or_else(|| error!(InvalidInput, "--join needs files"))?;
     let name = match names::numbers_in(first).first() {

@@ -12,7 +12,7 @@ use crate::{
         android::stated,
         names::without_compression_suffix,
         package::ota_metadata,
-        set::{self, File, Folder, Found, Image},
+        set::{self, File, FolderView, Found, Image},
     },
     source::ExtentMap,
 };
@@ -78,7 +78,7 @@ struct Set {
     env: Arc<Env>,
 }
 
-pub fn find(folder: &Folder) -> Result<Found> {
+pub fn find(folder: &FolderView) -> Result<Found> {
     let mut partitions: BTreeMap<_, Vec<Member>> = BTreeMap::new();
     for member in folder.names.iter().filter_map(|name| Member::parse(name)) {
         partitions.entry(member.partition).or_default().push(member);
@@ -97,7 +97,7 @@ pub fn find(folder: &Folder) -> Result<Found> {
     Ok(found)
 }
 
-pub fn companions(folder: &Folder, name: &[u8]) -> Result<Vec<Vec<u8>>> {
+pub fn companions(folder: &FolderView, name: &[u8]) -> Result<Vec<Vec<u8>>> {
     let Some(given) = Member::parse(name) else { return Ok(Vec::new()) };
     let members = folder.names.iter().filter_map(|name| Member::parse(name));
     let siblings = members.filter(|member| member.partition == given.partition);
@@ -123,7 +123,7 @@ pub fn companions(folder: &Folder, name: &[u8]) -> Result<Vec<Vec<u8>>> {
 }
 
 impl Set {
-    fn new(folder: &Folder, members: &[Member]) -> Result<Self> {
+    fn new(folder: &FolderView, members: &[Member]) -> Result<Self> {
         // Plain data beside the Brotli file is somebody's unpacked copy, and has random access.
         let is_brotli = !members.iter().any(|member| member.purpose == Purpose::Data);
         let purpose = if is_brotli { Purpose::BrotliData } else { Purpose::Data };

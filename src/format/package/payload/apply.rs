@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::{
     manifest::{Manifest, Partition},
     old::Old,
@@ -19,6 +17,7 @@ use crate::{
     format::Env,
     limits::{CHECKSUMS, MAX_UNIT},
     source::{Decode, Extents, Guard, Guarded, Mapping, Slicing, Src, Unit, hex, holes::all_zeros},
+    sync::Mutex,
 };
 
 /// xz takes about 450 bytes for 2 MiB of zeros, and bzip2 about 50.

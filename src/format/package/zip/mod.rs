@@ -14,7 +14,6 @@ use std::{borrow::Cow, collections::HashMap, sync::Arc};
 use bstr::ByteSlice;
 use directory::End;
 use member::Member;
-use parking_lot::Mutex;
 use records::{END_MAGIC, LOCAL_MAGIC};
 use serde::Serialize;
 
@@ -30,6 +29,7 @@ use crate::{
     },
     limits::MIB,
     source::{Src, text},
+    sync::Mutex,
 };
 
 struct Zip {

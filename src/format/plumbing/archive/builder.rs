@@ -30,7 +30,7 @@ pub enum Clash {
 }
 
 #[derive(Default)]
-struct Folder {
+struct ArchiveFolder {
     parent: u32,
     name: Box<[u8]>,
     children: BTreeMap<Box<[u8]>, u32>,
@@ -49,7 +49,7 @@ pub struct Builder {
     pub stated_partitions: Vec<StatedPartition>,
     clash: Clash,
     pub(super) entries: Vec<Entry>,
-    folders: HashMap<u32, Folder>,
+    folders: HashMap<u32, ArchiveFolder>,
     /// Entries with unsafe paths. They are placed last, so that they displace no proper name.
     postponed: Vec<(Vec<u8>, u32)>,
     /// The latest postponed entry with each stored path, unless it is a folder.
@@ -75,7 +75,7 @@ impl Builder {
             stated_partitions: Vec::new(),
             clash,
             entries: vec![folder_entry()],
-            folders: HashMap::from([(ROOT, Folder::default())]),
+            folders: HashMap::from([(ROOT, ArchiveFolder::default())]),
             postponed: Vec::new(),
             losers: Vec::new(),
             renamed: Vec::new(),
@@ -173,7 +173,7 @@ impl Builder {
         limits::check("the number of entries", self.names, MAX_ENTRIES)
     }
 
-    fn folder(&mut self, number: u32) -> &mut Folder {
+    fn folder(&mut self, number: u32) -> &mut ArchiveFolder {
         self.folders.entry(number).or_default()
     }
 
@@ -206,10 +206,10 @@ impl Builder {
             return Ok(());
         };
         let holder = self.folder(folder).children.get(&name[..]).copied();
-        let stays = |folder: &Folder| clash != Clash::Replace || !folder.children.is_empty();
-        if holder.is_some_and(|holder| {
-            clash == Clash::FirstWins || self.folders.get(&holder).is_some_and(stays)
-        }) {
+        let held_folder = holder.and_then(|holder| self.folders.get(&holder));
+        let folder_stays =
+            held_folder.is_some_and(|it| clash != Clash::Replace || !it.children.is_empty());
+        if (holder.is_some() && clash == Clash::FirstWins) || folder_stays {
             self.losers.push(Loser {
                 folder,
                 wanted_name: name,
@@ -236,16 +236,18 @@ impl Builder {
         self.name_budget.spend(FOLDER_BYTES)?;
         self.entries.push(folder_entry());
         let folder = self.entries.len() as u32 - 1;
-        self.folders
-            .insert(folder, Folder { parent, name: name.clone().into(), ..Folder::default() });
+        self.folders.insert(
+            folder,
+            ArchiveFolder { parent, name: name.clone().into(), ..ArchiveFolder::default() },
+        );
         self.take_name(parent, name, folder, true);
         Ok(folder)
     }
 
     fn take_name(&mut self, folder: u32, name: Vec<u8>, number: u32, keep_loser: bool) {
         let parent = self.folder(folder);
-        if let Some(loser) =
-            parent.children.insert(name.clone().into(), number).filter(|_| keep_loser)
+        if let Some(loser) = parent.children.insert(name.clone().into(), number)
+            && keep_loser
         {
             let stored_path = self.path_of(folder, &name);
             self.losers.push(Loser { folder, wanted_name: name, number: loser, stored_path });
@@ -260,8 +262,11 @@ impl Builder {
         }
         let mut numberings: HashMap<u32, names::Numbering> = HashMap::new();
         for Loser { folder, wanted_name, number, stored_path } in std::mem::take(&mut self.losers) {
-            let taken = |name: &[u8]| self.folders[&folder].children.contains_key(name);
-            let name = numberings.entry(folder).or_default().free_name(&wanted_name, taken);
+            let taken = &self.folders[&folder].children;
+            let name = numberings
+                .entry(folder)
+                .or_default()
+                .free_name(&wanted_name, |name| taken.contains_key(name));
             self.renamed.push((self.path_of(folder, &name), stored_path));
             self.folder(folder).children.insert(name.into(), number);
         }

@@ -18,7 +18,7 @@ use watched::Watched;
 use super::{Gap, GapVerdict, Neighbours, seems_missing};
 use crate::{
     error::{Error, Result},
-    format::{Clues, Content, Env, Footprint, Format, Role, files::FileSystem, layers},
+    format::{Content, Env, Footprint, Format, Role, files::FileSystem, layers},
     limits::{KIB, MAX_EVIDENCE, MAX_NESTING},
     source::{Slicing, Src},
 };
@@ -49,7 +49,7 @@ pub(super) fn judge(image: &Src, gaps: &[Gap], env: &Arc<Env>) -> Result<Vec<Gap
 fn can_give_evidence(format: &Format) -> bool {
     match format.role {
         Role::Encoding | Role::Disk | Role::FileSystem => true,
-        Role::Sections => format.member_format.is_none(),
+        Role::Sections => !format.is_uniform_list(),
         _ => false,
     }
 }
@@ -129,14 +129,15 @@ impl Inquiry<'_> {
                 return Err(Stop::Evidence("an image whose start is missing may go on".into()));
             }
         }
-        let format = layers::detect(volume, &layers::head(volume)?, &Clues::default(), self.env)?;
-        let Some(format) = format.filter(|format| can_give_evidence(format) && depth < MAX_NESTING)
+        let detected = layers::Detected::new(volume.clone(), self.env)?;
+        let Some(format) =
+            detected.format.filter(|format| can_give_evidence(format) && depth < MAX_NESTING)
         else {
             return Err(Stop::Inconclusive);
         };
         let opened = self.attempt(
             || format!("the {} image has its tables", format.name),
-            || layers::open_alone(format, volume, self.env),
+            || detected.open_as(format, self.env),
         )?;
         let files = match opened.content {
             Content::Bytes(inner) => return Ok(self.examine(&inner, None, depth + 1)?),
