@@ -85,7 +85,7 @@ pub const MAX_PATCH_PARTS: u64 = 1 << 17;
 /// Clusters on one side of an LZ4DIFF patch: as many as the largest unit has blocks of 512 bytes.
 pub const MAX_CLUSTERS: u64 = MAX_UNIT / 512;
 
-/// Copied stretches of one executable in a Zucchini patch. Libraries have some 10,000 for each MiB
+/// Copied ranges of one executable in a Zucchini patch. Libraries have some 10,000 for each MiB
 /// at most, and the generator takes none over 150 MiB.
 pub const MAX_EQUIVALENCES: u64 = 4 << 20;
 

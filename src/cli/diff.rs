@@ -35,12 +35,15 @@ pub struct Arguments {
     json: bool,
 }
 
+fn shown(value: &Option<String>) -> String {
+    escape(value.as_deref().unwrap_or("none").as_bytes()).into_owned()
+}
+
 fn difference_text(Difference { aspect, old, new, .. }: &Difference) -> String {
-    let shown =
-        |value: &Option<String>| escape(value.as_deref().unwrap_or("none").as_bytes()).into_owned();
-    match old.is_some() || new.is_some() {
-        true => format!("{aspect} {} -> {}", shown(old), shown(new)),
-        false => (*aspect).into(),
+    if old.is_some() || new.is_some() {
+        format!("{aspect} {} -> {}", shown(old), shown(new))
+    } else {
+        (*aspect).into()
     }
 }
 
@@ -53,9 +56,10 @@ fn line(change: &Change) -> String {
     let path = escape(change.path.as_os_str().as_bytes());
     let slash = if change.kind == Kind::Directory { "/" } else { "" };
     let differences: Vec<_> = change.differences.iter().map(difference_text).collect();
-    match differences.is_empty() {
-        true => format!("{word}  {path}{slash}\n"),
-        false => format!("{word}  {path}{slash}  ({})\n", differences.join(", ")),
+    if differences.is_empty() {
+        format!("{word}  {path}{slash}\n")
+    } else {
+        format!("{word}  {path}{slash}  ({})\n", differences.join(", "))
     }
 }
 
@@ -73,10 +77,10 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
         (true, false) => Outcome::Failed,
         (true, true) => Outcome::Done,
     };
-    output::set_status_on_closed_pipe(outcome as u8);
-    match arguments.json {
-        true => output::print_json(&diff)?,
-        false => output::print(diff.changes.iter().map(line).collect::<String>())?,
+    if arguments.json {
+        output::print_json(&diff)?;
+    } else {
+        output::print(diff.changes.iter().map(line).collect::<String>())?;
     }
     if !diff.left_out.is_empty() {
         log::warn!("not compared, since a build is stored as files: {}", diff.left_out.join(", "));

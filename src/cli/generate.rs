@@ -2,6 +2,7 @@
 
 use std::{fmt::Write as _, io};
 
+use bstr::ByteSlice;
 use clap::{Arg, Command, CommandFactory, ValueEnum};
 use clap_complete::Shell;
 use clap_mangen::{
@@ -34,7 +35,7 @@ pub fn run(artefact: Artefact) -> Result<Outcome> {
         None => man_page(command, &mut text)?,
     }
     if matches!(artefact, Artefact::Zsh) {
-        text = with_commands_first(&String::from_utf8_lossy(&text)).into();
+        text = with_commands_first(&text.to_str_lossy()).into();
     }
     output::print(text)?;
     Ok(Outcome::Done)
@@ -68,18 +69,18 @@ fn man_page(mut command: Command, page: &mut Vec<u8>) -> io::Result<()> {
         .text([bold("fwmount"), roman(" [OPTIONS] INPUT... [MOUNTPOINT]")]);
     commands.control("SH", ["COMMANDS"]);
     for subcommand in command.get_subcommands() {
-        let own = || {
-            subcommand.get_arguments().filter(|arg| !arg.is_global_set() && arg.get_id() != "help")
-        };
+        let all = subcommand.get_arguments();
+        let own: Vec<_> =
+            all.filter(|arg| !arg.is_global_set() && arg.get_id() != "help").collect();
         let name = format!("fwmount {}", subcommand.get_name());
         let operands: String =
-            own().filter(|arg| arg.is_positional()).map(|arg| format!(" {arg}")).collect();
+            own.iter().filter(|arg| arg.is_positional()).map(|arg| format!(" {arg}")).collect();
         synopsis
             .control("br", [])
             .text([bold(&name), roman(format!(" [OPTIONS]{}", operands.replace(['<', '>'], "")))]);
         let about = subcommand.get_long_about().or(subcommand.get_about()).unwrap_or_default();
         commands.control("SS", [name.as_str()]).text([roman(about.to_string())]);
-        for arg in own() {
+        for arg in own {
             let help = arg.get_long_help().or(arg.get_help()).unwrap_or_default();
             let heading =
                 if arg.is_positional() { italic(heading(arg)) } else { bold(heading(arg)) };

@@ -4,13 +4,13 @@ use std::ffi::OsString;
 
 use clap::Args;
 
-use super::{Outcome, args::Input, output, render::render};
+use super::{Outcome, args::InputArguments, output, render::render};
 use crate::{Options, error::Result};
 
 #[derive(Args)]
 pub struct Arguments {
     #[command(flatten)]
-    input: Input,
+    input: InputArguments,
 
     /// A path in the tree, to describe instead of the input; by-name accounts for every file
     #[arg(value_name = "PATH")]
@@ -24,12 +24,13 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     let (firmware, paths) = arguments.input.open(&arguments.operands, 0..=1, options)?;
     let info = match paths.first() {
-        Some(path) => firmware.find_as_typed(path, true)?.info()?,
+        Some(path) => firmware.find(firmware.locate_file(path)?)?.info()?,
         None => firmware.info()?,
     };
-    match arguments.json {
-        true => output::print_json(&info)?,
-        false => output::print(render(&output::to_json(&info)?))?,
+    if arguments.json {
+        output::print_json(&info)?;
+    } else {
+        output::print(render(&output::to_json(&info)?))?;
     }
     Ok(Outcome::Done)
 }

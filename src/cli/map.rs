@@ -10,8 +10,8 @@ use clap::Args;
 
 use super::{
     Outcome,
-    args::Input,
-    output::{escape, json_line, results, written},
+    args::InputArguments,
+    output::{Results, escape, json_line},
 };
 use crate::{
     Options,
@@ -23,7 +23,7 @@ use crate::{
 #[derive(Args)]
 pub struct Arguments {
     #[command(flatten)]
-    input: Input,
+    input: InputArguments,
 
     /// A file in the tree, at any depth
     #[arg(value_name = "PATH", required = true)]
@@ -66,7 +66,7 @@ fn row(range: &MappedRange, depth: usize, role: &str) -> String {
 
 impl<W: Write> Printer<'_, W> {
     fn write(&mut self, text: &str) -> Result<()> {
-        written(self.out.write_all(text.as_bytes()))
+        Ok(self.out.write_all(text.as_bytes())?)
     }
 
     /// What the unit of `range` is made from, unless that has been written and need not be repeated.
@@ -122,15 +122,15 @@ impl<W: Write> Printer<'_, W> {
             self.write(&format!("{:>13} {:>13}  WHERE\n", "OFFSET", "LENGTH"))?;
             self.write_rows(ranges, 0, "")?;
         }
-        written(self.out.flush())
+        Ok(self.out.flush()?)
     }
 }
 
 pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     let (firmware, paths) = arguments.input.open(&arguments.operands, 1..=1, options)?;
-    let node = firmware.find_as_typed(&paths[0], true)?;
+    let node = firmware.find(firmware.locate_file(&paths[0])?)?;
     let path = node.path().display().to_string();
-    let out = BufWriter::new(results());
+    let out = BufWriter::new(Results::new()?);
     let mut printer = Printer { out, arguments, shown: HashSet::new() };
     printer.write_map(&path, node.map()?).at(|| &path)?;
     Ok(Outcome::Done)

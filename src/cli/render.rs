@@ -51,9 +51,12 @@ fn render_object(object: &Map<String, Value>, indent: usize, text: &mut String) 
 
 fn render_list(items: &[Value], indent: usize, text: &mut String) {
     // A table that is too wide for the terminal becomes a list.
-    let fits = |row: &String| terminal::has_room_for(indent + row.chars().count());
-    if let Some(rows) = table(items).map(aligned).filter(|rows| rows.iter().all(fits)) {
-        rows.iter().for_each(|row| line(indent, row, text));
+    if let Some(rows) = table(items).map(aligned)
+        && rows.iter().all(|row| terminal::has_room_for(indent + row.chars().count()))
+    {
+        for row in &rows {
+            line(indent, row, text);
+        }
         return;
     }
     for item in items {
@@ -85,18 +88,20 @@ fn table(items: &[Value]) -> Option<Vec<Vec<String>>> {
         }
     }
     let heading = keys.iter().map(|key| key.replace('_', " ").to_uppercase()).collect();
-    let row = |item: &Value| keys.iter().map(|&key| cell(&item[key]).unwrap_or_default()).collect();
-    Some(std::iter::once(heading).chain(items.iter().map(row)).collect())
+    let mut rows = vec![heading];
+    for item in items {
+        rows.push(keys.iter().map(|&key| cell(&item[key]).unwrap_or_default()).collect());
+    }
+    Some(rows)
 }
 
 fn aligned(rows: Vec<Vec<String>>) -> Vec<String> {
-    let width = |column: usize| {
-        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(60)
-    };
-    let widths: Vec<_> = (0..rows[0].len()).map(width).collect();
-    let join = |row: &Vec<String>| {
-        let cells = row.iter().zip(&widths).map(|(cell, &width)| format!("{cell:width$}"));
-        cells.collect::<Vec<_>>().join("  ").trim_end().into()
-    };
-    rows.iter().map(join).collect()
+    let mut lines = vec![String::new(); rows.len()];
+    for column in 0..rows[0].len() {
+        let width = rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(60);
+        for (line, row) in lines.iter_mut().zip(&rows) {
+            line.push_str(&format!("{:width$}  ", row[column]));
+        }
+    }
+    lines.iter().map(|line| line.trim_end().into()).collect()
 }

@@ -59,10 +59,9 @@ fn partition_lines(summary: &Summary) -> Vec<String> {
         rows.push([escape(partition.name.as_bytes()).into(), size, file_system]);
     }
     let width = rows.iter().map(|[name, ..]| name.chars().count()).max().unwrap_or(0);
-    let line = |[name, size, file_system]: &[String; 3]| {
-        format!("{name:width$}  {size:>11}  {file_system}")
-    };
-    rows.iter().map(line).collect()
+    rows.iter()
+        .map(|[name, size, file_system]| format!("{name:width$}  {size:>11}  {file_system}"))
+        .collect()
 }
 
 fn as_text(summary: &Summary) -> String {
@@ -83,9 +82,10 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     for warning in &summary.warnings {
         log::warn!("{warning}");
     }
-    match arguments.json {
-        true => output::print_json(&summary)?,
-        false => output::print(as_text(&summary))?,
+    if arguments.json {
+        output::print_json(&summary)?;
+    } else {
+        output::print(as_text(&summary))?;
     }
     Ok(Outcome::Done)
 }

@@ -114,11 +114,10 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     let firmware =
         Firmware::open_unexamined(&arguments.inputs, &options.clone().distrusting_index())?;
     let report = firmware.verify(&checking, &Bar::ticking(Duration::from_millis(200)))?;
-    // A reader that stops early must not turn a failure into success.
-    output::set_status_on_closed_pipe(u8::from(!report.ok));
-    match arguments.json {
-        true => output::print_json(&report)?,
-        false => output::print(as_text(&report, !arguments.no_fingerprints))?,
+    if arguments.json {
+        output::print_json(&report)?;
+    } else {
+        output::print(as_text(&report, !arguments.no_fingerprints))?;
     }
     Ok(if report.ok { Outcome::Done } else { Outcome::Failed })
 }

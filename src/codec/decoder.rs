@@ -135,7 +135,9 @@ impl Decoder {
                  stored size; this looks like a decompression bomb"
             );
         }
-        if let Some(declared) = self.expected.crc32.filter(|_| self.has_ended()) {
+        if let Some(declared) = self.expected.crc32
+            && self.has_ended()
+        {
             let found = self.crc.clone().finalize();
             ensure!(found == declared, Damaged, "the CRC-32 is {found:08x}, not {declared:08x}");
         }
@@ -173,9 +175,11 @@ impl Decoder {
             let len = clamp(point.offset, self.produced, output.len());
             output = &mut output[..len];
         }
-        let (step, unused_bits) = match plan.as_ref().is_some_and(|plan| plan.wants_point) {
-            true if !input.is_empty() => engine.step_in_block(input, output)?,
-            _ => (engine.step(input, output)?, None),
+        let wants_point = plan.as_ref().is_some_and(|plan| plan.wants_point);
+        let (step, unused_bits) = if wants_point && !input.is_empty() {
+            engine.step_in_block(input, output)?
+        } else {
+            (engine.step(input, output)?, None)
         };
         if self.expected.crc32.is_some() || self.tracker.is_some() {
             self.crc.update(&output[..step.produced]);
@@ -262,30 +266,32 @@ pub fn measure(codec: Codec, stored: &Src) -> Result<(u64, u64, bool)> {
 }
 
 /// Decodes all of `input`, and returns the length. Output that does not fit is an error.
-pub fn decode_slice(codec: Codec, mut input: &[u8], output: &mut [u8]) -> Result<usize> {
-    let mut decode = || {
-        let mut engine = engine::start(codec)?;
-        let mut done = 0;
-        let room = output.len();
-        loop {
-            let step = if done < room {
-                engine.step(input, &mut output[done..])?
-            } else {
-                engine.step(input, &mut [0])?
-            };
-            input = &input[step.consumed..];
-            done += step.produced;
-            ensure!(done <= room, Damaged, "it decodes to more than the {room} bytes expected");
-            if !step.ended {
-                ensure!(step.consumed + step.produced > 0, Damaged, "it ends early");
-            } else if codec.continues_with(input) {
-                engine = engine::start(codec)?;
-            } else {
-                return Ok(done);
-            }
+pub fn decode_slice(codec: Codec, input: &[u8], output: &mut [u8]) -> Result<usize> {
+    decode_all(codec, input, output).at(|| format!("{} stream", codec.name()))
+}
+
+fn decode_all(codec: Codec, mut input: &[u8], output: &mut [u8]) -> Result<usize> {
+    let mut engine = engine::start(codec)?;
+    let mut done = 0;
+    let most = output.len();
+    loop {
+        // Once the output is full, one spare byte shows whether the stream has more.
+        let step = if done < most {
+            engine.step(input, &mut output[done..])?
+        } else {
+            engine.step(input, &mut [0])?
+        };
+        input = &input[step.consumed..];
+        done += step.produced;
+        ensure!(done <= most, Damaged, "it decodes to more than the {most} bytes expected");
+        if !step.ended {
+            ensure!(step.consumed + step.produced > 0, Damaged, "it ends early");
+        } else if codec.continues_with(input) {
+            engine = engine::start(codec)?;
+        } else {
+            return Ok(done);
         }
-    };
-    decode().at(|| format!("{} stream", codec.name()))
+    }
 }
 
 /// Fills `output` from the start of a stream that `parts` make up, and that may go on after that.

@@ -19,7 +19,7 @@ pub struct HashTree {
 }
 
 impl HashTree {
-    /// The room for one digest, which is its length rounded up to a power of two.
+    /// The space for one digest, which is its length rounded up to a power of two.
     fn slot(&self) -> u64 {
         self.algorithm.len().next_power_of_two() as u64
     }
@@ -27,12 +27,10 @@ impl HashTree {
     /// The length of each level in bytes, lowest first. A single block of data has no levels.
     fn levels(&self) -> Result<Vec<u64>> {
         // Refusing small blocks also bounds what a long salt can cost for each byte of data.
-        let usable = |size: u64| size.is_power_of_two() && (512..=1 << 16).contains(&size);
-        ensure!(
-            usable(self.data_block) && usable(self.hash_block),
-            Damaged,
-            "the hash tree's block size is impossible"
-        );
+        for size in [self.data_block, self.hash_block] {
+            let is_usable = size.is_power_of_two() && (512..=1 << 16).contains(&size);
+            ensure!(is_usable, Damaged, "the hash tree's block size is impossible");
+        }
         limits::check("the length of the salt", self.salt.len() as u64, 256)?;
         let mut levels = Vec::new();
         let mut blocks = self.data.len()?.div_ceil(self.data_block);

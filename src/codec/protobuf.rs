@@ -3,7 +3,10 @@
 //! A generated decoder would hold every operation as a struct of several hundred bytes, and turn
 //! an unknown operation type into REPLACE.
 
-use crate::{error::Result, source::varint};
+use crate::{
+    error::Result,
+    source::{Fields, varint},
+};
 
 #[derive(Clone, Copy)]
 pub enum Field<'a> {
@@ -35,17 +38,14 @@ const I32: u64 = 5;
 
 fn next_field<'a>(message: &mut &'a [u8]) -> Option<(u64, Field<'a>)> {
     let key = varint(message).filter(|key| key >> WIRE_TYPE_BITS != 0)?;
-    let fixed = |bytes: &[u8]| {
-        Field::Number(bytes.iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte)))
-    };
     let field = match key & WIRE_TYPE_MASK {
         VARINT => Field::Number(varint(message)?),
-        I64 => fixed(message.split_off(..8)?),
+        I64 => Field::Number(message.split_off(..8)?.le64(0).ok()?),
         LEN => {
             let len = usize::try_from(varint(message)?).ok()?;
             Field::Bytes(message.split_off(..len)?)
         }
-        I32 => fixed(message.split_off(..4)?),
+        I32 => Field::Number(message.split_off(..4)?.le32(0).ok()?.into()),
         _ => return None,
     };
     Some((key >> WIRE_TYPE_BITS, field))

@@ -1,6 +1,5 @@
 //! Public keys, and RSA and ECDSA signatures over digests.
 
-use base64::Engine;
 use der::{Decode, Encode, Reader, SliceReader, Tag, Tagged, asn1::AnyRef};
 use p256::ecdsa::{self, signature::hazmat::PrehashVerifier};
 use rsa::{
@@ -8,7 +7,7 @@ use rsa::{
 };
 
 use super::digest::Algorithm;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// The key sizes that Verified Boot uses.
 const RSA_BITS: std::ops::RangeInclusive<usize> = 2048..=8192;
@@ -41,16 +40,12 @@ fn children(value: AnyRef<'_>) -> Option<Vec<AnyRef<'_>>> {
 impl PublicKey {
     /// Reads the key from an X.509 certificate or a bare public key, in PEM or DER.
     pub fn parse(bytes: &[u8]) -> Result<Self> {
-        let text = String::from_utf8_lossy(bytes);
-        let body = text.split_once("-----BEGIN ").and_then(|(_, rest)| rest.split("-----").nth(1));
-        let decoded = body.and_then(|body| {
-            base64::prelude::BASE64_STANDARD
-                .decode(body.split_whitespace().collect::<String>())
-                .ok()
-        });
-        let key = AnyRef::from_der(decoded.as_deref().unwrap_or(bytes))
-            .ok()
-            .and_then(|top| Self::from_key_info(top).or_else(|| Self::from_certificate(top)));
+        let pem = pem::parse(bytes).ok();
+        let der = pem.as_ref().map_or(bytes, pem::Pem::contents);
+        let key = match AnyRef::from_der(der) {
+            Ok(top) => Self::from_key_info(top).or_else(|| Self::from_certificate(top)),
+            Err(_) => None,
+        };
         key.ok_or_else(|| {
             error!(Damaged, "it is not a certificate or public key for RSA or ECDSA P-256")
         })
@@ -65,10 +60,10 @@ impl PublicKey {
     fn from_key_info(info: AnyRef) -> Option<Self> {
         let [_, bits] = children(info)?[..] else { return None };
         let key = bits.value().strip_prefix(&[0])?;
-        RsaKey::from_pkcs1_der(key)
-            .ok()
-            .map(Self::Rsa)
-            .or_else(|| ecdsa::VerifyingKey::from_sec1_bytes(key).ok().map(Self::P256))
+        if let Ok(key) = RsaKey::from_pkcs1_der(key) {
+            return Some(Self::Rsa(key));
+        }
+        ecdsa::VerifyingKey::from_sec1_bytes(key).ok().map(Self::P256)
     }
 
     /// An RSA key with the exponent 65537.
@@ -94,9 +89,12 @@ impl PublicKey {
     }
 }
 
+fn wrap(tag: Tag, contents: &[u8]) -> Option<Vec<u8>> {
+    AnyRef::new(tag, contents).ok()?.to_der().ok()
+}
+
 /// What an RSA signature wraps a digest in (RFC 8017, section 9.2).
 fn digest_info(algorithm: Algorithm, digest: &[u8]) -> Option<Vec<u8>> {
-    let wrap = |tag, contents: &[u8]| AnyRef::new(tag, contents).ok()?.to_der().ok();
     let id = wrap(Tag::ObjectIdentifier, DIGEST_IDS.iter().find(|known| known.0 == algorithm)?.1)?;
     let identifier = wrap(Tag::Sequence, &[id, wrap(Tag::Null, &[])?].concat())?;
     wrap(Tag::Sequence, &[identifier, wrap(Tag::OctetString, digest)?].concat())
@@ -110,22 +108,30 @@ pub struct SignedData {
     pub key: Option<PublicKey>,
 }
 
+/// The fields of the SignedData in `der`, and those of its first SignerInfo (RFC 2315, section 9).
+fn signed_data_fields(der: &[u8]) -> Option<(Vec<AnyRef<'_>>, Vec<AnyRef<'_>>)> {
+    let content = *children(AnyRef::from_der(der).ok()?)?.get(1)?;
+    let fields = children(*children(content)?.first()?)?;
+    let signer = children(*children(*fields.last()?)?.first()?)?;
+    Some((fields, signer))
+}
+
+fn not_pkcs7() -> Error {
+    error!(Damaged, "the signature is not valid PKCS #7")
+}
+
 impl SignedData {
     pub fn parse(der: &[u8]) -> Result<Self> {
-        let parts = || {
-            let content = *children(AnyRef::from_der(der).ok()?)?.get(1)?;
-            let fields = children(*children(content)?.first()?)?;
-            let certificates = fields.iter().find(|field| field.tag().is_context_specific());
-            let key = certificates
-                .and_then(|list| PublicKey::from_certificate(*children(*list)?.first()?));
-            let signer = children(*children(*fields.last()?)?.first()?)?;
-            let id = children(*signer.get(2)?)?.first()?.value();
-            let signature =
-                signer.iter().skip(3).find(|field| field.tag() == Tag::OctetString)?.value();
-            Some((key, id, signer.get(3)?.tag().is_context_specific(), signature))
-        };
-        let (key, id, has_attributes, signature) =
-            parts().ok_or_else(|| error!(Damaged, "the signature is not valid PKCS #7"))?;
+        let (fields, signer) = signed_data_fields(der).ok_or_else(not_pkcs7)?;
+        let certificates = fields.iter().find(|field| field.tag().is_context_specific());
+        let key =
+            certificates.and_then(|list| PublicKey::from_certificate(*children(*list)?.first()?));
+        let [_version, _issuer, digest, rest @ ..] = &signer[..] else { return Err(not_pkcs7()) };
+        let id =
+            children(*digest).and_then(|it| Some(it.first()?.value())).ok_or_else(not_pkcs7)?;
+        let signature = rest.iter().find(|field| field.tag() == Tag::OctetString);
+        let signature = signature.ok_or_else(not_pkcs7)?.value();
+        let has_attributes = rest[0].tag().is_context_specific();
         ensure!(
             !has_attributes,
             Damaged,

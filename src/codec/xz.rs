@@ -103,11 +103,11 @@ fn last_footer(stored: &Src, earliest: u64, mut end: u64) -> Result<Option<u64>>
         let bytes = stored.read_vec(start, end - start)?;
         let mut ends = memchr::memmem::rfind_iter(&bytes, &FOOTER_MAGIC)
             .map(|magic| magic + FOOTER_MAGIC.len());
-        let ends_footer = |&end: &usize| {
+        let found = ends.find(|&end| {
             RawStreamFooter::read_from_suffix(&bytes[..end])
                 .is_ok_and(|(_, footer)| footer.is_valid())
-        };
-        if let Some(found) = ends.find(ends_footer) {
+        });
+        if let Some(found) = found {
             return Ok(Some(start + found as u64));
         }
         end = start + ENVELOPE - 1;

@@ -3,7 +3,6 @@
 
 use std::{fmt, sync::Arc};
 
-use parking_lot::Mutex;
 use serde::{Serialize, Serializer};
 
 use super::json::as_text;
@@ -11,8 +10,9 @@ use crate::{
     error::{Error, Result},
     source::{
         Src, Unit, hex,
-        trace::{Place, Traced, Tracer},
+        trace::{Traced, Tracer, Whereabouts},
     },
+    sync::Mutex,
 };
 
 /// The ranges of a file, in order. They are found as they are asked for, since there may be
@@ -123,12 +123,12 @@ impl Ranges {
     fn describe(&self, run: Traced) -> MappedRange {
         let mut unit = None;
         let kind = match run.place {
-            Place::Input(input, input_offset) => RangeKind::Data { input, input_offset },
-            Place::Generated => RangeKind::Generated,
-            Place::Fill(pattern) => RangeKind::Fill { pattern },
-            Place::Hole(byte) => RangeKind::Hole { pattern: [byte] },
-            Place::Missing(cause) => RangeKind::Missing { cause },
-            Place::Encoded { unit: encoded, id, offset, len } => {
+            Whereabouts::Input(input, input_offset) => RangeKind::Data { input, input_offset },
+            Whereabouts::Generated => RangeKind::Generated,
+            Whereabouts::Fill(pattern) => RangeKind::Fill { pattern },
+            Whereabouts::Hole(byte) => RangeKind::Hole { pattern: [byte] },
+            Whereabouts::Missing(cause) => RangeKind::Missing { cause },
+            Whereabouts::Encoded { unit: encoded, id, offset, len } => {
                 let codec = encoded.codec;
                 unit = Some((encoded, self.tracer.clone()));
                 RangeKind::Encoded { codec, unit: id, unit_offset: offset, unit_size: len }

@@ -246,7 +246,7 @@ fn kernel_version(sections: &Node) -> Result<Option<Sourced>> {
 
 fn describe_all(inventory: &Inventory, trees: &FileTrees) -> Vec<PartitionSummary> {
     let images = inventory.partitions.iter().filter(|it| !trees.holds(&it.item));
-    let mut partitions = parallel::in_order(images.collect(), |partition| {
+    let mut partitions = parallel::in_order(images, |partition| {
         let image = partition.item.image().and_then(|image| image.source()?.len());
         PartitionSummary {
             name: partition.usual_name().to_str_lossy().into(),

@@ -2,6 +2,7 @@
 
 use std::{fs, io, path::Path, process::Command};
 
+use bstr::ByteSlice;
 use rustix::{io::Errno, mount::UnmountFlags};
 
 use crate::error::{Context, Error, Result};
@@ -34,7 +35,7 @@ pub fn unmount(path: &Path, lazy: bool) -> Result<()> {
     let output = run("fusermount3")
         .or_else(|_| run("fusermount"))
         .at(|| "cannot run fusermount3 (install fuse3)")?;
-    match String::from_utf8_lossy(&output.stderr).trim() {
+    match output.stderr.to_str_lossy().trim() {
         _ if output.status.success() => Ok(()),
         message if message.contains("busy") => Err(busy()),
         message if message.contains("not found in") || message.contains("not permitted") => {

@@ -2,6 +2,8 @@
 
 use std::{fs, os::unix::ffi::OsStrExt, path::Path};
 
+use bstr::ByteSlice;
+
 /// A row of the mount table.
 #[derive(PartialEq, Eq)]
 pub struct MountEntry {
@@ -22,7 +24,7 @@ pub fn topmost(path: &Path) -> Option<MountEntry> {
     let mut rows = rows.map(|row| row.split(|&byte| byte == b' ').collect::<Vec<_>>());
     let row = rows.rfind(|row| row.get(4) == Some(&&wanted[..]))?;
     let kind = row.iter().skip_while(|field| **field != b"-").nth(1)?;
-    let device = String::from_utf8_lossy(row[2]).into();
+    let device = row[2].to_str_lossy().into();
     Some(MountEntry { device, is_fwmount: *kind == b"fuse.fwmount" })
 }
 

@@ -6,7 +6,7 @@
 
 use std::{collections::HashSet, sync::Arc};
 
-use super::layers::{Folder, Layer};
+use super::layers::{Folder, Layer, Sets};
 use crate::{
     error::{Error, Result},
     format::{
@@ -79,10 +79,23 @@ fn decompresses_by_suffix(name: &[u8], layer: &Layer) -> Result<bool> {
     Ok(without_compression_suffix(name).is_some() && layer.role()? == Some(Role::Compression))
 }
 
+fn has_text(layer: &Arc<Layer>) -> bool {
+    matches!(layer.format(), Ok(Some(format)) if format.text_form.is_some())
+}
+
+/// `layer`, if it has something to show as `X.raw` or `X.d`.
+fn if_offered(layer: Arc<Layer>, derivation: Derivation) -> Result<Option<Arc<Layer>>> {
+    let is_offered = match derivation {
+        Derivation::Contents => layer.container_role()?.is_some(),
+        _ => layer.role()?.is_some_and(Role::is_encoding),
+    };
+    Ok(if is_offered { Some(layer) } else { None })
+}
+
 /// `name` less a final `~N`.
 fn without_clash_number(name: &[u8]) -> Option<&[u8]> {
     let at = name.iter().rposition(|byte| !byte.is_ascii_digit())?;
-    (name[at] == b'~' && at + 1 < name.len()).then(|| &name[..at])
+    if name[at] == b'~' && at + 1 < name.len() { Some(&name[..at]) } else { None }
 }
 
 /// The derived names of one folder.
@@ -130,11 +143,12 @@ impl<'a> DerivedNames<'a> {
                 [name.strip_suffix(form.stored_suffix)?, form.text_suffix].concat()
             }
         };
-        let is_this = |derived: &Derived| {
-            derived.derivation == derivation && Arc::ptr_eq(&derived.layer, layer)
-        };
-        let mut assigned = self.assign(&wanted, self.claims(&wanted).list);
-        assigned.find(|(_, derived)| is_this(derived)).map(|(name, _)| name)
+        for (given, derived) in self.assign(&wanted, self.claims(&wanted).list) {
+            if derived.derivation == derivation && Arc::ptr_eq(&derived.layer, layer) {
+                return Some(given);
+            }
+        }
+        None
     }
 
     /// Every derived name. This reads the head of each file.
@@ -146,11 +160,10 @@ impl<'a> DerivedNames<'a> {
             for derivation in
                 [Derivation::Decompressed, Derivation::Raw, Derivation::Contents, Derivation::Text]
             {
-                let derived_name = self.name_of(&name, &layer, derivation);
-                let Some(derived_name) = derived_name.filter(|name| seen.insert(name.clone()))
-                else {
+                let Some(derived_name) = self.name_of(&name, &layer, derivation) else { continue };
+                if !seen.insert(derived_name.clone()) {
                     continue;
-                };
+                }
                 // A decompressed file has derived names of its own.
                 if derivation == Derivation::Decompressed
                     && let Ok(Some(inner)) = layer.inner()
@@ -217,14 +230,17 @@ impl<'a> DerivedNames<'a> {
         for suffix in COMPRESSION_SUFFIXES {
             let name = [wanted, suffix].concat();
             if self.folder.listing.starting_with(&name).next().is_some() {
-                let claimant = || match self.file(&name)? {
-                    Some(layer) if decompresses_by_suffix(&name, &layer)? => Ok(Some(layer)),
-                    _ => Ok(None),
-                };
-                claims.add(Derivation::Decompressed, claimant());
+                claims.add(Derivation::Decompressed, self.compressed_file(&name));
             }
         }
         claims
+    }
+
+    fn compressed_file(&self, name: &[u8]) -> Result<Option<Arc<Layer>>> {
+        match self.file(name)? {
+            Some(layer) if decompresses_by_suffix(name, &layer)? => Ok(Some(layer)),
+            _ => Ok(None),
+        }
     }
 
     /// All claims to `wanted`: those of compressed files, then a file's, then those of sets.
@@ -232,11 +248,6 @@ impl<'a> DerivedNames<'a> {
         let mut claims = self.decompressed_claims(wanted);
         for form in TEXT_FORMS {
             let Some(stem) = wanted.strip_suffix(form.text_suffix) else { continue };
-            let has_text = |layer: &Arc<Layer>| {
-                layer
-                    .format()
-                    .is_ok_and(|format| format.is_some_and(|format| format.text_form.is_some()))
-            };
             let file = self.file(&[stem, form.stored_suffix].concat());
             claims.add(Derivation::Text, file.map(|layer| layer.filter(has_text)));
         }
@@ -247,29 +258,32 @@ impl<'a> DerivedNames<'a> {
         } else {
             return claims;
         };
-        let if_offered = |layer: Arc<Layer>| {
-            let is_offered = match derivation {
-                Derivation::Contents => layer.container_role()?.is_some(),
-                _ => layer.role()?.is_some_and(Role::is_encoding),
-            };
-            Ok(is_offered.then_some(layer))
-        };
-        let sets = self.folder.sets();
-        let file = || {
-            let sets = sets.clone()?;
-            let is_member = |suffix: &&[u8]| sets.has_member(&[name, suffix].concat());
-            if sets.has_member(name) || COMPRESSION_SUFFIXES.iter().any(is_member) {
-                return Ok(None);
+        match self.folder.sets() {
+            Ok(sets) => {
+                claims.add(derivation, self.file_to_derive_from(name, derivation, &sets));
+                for image in sets.named(name) {
+                    claims.add(derivation, if_offered(image.layer.clone(), derivation));
+                }
             }
-            match self.file(name)? {
-                Some(layer) if !decompresses_by_suffix(name, &layer)? => if_offered(layer),
-                _ => Ok(None),
-            }
-        };
-        claims.add(derivation, file());
-        for image in sets.iter().flat_map(|sets| sets.named(name)) {
-            claims.add(derivation, if_offered(image.layer.clone()));
+            Err(error) => claims.add(derivation, Err(error)),
         }
         claims
+    }
+
+    fn file_to_derive_from(
+        &self,
+        name: &[u8],
+        derivation: Derivation,
+        sets: &Sets,
+    ) -> Result<Option<Arc<Layer>>> {
+        let is_member = sets.has_member(name)
+            || COMPRESSION_SUFFIXES.iter().any(|suffix| sets.has_member(&[name, suffix].concat()));
+        if is_member {
+            return Ok(None);
+        }
+        match self.file(name)? {
+            Some(layer) if !decompresses_by_suffix(name, &layer)? => if_offered(layer, derivation),
+            _ => Ok(None),
+        }
     }
 }

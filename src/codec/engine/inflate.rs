@@ -47,16 +47,17 @@ impl Inflate {
 
     fn inflate(&mut self, input: &[u8], output: &mut [u8], flush: i32) -> Result<Step> {
         let stream = &mut *self.0;
-        let room = |len: usize| u32::try_from(len).unwrap_or(u32::MAX);
+        let input_len = u32::try_from(input.len()).unwrap_or(u32::MAX);
+        let output_len = u32::try_from(output.len()).unwrap_or(u32::MAX);
         stream.next_in = input.as_ptr();
-        stream.avail_in = room(input.len());
+        stream.avail_in = input_len;
         stream.next_out = output.as_mut_ptr();
-        stream.avail_out = room(output.len());
+        stream.avail_out = output_len;
         // SAFETY: the stream is initialised, and both buffers are live and as long as stated.
         let status = unsafe { z::inflate(stream, flush) };
         let step = Step {
-            consumed: (room(input.len()) - stream.avail_in) as usize,
-            produced: (room(output.len()) - stream.avail_out) as usize,
+            consumed: (input_len - stream.avail_in) as usize,
+            produced: (output_len - stream.avail_out) as usize,
             ended: status == z::Z_STREAM_END,
         };
         stream.avail_in = 0;

@@ -48,29 +48,30 @@ pub fn decode_block_start(input: &[u8], output: &mut [u8]) -> Result<()> {
 /// A value of 15 goes on in further bytes, up to the first that is not 255. The literals and two
 /// bytes of distance lie between the two lengths, and the last token has no match.
 pub(super) fn decoded_len(block: &[u8]) -> Option<u64> {
-    let run = |position: &mut usize, nibble: u8| {
-        let mut len = usize::from(nibble);
-        let mut more = nibble == 15;
-        while more {
-            let byte = *block.get(*position)?;
-            *position += 1;
-            len += usize::from(byte);
-            more = byte == 255;
-        }
-        Some(len)
-    };
     let mut position = 0;
     let mut len = 0;
     loop {
         let token = *block.get(position)?;
         position += 1;
-        let literals = run(&mut position, token >> 4)?;
+        let literals = take_length(block, &mut position, token >> 4)?;
         position += literals;
         len += literals as u64;
         if position == block.len() {
             return Some(len);
         }
         position += 2;
-        len += run(&mut position, token & 15)? as u64 + 4;
+        len += take_length(block, &mut position, token & 15)? as u64 + 4;
     }
+}
+
+fn take_length(block: &[u8], position: &mut usize, nibble: u8) -> Option<usize> {
+    let mut len = usize::from(nibble);
+    let mut more = nibble == 15;
+    while more {
+        let byte = *block.get(*position)?;
+        *position += 1;
+        len += usize::from(byte);
+        more = byte == 255;
+    }
+    Some(len)
 }

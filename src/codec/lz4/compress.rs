@@ -1,4 +1,4 @@
-//! Compresses as much as fits into a given room, byte for byte as mkfs.erofs does.
+//! Compresses as much as fits into a given size, byte for byte as mkfs.erofs does.
 
 use std::{
     ffi::{c_char, c_int, c_void},

@@ -5,7 +5,6 @@
 
 use std::sync::Arc;
 
-use parking_lot::RwLock;
 use twox_hash::XxHash32;
 
 use super::{
@@ -13,10 +12,11 @@ use super::{
     walk::{Block, Found, Walk},
 };
 use crate::{
-    codec::saved::Notes,
+    codec::saved::LayerIndex,
     error::{Context, Result},
     limits::{self, MAX_EXTENTS},
     source::{Decode, Extents, Fields, Indexer, Mapping, Slicing, Src, Unit, Window},
+    sync::RwLock,
 };
 
 /// The blocks found so far, with their decoded lengths.
@@ -30,7 +30,7 @@ type OpenLinked = Box<dyn Fn(&Src) -> Result<Src> + Send>;
 
 pub struct Lz4Indexer {
     blocks: Arc<Blocks>,
-    notes: Option<Arc<Notes>>,
+    saved: Option<Arc<LayerIndex>>,
     open_linked: OpenLinked,
     /// Everything from the first linked frame on, once the walk has come to one.
     pub linked: Option<Src>,
@@ -47,10 +47,14 @@ struct Placed {
 }
 
 impl Lz4Indexer {
-    pub fn new(blocks: &Arc<Blocks>, notes: Option<Arc<Notes>>, open_linked: OpenLinked) -> Self {
+    pub fn new(
+        blocks: &Arc<Blocks>,
+        saved: Option<Arc<LayerIndex>>,
+        open_linked: OpenLinked,
+    ) -> Self {
         Self {
             blocks: blocks.clone(),
-            notes,
+            saved,
             open_linked,
             linked: None,
             window: Window::new(&blocks.stored),
@@ -63,15 +67,18 @@ impl Lz4Indexer {
         if !block.compressed {
             return Ok(block.stored_len);
         }
-        let fits = |len: &u64| *len <= block.frame.block_max.into();
-        let noted = self.notes.as_ref().and_then(|notes| notes.block_size(block.offset));
-        if let Some(len) = noted.filter(fits) {
+        if let Some(saved) = &self.saved
+            && let Some(len) = saved.block_size(block.offset)
+            && len <= block.frame.block_max.into()
+        {
             return Ok(len as u32);
         }
         let bytes = self.blocks.stored.read_vec(block.offset, block.stored_len.into())?;
-        let len = decoded_len(&bytes).filter(fits);
+        let len = decoded_len(&bytes).filter(|&len| len <= block.frame.block_max.into());
         let len = len.ok_or_else(|| error!(Damaged, "the data is corrupt"))?;
-        self.notes.iter().for_each(|notes| notes.set_block_size(block.offset, len));
+        if let Some(saved) = &self.saved {
+            saved.set_block_size(block.offset, len);
+        }
         Ok(len as u32)
     }
 
@@ -127,7 +134,8 @@ impl Lz4Indexer {
         };
         // The first block is enough for detection, so the walk waits for the second.
         let shortcut = self.placed.blocks == 1 && !stored.slow_seek();
-        let (blocks, walk) = match shortcut.then(|| self.full_blocks(block, walk)).flatten() {
+        let full_blocks = if shortcut { self.full_blocks(block, walk) } else { None };
+        let (blocks, walk) = match full_blocks {
             Some(rest) => rest,
             None => (vec![(block, self.measure(&block)?)], walk),
         };
@@ -157,24 +165,21 @@ impl Decode for Blocks {
 
     fn decode(&self, index: u64, output: &mut [u8]) -> Result<()> {
         let (block, _) = self.list.read()[index as usize];
-        let mut decode = || {
-            let checksum_len = if block.frame.block_checksums { 4 } else { 0 };
-            let stored =
-                self.stored.read_vec(block.offset, u64::from(block.stored_len) + checksum_len)?;
-            let (data, checksum) = stored.split_at(block.stored_len as usize);
-            let sound = checksum.is_empty() || checksum.le32(0)? == XxHash32::oneshot(0, data);
-            ensure!(sound, Damaged, "it fails its checksum");
-            if block.compressed {
-                return decode_block(data, output);
-            }
-            ensure!(
-                data.len() == output.len(),
-                Damaged,
-                "it is shorter than the frame's size needs"
-            );
-            output.copy_from_slice(data);
-            Ok(())
-        };
-        decode().at(|| format!("block {index} at stored byte {:#x}", block.offset))
+        decode_stored(&self.stored, &block, output)
+            .at(|| format!("block {index} at stored byte {:#x}", block.offset))
     }
+}
+
+fn decode_stored(stored: &Src, block: &Block, output: &mut [u8]) -> Result<()> {
+    let checksum_len = if block.frame.block_checksums { 4 } else { 0 };
+    let bytes = stored.read_vec(block.offset, u64::from(block.stored_len) + checksum_len)?;
+    let (data, checksum) = bytes.split_at(block.stored_len as usize);
+    let is_sound = checksum.is_empty() || checksum.le32(0)? == XxHash32::oneshot(0, data);
+    ensure!(is_sound, Damaged, "it fails its checksum");
+    if block.compressed {
+        return decode_block(data, output);
+    }
+    ensure!(data.len() == output.len(), Damaged, "it is shorter than the frame's size needs");
+    output.copy_from_slice(data);
+    Ok(())
 }

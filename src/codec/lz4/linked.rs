@@ -27,13 +27,13 @@ impl Linked {
 
     /// What the legacy frames after the linked ones decode to. This decodes all the linked ones.
     fn rest(&self) -> Result<Option<&Src>> {
-        let open = || {
+        let rest = self.rest.get(|| {
             let Some(after) = self.frames.remainder()? else { return Ok(None) };
             let start = Window::new(&after).skip_zeros(0)?.unwrap_or(0);
             let is_legacy = after.read_up_to(start, 4)? == LEGACY_MAGIC.to_le_bytes();
-            is_legacy.then(|| (self.open_rest)(&after)).transpose()
-        };
-        self.rest.get(open).map(Option::as_ref)
+            if is_legacy { (self.open_rest)(&after).map(Some) } else { Ok(None) }
+        })?;
+        Ok(rest.as_ref())
     }
 }
 
@@ -56,8 +56,10 @@ impl Source for Linked {
             return self.frames.span_at(offset);
         };
         let Some(rest) = self.rest()? else { return Ok(None) };
-        let origin = || Origin::Raw { source: rest.clone(), offset };
-        Ok(crate::source::rest(rest.len()?, offset, origin))
+        Ok(crate::source::rest(rest.len()?, offset, || Origin::Raw {
+            source: rest.clone(),
+            offset,
+        }))
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {

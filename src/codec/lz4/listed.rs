@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 
-use parking_lot::RwLock;
-
 use super::decode_block;
 use crate::{
     error::{Context, Result},
     limits::{self, MAX_ENTRIES, MAX_UNIT, MIB},
     source::{Cache, Decode, Mapping, Slicing, Src, Unit, Units},
+    sync::RwLock,
 };
 
 #[derive(Clone, Copy)]

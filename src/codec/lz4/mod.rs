@@ -22,7 +22,7 @@ pub use listed::ListedBlocks;
 use twox_hash::XxHash32;
 use walk::{Flags, Found, Walk};
 
-use super::{Decoding, saved::Notes};
+use super::{Decoding, saved::LayerIndex};
 use crate::{
     error::{Context, Error, Result},
     limits::{self, KIB, MAX_NESTING},
@@ -69,18 +69,18 @@ fn open_after(changes: u32, stored: &Src, decoding: &Arc<Decoding>, salvage: boo
     );
     let mut extents = Extents::default();
     extents.set_units(units.clone());
-    let (identity, notes) = decoding.notes(stored, "lz4 blocks").unzip();
+    let (identity, saved) = decoding.layer_index(stored, "lz4 blocks").unzip();
     let decoding = decoding.clone();
     let open_linked = move |linked: &Src| open_linked(changes, linked, &decoding, salvage);
     Ok(Arc::new(Lz4 {
         index: Growing::new(
             extents,
-            Lz4Indexer::new(&blocks, notes.clone(), Box::new(open_linked)),
+            Lz4Indexer::new(&blocks, saved.clone(), Box::new(open_linked)),
         ),
         blocks,
         units,
         identity,
-        notes,
+        saved,
         salvage,
         walked: Memo::default(),
         pass: LongMutex::default(),
@@ -94,7 +94,7 @@ struct Lz4 {
     blocks: Arc<Blocks>,
     units: Arc<Units>,
     identity: Option<Identity>,
-    notes: Option<Arc<Notes>>,
+    saved: Option<Arc<LayerIndex>>,
     salvage: bool,
     walked: Memo<()>,
     /// The next block to hash for the content checksum, and the hash so far.
@@ -111,7 +111,7 @@ impl Lz4 {
         if !continues {
             return Ok(());
         }
-        let (next, hasher) = &mut *self.pass.lock();
+        let (next, hasher) = &mut *self.pass.lock()?;
         while self.hashed.load(Relaxed) < end {
             let Some((block, len)) = self.blocks.list.read().get(*next).copied() else { break };
             if block.frame.content_checksum {
@@ -125,7 +125,9 @@ impl Lz4 {
                         Damaged,
                         "the checksum of the lz4 frame is {found:08x}, not {declared:08x}"
                     ));
-                    self.notes.iter().for_each(|notes| notes.discard());
+                    if let Some(saved) = &self.saved {
+                        saved.discard();
+                    }
                 }
             }
             *next += 1;
@@ -159,8 +161,8 @@ impl Source for Lz4 {
     }
 
     fn read_header_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        let Some(notes) = &self.notes else { return self.read_at(offset, buffer) };
-        notes.read_header(offset, buffer, |buffer| self.read_at(offset, buffer))
+        let Some(saved) = &self.saved else { return self.read_at(offset, buffer) };
+        saved.read_header(offset, buffer, |buffer| self.read_at(offset, buffer))
     }
 
     fn identity(&self) -> Option<Identity> {

@@ -150,7 +150,7 @@ impl Walk {
             self.position += if last { 4 } else { 0 };
         }
         let content_checksum =
-            (last && frame.content_checksum).then(|| self.word(window)).transpose()?;
+            if last && frame.content_checksum { Some(self.word(window)?) } else { None };
         let is_empty = frame.content_size.unwrap_or(0) == 0
             && content_checksum.is_none_or(|sum| sum == XxHash32::oneshot(0, &[]));
         ensure!(
@@ -158,7 +158,9 @@ impl Walk {
             Damaged,
             "the frame has no blocks, but its size or checksum says otherwise"
         );
-        self.frame = self.frame.filter(|_| !last);
+        if last {
+            self.frame = None;
+        }
         let block = Block {
             offset,
             stored_len,
@@ -261,7 +263,7 @@ pub fn parse_header(bytes: &[u8]) -> Result<(FrameHeader, u64)> {
         block_max: 1 << (8 + 2 * size_code),
         block_checksums: flags.contains(Flags::BLOCK_CHECKSUM),
         content_checksum: flags.contains(Flags::CONTENT_CHECKSUM),
-        content_size: has_size.then(|| bytes.le64(2)).transpose()?,
+        content_size: if has_size { Some(bytes.le64(2)?) } else { None },
     };
     Ok((frame, len as u64 + 1))
 }

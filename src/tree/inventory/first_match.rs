@@ -18,7 +18,7 @@ use crate::{
         files::Kind,
         flash_list, layers,
         names::{has_number, is_macos_metadata, is_safe},
-        partition_names::{Hint, Reading},
+        partition_names::{Hint, ParsedName},
         set::File,
     },
     source::holes::all_zeros,
@@ -68,15 +68,16 @@ impl LeadingMembers {
         let steps: Vec<_> =
             stored_path.split(|&byte| byte == b'/').filter(|step| *step != b".").collect();
         let is_ordinary = steps.iter().all(|step| is_safe(step) && !is_macos_metadata(step));
-        let Some((name, folders)) = steps.split_last().filter(|_| is_ordinary) else {
+        if !is_ordinary {
             return Ok(None);
-        };
-        let reading = Reading::of(name);
+        }
+        let Some((name, folders)) = steps.split_last() else { return Ok(None) };
+        let parsed_name = ParsedName::of(name);
         let is_list = layers::is_list_name(name, &self.top.tree().env);
         // A name with a number may be that of a piece, and one with a slot may have a twin.
-        let is_plain = reading.hint == Hint::Image
+        let is_plain = parsed_name.hint == Hint::Image
             && !has_number(name)
-            && split_slot(&reading.stem).1.is_none();
+            && split_slot(&parsed_name.stem).1.is_none();
         let path = steps.join(&b'/');
         if !(is_list || is_plain) || !self.seen.insert(path.clone()) {
             return Ok(None);
@@ -95,25 +96,26 @@ impl LeadingMembers {
             self.read_list(&File::new(name, move || files.data(inode)))?;
             return Ok(None);
         }
-        let is_renamed = [name, &reading.stem[..]]
+        let is_renamed = [name, &parsed_name.stem[..]]
             .iter()
             .any(|it| self.renamed.contains(&it.to_ascii_lowercase()));
         if is_renamed || !may_have_data(&listed, entry) || listed.sets()?.has_member(name) {
             return Ok(None);
         }
         let place = Place { top: self.top.clone(), holder: self.holder.clone(), folder, path };
-        let own_name = reading.stem.clone();
-        let item = Item::new(place, reading, own_name, Standing::Unnamed { is_contested: false });
-        Ok(looks_as_named(&item)?.then_some(item))
+        let own_name = parsed_name.stem.clone();
+        let item =
+            Item::new(place, parsed_name, own_name, Standing::Unnamed { is_contested: false });
+        Ok(if looks_as_named(&item)? { Some(item) } else { None })
     }
 
     fn read_list(&mut self, file: &File) -> Result<()> {
         for format in self.top.tree().env.formats.iter().filter(|it| (it.is_list_name)(&file.path))
         {
-            let Recognition::FlashList { parse } = format.recognition else { continue };
+            let Recognition::FlashList { parse, .. } = format.recognition else { continue };
             for step in flash_list::read(parse, file)? {
                 let name = step.file.rsplit(['/', '\\']).next().unwrap_or_default().to_lowercase();
-                let stem = Reading::of(name.as_bytes()).stem;
+                let stem = ParsedName::of(name.as_bytes()).stem;
                 for partition in
                     step.partitions().iter().map(|it| split_slot(it).0).filter(|it| *it != stem)
                 {

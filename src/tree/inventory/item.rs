@@ -2,13 +2,15 @@
 
 use std::sync::{Arc, OnceLock};
 
+use bstr::ByteSlice;
+
 use crate::{
     error::{Error, Result, Tolerance},
     format::{
         Role,
         android::mounts,
         files::Kind,
-        partition_names::{Hint, Reading, without_compression},
+        partition_names::{Hint, ParsedName, without_compression},
         set::Rename,
     },
     source::Memo,
@@ -26,7 +28,7 @@ pub struct Item {
     /// The paths in the package of the stored files that it is made of, unless it is one itself.
     pub(super) files: Vec<Vec<u8>>,
     /// What its own name says, and the name that it would have in `by-name/` by that.
-    pub(super) reading: Reading,
+    pub(super) parsed_name: ParsedName,
     pub(super) own_name: Vec<u8>,
     pub(super) standing: Standing,
     /// A set's say in its name, which takes a read, and the answer.
@@ -34,7 +36,7 @@ pub struct Item {
     pub(super) renamed: Memo<Option<Vec<u8>>>,
     pub(super) appearance: Memo<Appearance>,
     /// If the search has gone into it, what it was to that, or why that failed.
-    pub(super) opened: OnceLock<Result<Opened>>,
+    pub(super) opened: OnceLock<Result<Searched>>,
 }
 
 /// Where an [`Item`] is.
@@ -103,7 +105,7 @@ pub(super) enum Appearance {
 
 /// A file that the search has gone into.
 #[derive(Clone, Copy)]
-pub(super) struct Opened {
+pub(super) struct Searched {
     pub role: Role,
     pub has_files: bool,
 }
@@ -123,16 +125,15 @@ impl Place {
 
     /// Whether it lies in a folder such as `system/`, and so may be one of a phone's own files.
     pub fn is_below_folder_of_phone(&self) -> bool {
-        let is_phones = |name: &[u8]| {
-            mounts::is_folder_of_phone(name)
-                || mounts::FILLED_AT_RUN_TIME.iter().any(|it| it.as_bytes() == name)
-        };
-        self.tree_path().rsplit(|&byte| byte == b'/').skip(1).any(is_phones)
+        self.tree_path().rsplit(|&byte| byte == b'/').skip(1).any(|folder| {
+            mounts::is_folder_of_phone(folder)
+                || mounts::FILLED_AT_RUN_TIME.iter().any(|it| it.as_bytes() == folder)
+        })
     }
 
     /// That path, for messages.
     pub fn label(&self) -> String {
-        String::from_utf8_lossy(&self.tree_path()).into()
+        self.tree_path().to_str_lossy().into()
     }
 
     pub(super) fn sibling(&self, name: &[u8]) -> Result<Node> {
@@ -143,7 +144,7 @@ impl Place {
 impl Item {
     pub(super) fn new(
         place: Place,
-        reading: Reading,
+        parsed_name: ParsedName,
         own_name: Vec<u8>,
         standing: Standing,
     ) -> Self {
@@ -151,7 +152,7 @@ impl Item {
             place,
             set: None,
             files: Vec::new(),
-            reading,
+            parsed_name,
             own_name,
             standing,
             rename: None,
@@ -206,12 +207,12 @@ impl Item {
 
     /// The partition that its own name suggests, with any slot suffix.
     pub fn own_stem(&self) -> &[u8] {
-        &self.reading.stem
+        &self.parsed_name.stem
     }
 
     /// Whether it is cut into partitions that are listed too.
     pub fn is_split_further(&self) -> bool {
-        matches!(self.opened.get(), Some(Ok(Opened { role: Role::Disk, has_files: true })))
+        matches!(self.opened.get(), Some(Ok(Searched { role: Role::Disk, has_files: true })))
     }
 
     /// Whether the two are made of the same stored files.
@@ -290,7 +291,7 @@ impl Item {
 
     /// Whether it is a partition by its own name and head, whatever its package says.
     pub(super) fn seems_partition(&self) -> Result<bool> {
-        Ok(match (self.reading.hint, self.appearance()?) {
+        Ok(match (self.parsed_name.hint, self.appearance()?) {
             (_, Appearance::Package | Appearance::Template) => false,
             (Hint::Image | Hint::Backup, _) | (_, Appearance::DiskImage) => true,
             (Hint::Dump | Hint::Vague, appearance) => appearance == Appearance::Image,
@@ -300,7 +301,7 @@ impl Item {
 
     /// Whether it is a partition if its folder is one of dumps.
     pub(super) fn may_be_dump(&self) -> Result<bool> {
-        Ok(self.reading.hint == Hint::Dump && self.appearance()? == Appearance::Unknown)
+        Ok(self.parsed_name.hint == Hint::Dump && self.appearance()? == Appearance::Unknown)
     }
 
     /// The names that it asks for if it is a partition. This reads nothing.
@@ -313,8 +314,8 @@ impl Item {
     }
 
     pub(super) fn renamed(&self) -> Result<Option<&[u8]>> {
-        let ask = || self.rename.as_ref().map_or(Ok(None), |rename| rename());
-        self.renamed.get(ask).map(Option::as_deref)
+        let Some(rename) = &self.rename else { return Ok(None) };
+        Ok(self.renamed.get(|| rename())?.as_deref())
     }
 
     /// The names that it asks for. `is_among_dumps` if its folder is one of dumps.
@@ -324,10 +325,10 @@ impl Item {
             Standing::Unnamed { is_contested }
                 if self.seems_partition()? || (is_among_dumps && self.may_be_dump()?) =>
             {
-                let is_unchanged = self.reading.stem == without_compression(self.place.name());
-                let is_plain = self.reading.hint == Hint::Image
+                let is_unchanged = self.parsed_name.stem == without_compression(self.place.name());
+                let is_plain = self.parsed_name.hint == Hint::Image
                     || (is_unchanged && self.appearance()? == Appearance::DiskImage);
-                let (name, stem) = (self.own_name.clone(), self.reading.stem.clone());
+                let (name, stem) = (self.own_name.clone(), self.parsed_name.stem.clone());
                 vec![Claim { name, stem, is_firm: is_plain && !is_contested }]
             }
             _ => return Ok(Vec::new()),

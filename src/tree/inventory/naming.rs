@@ -63,7 +63,7 @@ pub fn without_lone_slot(stem: &[u8], stems: &HashSet<Vec<u8>>) -> Vec<u8> {
 /// partition or the table of a disk. The other such files there are then partitions too.
 pub fn dump_folders<'a>(items: impl Iterator<Item = &'a Arc<Item>>) -> Result<HashSet<u64>> {
     let mut folders = HashSet::new();
-    for item in items.filter(|item| item.reading.hint == Hint::Dump) {
+    for item in items.filter(|item| item.parsed_name.hint == Hint::Dump) {
         if item.seems_partition()? || item.appearance()? == Appearance::Template {
             folders.insert(item.place.folder.number());
         }

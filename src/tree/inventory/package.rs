@@ -5,6 +5,8 @@ use std::{
     sync::Arc,
 };
 
+use bstr::ByteSlice;
+
 use super::{
     item::{Claim, Item, Place, Standing, Statement},
     naming::without_lone_slot,
@@ -19,7 +21,7 @@ use crate::{
         layers,
         names::is_macos_metadata,
         packaging,
-        partition_names::Reading,
+        partition_names::ParsedName,
     },
     tree::{
         layers::{Folder, ImageOrigin, SetImage, Sets},
@@ -108,7 +110,7 @@ impl Package {
             sets: &sets,
             has_list: folder.has_list(),
             in_images: HashMap::new(),
-            stems: images.iter().map(|image| Reading::of(&image.name).stem).collect(),
+            stems: images.iter().map(|image| ParsedName::of(&image.name).stem).collect(),
         };
         for image in &images {
             listed
@@ -117,7 +119,7 @@ impl Package {
         }
         for entry in folder.files().filter(|entry| !sets.has_member(&entry.name)) {
             if may_have_data(&folder, entry) {
-                listed.stems.insert(Reading::of(&entry.name).stem);
+                listed.stems.insert(ParsedName::of(&entry.name).stem);
             }
         }
 
@@ -145,9 +147,9 @@ impl Package {
             folder: listed.node.clone(),
             path: [listed.prefix, name].concat(),
         };
-        let reading = Reading::of(name);
-        let own_name = without_lone_slot(&reading.stem, &listed.stems);
-        Item::new(place, reading, own_name, Standing::Unnamed { is_contested: false })
+        let parsed_name = ParsedName::of(name);
+        let own_name = without_lone_slot(&parsed_name.stem, &listed.stems);
+        Item::new(place, parsed_name, own_name, Standing::Unnamed { is_contested: false })
     }
 
     fn item_of_image(&self, listed: &Listed, image: &SetImage) -> Item {
@@ -159,7 +161,7 @@ impl Package {
         let statement = if let Some(list) = &image.list {
             Statement {
                 by: Some(self.label_of(&path_from(listed.prefix, list))),
-                claims: vec![self.statements.claim_of_image(&item.reading.stem)],
+                claims: vec![self.statements.claim_of_image(&item.parsed_name.stem)],
                 ..by_own_name(&item, ImageOrigin::Flashed)
             }
         } else if let Some(statement) = flashed_piece.and_then(|path| self.by_list(path, &item)) {
@@ -186,7 +188,9 @@ impl Package {
         let has_data = may_have_data(listed.folder, entry);
         if self.role.is_partition_table() {
             let mut statement = self.by_table(item, ImageOrigin::Table);
-            statement.claims.retain(|_| has_data);
+            if !has_data {
+                statement.claims.clear();
+            }
             return Standing::Named(statement);
         }
         if has_data && !is_member {
@@ -247,18 +251,18 @@ impl Package {
             by: Some(self.label_of(&flashed.list)),
             origin: ImageOrigin::Flashed,
             is_literal: !flashed.list.is_empty(),
-            claims: self.statements.claims(path, &item.reading.stem, &flashed.stems),
+            claims: self.statements.claims(path, &item.parsed_name.stem, &flashed.stems),
             stems: flashed.stems.clone(),
         })
     }
 
     /// The path in the tree of the file at `path`. An empty one stands for the package itself.
     fn label_of(&self, path: &[u8]) -> String {
-        let path = String::from_utf8_lossy(path);
+        let path = path.to_str_lossy();
         match &self.holder {
             Some(holder) if path.is_empty() => holder.place.label(),
             Some(_) => format!("{}/{path}", self.top.label()),
-            None if path.is_empty() => String::from_utf8_lossy(&self.top.location().name).into(),
+            None if path.is_empty() => self.top.location().name.to_str_lossy().into(),
             None => path.into(),
         }
     }
@@ -266,7 +270,7 @@ impl Package {
 
 /// That `item` is the partition that its name says.
 pub fn by_own_name(item: &Item, origin: ImageOrigin) -> Statement {
-    let stem = item.reading.stem.clone();
+    let stem = item.parsed_name.stem.clone();
     let claim = Claim { name: item.own_name.clone(), stem: stem.clone(), is_firm: true };
     Statement { by: None, origin, is_literal: false, claims: vec![claim], stems: vec![stem] }
 }

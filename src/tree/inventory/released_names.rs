@@ -17,20 +17,24 @@ use crate::{
     },
 };
 
-pub fn of(items: &[Arc<Item>]) -> Result<HashMap<Vec<u8>, Arc<Item>>> {
-    let was_seen = |item: &&Arc<Item>| match &item.standing {
+/// Whether those releases looked at `item` at all.
+fn was_seen(item: &Item) -> bool {
+    match &item.standing {
         Standing::Named(statement) => !statement.claims.is_empty(),
         Standing::InSet { is_whole } => *is_whole,
         Standing::Unnamed { .. } | Standing::Packaging => true,
         Standing::Inert | Standing::Unread(_) => false,
-    };
-    let items: Vec<_> = items.iter().filter(was_seen).collect();
+    }
+}
+
+pub fn of(items: &[Arc<Item>]) -> Result<HashMap<Vec<u8>, Arc<Item>>> {
+    let items: Vec<_> = items.iter().filter(|item| was_seen(item)).collect();
     let mut numbering = Numbering::default();
     let mut names = HashMap::new();
 
     // The first release knew only the usual suffixes, and left any other name whole.
     for item in &items {
-        let name = if item.reading.hint == Hint::Image {
+        let name = if item.parsed_name.hint == Hint::Image {
             &item.own_name
         } else if item.is_set() || item.appearance()? == Appearance::DiskImage {
             without_compression(item.place.name())
@@ -38,7 +42,7 @@ pub fn of(items: &[Arc<Item>]) -> Result<HashMap<Vec<u8>, Arc<Item>>> {
             continue;
         };
         let name = numbering.free_name(name, |_| false);
-        if item.reading.hint != Hint::Image
+        if item.parsed_name.hint != Hint::Image
             || item.statement().is_some()
             || item.seems_partition()?
         {
@@ -48,7 +52,7 @@ pub fn of(items: &[Arc<Item>]) -> Result<HashMap<Vec<u8>, Arc<Item>>> {
 
     // The second added dumps and backups.
     let dump_folders = dump_folders(items.iter().copied())?;
-    for item in items.iter().filter(|item| item.reading.hint != Hint::Image) {
+    for item in items.iter().filter(|item| item.parsed_name.hint != Hint::Image) {
         let is_dump = dump_folders.contains(&item.place.folder.number()) && item.may_be_dump()?;
         let has_name = names.get(&item.own_name).is_some_and(|holder| Arc::ptr_eq(holder, item));
         if !has_name && (is_dump || item.seems_partition()?) {

@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, sync::Arc};
 
+use bstr::ByteSlice;
 use serde::Serialize;
 
 use super::{
@@ -120,7 +121,9 @@ fn key_of(item: &Item) -> (u64, &[u8], bool) {
 
 /// Fails with the cause if the file is unread.
 fn role_of(item: &Item, is_partition: bool) -> Result<FileRole> {
-    let opened = item.opened.get().cloned().transpose()?;
+    if let Some(Err(cause)) = item.opened.get() {
+        return Err(cause.clone());
+    }
     match &item.standing {
         Standing::Unread(cause) => Err(cause.clone()),
         Standing::Inert if item.place.path.split(|&byte| byte == b'/').any(is_macos_metadata) => {
@@ -133,7 +136,7 @@ fn role_of(item: &Item, is_partition: bool) -> Result<FileRole> {
             Ok(FileRole::Partition)
         }
         _ if is_partition => check_partition(item).map(|()| FileRole::Partition),
-        _ if opened.is_some() => Ok(FileRole::Package),
+        _ if item.opened.get().is_some() => Ok(FileRole::Package),
         Standing::Packaging => check_packaging(item).map(|()| FileRole::Packaging),
         _ => role_by_contents(item),
     }
@@ -145,7 +148,7 @@ fn foreign_kind(item: &Item) -> Result<Option<(Foreign, u64)>> {
     if layer.format()?.is_some() {
         return Ok(None);
     }
-    let foreign = Foreign::identify(&String::from_utf8_lossy(&name), &layers::head(&layer.source)?);
+    let foreign = Foreign::identify(&name.to_str_lossy(), &layers::head(&layer.source)?);
     Ok(foreign.map(|foreign| (foreign, layer.source.known_len().unwrap_or(u64::MAX))))
 }
 

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     error::{Error, Result, Tolerance},
-    format::{files::Kind, names::is_macos_metadata, partition_names::Reading},
+    format::{files::Kind, names::is_macos_metadata, partition_names::ParsedName},
     tree::{
         layers::{Folder, SetImage},
         options::Slot,
@@ -125,7 +125,7 @@ impl Statements {
         if image.is_alternative {
             return;
         }
-        let stem = Reading::of(&image.name).stem;
+        let stem = ParsedName::of(&image.name).stem;
         self.add_stem(&stem);
         for file in &image.files {
             let path = path_from(prefix, file);
@@ -197,5 +197,5 @@ impl Statements {
 
 fn is_named_after(path: &[u8], stem: &[u8]) -> bool {
     let name = path.rsplit(|&byte| byte == b'/').next().unwrap_or(path);
-    split_slot(&Reading::of(name).stem).0 == split_slot(stem).0
+    split_slot(&ParsedName::of(name).stem).0 == split_slot(stem).0
 }

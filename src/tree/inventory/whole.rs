@@ -75,7 +75,7 @@ impl Inventory {
             let is_lookalike = match item.standing {
                 Standing::Unnamed { .. } => item.may_be_dump()?,
                 Standing::Named(_) | Standing::InSet { is_whole: true } => {
-                    item.reading.hint != Hint::None && item.renamed()?.is_none()
+                    item.parsed_name.hint != Hint::None && item.renamed()?.is_none()
                 }
                 _ => false,
             };
