@@ -225,7 +225,7 @@ fn a_dropped_firmware_lets_go_of_its_input() {
     let firmware = open_inputs([input]);
     read(&firmware, "by-name/system/large");
     firmware.summary().unwrap();
-    firmware.verify(&VerifyOptions::default(), &()).unwrap();
+    assert!(firmware.verify(&VerifyOptions::default(), &()).unwrap().ok);
     drop(firmware);
     wait_until(|| Arc::strong_count(&shared) == 1);
 }

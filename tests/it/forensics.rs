@@ -126,22 +126,22 @@ fn two_mounts_agree_on_names_times_and_contents() {
     assert_same_tree(&scratch.path("a"), &scratch.path("b"), true, "two mounts");
 }
 
-/// `a.img.gz` in `a.img`: 64 ranges that lie in one gzip stream, which is stored in many ranges.
+/// `b.img` in `a.img`: 64 ranges that lie in one gzip stream, which is stored in many ranges.
 fn fragmented_stream() -> Scratch {
     let ranges = (0..64).flat_map(|seed| [Raw(noise(seed, 4096)), Skip(1)]);
-    let mut packed = filter("gzip", &sparse(&ranges.collect::<Vec<_>>()));
-    packed.resize(packed.len().next_multiple_of(4096), 0);
-    let fragments: Vec<_> = packed.chunks(4096).map(|block| Raw(block.to_vec())).collect();
+    let packed = filter("gzip", &sparse(&ranges.collect::<Vec<_>>()));
+    let outer = images::ext4(&[("b.img", packed)]);
+    let fragments: Vec<_> = outer.chunks(4096).map(|block| Raw(block.to_vec())).collect();
     Scratch::with("a.img", sparse(&fragments))
 }
 
 #[test]
 fn the_text_map_and_the_compact_json_give_each_unit_once() {
     let scratch = fragmented_stream();
-    assert!(scratch.sh("fwmount map a.img a.img.raw").lines().count() < 200);
+    assert!(scratch.sh("fwmount map a.img a.img.d/b.img.raw").lines().count() < 200);
 
-    let full = scratch.json("fwmount map --json a.img a.img.raw");
-    let compact = scratch.json("fwmount map --json --compact a.img a.img.raw");
+    let full = scratch.json("fwmount map --json a.img a.img.d/b.img.raw");
+    let compact = scratch.json("fwmount map --json --compact a.img a.img.d/b.img.raw");
     assert!(full["ranges"][0]["unit"].is_number());
     assert!(full["ranges"][0]["stored"].is_array());
     assert_eq!(compact["ranges"][0], full["ranges"][0]);
