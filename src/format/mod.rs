@@ -31,6 +31,7 @@ pub use plumbing::{
 };
 use plumbing::{
     bundle,
+    report::PlainReport,
     text::{decode_text, read_list_text, utf16},
     unix, xml,
 };

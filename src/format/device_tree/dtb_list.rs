@@ -157,8 +157,4 @@ impl Report for List {
         }
         Some(format!("{name} at byte {:#x} is truncated, and its end gives EIO", tree.offset))
     }
-
-    fn warnings(&self) -> Vec<String> {
-        self.damage().into_iter().collect()
-    }
 }

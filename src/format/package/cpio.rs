@@ -9,7 +9,7 @@ use crate::{
     codec::Codec,
     error::{Context, Result},
     format::{
-        Details, Env, Opened, Report, Request,
+        Env, Opened, PlainReport, Request,
         archive::{Body, Builder, Clash, Entry},
         details,
         files::{Kind, Stat, Times, time},
@@ -55,21 +55,10 @@ impl Hex {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 struct Info {
     archives: u64,
     entries: u64,
-}
-
-#[derive(Default)]
-struct CpioReport {
-    archives: u64,
-    entries: u64,
-    lacks_trailer: bool,
-    /// Why a salvaged archive ends early.
-    damage: Option<String>,
-    /// What follows an archive and is none, such as a boot configuration.
-    leftovers: Vec<Src>,
 }
 
 struct Unpacker<'a> {
@@ -77,7 +66,10 @@ struct Unpacker<'a> {
     builder: Builder,
     /// The entry for each device and inode number of the current archive that has several links.
     links: HashMap<[u32; 3], u32>,
-    report: CpioReport,
+    info: Info,
+    lacks_trailer: bool,
+    /// What follows an archive and is none, such as a boot configuration.
+    leftovers: Vec<Src>,
 }
 
 pub fn probe(head: &[u8]) -> bool {
@@ -103,15 +95,25 @@ pub fn open(request: &Request) -> Result<Opened> {
         env: request.env,
         builder: Builder::new(Clash::Replace),
         links: HashMap::new(),
-        report: CpioReport::default(),
+        info: Info::default(),
+        lacks_trailer: false,
+        leftovers: Vec::new(),
     };
+    let mut report = PlainReport::default();
     match unpacker.unpack(request.source.clone(), 0) {
         Err(error) if request.env.salvage && error.is_lasting() => {
-            unpacker.report.damage = Some(format!("{error}; entries from here on are lost"))
+            report.damage = Some(format!("{error}; entries from here on are lost"))
         }
         other => other?,
     }
-    Ok(Opened::files(unpacker.builder.finish(None)?, Arc::new(unpacker.report)))
+    if unpacker.lacks_trailer {
+        let warning = "the cpio archive has no trailer, so nothing shows that it is complete";
+        report.warnings.push(warning.into());
+    }
+    report.warnings.extend(report.damage.clone());
+    report.info = details(&unpacker.info)?;
+    report.leftovers = unpacker.leftovers;
+    Ok(Opened::files(unpacker.builder.finish(None)?, Arc::new(report)))
 }
 
 impl Unpacker<'_> {
@@ -132,7 +134,7 @@ impl Unpacker<'_> {
             if let Some(codec) = Codec::detect(head) {
                 self.unpack(codec.open(&rest, &self.env.decoding, self.env.salvage)?, depth + 1)?;
             } else {
-                self.report.leftovers.push(rest);
+                self.leftovers.push(rest);
             }
             break;
         }
@@ -141,8 +143,8 @@ impl Unpacker<'_> {
 
     /// Returns where the archive ends.
     fn unpack_archive(&mut self, source: &Src, window: &mut Window, start: u64) -> Result<u64> {
-        self.report.archives += 1;
-        limits::check("the number of cpio archives", self.report.archives, MAX_PARTITIONS)?;
+        self.info.archives += 1;
+        limits::check("the number of cpio archives", self.info.archives, MAX_PARTITIONS)?;
         self.links.clear();
         let mut position = start;
         loop {
@@ -154,7 +156,7 @@ impl Unpacker<'_> {
                 return Ok(position);
             }
             if ends_without_trailer(window, position)? {
-                self.report.lacks_trailer = true;
+                self.lacks_trailer = true;
                 return Ok(position);
             }
         }
@@ -192,7 +194,7 @@ impl Unpacker<'_> {
         let data = Body::Source(source.slice("cpio", data_offset, size.into()));
         let may_be_linked =
             raw.c_nlink.get() > 1 && !matches!(kind, Kind::Directory | Kind::Symlink);
-        self.report.entries += 1;
+        self.info.entries += 1;
         let identity = [raw.c_devmajor.get(), raw.c_devminor.get(), raw.c_ino.get()];
         if may_be_linked
             && let Some(&number) = self.links.get(&identity)
@@ -217,30 +219,5 @@ impl Unpacker<'_> {
             self.links.insert(identity, number);
         }
         Ok(true)
-    }
-}
-
-impl Report for CpioReport {
-    fn info(&self) -> Result<Details> {
-        details(&Info { archives: self.archives, entries: self.entries })
-    }
-
-    fn leftovers(&self) -> Result<Vec<Src>> {
-        Ok(self.leftovers.clone())
-    }
-
-    fn damage(&self) -> Option<String> {
-        self.damage.clone()
-    }
-
-    fn warnings(&self) -> Vec<String> {
-        let mut warnings = Vec::new();
-        if self.lacks_trailer {
-            warnings.push(
-                "the cpio archive has no trailer, so nothing shows that it is complete".into(),
-            );
-        }
-        warnings.extend(self.damage());
-        warnings
     }
 }

@@ -11,7 +11,7 @@ use super::{
     check::{Check, Verdict, Verifier},
     files::StatedPartition,
     names::{self, Numbering},
-    report::{Details, Footprint, Report, details},
+    report::{Details, Footprint, MakeCheck, Report, details},
     request::{Opened, Request},
 };
 use crate::{
@@ -50,18 +50,10 @@ struct BundleReport {
     names: Vec<String>,
     warnings: Vec<String>,
     damage: Option<String>,
-    checks: Vec<PendingCheck>,
+    checks: Vec<MakeCheck>,
     is_template: bool,
     /// For a disk, all its bytes, and the ranges of its tables and partitions.
     disk: Option<(Src, Vec<Range<u64>>)>,
-}
-
-/// A [`Check`] that can be handed out any number of times.
-struct PendingCheck {
-    name: &'static str,
-    subject: String,
-    bytes: u64,
-    run: Arc<dyn Fn() -> Result<Verdict> + Send + Sync>,
 }
 
 #[derive(Serialize)]
@@ -220,7 +212,11 @@ impl<'a> Bundle<'a> {
         run: impl Fn() -> Result<Verdict> + Send + Sync + 'static,
     ) {
         let run = Arc::new(run);
-        self.report.checks.push(PendingCheck { name, subject: subject.into(), bytes, run });
+        let subject = subject.to_string();
+        self.report.checks.push(Box::new(move || {
+            let run = run.clone();
+            Check::new(name, &subject, bytes, move || run())
+        }));
     }
 
     /// Offers `verify` a check whose outcome is known already.
@@ -249,12 +245,7 @@ impl Report for BundleReport {
     }
 
     fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {
-        let mut checks = Vec::new();
-        for check in &self.checks {
-            let run = check.run.clone();
-            checks.push(Check::new(check.name, &check.subject, check.bytes, move || run()));
-        }
-        checks
+        self.checks.iter().map(|make| make()).collect()
     }
 
     fn leftovers(&self) -> Result<Vec<Src>> {

@@ -29,7 +29,7 @@ pub trait Report: Send + Sync {
 
     /// What the user should hear when the layer is opened.
     fn warnings(&self) -> Vec<String> {
-        Vec::new()
+        self.damage().into_iter().collect()
     }
 
     /// What is wrong with a layer that opened all the same, as it may with `--salvage`.
@@ -98,6 +98,46 @@ pub struct Footprint {
     pub landmarks: Vec<(u64, &'static str)>,
     /// In a table of partitions, the files of those that may have space but no contents.
     pub may_be_blank: Vec<String>,
+}
+
+/// Makes a check anew for each run of `verify`, since running one uses it up.
+pub type MakeCheck = Box<dyn Fn() -> Check + Send + Sync>;
+
+/// The report of a layer that has found out all it has to say by the time it is open.
+#[derive(Default)]
+pub struct PlainReport {
+    pub info: Details,
+    pub warnings: Vec<String>,
+    pub damage: Option<String>,
+    pub check: Option<MakeCheck>,
+    pub image_check: Option<MakeCheck>,
+    pub leftovers: Vec<Src>,
+}
+
+impl Report for PlainReport {
+    fn info(&self) -> Result<Details> {
+        Ok(self.info.clone())
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        self.warnings.clone()
+    }
+
+    fn damage(&self) -> Option<String> {
+        self.damage.clone()
+    }
+
+    fn checks(self: Arc<Self>, _: &Verifier) -> Vec<Check> {
+        self.check.iter().map(|make| make()).collect()
+    }
+
+    fn image_checks(self: Arc<Self>) -> Vec<Check> {
+        self.image_check.iter().map(|make| make()).collect()
+    }
+
+    fn leftovers(&self) -> Result<Vec<Src>> {
+        Ok(self.leftovers.clone())
+    }
 }
 
 /// A layer that has nothing to check needs no more than its details.

@@ -158,10 +158,6 @@ impl Report for Fat {
         details(&Info { bits, cluster_size, clusters, image_size: size })
     }
 
-    fn warnings(&self) -> Vec<String> {
-        self.damage().into_iter().collect()
-    }
-
     fn damage(&self) -> Option<String> {
         let shortfall = shortfall(&self.image, self.layout.size)?;
         if self.lacks_used_clusters().unwrap_or(true) { Some(shortfall) } else { None }

@@ -11,9 +11,7 @@ use super::{
 use crate::{
     error::{Context, Error, Result},
     format::{
-        Details, Env, Opened, Report,
-        check::Check,
-        details,
+        Details, Env, Opened, PlainReport, details,
         image::completeness::{self, Gap, GapChecked, Neighbours, Shares},
         set::{self, File, Image},
     },
@@ -106,11 +104,13 @@ pub fn open(
     let members = pieces.iter().map(|piece| piece.name.as_str()).collect();
     let info = details(&Info { image_size: assembly.len, members, remarks: remarks.info })?;
     let image = GapChecked::new(assembly, env);
-    let report = SetReport {
-        image: image.clone(),
+    let checked = image.clone();
+    let report = PlainReport {
         info,
         warnings: remarks.warnings,
         damage: lost.first().map(ToString::to_string),
+        image_check: Some(Box::new(move || checked.clone().check())),
+        ..PlainReport::default()
     };
     Ok(Opened::bytes(image, Arc::new(report)))
 }
@@ -360,30 +360,5 @@ impl Shares for Assembly {
             gaps.push(Gap { range, neighbours });
         }
         Ok(gaps)
-    }
-}
-
-struct SetReport {
-    image: Arc<GapChecked>,
-    info: Details,
-    warnings: Vec<String>,
-    damage: Option<String>,
-}
-
-impl Report for SetReport {
-    fn info(&self) -> Result<Details> {
-        Ok(self.info.clone())
-    }
-
-    fn damage(&self) -> Option<String> {
-        self.damage.clone()
-    }
-
-    fn warnings(&self) -> Vec<String> {
-        self.warnings.clone()
-    }
-
-    fn image_checks(self: Arc<Self>) -> Vec<Check> {
-        vec![self.image.clone().check()]
     }
 }
