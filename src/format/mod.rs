@@ -31,7 +31,7 @@ pub use plumbing::{
 };
 use plumbing::{
     bundle,
-    report::PlainReport,
+    report::{PlainReport, as_fields},
     text::{decode_text, read_list_text, utf16},
     unix, xml,
 };

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use serde::{Serialize, Serializer};
+use serde::Serialize;
 use zerocopy::{FromBytes, little_endian::U32};
 
 use super::fdt;
@@ -11,17 +11,19 @@ use crate::{
     format::{
         Details, Opened, Report, Request,
         archive::{Archive, Entry},
-        details,
+        as_fields, details,
     },
     limits::{self, MAX_DEVICE_TREES},
     source::{Slicing, Src, Window},
 };
 
 /// One tree, and what its table says of it.
+#[derive(Serialize)]
 pub struct Dtb {
     pub offset: u64,
     pub size: u64,
     /// The numbers by which a bootloader picks the tree, each with its name.
+    #[serde(flatten, serialize_with = "as_fields")]
     pub ids: Vec<(&'static str, u32)>,
 }
 
@@ -41,19 +43,10 @@ struct Info<'a> {
 #[derive(Serialize)]
 struct TreeInfo<'a> {
     name: &'a str,
-    offset: u64,
-    size: u64,
-    #[serde(flatten, serialize_with = "as_fields")]
-    ids: &'a [(&'static str, u32)],
+    #[serde(flatten)]
+    tree: &'a Dtb,
     #[serde(flatten)]
     identity: fdt::Identity,
-}
-
-fn as_fields<S: Serializer>(
-    ids: &[(&str, u32)],
-    serializer: S,
-) -> std::result::Result<S::Ok, S::Error> {
-    serializer.collect_map(ids.iter().copied())
 }
 
 /// The start of Samsung's and of Spreadtrum's table.
@@ -141,9 +134,7 @@ impl Report for List {
     fn info(&self) -> Result<Details> {
         let entries = self.trees.iter().map(|(name, tree, data)| TreeInfo {
             name,
-            offset: tree.offset,
-            size: tree.size,
-            ids: &tree.ids,
+            tree,
             identity: fdt::identity(data),
         });
         details(&Info { table: self.table.as_ref(), entries: entries.collect() })

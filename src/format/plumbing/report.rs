@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 use serde_json::Value;
 
 use super::{
@@ -20,6 +20,14 @@ pub fn details(report: &impl Serialize) -> Result<Details> {
         Ok(Value::Object(fields)) => Ok(fields),
         _ => bail!(Unsupported, "its report is not a struct"),
     }
+}
+
+/// For `serialize_with`: writes pairs of a name and a value as the fields of an object.
+pub fn as_fields<S: Serializer>(
+    pairs: &[(impl Serialize, impl Serialize)],
+    serializer: S,
+) -> std::result::Result<S::Ok, S::Error> {
+    serializer.collect_map(pairs.iter().map(|(name, value)| (name, value)))
 }
 
 /// What a layer has to say about itself.

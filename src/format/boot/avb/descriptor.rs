@@ -1,14 +1,16 @@
 //! The descriptors in a vbmeta blob.
 
 use bstr::ByteSlice;
+use serde::{Serialize, Serializer};
 use zerocopy::{
     FromBytes,
     big_endian::{U32, U64},
 };
 
 use crate::{
+    codec::digest::sha256,
     error::{Context, Result},
-    source::{Fields, text},
+    source::{Fields, hex, text},
 };
 
 const TAG_PROPERTY: u64 = 0;
@@ -92,33 +94,75 @@ struct RawChainPartition {
     _reserved: [u8; 60],
 }
 
+#[derive(Serialize)]
+#[serde(tag = "type", rename_all = "kebab-case")]
 pub enum Descriptor {
-    Property { key: String, value: String },
+    Property {
+        key: String,
+        value: String,
+    },
+    KernelCmdline {
+        cmdline: String,
+    },
+    Chain {
+        partition: String,
+        #[serde(flatten)]
+        key: Key,
+    },
+    Unknown {
+        tag: u64,
+    },
+    #[serde(untagged)]
     Digest(Digest),
-    CommandLine(String),
-    Chain { partition: String, key: Vec<u8> },
-    Unknown(u64),
 }
 
 /// A hash or a hash-tree descriptor.
+#[derive(Serialize)]
 pub struct Digest {
+    #[serde(rename = "type")]
+    kind: &'static str,
     pub partition: String,
     pub image_size: u64,
     pub algorithm: String,
+    #[serde(serialize_with = "as_hex")]
     pub salt: Vec<u8>,
     /// The digest of the whole image, or the root of the tree. It is empty if the device keeps it.
+    #[serde(serialize_with = "as_hex")]
     pub digest: Vec<u8>,
+    #[serde(flatten)]
     pub tree: Option<StoredTree>,
     /// The descriptor as stored, by which a copy of it in another vbmeta is recognised.
+    #[serde(skip)]
     pub raw: Vec<u8>,
 }
 
+#[derive(Serialize)]
 pub struct StoredTree {
-    pub offset: u64,
-    pub size: u64,
-    pub data_block: u32,
-    pub hash_block: u32,
-    pub fec_roots: u32,
+    pub tree_offset: u64,
+    pub tree_size: u64,
+    pub block_size: u32,
+    #[serde(skip)]
+    pub hash_block_size: u32,
+    fec_roots: u32,
+}
+
+/// A public key as stored. That of an unsigned vbmeta is empty.
+pub struct Key(pub Vec<u8>);
+
+/// avbtool shows a key by its SHA-1, and a device's boot screen by its SHA-256.
+impl Serialize for Key {
+    fn serialize<S: Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
+        let mut digests = [None, None];
+        if !self.0.is_empty() {
+            let sha1 = <sha1::Sha1 as sha1::Digest>::digest(&self.0);
+            digests = [Some(hex(&sha1)), Some(hex(&sha256(&self.0)))];
+        }
+        serializer.collect_map(["key_sha1", "key_sha256"].into_iter().zip(digests))
+    }
+}
+
+fn as_hex<S: Serializer>(bytes: &[u8], serializer: S) -> std::result::Result<S::Ok, S::Error> {
+    serializer.serialize_str(&hex(bytes))
 }
 
 /// The fields of the given `lengths` that follow each other from `start` on.
@@ -166,15 +210,15 @@ impl Descriptor {
             TAG_HASHTREE => {
                 let fixed: RawHashtree = raw.record(0)?;
                 let tree = StoredTree {
-                    offset: fixed.tree_offset.get(),
-                    size: fixed.tree_size.get(),
-                    data_block: fixed.data_block_size.get(),
-                    hash_block: fixed.hash_block_size.get(),
+                    tree_offset: fixed.tree_offset.get(),
+                    tree_size: fixed.tree_size.get(),
+                    block_size: fixed.data_block_size.get(),
+                    hash_block_size: fixed.hash_block_size.get(),
                     fec_roots: fixed.fec_num_roots.get(),
                 };
                 let digest =
                     Digest::parse(raw, size_of::<RawHashtree>(), fixed.image_size, &fixed.digest)?;
-                Self::Digest(Digest { tree: Some(tree), ..digest })
+                Self::Digest(Digest { kind: "hashtree", tree: Some(tree), ..digest })
             }
             TAG_HASH => {
                 let fixed: RawHash = raw.record(0)?;
@@ -185,15 +229,15 @@ impl Descriptor {
                 let fixed: RawKernelCmdline = raw.record(0)?;
                 let [cmdline] =
                     variable(raw, size_of::<RawKernelCmdline>(), [fixed.kernel_cmdline_length])?;
-                Self::CommandLine(text(cmdline))
+                Self::KernelCmdline { cmdline: text(cmdline) }
             }
             TAG_CHAIN_PARTITION => {
                 let fixed: RawChainPartition = raw.record(0)?;
                 let lengths = [fixed.partition_name_len, fixed.public_key_len];
                 let [partition, key] = variable(raw, size_of::<RawChainPartition>(), lengths)?;
-                Self::Chain { partition: text(partition), key: key.into() }
+                Self::Chain { partition: text(partition), key: Key(key.into()) }
             }
-            _ => Self::Unknown(tag),
+            _ => Self::Unknown { tag },
         })
     }
 }
@@ -204,6 +248,7 @@ impl Digest {
         let lengths = [fixed.partition_name_len, fixed.salt_len, fixed.digest_len];
         let [partition, salt, digest] = variable(raw, start, lengths)?;
         Ok(Self {
+            kind: "hash",
             partition: text(partition),
             image_size: image_size.get(),
             algorithm: text(&fixed.hash_algorithm),

@@ -1,12 +1,12 @@
 //! Android Verified Boot 2: a vbmeta blob, at the start of a file or located by a footer.
 
 mod descriptor;
-mod report;
 pub mod verify;
 
 use std::sync::Arc;
 
-use descriptor::Descriptor;
+use descriptor::{Descriptor, Key};
+use serde::Serialize;
 use zerocopy::{
     FromBytes,
     big_endian::{U32, U64},
@@ -14,9 +14,9 @@ use zerocopy::{
 
 use crate::{
     error::{Context, Result},
-    format::{Content, Details, Opened, Request},
+    format::{Content, Details, Opened, Request, details},
     limits::{self, MIB},
-    source::{Fields, Src},
+    source::{Fields, Src, text},
 };
 
 const HEADER_SIZE: usize = size_of::<RawHeader>();
@@ -90,11 +90,26 @@ pub struct Vbmeta {
     signed: Vec<u8>,
     hash: Vec<u8>,
     signature: Vec<u8>,
-    key: Vec<u8>,
+    key: Key,
     descriptors: Vec<Descriptor>,
     offset: u64,
     /// The size of the image before it was signed, which only a footer gives.
     pub original_size: Option<u64>,
+}
+
+#[derive(Serialize)]
+struct Info<'a> {
+    vbmeta_offset: u64,
+    original_size: Option<u64>,
+    required_version: String,
+    release: String,
+    algorithm: &'static str,
+    rollback_index: u64,
+    rollback_index_location: u32,
+    flags: u32,
+    #[serde(flatten)]
+    key: &'a Key,
+    descriptors: &'a [Descriptor],
 }
 
 pub fn probe(head: &[u8]) -> bool {
@@ -102,14 +117,14 @@ pub fn probe(head: &[u8]) -> bool {
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
-    let info = report::describe(&Vbmeta::read(request.source, 0)?)?;
+    let info = Vbmeta::read(request.source, 0)?.describe()?;
     Ok(Opened { content: Content::Nothing, report: Arc::new(info) })
 }
 
 /// Describes the vbmeta that the footer of `image` points to.
 pub fn describe_footer(image: &Src) -> Result<Option<Details>> {
     let Some(vbmeta) = Vbmeta::from_footer(image)? else { return Ok(None) };
-    report::describe(&vbmeta).map(Some)
+    vbmeta.describe().map(Some)
 }
 
 impl Vbmeta {
@@ -157,11 +172,30 @@ impl Vbmeta {
             signed: [&raw, auxiliary].concat(),
             hash: header.hash.of(authentication)?.to_vec(),
             signature: header.signature.of(authentication)?.to_vec(),
-            key: header.public_key.of(auxiliary)?.to_vec(),
+            key: Key(header.public_key.of(auxiliary)?.to_vec()),
             header,
             descriptors,
             offset,
             original_size: None,
+        })
+    }
+
+    fn describe(&self) -> Result<Details> {
+        let header = &self.header;
+        details(&Info {
+            vbmeta_offset: self.offset,
+            original_size: self.original_size,
+            required_version: format!(
+                "{}.{}",
+                header.required_version_major, header.required_version_minor
+            ),
+            release: text(&header.release_string),
+            algorithm: self.algorithm(),
+            rollback_index: header.rollback_index.get(),
+            rollback_index_location: header.rollback_index_location.get(),
+            flags: header.flags.get(),
+            key: &self.key,
+            descriptors: &self.descriptors,
         })
     }
 

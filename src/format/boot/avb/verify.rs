@@ -97,7 +97,7 @@ fn own_digests(vbmeta: &Vbmeta, own_name: &str) -> Vec<usize> {
             by_name.push(index);
         }
         // A hash tree covers the image up to the end of its last block.
-        let padding = digest.tree.as_ref().map_or(1, |tree| tree.data_block.into());
+        let padding = digest.tree.as_ref().map_or(1, |tree| tree.block_size.into());
         if digest.image_size.checked_sub(original_size).is_some_and(|excess| excess < padding) {
             by_size.push(index);
         }
@@ -126,7 +126,7 @@ fn holds(descriptor: &Descriptor, image: &Src, verifier: &Verifier) -> bool {
 
 fn judge(descriptor: &Descriptor, image: &Src, verifier: &Verifier) -> Result<Verdict> {
     match descriptor {
-        Descriptor::Chain { key, .. } => chain(image, key),
+        Descriptor::Chain { key, .. } => chain(image, &key.0),
         // vbmeta.img repeats the descriptor in a partition's own footer.
         Descriptor::Digest(digest) => verifier.once(image, &digest.raw, || contents(image, digest)),
         _ => Verdict::not_checked("it describes no partition"),
@@ -153,12 +153,12 @@ fn signature(vbmeta: &Vbmeta) -> Result<Verdict> {
         hex(&digest),
         hex(&vbmeta.hash)
     );
-    let modulus = modulus(&vbmeta.key).at(|| "the public key")?;
+    let modulus = modulus(&vbmeta.key.0).at(|| "the public key")?;
     let is_valid =
         PublicKey::from_modulus(modulus)?.verifies(algorithm, &digest, &vbmeta.signature);
     ensure!(is_valid, Damaged, "the signature does not match the vbmeta and its key");
     let algorithm = vbmeta.algorithm();
-    let key = hex(&sha256(&vbmeta.key));
+    let key = hex(&sha256(&vbmeta.key.0));
     Ok(Verdict::Passed(format!(
         "{algorithm} with the enclosed key (SHA-256 {key}), which shows integrity, not origin"
     )))
@@ -185,7 +185,7 @@ fn chain(image: &Src, key: &[u8]) -> Result<Verdict> {
     };
     match signature(&vbmeta)? {
         Verdict::Passed(_) => {
-            Ok(Verdict::compare("key's SHA-256", &sha256(&vbmeta.key), &sha256(key)))
+            Ok(Verdict::compare("key's SHA-256", &sha256(&vbmeta.key.0), &sha256(key)))
         }
         _ => Ok(Verdict::Failed("the partition's vbmeta is not signed".into())),
     }
@@ -206,8 +206,8 @@ fn contents(image: &Src, descriptor: &Digest) -> Result<Verdict> {
         data,
         algorithm,
         salt: descriptor.salt.clone(),
-        data_block: tree.data_block.into(),
-        hash_block: tree.hash_block.into(),
+        data_block: tree.block_size.into(),
+        hash_block: tree.hash_block_size.into(),
     };
     hash_tree(image, &recipe, tree, &descriptor.digest)
 }
@@ -224,12 +224,17 @@ fn hash_tree(
     let verdict = Verdict::compare("root digest", &recipe.build(&mut tree)?, declared);
     let Verdict::Passed(root) = &verdict else { return Ok(verdict) };
     // avbtool can blank a tree, to be rebuilt on the device.
-    if stored.size == 0 || image.read_up_to(stored.offset, 8)? == b"ZeRoHaSH" {
+    if stored.tree_size == 0 || image.read_up_to(stored.tree_offset, 8)? == b"ZeRoHaSH" {
         return Ok(Verdict::Passed(format!("{root}; the image stores no tree")));
     }
-    ensure!(stored.size == len, Damaged, "the stored tree has {} bytes, not {len}", stored.size);
+    ensure!(
+        stored.tree_size == len,
+        Damaged,
+        "the stored tree has {} bytes, not {len}",
+        stored.tree_size
+    );
     let mut expected = &tree[..];
-    image.slice("avb", stored.offset, len).scan(|bytes| {
+    image.slice("avb", stored.tree_offset, len).scan(|bytes| {
         ensure!(
             expected.split_off(..bytes.len()) == Some(bytes),
             Damaged,

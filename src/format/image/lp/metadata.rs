@@ -35,7 +35,7 @@ pub const TARGET_ZERO: u32 = 1;
 const SLOT_SUFFIXED: u32 = 1;
 
 bitflags! {
-    /// The attributes of a partition.
+    /// The attributes of a partition, under the names that `info` shows.
     #[derive(Clone, Copy)]
     pub struct Attributes: u32 {
         const READONLY = 1;

@@ -6,10 +6,7 @@ use serde::Serialize;
 
 use super::{
     SECTOR, Super,
-    metadata::{
-        Attributes, GEOMETRY_OFFSETS, Geometry, Group, HeaderFlags, Metadata, Partition,
-        SHORT_HEADER,
-    },
+    metadata::{GEOMETRY_OFFSETS, Geometry, Group, HeaderFlags, Metadata, Partition, SHORT_HEADER},
 };
 use crate::{
     error::Result,
@@ -19,13 +16,6 @@ use crate::{
         details,
     },
 };
-
-const ATTRIBUTE_NAMES: [(Attributes, &str); 4] = [
-    (Attributes::READONLY, "readonly"),
-    (Attributes::SLOT_SUFFIXED, "slot-suffixed"),
-    (Attributes::UPDATED, "updated"),
-    (Attributes::DISABLED, "disabled"),
-];
 
 #[derive(Serialize)]
 struct Info {
@@ -47,7 +37,7 @@ struct PartitionInfo {
     size: u64,
     extents: usize,
     group: String,
-    attributes: Vec<&'static str>,
+    attributes: Vec<String>,
 }
 
 #[derive(Serialize)]
@@ -72,14 +62,13 @@ impl Super {
         let extents = self.metadata.extents_of(partition);
         let sectors =
             extents.iter().fold(0, |sum, extent| extent.num_sectors.get().saturating_add(sum));
-        let attributes =
-            ATTRIBUTE_NAMES.into_iter().filter(|(flag, _)| partition.attributes().contains(*flag));
+        let attributes = partition.attributes().iter_names();
         PartitionInfo {
             name: self.name_of(partition),
             size: sectors.saturating_mul(SECTOR),
             extents: extents.len(),
             group: self.group_name(&self.metadata.groups[partition.group_index.get() as usize]),
-            attributes: attributes.map(|(_, name)| name).collect(),
+            attributes: attributes.map(|(name, _)| name.to_lowercase().replace('_', "-")).collect(),
         }
     }
 

@@ -2,6 +2,8 @@
 
 use std::{ops::Range, sync::Arc};
 
+use serde::Serialize;
+
 use super::chunks::{Body, Chunks, Header};
 use crate::{
     codec::lz4::ListedBlocks,
@@ -33,13 +35,19 @@ pub struct Indexed {
 }
 
 /// The number of chunks of each type.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize)]
 pub struct Counts {
+    pub total: u64,
     pub raw: u64,
-    pub lz4: u64,
     pub fill: u64,
     pub dont_care: u64,
     pub crc: u64,
+    #[serde(skip_serializing_if = "is_zero")]
+    pub lz4: u64,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }
 
 struct ChunkIndexer {
@@ -108,6 +116,7 @@ impl Indexer for ChunkIndexer {
                     Body::Crc(_) => (&mut counts.crc, Mapping::Hole),
                 };
                 *count += 1;
+                counts.total += 1;
                 if mapping != Mapping::Hole && chunk.len > 0 {
                     summary.written.get_or_insert(start..start).end = start + chunk.len;
                 }

@@ -4,7 +4,11 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::{Sparse, index::Indexed, verify};
+use super::{
+    Sparse,
+    index::{Counts, Indexed},
+    verify,
+};
 use crate::{
     error::Result,
     format::{
@@ -31,20 +35,9 @@ struct Info {
     image_size: u64,
     checksum: u32,
     pieces: usize,
-    chunks: ChunksInfo,
+    /// Those of all the pieces together.
+    chunks: Counts,
     trailing_bytes: u64,
-}
-
-/// The number of chunks in all the pieces of the file.
-#[derive(Default, Serialize)]
-struct ChunksInfo {
-    total: u64,
-    raw: u64,
-    fill: u64,
-    dont_care: u64,
-    crc: u64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    lz4: Option<u64>,
 }
 
 impl Sparse {
@@ -72,16 +65,14 @@ impl Report for SparseReport {
     fn info(&self) -> Result<Details> {
         let pieces = &self.file.whole()?.pieces;
         let header = self.file.first.header;
-        let mut chunks = ChunksInfo::default();
+        let mut chunks = Counts::default();
         for (_, Indexed { counts, .. }) in pieces {
-            chunks.total += counts.raw + counts.lz4 + counts.fill + counts.dont_care + counts.crc;
+            chunks.total += counts.total;
             chunks.raw += counts.raw;
             chunks.fill += counts.fill;
             chunks.dont_care += counts.dont_care;
             chunks.crc += counts.crc;
-            if counts.lz4 > 0 {
-                *chunks.lz4.get_or_insert(0) += counts.lz4;
-            }
+            chunks.lz4 += counts.lz4;
         }
         let stored_end = pieces.last().map_or(0, |piece| piece.1.stored_end);
         details(&Info {

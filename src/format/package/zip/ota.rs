@@ -1,11 +1,14 @@
 //! What an OTA package says about itself in `payload_properties.txt` and its metadata file.
 
-use serde::{Serialize, Serializer};
+use serde::Serialize;
 
 use super::Zip;
 use crate::{
     error::Result,
-    format::package::{ota_metadata::METADATA, payload::header::RawHeader},
+    format::{
+        as_fields,
+        package::{ota_metadata::METADATA, payload::header::RawHeader},
+    },
     limits::{self, MIB},
 };
 
@@ -27,7 +30,7 @@ pub enum Info {
         ota_property_files: Option<Agreement>,
         #[serde(skip_serializing_if = "Option::is_none")]
         ota_streaming_property_files: Option<Agreement>,
-        #[serde(serialize_with = "as_object")]
+        #[serde(serialize_with = "as_fields")]
         metadata: Properties,
     },
     Unreadable {
@@ -48,13 +51,6 @@ pub struct PayloadInfo {
 pub struct Agreement {
     agrees: bool,
     problems: Vec<String>,
-}
-
-fn as_object<S: Serializer>(
-    properties: &Properties,
-    serializer: S,
-) -> std::result::Result<S::Ok, S::Error> {
-    serializer.collect_map(properties.iter().map(|(key, value)| (key, value)))
 }
 
 pub fn value<'a>(properties: &'a Properties, key: &str) -> Option<&'a str> {
