@@ -61,7 +61,7 @@ pub fn find(folder: &FolderView) -> Result<Found> {
             && !has_suffix(without_compression_suffix(name).unwrap_or(name), &NOT_FLASHED)
         {
             let file = folder.listed_file(name)?;
-            found.flashes.push(Flash::of(b"", &partition_of(name), name, &file));
+            found.flashes.push(Flash::of(b"", &partition_of(name), &file));
         }
     }
     Ok(found)

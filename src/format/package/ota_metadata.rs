@@ -1,8 +1,7 @@
 //! The metadata file, which both kinds of update have.
 
+pub use crate::format::android::stated::METADATA;
 use crate::{error::Result, format::decode_text, limits::MIB, source::Src};
-
-pub const METADATA: &str = "META-INF/com/android/metadata";
 
 /// The build that an update applies to, if its `metadata` names one.
 pub fn earlier_build(metadata: &Src) -> Result<Option<String>> {

@@ -74,12 +74,12 @@ impl Step {
 }
 
 impl Flash {
-    /// The file at `path`, which is there, as the image of `partition`.
-    pub fn of(list: &[u8], partition: &[u8], path: &[u8], file: &File) -> Self {
+    /// `file`, which is there, as the image of `partition`.
+    pub fn of(list: &[u8], partition: &[u8], file: &File) -> Self {
         Self {
             list: list.into(),
             partition: Some(make_safe(partition)),
-            path: path.into(),
+            path: file.path.clone(),
             file: Some(file.clone()),
             md5: None,
         }

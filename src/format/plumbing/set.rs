@@ -87,10 +87,10 @@ impl FolderView<'_> {
         }
     }
 
-    /// The file at [`FolderView::described_path`], and that path.
-    pub fn described_file(&self, base: &str, written: &str) -> Result<Option<(Vec<u8>, File)>> {
+    /// The file at [`FolderView::described_path`].
+    pub fn described_file(&self, base: &str, written: &str) -> Result<Option<File>> {
         let Some(path) = self.described_path(base, written)? else { return Ok(None) };
-        Ok(self.permitted_file(&path)?.map(|file| (path, file)))
+        self.permitted_file(&path)
     }
 
     pub fn has(&self, name: &[u8]) -> bool {

@@ -7,6 +7,7 @@ use super::{
     clusters::{ALGORITHMS, Cluster, Clusters, Lz4File},
     index::{Advice, Index, MAP_HEADER, PLAIN, RawMapHeader, WHOLE_FILE_FRAGMENT},
     inode::{Inode, Layout},
+    superblock::Incompatible,
 };
 use crate::{
     error::Result,
@@ -91,8 +92,8 @@ fn map_heads(
             partial: head.partial,
         });
     }
-    let clusters =
-        Arc::new(Clusters { image: fs.image.clone(), zero_padded: fs.zero_padded, list });
+    let zero_padded = fs.raw.incompatible().contains(Incompatible::_0PADDING);
+    let clusters = Arc::new(Clusters { image: fs.image.clone(), zero_padded, list });
     extents.set_units(Units::new(&fs.cache, clusters.clone(), 64 * KIB));
     Ok(Lz4File::source(extents.finish(LAYER), clusters))
 }

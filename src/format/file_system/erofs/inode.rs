@@ -5,7 +5,7 @@ use zerocopy::{
     little_endian::{I64, U16, U32, U64},
 };
 
-use super::{Erofs, LAYER, xattr};
+use super::{Erofs, LAYER, superblock::RawSuperblock, xattr};
 use crate::{
     error::Result,
     format::{
@@ -109,13 +109,15 @@ impl Layout {
 }
 
 impl RawCompact {
-    fn stat(&self, kind: Kind, (epoch, nanoseconds): (i64, u32)) -> Stat {
+    fn stat(&self, kind: Kind, superblock: &RawSuperblock) -> Stat {
         let has_one_link = self.i_format.get() & FORMAT_NLINK_1 != 0 && kind != Kind::Directory;
-        let seconds = epoch.saturating_add(self.i_mtime.get().into());
+        // The time of a compact inode counts from that of the build.
+        let seconds =
+            (superblock.build_time.get() as i64).saturating_add(self.i_mtime.get().into());
         Stat {
             links: if has_one_link { 1 } else { self.i_nlink.get().into() },
             owner: Some((self.i_uid.get().into(), self.i_gid.get().into())),
-            times: Some(Times::all(time(seconds, nanoseconds))),
+            times: Some(Times::all(time(seconds, superblock.build_time_nsec.get()))),
             ..Stat::plain(kind, self.i_size.get().into())
         }
     }
@@ -156,7 +158,7 @@ impl Inode {
             bytes.extend(fs.records.read(offset + SLOT, SLOT)?);
             bytes.record::<RawExtended>(0)?.stat(kind)?
         } else {
-            raw.stat(kind, fs.epoch)
+            raw.stat(kind, &fs.raw)
         };
         let word = raw.i_u.get();
         stat.permissions = raw.i_mode.get() & PERMISSION_BITS;

@@ -35,11 +35,6 @@ struct Erofs {
     cache: Arc<Cache>,
     raw: RawSuperblock,
     block_size: u64,
-    /// The seconds and nanoseconds that the times of compact inodes count from.
-    epoch: (i64, u32),
-    /// The offset of the attributes that several inodes share.
-    shared_xattrs: u64,
-    zero_padded: bool,
     packed: Memo<Src>,
     prefixes: Memo<Vec<xattr::Prefix>>,
 }
@@ -55,9 +50,6 @@ pub fn open(request: &Request) -> Result<Opened> {
         records: Records::new(request.source, &request.env.decoding.cache),
         cache: request.env.decoding.cache.clone(),
         block_size: raw.block_size(),
-        epoch: (raw.build_time.get() as i64, raw.build_time_nsec.get()),
-        shared_xattrs: u64::from(raw.xattr_blkaddr.get()) << raw.blkszbits,
-        zero_padded: raw.incompatible().contains(Incompatible::_0PADDING),
         packed: Memo::default(),
         prefixes: Memo::default(),
         raw,

@@ -53,7 +53,7 @@ pub struct RawSuperblock {
     _magic: U32,
     checksum: U32,
     feature_compat: U32,
-    pub blkszbits: u8,
+    blkszbits: u8,
     _sb_extslots: u8,
     pub root_nid: U16,
     inos: U64,

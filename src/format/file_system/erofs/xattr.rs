@@ -93,9 +93,10 @@ pub fn read(fs: &Erofs, inode: &Inode) -> Result<Vec<Xattr>> {
         found.extend(parse_entry(fs, entry)?);
         position += entry.len().next_multiple_of(4);
     }
+    let shared_area = u64::from(fs.raw.xattr_blkaddr.get()) * fs.block_size;
     let mut bytes = 0;
     for id in shared.as_chunks().0 {
-        let offset = fs.shared_xattrs + 4 * u64::from(u32::from_le_bytes(*id));
+        let offset = shared_area + 4 * u64::from(u32::from_le_bytes(*id));
         let entry: RawEntry = fs.records.read(offset, size_of::<RawEntry>() as u64)?.record(0)?;
         let len = entry.len() as u64;
         bytes += len;

@@ -66,7 +66,7 @@ impl Inode {
     pub fn read(nodes: &Nodes, number: u32) -> Result<Self> {
         let (offset, bytes) = nodes.node(number, number)?;
         let raw: RawInode = bytes.record(0)?;
-        let addresses = address_range(nodes.features, raw.inline(), &bytes)?;
+        let addresses = address_range(nodes.superblock.features(), raw.inline(), &bytes)?;
         let kind = Kind::from_mode(raw.i_mode.get().into())?;
         let size = raw.i_size.get();
         ensure!(size < 1 << 62, Damaged, "its size of {size} bytes is impossible");

@@ -14,7 +14,6 @@ use folder::read_entries;
 use inode::Inode;
 use nodes::Nodes;
 use serde::Serialize;
-use superblock::RawSuperblock;
 
 use crate::{
     error::{Context, Result},
@@ -29,13 +28,12 @@ use crate::{
 
 struct F2fs {
     nodes: Nodes,
-    label: String,
     cache: Arc<Cache>,
 }
 
 #[derive(Serialize)]
-struct Info<'a> {
-    label: &'a str,
+struct Info {
+    label: String,
     uuid: String,
     block_size: u64,
     blocks: u64,
@@ -49,12 +47,8 @@ pub fn probe(head: &[u8]) -> bool {
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
-    let superblock = RawSuperblock::read(request.source)?;
-    let fs = Arc::new(F2fs {
-        nodes: Nodes::read(request.source, &superblock)?,
-        label: utf16(&superblock.volume_name),
-        cache: request.env.decoding.cache.clone(),
-    });
+    let cache = request.env.decoding.cache.clone();
+    let fs = Arc::new(F2fs { nodes: Nodes::read(request.source)?, cache });
     Ok(Opened::files(fs.clone(), fs))
 }
 
@@ -70,7 +64,7 @@ impl F2fs {
 
 impl FileSystem for F2fs {
     fn root(&self) -> u64 {
-        self.nodes.root.into()
+        self.nodes.superblock.root_ino.get().into()
     }
 
     fn stat(&self, number: u64) -> Result<Stat> {
@@ -107,13 +101,13 @@ impl Report for F2fs {
     fn info(&self) -> Result<Details> {
         let nodes = &self.nodes;
         details(&Info {
-            label: &self.label,
-            uuid: unix::uuid(&nodes.uuid),
+            label: utf16(&nodes.superblock.volume_name),
+            uuid: unix::uuid(&nodes.superblock.uuid),
             block_size: nodes.block_size,
             blocks: nodes.blocks,
             inodes: nodes.checkpoint.inodes,
             checkpoint: nodes.checkpoint.version,
-            features: unix::feature_names(nodes.features),
+            features: unix::feature_names(nodes.superblock.features()),
         })
     }
 

@@ -35,33 +35,27 @@ pub struct Nodes {
     pub image: Src,
     pub block_size: u64,
     pub blocks: u64,
-    pub features: Features,
-    pub root: u32,
+    pub superblock: RawSuperblock,
     pub checkpoint: Checkpoint,
-    pub uuid: [u8; 16],
-    main_start: u64,
-    nat_start: u64,
 }
 
 impl Nodes {
-    pub fn read(image: &Src, superblock: &RawSuperblock) -> Result<Self> {
+    pub fn read(image: &Src) -> Result<Self> {
+        let superblock = RawSuperblock::read(image)?;
         Ok(Self {
             image: image.clone(),
             block_size: superblock.block_size(),
             // An address has 32 bits, so no further block could be used.
             blocks: superblock.block_count.get().min(u32::MAX.into()),
-            features: superblock.features(),
-            root: superblock.root_ino.get(),
-            checkpoint: Checkpoint::read(image, superblock)?,
-            uuid: superblock.uuid,
-            main_start: superblock.main_blkaddr.get().into(),
-            nat_start: superblock.nat_blkaddr.get().into(),
+            checkpoint: Checkpoint::read(image, &superblock)?,
+            superblock,
         })
     }
 
     /// The byte offset of a block of nodes or data.
     pub fn offset_of(&self, block: u32) -> Result<u64> {
-        let inside = (self.main_start..self.blocks).contains(&block.into());
+        let inside =
+            (self.superblock.main_blkaddr.get().into()..self.blocks).contains(&block.into());
         ensure!(inside, Damaged, "block {block} lies outside the main area");
         Ok(u64::from(block) * self.block_size)
     }
@@ -79,7 +73,7 @@ impl Nodes {
         // The bitmap counts from the top bit of each byte. The two copies of the table alternate
         // segment by segment.
         let copy = u64::from(bits >> (7 - index % 8) & 1);
-        let block = self.nat_start
+        let block = u64::from(self.superblock.nat_blkaddr.get())
             + (index / SEGMENT_BLOCKS * 2 + copy) * SEGMENT_BLOCKS
             + index % SEGMENT_BLOCKS;
         let offset = block * self.block_size + u64::from(nid) % per_block * NAT_ENTRY;
@@ -94,7 +88,10 @@ impl Nodes {
         let footer: RawFooter = block.record(len)?;
         let is_own = footer.nid == nid && footer.ino == owner;
         ensure!(is_own, Damaged, "the block at byte {offset:#x} is not its node {nid}");
-        if nid == owner && self.features.contains(Features::INODE_CHECKSUM) && CHECKSUMS {
+        if nid == owner
+            && self.superblock.features().contains(Features::INODE_CHECKSUM)
+            && CHECKSUMS
+        {
             let fails = self.fails_checksum(nid, &block)?;
             ensure!(!fails, Damaged, "the block at byte {offset:#x} fails its checksum");
         }
@@ -113,7 +110,7 @@ impl Nodes {
             return Ok(false);
         }
         let parts: [&[u8]; 6] = [
-            &self.uuid,
+            &self.superblock.uuid,
             &number.to_le_bytes(),
             &raw.i_generation.to_bytes(),
             &block[..CHECKSUM],

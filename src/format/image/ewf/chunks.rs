@@ -27,17 +27,16 @@ struct Run {
 }
 
 pub struct Chunks {
-    volume: Volume,
+    pub volume: Volume,
     runs: Vec<Run>,
+    /// How many chunks the tables have.
     count: u64,
 }
 
 struct Disk {
-    volume: Volume,
+    chunks: Arc<Chunks>,
     units: Arc<Units>,
-    /// How many chunks the tables have.
-    count: u64,
-    /// Why the chunks after those are not there.
+    /// Why the chunks that no table has are not there.
     loss: Error,
 }
 
@@ -87,9 +86,8 @@ impl Chunks {
 
     /// The disk. Whatever no table covers fails for `loss`.
     pub fn disk(self: &Arc<Self>, cache: &Arc<Cache>, loss: Error) -> Src {
-        let Self { volume, count, .. } = **self;
-        let units = Units::new(cache, self.clone(), volume.chunk_size);
-        Arc::new(Disk { volume, count, loss, units })
+        let units = Units::new(cache, self.clone(), self.volume.chunk_size);
+        Arc::new(Disk { chunks: self.clone(), units, loss })
     }
 
     /// The stored bytes of a chunk, and whether they are compressed.
@@ -175,16 +173,16 @@ impl Source for Disk {
     }
 
     fn known_len(&self) -> Option<u64> {
-        Some(self.volume.size)
+        Some(self.chunks.volume.size)
     }
 
     fn span_at(&self, offset: u64) -> Result<Option<Span>> {
-        let Volume { size, chunk_size, .. } = self.volume;
+        let Volume { size, chunk_size, .. } = self.chunks.volume;
         if offset >= size {
             return Ok(None);
         }
         let index = offset / chunk_size;
-        if index >= self.count {
+        if index >= self.chunks.count {
             let origin = Origin::Missing(self.loss.clone());
             return Ok(Some(Span { len: size - offset, origin }));
         }

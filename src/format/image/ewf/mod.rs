@@ -11,7 +11,7 @@ pub mod set;
 use std::sync::Arc;
 
 use chunks::Chunks;
-use segment::{Section, Segment, Volume};
+use segment::{Section, Segment};
 use serde::Serialize;
 
 use crate::{
@@ -28,7 +28,6 @@ use crate::{
 /// Reads the segments in their order.
 #[derive(Default)]
 struct Reader {
-    volume: Option<Volume>,
     chunks: Option<Chunks>,
     /// The bytes of each segment, and its sections.
     sections: Vec<(Src, Vec<Section>)>,
@@ -40,7 +39,6 @@ struct EwfReport {
     disk: Src,
     chunks: Arc<Chunks>,
     sections: Vec<(Src, Vec<Section>)>,
-    chunk_size: u64,
     last: Segment,
     loss: Option<Error>,
 }
@@ -61,8 +59,7 @@ pub fn probe(head: &[u8]) -> bool {
 
 /// The first of several segments is not a file of its own. A damaged one is, and says so when opened.
 pub fn confirm(source: &Src, parsed: &Parsed) -> Result<bool> {
-    let mut segment = Segment::default();
-    let outcome = segment.read(source);
+    let (segment, outcome) = Segment::read(source);
     let is_whole = outcome.clone().map(|()| segment.is_last).or_if_damaged(true)?;
     if is_whole {
         parsed.keep((segment, outcome));
@@ -71,40 +68,25 @@ pub fn confirm(source: &Src, parsed: &Parsed) -> Result<bool> {
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
-    let (segment, outcome) = request.parsed.take_or(|| {
-        let mut segment = Segment::default();
-        let outcome = segment.read(request.source);
-        Ok((segment, outcome))
-    })?;
+    let (segment, outcome) = request.parsed.take_or(|| Ok(Segment::read(request.source)))?;
     let mut reader = Reader::default();
-    let outcome = reader.add_parsed(request.source, segment, outcome);
+    let outcome = reader.add(request.source, segment, outcome);
     reader.finish(outcome, request.env)
 }
 
 impl Reader {
-    fn add(&mut self, source: &Src) -> Result<()> {
-        let mut segment = Segment::default();
-        let outcome = segment.read(source);
-        self.add_parsed(source, segment, outcome)
-    }
-
     /// `outcome` is that of parsing `segment`, which counts as far as it was parsed.
-    fn add_parsed(
-        &mut self,
-        source: &Src,
-        mut segment: Segment,
-        outcome: Result<()>,
-    ) -> Result<()> {
+    fn add(&mut self, source: &Src, mut segment: Segment, outcome: Result<()>) -> Result<()> {
         let expected = self.latest.number.saturating_add(1);
         if segment.number != expected {
             outcome?;
             bail!(Damaged, "it is segment {}, not {expected}", segment.number);
         }
-        let is_foreign = self.volume.zip(segment.volume).is_some_and(|(own, its)| own != its);
-        ensure!(!is_foreign, Damaged, "it is a segment of another acquisition");
-        self.volume = self.volume.or(segment.volume);
-        if let Some(volume) = self.volume {
+        if let Some(volume) = segment.volume {
             let chunks = self.chunks.get_or_insert_with(|| Chunks::new(volume));
+            ensure!(chunks.volume == volume, Damaged, "it is a segment of another acquisition");
+        }
+        if let Some(chunks) = &mut self.chunks {
             segment.tables.drain(..).for_each(|table| chunks.add(source, table));
         }
         self.sections.push((source.clone(), std::mem::take(&mut segment.sections)));
@@ -114,7 +96,7 @@ impl Reader {
 
     /// `outcome` is that of adding the segments. `--salvage` keeps the chunks before a failure.
     fn finish(self, outcome: Result<()>, env: &Env) -> Result<Opened> {
-        let Some((volume, chunks)) = self.volume.zip(self.chunks) else {
+        let Some(chunks) = self.chunks else {
             outcome?;
             bail!(Damaged, "the E01 file has no volume section");
         };
@@ -132,7 +114,6 @@ impl Reader {
             disk: disk.clone(),
             chunks,
             sections: self.sections,
-            chunk_size: volume.chunk_size,
             last: self.latest,
             loss,
         };
@@ -171,7 +152,7 @@ impl Report for EwfReport {
     fn info(&self) -> Result<Details> {
         details(&Info {
             image_size: self.disk.len()?,
-            chunk_size: self.chunk_size,
+            chunk_size: self.chunks.volume.chunk_size,
             segments: self.last.number,
             md5: self.last.md5.map(|md5| hex(&md5)),
             sha1: self.last.sha1.map(|sha1| hex(&sha1)),

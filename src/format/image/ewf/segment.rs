@@ -138,7 +138,13 @@ pub fn number_of(head: &[u8]) -> Option<u16> {
 
 impl Segment {
     /// Reads the sections of `source`. After a failure, it has what those before that one say.
-    pub fn read(&mut self, source: &Src) -> Result<()> {
+    pub fn read(source: &Src) -> (Self, Result<()>) {
+        let mut segment = Self::default();
+        let outcome = segment.read_sections(source);
+        (segment, outcome)
+    }
+
+    fn read_sections(&mut self, source: &Src) -> Result<()> {
         let mut offset = size_of::<RawFileHeader>() as u64;
         let number = number_of(&source.read_up_to(0, offset as usize)?);
         self.number =

@@ -50,7 +50,7 @@ impl<'a> Name<'a> {
     fn segments(&self, folder: &FolderView) -> Result<Vec<File>> {
         let mut segments = Vec::new();
         for number in 1..=LAST {
-            let Some((_, file)) = folder.described_file("", &self.of_segment(number))? else {
+            let Some(file) = folder.described_file("", &self.of_segment(number))? else {
                 break;
             };
             segments.push(file);
@@ -76,8 +76,8 @@ impl Member {
         if number != 1 {
             return Ok(Some(Self::Later));
         }
-        let mut segment = Segment::default();
-        segment.read(&stored)?;
+        let (segment, outcome) = Segment::read(&stored);
+        outcome?;
         Ok(if segment.is_last {
             None
         } else {
@@ -122,13 +122,11 @@ pub fn find(folder: &FolderView) -> Result<Found> {
 fn add_segments(reader: &mut Reader, segments: &[File], known: &Member, next: &str) -> Result<()> {
     for file in segments {
         let stored = file.stored().at(|| &file.name)?;
-        let outcome = match known {
-            Member::First { path, segment } if *path == file.path => {
-                reader.add_parsed(&stored, segment.clone(), Ok(()))
-            }
-            _ => reader.add(&stored),
+        let (segment, outcome) = match known {
+            Member::First { path, segment } if *path == file.path => (segment.clone(), Ok(())),
+            _ => Segment::read(&stored),
         };
-        outcome.at(|| &file.name)?;
+        reader.add(&stored, segment, outcome).at(|| &file.name)?;
         if reader.latest.is_last {
             return Ok(());
         }

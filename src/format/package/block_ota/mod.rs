@@ -24,43 +24,57 @@ use crate::{
     error::{Context, Result},
     format::{Env, Opened, decode_text, set::File},
     limits::MAX_TABLE,
-    source::{Canvas, Mapping, Memory, Src},
+    source::{Canvas, ExtentMap, Mapping, Memory, Src},
 };
 
 const LAYER: &str = "block-ota";
 
-/// The files of one partition.
+/// The files of one partition, not yet opened.
 struct Files {
     partition: String,
-    list: Src,
-    /// `new.dat` with its pieces joined, or why it cannot be had.
-    data: Result<Src>,
-    /// The part of `data` that is in the right place even if a piece is short or missing.
-    first_piece: Option<Src>,
+    list: Option<File>,
+    /// The pieces of `new.dat` in order, with an error in the place of each run of missing numbers.
+    data: Vec<Result<File>>,
+    /// Whether the first of those is sure to be the start of the data.
+    has_first_piece: bool,
     /// Brotli has no magic, so only the name tells.
     is_brotli: bool,
-    /// The file `dynamic_partitions_op_list`.
-    op_list: Option<Src>,
-    /// The file `META-INF/com/android/metadata`.
-    metadata: Option<Src>,
-    /// `patch.dat`, or why it cannot be had.
-    patches: Result<Src>,
+    op_list: Option<File>,
+    metadata: Option<File>,
+    patches: Option<File>,
     updater_script: Option<File>,
 }
 
 impl Files {
+    /// `new.dat` with its pieces joined, and the part of it that is in the right place even if a
+    /// piece is short or missing.
+    fn join_data(&self, env: &Arc<Env>) -> Result<(Src, Option<Src>)> {
+        let mut pieces = Vec::new();
+        // The pieces after a gap cannot be placed, so salvage keeps those before it.
+        for piece in self.data.iter().take_while(|piece| piece.is_ok() || !env.salvage) {
+            pieces.push(piece.clone()?.decompressed(env)?);
+        }
+        let first_piece = if self.has_first_piece { pieces.first().cloned() } else { None };
+        let data = match &pieces[..] {
+            [] => bail!(Damaged, "{}.new.dat is missing", self.partition),
+            [only] => only.clone(),
+            _ => ExtentMap::concat("pieces", pieces)?,
+        };
+        Ok((data, first_piece))
+    }
+
     /// The decoded `new.dat`, of which the list uses `needed` bytes.
-    fn new_data(&self, needed: u64, env: &Env) -> Result<Src> {
-        let data = match &self.data {
-            Ok(data) if self.is_brotli && needed > 0 => {
+    fn new_data(&self, needed: u64, env: &Arc<Env>) -> Result<Src> {
+        let (data, first_piece) = match self.join_data(env) {
+            Ok((data, _)) if self.is_brotli && needed > 0 => {
                 let expected = Expected { len: Some(needed), ..Expected::default() };
-                return Ok(Stream::open(Codec::Brotli, data, expected, &env.decoding));
+                return Ok(Stream::open(Codec::Brotli, &data, expected, &env.decoding));
             }
-            Ok(data) if !self.is_brotli => data,
-            Err(cause) if needed > 0 => return Err(cause.clone()),
+            Ok(joined) if !self.is_brotli => joined,
+            Err(cause) if needed > 0 => return Err(cause),
             _ => return Ok(Memory::source([])),
         };
-        let Some(found) = data.known_len() else { return Ok(data.clone()) };
+        let Some(found) = data.known_len() else { return Ok(data) };
         ensure!(
             found >= needed || env.salvage,
             Truncated,
@@ -74,9 +88,9 @@ impl Files {
              together, or the list is truncated"
         );
         if found >= needed {
-            return Ok(data.clone());
+            return Ok(data);
         }
-        self.first_piece.clone().ok_or_else(|| {
+        first_piece.ok_or_else(|| {
             error!(Truncated, "new.dat is too short, and its piece 0 may be what is missing")
         })
     }
@@ -113,25 +127,32 @@ fn unhashed_bytes(written: &Canvas, hashes: &RangeHashes, size: u64) -> Result<u
     Ok(size.saturating_sub(hashed.painted()))
 }
 
-fn open(files: &Files, env: &Env) -> Result<Opened> {
-    let list_name = format!("{}.transfer.list", files.partition);
-    let bytes = files.list.read_all("the list", MAX_TABLE).at(|| &list_name)?;
+fn open(files: &Files, env: &Arc<Env>) -> Result<Opened> {
+    let partition = &files.partition;
+    let list_name = format!("{partition}.transfer.list");
+    let Some(list) = &files.list else { bail!(Damaged, "{list_name} is missing") };
+    let list = list.decompressed(env)?;
+    let metadata = files.metadata.as_ref().map(File::stored).transpose()?;
+    let bytes = list.read_all("the list", MAX_TABLE).at(|| &list_name)?;
     let text = decode_text(&bytes);
     let list = List::new(&text).at(|| &list_name)?;
     let totals = list.totals().at(|| &list_name)?;
     let new_data = files.new_data(totals.new_bytes, env)?;
 
-    let expected_build = files.metadata.as_ref().map_or(Ok(None), earlier_build)?;
+    let expected_build = metadata.as_ref().map_or(Ok(None), earlier_build)?;
     let is_incremental = totals.has_transfers || expected_build.is_some();
     let (before, base_label) = if is_incremental {
-        find_old(&files.partition, expected_build.as_deref(), env)?
+        find_old(partition, expected_build.as_deref(), env)?
     } else {
         (Before::Nothing, String::new())
     };
     let range_hashes = if is_incremental { files.range_hashes()? } else { RangeHashes::default() };
     let update = Arc::new(Update {
-        partition: files.partition.clone(),
-        patches: files.patches.clone(),
+        partition: partition.clone(),
+        patches: match &files.patches {
+            Some(file) => file.stored(),
+            None => Err(error!(Truncated, "{partition}.patch.dat is missing")),
+        },
         patcher: Patcher::new(&env.decoding.cache),
         base_label,
         expected_build: expected_build.clone(),

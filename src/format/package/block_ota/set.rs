@@ -1,6 +1,6 @@
 //! Finds the files of each partition of a block OTA, by their names.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::BTreeMap;
 
 use bstr::ByteSlice;
 
@@ -8,19 +8,16 @@ use super::Files;
 use crate::{
     error::Result,
     format::{
-        Env, Opened,
         android::stated,
         names::without_compression_suffix,
-        package::ota_metadata,
-        set::{self, File, FolderView, Found, Image},
+        set::{self, FolderView, Found, Image},
     },
-    source::ExtentMap,
 };
 
 /// The partition table of the package, which gives the sizes of the images.
 const OP_LIST: &[u8] = stated::OP_LIST.as_bytes();
 /// The file that says whether the package is incremental.
-const METADATA: &[u8] = ota_metadata::METADATA.as_bytes();
+const METADATA: &[u8] = stated::METADATA.as_bytes();
 /// The script that runs the lists, and tests the partitions before and after.
 const UPDATER_SCRIPT: &[u8] = b"META-INF/com/google/android/updater-script";
 const PATCHES_SUFFIX: &[u8] = b".patch.dat";
@@ -62,22 +59,6 @@ impl<'a> Member<'a> {
     }
 }
 
-/// The files of one partition, not yet opened.
-struct Set {
-    partition: String,
-    list: Option<File>,
-    /// The pieces of the data in order, with an error in the place of each run of missing numbers.
-    data: Vec<Result<File>>,
-    /// Whether the first of those is sure to be the start of the data.
-    has_first_piece: bool,
-    is_brotli: bool,
-    op_list: Option<File>,
-    metadata: Option<File>,
-    patches: Option<File>,
-    updater_script: Option<File>,
-    env: Arc<Env>,
-}
-
 pub fn find(folder: &FolderView) -> Result<Found> {
     let mut partitions: BTreeMap<_, Vec<Member>> = BTreeMap::new();
     for member in folder.names.iter().filter_map(|name| Member::parse(name)) {
@@ -86,11 +67,12 @@ pub fn find(folder: &FolderView) -> Result<Found> {
     let mut found = Found::default();
     for (partition, mut members) in partitions {
         members.sort();
-        let set = Set::new(folder, &members)?;
+        let set = Files::find(folder, &members)?;
         let is_broken = set.data.iter().any(Result::is_err);
         let files = set::paths(set.data.iter().flatten().chain(&set.list).chain(&set.patches));
-        let image =
-            Image::new([partition, b".img"].concat(), members[0].name, files, move || set.open());
+        let name = [partition, b".img"].concat();
+        let env = folder.env.clone();
+        let image = Image::new(name, members[0].name, files, move || super::open(&set, &env));
         found.images.push(Image { is_broken, ..image });
         found.members.extend(members.iter().map(|member| member.name.to_vec()));
     }
@@ -122,8 +104,8 @@ pub fn companions(folder: &FolderView, name: &[u8]) -> Result<Vec<Vec<u8>>> {
     Ok(paths)
 }
 
-impl Set {
-    fn new(folder: &FolderView, members: &[Member]) -> Result<Self> {
+impl Files {
+    fn find(folder: &FolderView, members: &[Member]) -> Result<Self> {
         // Plain data beside the Brotli file is somebody's unpacked copy, and has random access.
         let is_brotli = !members.iter().any(|member| member.purpose == Purpose::Data);
         let purpose = if is_brotli { Purpose::BrotliData } else { Purpose::Data };
@@ -155,39 +137,6 @@ impl Set {
             metadata: folder.file(METADATA)?,
             patches: folder.file(&[members[0].partition, PATCHES_SUFFIX].concat())?,
             updater_script: folder.file(UPDATER_SCRIPT)?,
-            env: folder.env.clone(),
         })
-    }
-
-    fn open(&self) -> Result<Opened> {
-        let Self { partition, env, .. } = self;
-        let list = self.list.as_ref();
-        let list = list.ok_or_else(|| error!(Damaged, "{partition}.transfer.list is missing"))?;
-        // The pieces after a gap cannot be placed, so salvage keeps those before it.
-        let usable = self.data.iter().take_while(|piece| piece.is_ok() || !env.salvage);
-        let pieces: Result<Vec<_>> = usable.map(|piece| piece.clone()?.decompressed(env)).collect();
-        let first_piece = match &pieces {
-            Ok(pieces) if self.has_first_piece => pieces.first().cloned(),
-            _ => None,
-        };
-        let data = pieces.and_then(|pieces| match &pieces[..] {
-            [] => Err(error!(Damaged, "{partition}.new.dat is missing")),
-            [only] => Ok(only.clone()),
-            _ => ExtentMap::concat("pieces", pieces),
-        });
-        let patches = self.patches.as_ref();
-        let patches = patches.ok_or_else(|| error!(Truncated, "{partition}.patch.dat is missing"));
-        let files = Files {
-            partition: partition.clone(),
-            list: list.decompressed(env)?,
-            data,
-            first_piece,
-            is_brotli: self.is_brotli,
-            op_list: self.op_list.as_ref().and_then(|file| file.stored().ok()),
-            metadata: self.metadata.as_ref().map(File::stored).transpose()?,
-            patches: patches.and_then(File::stored),
-            updater_script: self.updater_script.clone(),
-        };
-        super::open(&files, env)
     }
 }

@@ -11,7 +11,8 @@ use crate::{
 /// The size that the package gives the partition. Lists from third-party tools may stop short of
 /// it.
 fn resized_to(files: &Files) -> Option<u64> {
-    let bytes = files.op_list.as_ref()?.read_all("the list of partitions", MIB).ok()?;
+    let bytes =
+        files.op_list.as_ref()?.stored().ok()?.read_all("the list of partitions", MIB).ok()?;
     decode_text(&bytes).lines().rev().find_map(|line| {
         match line.split_whitespace().collect::<Vec<_>>()[..] {
             ["resize", name, size] if name == files.partition => size.parse().ok(),
