@@ -39,9 +39,11 @@ pub static TEXT_FORMS: &[TextForm] = &[DEVICE_TREE_SOURCE];
 
 /// A table or list of device trees. An entry is one tree, not a further list.
 const fn device_trees(name: &'static str, probe: Probe, open: Open) -> Format {
-    static DEVICE_TREE: Format = Format::file("device-tree", Role::Files, fdt::probe, fdt::open)
-        .with_text_form(DEVICE_TREE_SOURCE);
-    Format::file(name, Role::Sections, probe, open).with_member_format(&DEVICE_TREE)
+    static DEVICE_TREE: Format = Format {
+        text_form: Some(DEVICE_TREE_SOURCE),
+        ..Format::file("device-tree", Role::Files, fdt::probe, fdt::open)
+    };
+    Format { member_format: Some(&DEVICE_TREE), ..Format::file(name, Role::Sections, probe, open) }
 }
 
 /// The set that `--join` makes of the inputs.
@@ -73,9 +75,11 @@ pub static FORMATS: &[&Format] = &[
     &device_trees("dtb-list", fdt::probe, dtb_list::open),
     &device_trees("qcdt", qcdt::probe, qcdt::open),
     &device_trees("vendor-dt-table", dtb_list::probe_vendor_table, dtb_list::open),
-    &Format::file("payload", Role::Update, payload::probe, payload::open)
-        .with_usual_name(|name| name == payload::FILE_NAME.as_bytes())
-        .with_main_file(payload::FILE_NAME),
+    &Format {
+        is_usual_name: |name| name == payload::FILE_NAME.as_bytes(),
+        main_file: Some(payload::FILE_NAME),
+        ..Format::file("payload", Role::Update, payload::probe, payload::open)
+    },
     &Format::file("pxa-boot", Role::Sections, android::pxa::probe, android::pxa::open),
     &Format::file("boot", Role::Sections, android::probe, android::open),
     &Format::file("vendor-boot", Role::Sections, android::vendor::probe, android::vendor::open),
@@ -90,7 +94,7 @@ pub static FORMATS: &[&Format] = &[
         "mtk-chain",
         Role::Sections,
         mediatek::probe,
-        |source, _| mediatek::is_chain(source),
+        mediatek::is_chain,
         mediatek::open_chain,
     )
     .flashed_whole(),
@@ -141,36 +145,22 @@ pub static FORMATS: &[&Format] = &[
     &Format::file("amlogic", Role::Package, amlogic::probe_package, amlogic::open_package),
     // As in Linux, a partition table comes before whatever an earlier use has left behind it.
     &Format::confirmed_file("gpt", Role::Disk, gpt::probe_protected, gpt::confirm, gpt::open),
-    &Format::confirmed_file(
-        "mbr",
-        Role::Disk,
-        mbr::probe,
-        |source, _| mbr::confirm(source),
-        mbr::open,
-    ),
+    &Format::confirmed_file("mbr", Role::Disk, mbr::probe, mbr::confirm, mbr::open),
     &Format::file("super", Role::Disk, lp::probe, lp::open).with_usual_name(lp::is_usual_name),
     &Format::file("erofs", Role::FileSystem, erofs::probe, erofs::open),
     &Format::file("f2fs", Role::FileSystem, f2fs::probe, f2fs::open),
     &Format::file("ext4", Role::FileSystem, ext4::probe, ext4::open),
     &compression!("lzma", Codec::Lzma),
-    &Format::confirmed_file(
-        "fat",
-        Role::FileSystem,
-        fat::probe,
-        |source, _| fat::confirm(source),
-        fat::open,
-    ),
+    &Format::confirmed_file("fat", Role::FileSystem, fat::probe, fat::confirm, fat::open),
     &Format::confirmed_file("gpt", Role::Disk, gpt::probe_unprotected, gpt::confirm, gpt::open),
     &device_trees("appended-dtb", |_| false, appended::open).appended(appended::has_trees),
     &Format::file("kernel", Role::Sections, |_| false, kernel::open).appended(kernel::is_kernel),
     &Format::flash_list("scatter", scatter::is_list, scatter::parse),
     &Format::flash_list("scatter-xml", scatter_xml::is_list, scatter_xml::parse),
-    &Format::flash_list_with_usual_name(
-        "flashfile",
-        flashfile::is_list,
-        flashfile::parse,
-        flashfile::usual_list_of,
-    ),
+    &Format {
+        usual_list_name: flashfile::usual_list_of,
+        ..Format::flash_list("flashfile", flashfile::is_list, flashfile::parse)
+    },
     &Format::flash_list("fastboot-info", fastboot_info::is_list, fastboot_info::parse),
     &Format::flash_list("fastboot-script", fastboot_script::is_list, fastboot_script::parse),
     &Format::set("super-map", super_map::find, super_map::companions)

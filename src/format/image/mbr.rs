@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::disk::{self, RawBootRecord, RawEntry};
 use crate::{
     error::{Context, Result},
-    format::{Opened, Request, bundle::Bundle},
+    format::{Opened, Parsed, Request, bundle::Bundle},
     source::{Fields, Src},
 };
 
@@ -73,7 +73,7 @@ pub fn probe(head: &[u8]) -> bool {
 }
 
 /// A boot sector that a package holds on its own has none of its partitions.
-pub fn confirm(source: &Src) -> Result<bool> {
+pub fn confirm(source: &Src, _: &Parsed) -> Result<bool> {
     let record: RawBootRecord = source.read_record(0)?;
     for entry in record.entries.iter().filter(|entry| entry.is_used()) {
         let len = if entry.is_open_ended(0) { SECTOR_SIZE } else { entry.size() };

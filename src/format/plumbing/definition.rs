@@ -17,8 +17,6 @@ pub type Confirm = fn(&Src, &Parsed) -> Result<bool>;
 pub type Open = fn(&Request) -> Result<Opened>;
 /// Takes a file that no probe has accepted, and its head.
 pub type LastResort = fn(&Src, &[u8], &Clues, &Arc<Env>) -> bool;
-/// The name that a kind of flash list usually has beside a piece of this name.
-pub type UsualListName = fn(&[u8]) -> Option<&'static [u8]>;
 pub type DescribeFooter = fn(&Src) -> Result<Option<Details>>;
 pub type PartitionChecks = fn(&PartitionImage, &Verifier) -> Vec<Check>;
 
@@ -46,6 +44,8 @@ pub struct Format {
     pub text_form: Option<TextForm>,
     /// Whether a file of this name is the list of this set, or this kind of flash list.
     pub is_list_name: fn(&[u8]) -> bool,
+    /// The name that this kind of flash list usually has beside a piece of this name.
+    pub usual_list_name: fn(&[u8]) -> Option<&'static [u8]>,
 }
 
 /// Text that says all that a file does, and appears beside it under another suffix.
@@ -63,9 +63,8 @@ pub enum Recognition {
     File { probe: Probe, confirm: Confirm, open: Open },
     /// Files of one folder that belong together.
     Set { find: Find, companions: Companions },
-    /// A file that names the partitions of other files. `usual_name` is for servers, which have no
-    /// listing.
-    FlashList { parse: ParseList, usual_name: UsualListName },
+    /// A file that names the partitions of other files.
+    FlashList { parse: ParseList },
     /// Data at the end of a partition of any format, which may vouch for other partitions too.
     Footer { describe: DescribeFooter, checks: PartitionChecks },
     /// No input has this format; fwmount makes it.
@@ -117,6 +116,7 @@ impl Format {
             main_file: None,
             text_form: None,
             is_list_name: |_| false,
+            usual_list_name: |_| None,
         }
     }
 
@@ -150,17 +150,7 @@ impl Format {
         is_list_name: fn(&[u8]) -> bool,
         parse: ParseList,
     ) -> Self {
-        Self::flash_list_with_usual_name(name, is_list_name, parse, |_| None)
-    }
-
-    pub const fn flash_list_with_usual_name(
-        name: &'static str,
-        is_list_name: fn(&[u8]) -> bool,
-        parse: ParseList,
-        usual_name: UsualListName,
-    ) -> Self {
-        Self::new(name, Role::Metadata, Recognition::FlashList { parse, usual_name })
-            .described_by(is_list_name)
+        Self::new(name, Role::Metadata, Recognition::FlashList { parse }).described_by(is_list_name)
     }
 
     /// A footer, which `info` describes under the key `name`.
@@ -174,10 +164,6 @@ impl Format {
 
     pub const fn generated(name: &'static str, role: Role) -> Self {
         Self::new(name, role, Recognition::Generated)
-    }
-
-    pub const fn with_member_format(self, format: &'static Format) -> Self {
-        Self { member_format: Some(format), ..self }
     }
 
     pub const fn with_last_resort(self, last_resort: LastResort) -> Self {
@@ -199,14 +185,6 @@ impl Format {
 
     pub const fn with_usual_name(self, is_usual_name: fn(&[u8]) -> bool) -> Self {
         Self { is_usual_name, ..self }
-    }
-
-    pub const fn with_main_file(self, name: &'static str) -> Self {
-        Self { main_file: Some(name), ..self }
-    }
-
-    pub const fn with_text_form(self, text_form: TextForm) -> Self {
-        Self { text_form: Some(text_form), ..self }
     }
 
     /// Whether its entries are all of one format and follow each other, as device trees do, rather

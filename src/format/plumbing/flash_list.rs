@@ -191,13 +191,13 @@ pub fn companions(
 
 /// The lists of `format` that flash `piece`. They may show that its set lacks a last piece.
 pub fn lists_of_piece(format: &Format, folder: &FolderView, piece: &[u8]) -> Result<Vec<Vec<u8>>> {
-    let Recognition::FlashList { parse, usual_name } = format.recognition else {
+    let Recognition::FlashList { parse } = format.recognition else {
         return Ok(Vec::new());
     };
     let mut names = folder.names.to_vec();
     // A server has no listing, and the usual name of a list may say where to look.
     if !folder.is_listed {
-        names = usual_name(piece).into_iter().collect();
+        names = (format.usual_list_name)(piece).into_iter().collect();
     }
     let mut lists = Vec::new();
     for name in names.into_iter().filter(|name| (format.is_list_name)(name)) {

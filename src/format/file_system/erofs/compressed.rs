@@ -31,16 +31,7 @@ pub fn map(fs: &Erofs, inode: &Inode, packed: impl Fn() -> Result<Src>) -> Resul
         return Ok(packed()?.slice(LAYER, as_number & !WHOLE_FILE_FRAGMENT, size));
     }
     let header: RawMapHeader = bytes.record(0)?;
-    map_heads(fs, inode, &header, &Index::read(fs, inode, at, &header)?, packed)
-}
-
-fn map_heads(
-    fs: &Erofs,
-    inode: &Inode,
-    header: &RawMapHeader,
-    index: &Index,
-    packed: impl Fn() -> Result<Src>,
-) -> Result<Src> {
+    let index = Index::read(fs, inode, at, &header)?;
     let advice = header.advice();
     let mut extents = Extents::over(&fs.image);
     let mut list = Vec::new();

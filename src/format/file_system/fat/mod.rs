@@ -15,7 +15,7 @@ use serde::Serialize;
 use crate::{
     error::{Context, Result},
     format::{
-        Details, Footprint, NameEncoding, Opened, Report, Request, details,
+        Details, Footprint, NameEncoding, Opened, Parsed, Report, Request, details,
         files::{DirEntry, FileSystem, Kind, Listing, Stat},
         unix::shortfall,
     },
@@ -48,7 +48,7 @@ pub fn probe(head: &[u8]) -> bool {
 
 /// The allocation table starts with a media byte, and then set bits. A disk that was once one file
 /// system may have kept its boot sector, but not that.
-pub fn confirm(source: &Src) -> Result<bool> {
+pub fn confirm(source: &Src, _: &Parsed) -> Result<bool> {
     let layout = Layout::parse(&source.read_up_to(0, 512)?)?;
     let start = source.read_up_to(layout.table_offset, 2)?;
     Ok(matches!(start[..], [0xf0 | 0xf8..=0xff, low] if low & 0x0f == 0x0f))

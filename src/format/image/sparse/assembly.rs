@@ -4,10 +4,7 @@ use std::{ops::Range, sync::Arc};
 
 use serde::Serialize;
 
-use super::{
-    ahead::PiecesAhead,
-    piece::{self, Fit, SparsePiece},
-};
+use super::piece::{self, Fit, SparsePiece};
 use crate::{
     error::{Context, Error, Result},
     format::{
@@ -16,8 +13,11 @@ use crate::{
         set::{self, File, Image},
     },
     limits::{self, MAX_PIECES},
-    source::{Holes, Origin, Overlay, Source, Span, Src},
+    source::{Holes, Origin, Overlay, ReadAhead, Source, Span, Src},
 };
+
+/// A reader must have come this far in order, as a part of the distance that is looked ahead.
+const PART_READ_FIRST: u64 = 8;
 
 /// One position in the row of pieces.
 #[derive(Clone)]
@@ -168,7 +168,9 @@ struct Assembly {
     is_split: bool,
     len: u64,
     hole_fill: u8,
-    ahead: PiecesAhead,
+    read_ahead: ReadAhead,
+    /// How far ahead a piece may start, and how much of it is decoded. The cache must hold both.
+    reach: u64,
 }
 
 impl Assembly {
@@ -199,11 +201,13 @@ impl Assembly {
         } else {
             vec![lost.map_or(Neighbours::Unknown, Neighbours::Lost); by_start.len() + 1]
         };
+        let reach = env.decoding.cache.budget() / 3;
         Ok(Self {
             is_split: order != Order::Joined || (is_apart && by_start.len() > 1),
             len: pieces.last().map_or(0, |piece| piece.image_len()),
             hole_fill: env.hole_fill,
-            ahead: PiecesAhead::new(&env.decoding.cache),
+            read_ahead: ReadAhead::far_ahead(reach, reach / PART_READ_FIRST),
+            reach,
             by_start,
             neighbours,
             overlay,
@@ -331,8 +335,15 @@ impl Source for Assembly {
 }
 
 impl Shares for Assembly {
+    /// Has the next pieces decoded while a sequential reader is still in an earlier one. Each piece
+    /// in a zip is a stream of its own, so they can take a core each.
     fn note_read(&self, offset: u64, len: usize) {
-        self.ahead.note_read(&self.by_start, offset, len);
+        let Some(range) = self.read_ahead.observe(offset, len) else { return };
+        let first = self.by_start.partition_point(|(start, _)| *start < range.start);
+        for (_, piece) in self.by_start[first..].iter().take_while(|(start, _)| *start < range.end)
+        {
+            piece.file.source.prefetch(self.reach);
+        }
     }
 
     fn is_within_share(&self, offset: u64) -> Result<bool> {

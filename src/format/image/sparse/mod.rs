@@ -1,6 +1,5 @@
 //! Android sparse images, also where `cat` has joined the pieces of a set into one file.
 
-mod ahead;
 pub mod assembly;
 mod chunks;
 mod flashed;

@@ -29,33 +29,15 @@ pub struct Operations {
     pub env: Arc<Env>,
     pub manifest: Arc<Manifest>,
     pub old: Old,
-    patcher: Arc<Patcher>,
-    index: usize,
+    pub patcher: Arc<Patcher>,
+    /// The place of the partition in the manifest.
+    pub index: usize,
     /// A blob that decodes to nothing but zeros, with its type and the length of its output. A full
     /// payload stores all empty space as copies of one, and bzip2 is slow even on zeros.
-    empty: Mutex<Option<(Type, usize, Vec<u8>)>>,
+    pub empty: Mutex<Option<(Type, usize, Vec<u8>)>>,
 }
 
 impl Operations {
-    pub fn new(
-        payload: &Src,
-        env: &Arc<Env>,
-        manifest: &Arc<Manifest>,
-        patcher: &Arc<Patcher>,
-        index: usize,
-        old: Old,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            payload: payload.clone(),
-            env: env.clone(),
-            manifest: manifest.clone(),
-            old,
-            patcher: patcher.clone(),
-            index,
-            empty: Mutex::new(None),
-        })
-    }
-
     pub fn partition(&self) -> &Partition {
         &self.manifest.partitions[self.index]
     }

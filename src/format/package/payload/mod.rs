@@ -28,6 +28,7 @@ use crate::{
         files::Checksum,
     },
     source::{Lazy, Src},
+    sync::Mutex,
 };
 
 struct Payload {
@@ -90,8 +91,15 @@ pub fn open(request: &Request) -> Result<Opened> {
                 .require(manifest.data_start(), partition.data_end)
                 .at(|| format!("payload data up to {}", partition.name))?;
         }
-        let old = Old::new(env.base.clone(), expected_build.clone());
-        let operations = Operations::new(source, env, &manifest, &patcher, index, old);
+        let operations = Arc::new(Operations {
+            payload: source.clone(),
+            env: env.clone(),
+            manifest: manifest.clone(),
+            old: Old::new(env.base.clone(), expected_build.clone()),
+            patcher: patcher.clone(),
+            index,
+            empty: Mutex::default(),
+        });
         let shared = operations.clone();
         let image = Lazy::sized("payload", partition.new.size, move || image::build(&shared));
         let mut entry = Entry::file(image.clone());
@@ -161,7 +169,7 @@ impl Report for Payload {
     }
 
     fn is_signed(&self) -> bool {
-        self.manifest.signatures.is_some_and(|(_, size)| size > 0)
+        self.manifest.signatures.is_some()
     }
 
     fn warnings(&self) -> Vec<String> {
