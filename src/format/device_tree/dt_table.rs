@@ -108,7 +108,7 @@ pub fn probe(head: &[u8]) -> bool {
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
-    let Request { source, env, .. } = *request;
+    let source = request.source;
     let header: RawHeader = source.read_record(0).at(|| "DT table header")?;
     let count = u64::from(header.dt_entry_count.get());
     let entry_size = u64::from(header.dt_entry_size.get());
@@ -125,7 +125,7 @@ pub fn open(request: &Request) -> Result<Opened> {
         let position = u64::from(header.dt_entries_offset.get()) + index * entry_size;
         let row = source
             .read_vec(position, entry_size.min(LONG_ENTRY.into()))
-            .and_then(|entry| read_row(&header, &entry, index, source, env, &mut blobs));
+            .and_then(|entry| read_row(request, &header, &entry, index, &mut blobs));
         rows.push(row.at(|| format!("DT table entry {index} at byte {position:#x}"))?);
     }
     let files = Archive::of(rows.iter().map(|row| (row.name.clone(), row.entry())))?;
@@ -136,11 +136,10 @@ pub fn open(request: &Request) -> Result<Opened> {
 type Blobs = HashMap<(u32, u32, u32), (Option<Codec>, Src)>;
 
 fn read_row(
+    request: &Request,
     header: &RawHeader,
     entry: &[u8],
     index: u64,
-    source: &Src,
-    env: &Env,
     blobs: &mut Blobs,
 ) -> Result<Row> {
     let raw: RawEntry = entry.record(0)?;
@@ -154,9 +153,7 @@ fn read_row(
         1 => &words[1..4],
         _ => &words[1..],
     };
-    if !env.salvage {
-        source.require(offset.into(), stored_size.into())?;
-    }
+    request.require(offset.into(), stored_size.into())?;
     // In an unfamiliar layout the flags may be something else, so there the bytes decide.
     let familiar = matches!(
         (version, header.dt_entry_size.get()),
@@ -166,8 +163,8 @@ fn read_row(
         if familiar { flags.unwrap_or(0) & COMPRESSION_MASK } else { UNKNOWN_COMPRESSION };
     let key = (offset, stored_size, compression);
     if let hash_map::Entry::Vacant(slot) = blobs.entry(key) {
-        let stored = source.slice("dt-table", offset.into(), stored_size.into());
-        let blob = match decode(&stored, compression, env) {
+        let stored = request.source.slice("dt-table", offset.into(), stored_size.into());
+        let blob = match decode(&stored, compression, request.env) {
             Err(cause) if cause.is_lasting() => {
                 (None, ExtentMap::missing("dt-table", stored_size.max(1).into(), cause)?)
             }

@@ -87,8 +87,8 @@ pub fn scan(request: &Request) -> Result<Vec<Dtb>> {
         let is_due = offset == trees.last().map_or(0, |tree| tree.offset + tree.size);
         match fdt::Header::parse(window.up_to(offset, fdt::HEADER_SIZE)?) {
             Ok(header) => {
-                if trees.is_empty() && !env.salvage {
-                    source.require(offset, header.size).at(place)?;
+                if trees.is_empty() {
+                    request.require(offset, header.size).at(place)?;
                 }
                 trees.push(Dtb { offset, size: header.size, ids: Vec::new() });
                 limits::check("the number of device trees", trees.len() as u64, MAX_DEVICE_TREES)?;

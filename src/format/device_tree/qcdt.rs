@@ -92,9 +92,7 @@ fn read_table(request: &Request, ids: &[&'static str], count: u64) -> Result<Opt
             Err(_) if plausible => padded,
             _ => return Ok(None),
         };
-        if !request.env.salvage {
-            source.require(offset, size).at(place)?;
-        }
+        request.require(offset, size).at(place)?;
         let words = entry.as_chunks().0.iter().copied().map(u32::from_le_bytes);
         trees.push(Dtb { offset, size, ids: ids.iter().copied().zip(words).collect() });
     }

@@ -100,8 +100,13 @@ impl<'a> Bundle<'a> {
         limits::check(&format!("the number of {} entries", self.layer), count, MAX_PARTITIONS)
     }
 
+    /// The `count` rows that follow each other from `offset` on.
+    pub fn read_table<T: FromBytes>(&self, offset: u64, count: u64) -> Result<Vec<T>> {
+        self.read_rows(offset, count, size_of::<T>() as u64)
+    }
+
     /// The `count` rows of the table at `offset`, which are `stride` bytes apart.
-    pub fn read_table<T: FromBytes>(&self, offset: u64, count: u64, stride: u64) -> Result<Vec<T>> {
+    pub fn read_rows<T: FromBytes>(&self, offset: u64, count: u64, stride: u64) -> Result<Vec<T>> {
         let layer = self.layer;
         self.check_count(count)?;
         let least = size_of::<T>() as u64;

@@ -46,6 +46,13 @@ pub struct Request<'a> {
     pub sibling: &'a dyn Fn(&str) -> Result<Option<Src>>,
 }
 
+impl Request<'_> {
+    /// Fails if the range is known to reach past the end. With `--salvage` it fails only when read.
+    pub fn require(&self, offset: u64, len: u64) -> Result<()> {
+        if self.env.salvage { Ok(()) } else { self.source.require(offset, len) }
+    }
+}
+
 /// What a format has parsed in order to confirm a file, kept so that opening need not do it again.
 #[derive(Default)]
 pub struct Parsed(Mutex<Option<Box<dyn Any + Send>>>);

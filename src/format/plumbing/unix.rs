@@ -70,6 +70,13 @@ pub fn feature_names<F: Flags<Bits = u32>>(features: F) -> Vec<String> {
     names
 }
 
+/// Fails if any of the `unreadable` features is set. `what` is the file system's word for one.
+pub fn refuse_features(what: &str, unreadable: impl Flags<Bits = u32>) -> Result<()> {
+    let names = feature_names(unreadable);
+    ensure!(names.is_empty(), Unsupported, "the {what} {} is not supported", names.join(", "));
+    Ok(())
+}
+
 /// Writes a UUID in its usual five groups.
 pub fn uuid(bytes: &[u8; 16]) -> String {
     [0..4, 4..6, 6..8, 8..10, 10..16].map(|range| crate::source::hex(&bytes[range])).join("-")

@@ -128,15 +128,14 @@ impl<'a> Sections<'a> {
 
     /// Makes the section at `offset` a file, unless it is empty.
     pub fn add(&mut self, name: &str, offset: u64, size: u32) -> Result<()> {
-        let Request { source, env, .. } = self.request;
-        let section = source.slice(self.layer, offset, size.into());
+        let section = self.request.source.slice(self.layer, offset, size.into());
         self.all.push(section.clone());
         if size == 0 {
             return Ok(());
         }
-        if !env.salvage {
-            source.require(offset, size.into()).at(|| format!("{} section {name}", self.layer))?;
-        }
+        self.request
+            .require(offset, size.into())
+            .at(|| format!("{} section {name}", self.layer))?;
         self.entries.push((name.into(), Entry::file(section)));
         self.rows.push(SectionInfo { name: name.into(), offset, size });
         Ok(())

@@ -90,13 +90,7 @@ pub struct Info {
 impl RawSuperblock {
     pub fn read(image: &Src) -> Result<Self> {
         let raw: Self = image.read_record(OFFSET)?;
-        let unknown = feature_names(raw.incompatible().difference(READABLE));
-        ensure!(
-            unknown.is_empty(),
-            Unsupported,
-            "the incompatible feature {} is not supported",
-            unknown.join(", ")
-        );
+        unix::refuse_features("incompatible feature", raw.incompatible().difference(READABLE))?;
         ensure!((9..=16).contains(&raw.blkszbits), Damaged, "the block size is impossible");
         ensure!(raw.dirblkbits == 0, Unsupported, "folders have a block size of their own");
         Ok(raw)

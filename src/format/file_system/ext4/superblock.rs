@@ -13,7 +13,7 @@ use zerocopy::{
 use super::{inode::GOOD_OLD_INODE_SIZE, join};
 use crate::{
     error::Result,
-    format::unix::{crc32c, feature_names, uuid, zero_extended},
+    format::unix::{crc32c, feature_names, refuse_features, uuid, zero_extended},
     source::{Fields, Records, Src, text},
 };
 
@@ -205,13 +205,7 @@ impl Superblock {
         let raw: RawSuperblock = bytes.record(0)?;
         let incompatible = Incompatible::from_bits_retain(raw.s_feature_incompat.get());
         let read_only = ReadOnly::from_bits_retain(raw.s_feature_ro_compat.get());
-        let unknown = feature_names(incompatible.difference(READABLE));
-        ensure!(
-            unknown.is_empty(),
-            Unsupported,
-            "the incompatible feature {} is not supported",
-            unknown.join(", ")
-        );
+        refuse_features("incompatible feature", incompatible.difference(READABLE))?;
         let shift = raw.s_log_block_size.get();
         ensure!(shift <= LARGEST_LOG_BLOCK_SIZE, Damaged, "the block size is over 64 KiB");
         let block_size = 1024 << shift;

@@ -10,7 +10,7 @@ use zerocopy::{
 
 use crate::{
     error::{Context, ErrorKind, Result},
-    format::unix::feature_names,
+    format::unix::refuse_features,
     source::{Fields, Src},
 };
 
@@ -100,13 +100,7 @@ impl RawSuperblock {
         let bytes = image.read_vec(offset, size_of::<Self>() as u64)?;
         let raw: Self = bytes.record(0)?;
         ensure!(raw.magic == MAGIC, Damaged, "it has no magic");
-        let unknown = feature_names(raw.features().difference(READABLE));
-        ensure!(
-            unknown.is_empty(),
-            Unsupported,
-            "the feature {} is not supported",
-            unknown.join(", ")
-        );
+        refuse_features("feature", raw.features().difference(READABLE))?;
         // A block is as large as a page, which has 4 or 16 KiB.
         let sound = matches!(raw.log_blocksize.get(), 12 | 14)
             && raw.log_blocks_per_seg == SEGMENT_BLOCKS.ilog2();

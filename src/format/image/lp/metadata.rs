@@ -31,8 +31,10 @@ const LONG_HEADER: usize = size_of::<RawLongHeader>();
 pub const TARGET_LINEAR: u32 = 0;
 pub const TARGET_ZERO: u32 = 1;
 
-/// The only flag of a group or a block device, which says that its name takes the slot's suffix.
-const SLOT_SUFFIXED: u32 = 1;
+/// Whether the name of a group or a block device takes the slot's suffix. That is its only flag.
+pub fn is_slot_suffixed(flags: U32) -> bool {
+    flags.get() & 1 != 0
+}
 
 bitflags! {
     /// The attributes of a partition, under the names that `info` shows.
@@ -128,14 +130,8 @@ pub struct Extent {
 #[repr(C)]
 pub struct Group {
     pub name: [u8; 36],
-    flags: U32,
+    pub flags: U32,
     pub maximum_size: U64,
-}
-
-impl Group {
-    pub fn is_slot_suffixed(&self) -> bool {
-        self.flags.get() & SLOT_SUFFIXED != 0
-    }
 }
 
 #[derive(FromBytes)]
@@ -146,13 +142,7 @@ pub struct Device {
     _alignment_offset: U32,
     pub size: U64,
     pub partition_name: [u8; 36],
-    flags: U32,
-}
-
-impl Device {
-    pub fn is_slot_suffixed(&self) -> bool {
-        self.flags.get() & SLOT_SUFFIXED != 0
-    }
+    pub flags: U32,
 }
 
 /// One copy of one slot's tables.

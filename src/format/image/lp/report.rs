@@ -6,7 +6,10 @@ use serde::Serialize;
 
 use super::{
     SECTOR, Super,
-    metadata::{GEOMETRY_OFFSETS, Geometry, Group, HeaderFlags, Metadata, Partition, SHORT_HEADER},
+    metadata::{
+        GEOMETRY_OFFSETS, Geometry, Group, HeaderFlags, Metadata, Partition, SHORT_HEADER,
+        is_slot_suffixed,
+    },
 };
 use crate::{
     error::Result,
@@ -55,7 +58,7 @@ struct DeviceInfo {
 
 impl Super {
     fn group_name(&self, group: &Group) -> String {
-        self.suffixed(&group.name, group.is_slot_suffixed())
+        self.suffixed(&group.name, is_slot_suffixed(group.flags))
     }
 
     fn describe(&self, partition: &Partition) -> PartitionInfo {
@@ -88,7 +91,7 @@ impl Report for Super {
             maximum_size: group.maximum_size.get(),
         });
         let devices = metadata.devices.iter().map(|device| DeviceInfo {
-            name: self.suffixed(&device.partition_name, device.is_slot_suffixed()),
+            name: self.suffixed(&device.partition_name, is_slot_suffixed(device.flags)),
             size: device.size.get(),
             first_sector: device.first_logical_sector.get(),
         });

@@ -86,11 +86,9 @@ pub fn open(request: &Request) -> Result<Opened> {
     let mut entries = Vec::new();
     let mut partitions = Vec::new();
     for (index, partition) in manifest.partitions.iter().enumerate() {
-        if !env.salvage {
-            source
-                .require(manifest.data_start(), partition.data_end)
-                .at(|| format!("payload data up to {}", partition.name))?;
-        }
+        request
+            .require(manifest.data_start(), partition.data_end)
+            .at(|| format!("payload data up to {}", partition.name))?;
         let operations = Arc::new(Operations {
             payload: source.clone(),
             env: env.clone(),
