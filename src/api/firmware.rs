@@ -198,7 +198,7 @@ impl Firmware {
     /// # Ok::<(), fwmount::Error>(())
     /// ```
     pub fn diff(&self, new: &Self, options: &DiffOptions, progress: &dyn Progress) -> Result<Diff> {
-        with_progress(progress, || diff::diff(&self.tree, &new.tree, options, progress))
+        with_progress(progress, || diff::diff(&self.tree, &new.tree, options))
     }
 
     /// Checks every checksum, hash and signature, as `fwmount verify` does. A check that fails is
@@ -269,7 +269,7 @@ impl Firmware {
         options: &ExtractOptions,
         progress: &dyn Progress,
     ) -> Result<Extraction> {
-        with_progress(progress, || extract::extract(&self.tree, folder.as_ref(), options, progress))
+        with_progress(progress, || extract::extract(&self.tree, folder.as_ref(), options))
     }
 }
 

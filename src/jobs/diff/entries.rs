@@ -16,7 +16,7 @@ use crate::{
         files::{Kind, Listing},
     },
     jobs::{parallel, walk::join},
-    progress::Progress,
+    progress::Task,
     source::sameness::{self, Guards},
     sync::Mutex,
     tree::{ImageOrigin, Node},
@@ -35,9 +35,9 @@ pub struct Pair {
 type Entered = [Mutex<HashSet<u64>>; 2];
 
 /// What the comparisons of pairs share.
-pub struct Comparison<'a> {
+#[derive(Default)]
+pub struct Comparison {
     pub diff: Mutex<Diff>,
-    progress: &'a dyn Progress,
     pub skipped_paths: HashSet<Vec<u8>>,
 }
 
@@ -118,11 +118,7 @@ fn ramdisk_folder(file: &Node) -> Result<Option<Node>> {
     parent.lookup(&[file.name(), b".d"].concat())
 }
 
-impl<'a> Comparison<'a> {
-    pub fn new(progress: &'a dyn Progress) -> Self {
-        Self { diff: Mutex::default(), progress, skipped_paths: HashSet::new() }
-    }
-
+impl Comparison {
     /// Compares `top` and all below it. The folders go level by level, and then the files in the
     /// order of their stored data, so that few units are decoded twice.
     pub fn walk(&self, top: Pair) {
@@ -198,15 +194,17 @@ impl<'a> Comparison<'a> {
         let old = old.source().at(|| "in OLD")?;
         let new = new.source().at(|| "in NEW")?;
         let len = new.len()?;
-        self.progress.found(len);
-        let compared = std::cell::Cell::new(0);
-        let outcome = sameness::are_equal(&old, &new, guards, &|bytes| {
-            compared.set(compared.get() + bytes);
-            self.progress.done(bytes);
-        });
-        // The comparison may have ended early, and the progress must still add up.
-        self.progress.done(len - compared.get());
-        outcome
+        Task::with_current(|Task { progress, .. }| {
+            progress.found(len);
+            let compared = std::cell::Cell::new(0);
+            let outcome = sameness::are_equal(&old, &new, guards, &|bytes| {
+                compared.set(compared.get() + bytes);
+                progress.done(bytes);
+            });
+            // The comparison may have ended early, and the progress must still add up.
+            progress.done(len - compared.get());
+            outcome
+        })
     }
 
     fn children(&self, pair: &Pair, entered: &Entered) -> Result<Vec<Pair>> {

@@ -22,7 +22,6 @@ pub use report::{Change, ChangeKind, Diff, Difference, Trouble};
 use crate::{
     error::{Context, Result},
     format::{Role, android::mounts},
-    progress::Progress,
     source::sameness::Guards,
     tree::{Account, FileRole, IMAGE_SUFFIX, Item, Node, Tree},
 };
@@ -65,15 +64,10 @@ enum Route {
     Packages,
 }
 
-pub fn diff(
-    old: &Tree,
-    new: &Tree,
-    options: &DiffOptions,
-    progress: &dyn Progress,
-) -> Result<Diff> {
+pub fn diff(old: &Tree, new: &Tree, options: &DiffOptions) -> Result<Diff> {
     let path = options.wanted();
     let mut builds = BuildPair::new(old, new, &path)?;
-    let mut comparison = Comparison::new(progress);
+    let mut comparison = Comparison::default();
     report_script_patches(&comparison, &builds, &path);
     report_what_may_hide_partitions(&comparison, &builds, &path);
     match choose_route(&builds, &path) {

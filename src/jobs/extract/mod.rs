@@ -18,7 +18,7 @@ pub use writer::Extraction;
 use crate::{
     error::{Context, Result},
     limits::MIB,
-    progress::{Progress, check_cancelled},
+    progress::check_cancelled,
     source::cores,
     tree::Tree,
 };
@@ -53,17 +53,12 @@ impl ExtractOptions {
     }
 }
 
-pub fn extract(
-    tree: &Tree,
-    folder: &Path,
-    options: &ExtractOptions,
-    progress: &dyn Progress,
-) -> Result<Extraction> {
+pub fn extract(tree: &Tree, folder: &Path, options: &ExtractOptions) -> Result<Extraction> {
     let paths: Vec<_> = options.paths.iter().map(|path| path.as_os_str().as_bytes()).collect();
     let items = select::items(tree, &paths)?;
     // A selection that was cut short must not so much as make the folder.
     check_cancelled()?;
     let policy = Policy::new(options.force, tree.input_files.clone());
     let target = TargetFolder::root(folder, policy).at(|| folder.display())?;
-    writer::write(&target, progress, |writer, queue| Planner::run(writer, queue, &target, items))
+    writer::write(&target, |writer, queue| Planner::run(writer, queue, &target, items))
 }

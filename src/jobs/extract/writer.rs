@@ -92,19 +92,18 @@ pub struct Tally {
 /// Writes what `plan` queues into `target`. An entry that fails does not stop the others, but fails the whole.
 pub fn write(
     target: &Arc<TargetFolder>,
-    progress: &dyn Progress,
     plan: impl FnOnce(&Writer, SyncSender<Job>) + Send,
 ) -> Result<Extraction> {
-    let writer = Writer { target, progress, tally: Mutex::default() };
     let (queue, jobs) = mpsc::sync_channel::<Job>(QUEUE);
-    Task::with_current(|task| {
+    let Tally { done, failures, first_failure } = Task::with_current(|task| {
+        let writer = Writer { target, progress: task.progress, tally: Mutex::default() };
         std::thread::scope(|scope| {
             scope.spawn(|| task.run(|| plan(&writer, queue)));
             parallel::for_each(jobs, |job| writer.run(job));
         });
+        writer.tally.into_inner()
     });
     check_cancelled()?;
-    let Tally { done, failures, first_failure } = writer.tally.into_inner();
     if done.skipped > 0 {
         log::warn!(
             "{} device nodes and sockets were not made; `fwmount ls -l` shows them",
