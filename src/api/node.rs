@@ -17,9 +17,9 @@ use crate::{
         info::{self, Info},
         map::Ranges,
         sums::{FileSum, sums},
-        walk::{Follow, join},
+        walk::Follow,
     },
-    tree::{self, Metadata},
+    tree::{self, Metadata, join},
 };
 
 /// A file, folder, link or device node in a [`Firmware`](crate::Firmware). It stays usable after

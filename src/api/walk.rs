@@ -7,8 +7,9 @@ use crate::{
     error::Result,
     jobs::{
         sums::{FileSum, sums},
-        walk::{self, Follow, Visit, join},
+        walk::{self, Follow, Visit},
     },
+    tree::join,
 };
 
 /// An iterator over what lies below a folder, from [`Node::walk`].

@@ -10,6 +10,7 @@ use std::{
 use super::unmount;
 use crate::{
     error::{Context, Result},
+    format::names::numbered,
     source::url,
 };
 
@@ -27,14 +28,10 @@ pub fn default_for(input: &Path) -> PathBuf {
     {
         name = Path::new(stem);
     }
-    let mut path = name.as_os_str().to_owned();
-    let mut number = 0;
-    while is_taken(path.as_ref()) {
-        number += 1;
-        path = name.into();
-        path.push(format!("~{number}"));
-    }
-    path.into()
+    let name = name.as_os_str().as_bytes();
+    let names = std::iter::once(name.to_vec()).chain(numbered(name));
+    let mut paths = names.map(|name| PathBuf::from(OsStr::from_bytes(&name)));
+    paths.find(|path| !is_taken(path)).expect("the numbers have no end")
 }
 
 /// What follows a dot in a version or build number is no suffix.

@@ -7,7 +7,7 @@ use crate::{
     format::files::{Kind, Listing},
     limits::{self, MAX_REPEATED_FOLDERS},
     progress::check_cancelled,
-    tree::Node,
+    tree::{Node, join},
 };
 
 /// Visits entries in name order, each folder right before its contents.
@@ -97,12 +97,6 @@ impl Walk {
         self.repeats += 1;
         limits::check("the number of folders that links repeat", self.repeats, MAX_REPEATED_FOLDERS)
     }
-}
-
-/// `folder/name`, or just `name` if `folder` is empty.
-pub fn join(folder: &[u8], name: &[u8]) -> Vec<u8> {
-    let is_bare = folder.is_empty() || name.is_empty() || folder.ends_with(b"/");
-    [folder, if is_bare { b"" } else { b"/" }, name].concat()
 }
 
 impl Iterator for Walk {

@@ -20,6 +20,7 @@ mod layers;
 mod node;
 mod open;
 mod options;
+mod paths;
 mod rootfs;
 
 pub use file_trees::{FileTrees, Storage};
@@ -29,4 +30,5 @@ pub use layers::{Folder, ImageOrigin, Inner, Layer};
 pub use node::{Metadata, Node};
 pub use open::{Tree, Validation, check_recognised};
 pub use options::{Options, Slot};
+pub use paths::{follow_by_spelling, join, last_name};
 pub use rootfs::is_root_folder;

@@ -15,11 +15,11 @@ use crate::{
         Role,
         files::{Kind, Listing},
     },
-    jobs::{parallel, walk::join},
+    jobs::parallel,
     progress::Task,
     source::sameness::{self, Guards},
     sync::Mutex,
-    tree::{ImageOrigin, Node},
+    tree::{ImageOrigin, Node, join},
 };
 
 /// The entries that the two builds have at one path.

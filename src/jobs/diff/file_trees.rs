@@ -12,9 +12,8 @@ use super::{
 use crate::{
     error::{Context, Result},
     format::{Role, android::mounts},
-    jobs::walk::join,
     source::sameness::Guards,
-    tree::{Node, Storage, is_root_folder},
+    tree::{Node, Storage, is_root_folder, join},
 };
 
 const SYSTEM: &[u8] = mounts::SYSTEM.as_bytes();

@@ -9,7 +9,10 @@ use std::{
 use bstr::ByteSlice;
 
 use super::report::{Change, ChangeKind, Diff, Difference};
-use crate::{format::files::Kind, tree::Storage};
+use crate::{
+    format::files::Kind,
+    tree::{Storage, follow_by_spelling},
+};
 
 /// A folder that at least one build has as a copy of its files.
 pub struct CopiedFolder {
@@ -139,12 +142,6 @@ fn destination<'a>(link: &'a [u8], target: &'a str) -> Option<Vec<&'a [u8]>> {
         names.extend(link.split_str("/").filter(|name| !name.is_empty()));
         names.pop();
     }
-    for step in target.split('/') {
-        match step {
-            "" | "." => {}
-            ".." => _ = names.pop(),
-            name => names.push(name.as_bytes()),
-        }
-    }
-    Some(names)
+    let steps: Vec<_> = target.as_bytes().split_str("/").collect();
+    Some(follow_by_spelling(names, &steps))
 }

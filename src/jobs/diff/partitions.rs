@@ -15,9 +15,8 @@ use crate::{
         android::stated::HEADER_SETTINGS,
         files::{Checksum, Kind},
     },
-    jobs::walk::join,
     source::sameness::Guards,
-    tree::{IMAGE_SUFFIX, ImageOrigin, Item, Node},
+    tree::{IMAGE_SUFFIX, ImageOrigin, Item, Node, join},
 };
 
 /// Compares what the partitions have at `path`, or all of them. Returns whether any has `path`.

@@ -14,10 +14,10 @@ use super::{
 use crate::{
     error::Result,
     format::files::Kind,
-    jobs::walk::{Walk, join},
+    jobs::walk::Walk,
     platform::files::most_open_files,
     progress::check_cancelled,
-    tree::Node,
+    tree::{Node, join, last_name},
 };
 
 /// Past this many waiting entries, or this part of the descriptors in folders that they keep open,
@@ -130,7 +130,7 @@ impl<'a> Planner<'a> {
             Job { node, attributes, folder: folder.clone(), path: path.to_vec(), link: Link::Only };
         match attributes.metadata.kind {
             Kind::Directory => {
-                let made = folder.folder(job.name(), attributes)?;
+                let made = folder.folder(last_name(path), attributes)?;
                 self.writer.tally.lock().done.written += 1;
                 return Ok(Some(made));
             }

@@ -22,7 +22,7 @@ use crate::{
     progress::{Progress, Task, check_cancelled},
     source::holes::all_zeros,
     sync::Mutex,
-    tree::Node,
+    tree::{Node, last_name},
 };
 
 /// Zeros of this length become a hole.
@@ -62,17 +62,6 @@ pub struct FirstLink {
     pub path: Vec<u8>,
     /// Whether it has been made, once that has been tried.
     pub is_made: OnceLock<bool>,
-}
-
-impl Job {
-    /// How many folders lie between the target folder and the entry.
-    fn depth(&self) -> usize {
-        self.path.iter().filter(|&&byte| byte == b'/').count()
-    }
-
-    pub fn name(&self) -> &[u8] {
-        self.path.rsplit(|&byte| byte == b'/').next().unwrap_or_default()
-    }
 }
 
 /// What the walk and the workers share.
@@ -146,26 +135,27 @@ impl Writer<'_> {
 
     fn make(&self, job: &Job) -> Result<()> {
         check_cancelled()?;
-        let Job { node, attributes, folder, .. } = job;
+        let Job { node, attributes, folder, path, link } = job;
+        let name = last_name(path);
         // The first name was queued earlier, so another worker has it by now. Where the target has no
         // hard links, a copy is the next best thing.
-        if let Link::Further(first) = &job.link
+        if let Link::Further(first) = link
             && *first.is_made.wait()
-            && folder.hard_link(job.name(), self.target, &first.path).is_ok()
+            && folder.hard_link(name, self.target, &first.path).is_ok()
         {
             return Ok(());
         }
         match node.kind() {
             Kind::Symlink => {
-                folder.symlink(job.name(), attributes, &node.link_target_at(job.depth())?)?
+                let depth = path.iter().filter(|&&byte| byte == b'/').count();
+                folder.symlink(name, attributes, &node.link_target_at(depth)?)
             }
-            Kind::Fifo => folder.fifo(job.name(), attributes)?,
+            Kind::Fifo => folder.fifo(name, attributes),
             _ => {
-                self.progress.writing(shown(&job.path));
-                folder.file(job.name(), attributes, |file| self.copy(node, file))?;
+                self.progress.writing(shown(path));
+                folder.file(name, attributes, |file| self.copy(node, file))
             }
         }
-        Ok(())
     }
 
     fn copy(&self, node: &Node, file: &File) -> Result<()> {

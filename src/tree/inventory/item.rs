@@ -18,6 +18,7 @@ use crate::{
         derived::Derivation,
         layers::{ImageOrigin, Layer},
         node::Node,
+        paths::{join, last_name},
     },
 };
 
@@ -112,15 +113,12 @@ pub(super) struct Searched {
 
 impl Place {
     pub fn name(&self) -> &[u8] {
-        self.path.rsplit(|&byte| byte == b'/').next().unwrap_or_default()
+        last_name(&self.path)
     }
 
     /// The path in the tree.
     pub fn tree_path(&self) -> Vec<u8> {
-        match self.top.path() {
-            top if top.is_empty() => self.path.clone(),
-            top => [&top[..], b"/", &self.path].concat(),
-        }
+        join(&self.top.path(), &self.path)
     }
 
     /// Whether it lies in a folder such as `system/`, and so may be one of a phone's own files.

@@ -15,6 +15,7 @@ use crate::{
     tree::{
         layers::{Folder, SetImage},
         options::Slot,
+        paths::last_name,
     },
 };
 
@@ -51,8 +52,7 @@ pub struct Statements {
 pub fn path_from(prefix: &[u8], relative: &[u8]) -> Vec<u8> {
     let Some(rest) = relative.strip_prefix(b"../") else { return [prefix, relative].concat() };
     let folder = prefix.strip_suffix(b"/").unwrap_or(prefix);
-    let parent_end = folder.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1);
-    [&prefix[..parent_end], rest].concat()
+    [&folder[..folder.len() - last_name(folder).len()], rest].concat()
 }
 
 impl Statements {
@@ -196,6 +196,5 @@ impl Statements {
 }
 
 fn is_named_after(path: &[u8], stem: &[u8]) -> bool {
-    let name = path.rsplit(|&byte| byte == b'/').next().unwrap_or(path);
-    split_slot(&ParsedName::of(name).stem).0 == split_slot(stem).0
+    split_slot(&ParsedName::of(last_name(path)).stem).0 == split_slot(stem).0
 }

@@ -3,7 +3,9 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use super::{Backing, Node};
-use crate::{error::Result, format::files::Kind, limits::MAX_LINK};
+use crate::{
+    error::Result, format::files::Kind, limits::MAX_LINK, tree::paths::follow_by_spelling,
+};
 
 /// The numbers of the links that fwmount writes have this bit, which no other node's has.
 const WRITTEN_LINK: u64 = 1 << 63;
@@ -45,13 +47,11 @@ impl Node {
         // What remains leads only downwards, or through links that are rewritten in their turn.
         let (head, tail) = steps.split_at(tail_start);
         let start = if is_absolute { folder.top() } else { folder };
-        let mut path = match start.resolve_quietly(&head.join(&b'/'))? {
-            Some(reached) => reached.names(),
-            None => by_spelling(start.names(), head),
+        let reached = start.resolve_quietly(&head.join(&b'/'))?;
+        let path = match &reached {
+            Some(reached) => follow_by_spelling(reached.names(), tail),
+            None => follow_by_spelling(start.names(), &steps),
         };
-        path.extend(
-            tail.iter().filter(|step| !matches!(**step, b"" | b".")).map(|step| step.to_vec()),
-        );
         Ok(relative(&folder.names(), &path))
     }
 
@@ -80,31 +80,12 @@ impl Node {
         (self.parent().map(Self::number), self.name()).hash(&mut hasher);
         WRITTEN_LINK | hasher.finish()
     }
-
-    fn names(&self) -> Vec<Vec<u8>> {
-        let below_root = self.ancestors().filter(|node| node.parent().is_some());
-        let mut names: Vec<_> = below_root.map(|node| node.name().to_vec()).collect();
-        names.reverse();
-        names
-    }
-}
-
-/// Follows `steps` from `path` as if each were a folder.
-fn by_spelling(mut path: Vec<Vec<u8>>, steps: &[&[u8]]) -> Vec<Vec<u8>> {
-    for step in steps {
-        match *step {
-            b"" | b"." => {}
-            b".." => _ = path.pop(),
-            name => path.push(name.to_vec()),
-        }
-    }
-    path
 }
 
 /// The shortest way from the folder `from` to `to`, both from the root.
-fn relative(from: &[Vec<u8>], to: &[Vec<u8>]) -> Vec<u8> {
+fn relative(from: &[&[u8]], to: &[&[u8]]) -> Vec<u8> {
     let common = from.iter().zip(to).take_while(|(a, b)| a == b).count();
     let ups = std::iter::repeat_n(&b".."[..], from.len() - common);
-    let steps: Vec<_> = ups.chain(to[common..].iter().map(Vec::as_slice)).collect();
+    let steps: Vec<_> = ups.chain(to[common..].iter().copied()).collect();
     if steps.is_empty() { b".".to_vec() } else { steps.join(&b'/') }
 }

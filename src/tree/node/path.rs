@@ -10,12 +10,17 @@ use crate::{
 };
 
 impl Node {
-    /// The path from the root, without a leading slash. The root's is empty.
-    pub fn path(&self) -> Vec<u8> {
+    /// The names on the way from the root to this node.
+    pub(super) fn names(&self) -> Vec<&[u8]> {
         let mut names: Vec<_> = self.ancestors().map(Self::name).collect();
         names.pop();
         names.reverse();
-        names.join(&b'/')
+        names
+    }
+
+    /// The path from the root, without a leading slash. The root's is empty.
+    pub fn path(&self) -> Vec<u8> {
+        self.names().join(&b'/')
     }
 
     /// The path, for messages.
