@@ -77,11 +77,7 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
         (true, false) => Outcome::Failed,
         (true, true) => Outcome::Done,
     };
-    if arguments.json {
-        output::print_json(&diff)?;
-    } else {
-        output::print(diff.changes.iter().map(line).collect::<String>())?;
-    }
+    output::print_report(&diff, arguments.json, |diff| diff.changes.iter().map(line).collect())?;
     if !diff.left_out.is_empty() {
         log::warn!("not compared, since a build is stored as files: {}", diff.left_out.join(", "));
     }

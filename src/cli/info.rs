@@ -27,10 +27,6 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
         Some(path) => firmware.find(firmware.locate_file(path)?)?.info()?,
         None => firmware.info()?,
     };
-    if arguments.json {
-        output::print_json(&info)?;
-    } else {
-        output::print(render(&output::to_json(&info)?))?;
-    }
+    output::print_report(&output::to_json(&info)?, arguments.json, render)?;
     Ok(Outcome::Done)
 }

@@ -57,8 +57,17 @@ pub fn to_json(report: &impl Serialize) -> Result<serde_json::Value> {
     Ok(serde_json::to_value(report).map_err(io::Error::from)?)
 }
 
-pub fn print_json(report: &impl Serialize) -> Result<()> {
-    print(escape_json(&format!("{:#}\n", to_json(report)?)))
+/// Prints `report` as JSON if `wants_json`, or else as `as_text` words it.
+pub fn print_report<R: Serialize>(
+    report: &R,
+    wants_json: bool,
+    as_text: impl FnOnce(&R) -> String,
+) -> Result<()> {
+    if wants_json {
+        print(escape_json(&format!("{:#}\n", to_json(report)?)))
+    } else {
+        print(as_text(report))
+    }
 }
 
 /// `report` as JSON on one line.

@@ -82,10 +82,6 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     for warning in &summary.warnings {
         log::warn!("{warning}");
     }
-    if arguments.json {
-        output::print_json(&summary)?;
-    } else {
-        output::print(as_text(&summary))?;
-    }
+    output::print_report(&summary, arguments.json, as_text)?;
     Ok(Outcome::Done)
 }

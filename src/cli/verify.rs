@@ -114,10 +114,8 @@ pub fn run(arguments: &Arguments, options: &Options) -> Result<Outcome> {
     let firmware =
         Firmware::open_unexamined(&arguments.inputs, &options.clone().distrusting_index())?;
     let report = firmware.verify(&checking, &Bar::ticking(Duration::from_millis(200)))?;
-    if arguments.json {
-        output::print_json(&report)?;
-    } else {
-        output::print(as_text(&report, !arguments.no_fingerprints))?;
-    }
+    output::print_report(&report, arguments.json, |report| {
+        as_text(report, !arguments.no_fingerprints)
+    })?;
     Ok(if report.ok { Outcome::Done } else { Outcome::Failed })
 }

@@ -172,15 +172,13 @@ fn load_properties(tree: &Tree, sections: Option<&Node>) -> Properties {
 
 impl PhoneFiles for Node {
     fn read(&self, path: &str) -> Result<Option<Vec<u8>>> {
-        let found = self.resolve_quietly(path.as_bytes())?;
-        let Some(file) = found.filter(|node| node.kind() == Kind::File) else { return Ok(None) };
+        let Some(file) = self.resolve_to(Kind::File, path.as_bytes())? else { return Ok(None) };
         let source = file.source().at(|| path)?;
         Ok(Some(source.read_all("the file", LARGEST_FILE).at(|| path)?))
     }
 
     fn list(&self, path: &str) -> Result<Vec<String>> {
-        let found = self.resolve_quietly(path.as_bytes())?;
-        let Some(folder) = found.filter(|node| node.kind() == Kind::Directory) else {
+        let Some(folder) = self.resolve_to(Kind::Directory, path.as_bytes())? else {
             return Ok(Vec::new());
         };
         let listing = folder.stored_entries()?;

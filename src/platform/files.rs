@@ -67,7 +67,7 @@ pub fn most_open_files() -> u64 {
 
 /// Opens the folder `name` only to reach what is in it, which takes no right to list it. A link
 /// is not followed.
-pub fn pass_through_folder(parent: OwnedFd, name: &[u8]) -> io::Result<OwnedFd> {
+pub fn pass_through_folder(parent: impl AsFd, name: &[u8]) -> io::Result<OwnedFd> {
     let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     Ok(fs::openat(parent, name, flags, Mode::empty())?)
 }
@@ -84,7 +84,6 @@ pub fn rename_if_free(folder: &OwnedFd, old: &str, new: &[u8]) -> io::Result<boo
 
 /// Sets the mode of the folder `name` in `parent` to 0700, without opening it or following a link.
 pub fn give_owner_all_rights(parent: impl AsFd, name: &[u8]) -> io::Result<()> {
-    let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-    let folder = fs::openat(parent, name, flags, Mode::empty())?;
+    let folder = pass_through_folder(parent, name)?;
     Ok(fs::chmod(format!("/proc/self/fd/{}", folder.as_raw_fd()), Mode::RWXU)?)
 }

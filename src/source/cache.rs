@@ -191,6 +191,14 @@ impl Cache {
         }
     }
 
+    /// The unit, from `decode` unless it is here or under way.
+    pub fn get_or_decode(&self, key: Key, decode: impl FnOnce() -> Result<Vec<u8>>) -> Outcome {
+        match self.lookup(key) {
+            Lookup::Hit(outcome) => outcome,
+            Lookup::Miss(claim) => claim.fill(decode()),
+        }
+    }
+
     /// Takes on the duty to decode a unit, unless it is here or under way. This never waits.
     pub fn try_claim(&self, key: Key) -> Option<Claim<'_>> {
         let mut state = self.state.lock();

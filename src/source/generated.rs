@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Cache, Data, Holes, Lookup, Memo, Origin, Source, Span, Src, rest};
+use super::{Cache, Data, Holes, Memo, Origin, Source, Span, Src, rest};
 use crate::error::Result;
 
 pub struct Generated {
@@ -27,10 +27,7 @@ impl Generated {
     }
 
     fn data(&self) -> Result<Arc<Data>> {
-        match self.cache.lookup((self.owner, 0)) {
-            Lookup::Hit(outcome) => outcome,
-            Lookup::Miss(claim) => claim.fill((self.generate)()),
-        }
+        self.cache.get_or_decode((self.owner, 0), &self.generate)
     }
 }
 

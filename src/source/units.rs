@@ -2,7 +2,7 @@
 
 use std::{ops::Range, sync::Arc};
 
-use super::{Cache, Data, Extents, Lookup, Mapping, Origin, ReadAhead, Source, Src};
+use super::{Cache, Data, Extents, Mapping, Origin, ReadAhead, Source, Src};
 use crate::{
     error::Result,
     limits::{self, KIB, MAX_UNIT},
@@ -85,16 +85,11 @@ impl Units {
 
     /// The decoded unit.
     pub fn get(&self, index: u64) -> Result<Arc<Data>> {
-        match self.cache.lookup((self.owner, index)) {
-            Lookup::Hit(outcome) => outcome,
-            Lookup::Miss(claim) => claim.fill(self.reserve_and_decode(index)),
-        }
-    }
-
-    fn reserve_and_decode(&self, index: u64) -> Result<Vec<u8>> {
-        let _reservation = self.cache.reserve(self.memory_to_decode(index)?);
-        check_cancelled()?;
-        self.decode(index)
+        self.cache.get_or_decode((self.owner, index), || {
+            let _reservation = self.cache.reserve(self.memory_to_decode(index)?);
+            check_cancelled()?;
+            self.decode(index)
+        })
     }
 
     pub(super) fn read(&self, index: u64, offset: u64, buffer: &mut [u8]) -> Result<()> {

@@ -8,7 +8,7 @@ use std::{collections::HashSet, sync::Arc};
 
 use super::layers::{Folder, Layer, Sets};
 use crate::{
-    error::{Error, Result},
+    error::{Error, Result, Tolerance},
     format::{
         Role,
         files::{DirEntry, Kind},
@@ -187,11 +187,8 @@ impl<'a> DerivedNames<'a> {
             sets.images.iter().map(|image| (image.name.clone(), image.layer.clone())).collect();
         for entry in self.folder.files() {
             let layer = self.folder.layer(&entry.name, entry.inode);
-            match layer.and_then(|layer| Ok(layer.format()?.map(|_| layer))) {
-                Ok(layer) => files.extend(layer.map(|layer| (entry.name.to_vec(), layer))),
-                Err(error) if !error.is_lasting() => return Err(error),
-                Err(_) => {}
-            }
+            let known = layer.and_then(|layer| Ok(layer.format()?.map(|_| layer)));
+            files.extend(known.or_if_damaged(None)?.map(|layer| (entry.name.to_vec(), layer)));
         }
         Ok(files)
     }

@@ -29,8 +29,8 @@ use crate::{
     limits::MIB,
     progress::{Task, check_cancelled, report_pass},
     source::{
-        Data, Holes, Identity, Lookup, Monitor, Origin, Reservation, Slicing, Source, Span, Src,
-        clamp, rest,
+        Data, Holes, Identity, Monitor, Origin, Reservation, Slicing, Source, Span, Src, clamp,
+        rest,
     },
     sync::Mutex,
 };
@@ -179,10 +179,7 @@ impl Stream {
             let can_restart = self.has_checkpoints() || self.spill().is_some_and(|s| s.has(unit));
             if unit < frontier && can_restart {
                 drop(state);
-                return match cache.lookup((self.id, unit)) {
-                    Lookup::Hit(outcome) => outcome.map(Some),
-                    Lookup::Miss(claim) => claim.fill(self.revisit(unit)).map(Some),
-                };
+                return cache.get_or_decode((self.id, unit), || self.revisit(unit)).map(Some);
             }
             if !state.advancing {
                 state.advancing = true;
@@ -345,10 +342,8 @@ impl Stream {
             // With checkpoints, a unit that is only passed over is cheaper to decode again than
             // to keep.
             if unit == target || !self.has_checkpoints() {
-                let kept = match cache.lookup((self.id, unit)) {
-                    Lookup::Hit(outcome) => outcome?,
-                    Lookup::Miss(claim) => claim.fill(Ok(std::mem::take(&mut buffer)))?,
-                };
+                let kept =
+                    cache.get_or_decode((self.id, unit), || Ok(std::mem::take(&mut buffer)))?;
                 if unit == target {
                     data = Some(kept);
                 }

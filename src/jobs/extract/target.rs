@@ -192,21 +192,11 @@ impl TargetFolder {
 
     pub fn symlink(&self, name: &[u8], attributes: &Attributes, target: &[u8]) -> Result<()> {
         let (unfinished, ()) = self.begin(name, |name| fs::symlinkat(target, &self.fd, name))?;
+        let flags = AtFlags::SYMLINK_NOFOLLOW;
         if let Some((uid, gid)) = attributes.owner() {
-            let _ = fs::chownat(
-                &self.fd,
-                &unfinished.name,
-                Some(uid),
-                Some(gid),
-                AtFlags::SYMLINK_NOFOLLOW,
-            );
+            let _ = fs::chownat(&self.fd, &unfinished.name, Some(uid), Some(gid), flags);
         }
-        let _ = fs::utimensat(
-            &self.fd,
-            &unfinished.name,
-            &attributes.times(),
-            AtFlags::SYMLINK_NOFOLLOW,
-        );
+        let _ = fs::utimensat(&self.fd, &unfinished.name, &attributes.times(), flags);
         unfinished.finish(name)
     }
 

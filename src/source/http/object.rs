@@ -17,7 +17,7 @@ use twox_hash::XxHash3_64;
 use url::Url;
 
 use super::{
-    request::{Answer, Client, Failure},
+    request::{Answer, Attempt, Client, Failure, refuse},
     response::{self, Part, header},
 };
 use crate::{error::Result, limits::KIB, source::input::BLOCK, sync::Mutex};
@@ -33,8 +33,6 @@ const SAMPLES: usize = 32;
 /// How many URLs are remembered. Signed links come anew whenever one expires.
 const MOST_RESOURCES: usize = 64;
 const CHANGED: &str = "the file has changed on the server since it was opened";
-
-type Attempt<T> = std::result::Result<T, Failure>;
 
 /// What tells one version of a resource from another.
 #[derive(Clone)]
@@ -149,7 +147,7 @@ impl Object {
 
     fn has_changed<T>(&self) -> Attempt<T> {
         self.changed.store(true, Relaxed);
-        Err(Failure::Final(CHANGED.into()))
+        refuse(CHANGED)
     }
 
     /// Remembers the blocks in `bytes`, and fails if one differs from when it was read before.
@@ -170,7 +168,7 @@ impl Object {
         let validators = Validators::of(&answer);
         let part = Part::of(answer.response, wanted)?;
         match (self.version.get(), part.total) {
-            (None, None) => return Err(Failure::Final("the server does not give the size".into())),
+            (None, None) => return refuse("the server does not give the size"),
             (None, Some(len)) => {
                 self.version.get_or_init(|| Version { len, validators: validators.clone() });
                 self.trust(answer.resource.clone(), validators.clone());

@@ -42,6 +42,12 @@ pub enum Failure {
     Forbidden(String),
 }
 
+pub type Attempt<T> = std::result::Result<T, Failure>;
+
+pub fn refuse<T>(cause: &str) -> Attempt<T> {
+    Err(Failure::Final(cause.into()))
+}
+
 impl Failure {
     pub fn passing(cause: impl ToString) -> Self {
         Self::Passing { cause: cause.to_string(), pause: Duration::ZERO, os_error: None }
@@ -128,7 +134,7 @@ fn variable(name: &str) -> Option<String> {
 }
 
 /// The proxy for a scheme, by the variables that curl reads. ureq's own choice ignores the scheme.
-fn proxy(tls: bool) -> std::result::Result<Option<Proxy>, Failure> {
+fn proxy(tls: bool) -> Attempt<Option<Proxy>> {
     let Some(address) =
         variable(if tls { "https_proxy" } else { "http_proxy" }).or_else(|| variable("all_proxy"))
     else {
@@ -170,7 +176,7 @@ impl Client {
         })
     }
 
-    fn agent(&self, tls: bool) -> std::result::Result<&Agent, Failure> {
+    fn agent(&self, tls: bool) -> Attempt<&Agent> {
         let slot = &self.agents[usize::from(tls)];
         let timeout = Some(self.timeout);
         if let Some(agent) = slot.get() {
@@ -213,7 +219,7 @@ impl Client {
     }
 
     /// Asks for the bytes `first..=last`.
-    pub fn get(&self, first: u64, last: u64) -> std::result::Result<Answer, Failure> {
+    pub fn get(&self, first: u64, last: u64) -> Attempt<Answer> {
         let range = format!("bytes={first}-{last}");
         let known = self.end.lock().url.clone();
         let answer = self.follow(known.clone(), &range);
@@ -238,7 +244,7 @@ impl Client {
         answer
     }
 
-    fn get_anew(&self, range: &str) -> std::result::Result<Answer, Failure> {
+    fn get_anew(&self, range: &str) -> Attempt<Answer> {
         let answer = self.follow(self.start.clone(), range)?;
         if answer.response.status().is_success() {
             *self.end.lock() = End { url: answer.resource.clone(), has_failed: false };
@@ -246,16 +252,15 @@ impl Client {
         Ok(answer)
     }
 
-    fn follow(&self, mut url: Url, range: &str) -> std::result::Result<Answer, Failure> {
+    fn follow(&self, mut url: Url, range: &str) -> Attempt<Answer> {
         for _ in 0..=MOST_REDIRECTS {
             let agent = self.agent(is_tls(&url))?;
             if agent.config().proxy().is_some_and(|proxy| {
                 !matches!(proxy.protocol(), ProxyProtocol::Http | ProxyProtocol::Https)
             }) {
-                return Err(Failure::Final(
-                    "SOCKS proxies are not supported; name an HTTP proxy, or unset the variable"
-                        .into(),
-                ));
+                return refuse(
+                    "SOCKS proxies are not supported; name an HTTP proxy, or unset the variable",
+                );
             }
             let mut request = agent
                 .get(url.as_str())
@@ -274,19 +279,13 @@ impl Client {
                 .headers()
                 .get(header::LOCATION)
                 .and_then(|location| resolve(&url, str::from_utf8(location.as_bytes()).ok()?));
-            url = match next {
-                Some(next) if is_tls(&next) || !is_tls(&url) => next,
-                Some(_) => {
-                    return Err(Failure::Final(
-                        "the server redirects from https to http, which is not followed".into(),
-                    ));
-                }
-                None => {
-                    return Err(Failure::Final(
-                        "the server redirects to something that is no http or https URL".into(),
-                    ));
-                }
+            let Some(next) = next else {
+                return refuse("the server redirects to something that is no http or https URL");
             };
+            if is_tls(&url) && !is_tls(&next) {
+                return refuse("the server redirects from https to http, which is not followed");
+            }
+            url = next;
         }
         Err(Failure::Final(format!("the server redirects more than {MOST_REDIRECTS} times")))
     }

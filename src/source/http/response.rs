@@ -9,7 +9,7 @@ use std::{
 use bstr::ByteSlice;
 use ureq::{Body, http::Response};
 
-use super::request::Failure;
+use super::request::{Attempt, Failure, refuse};
 use crate::limits::MIB;
 
 /// A server may send a larger range than was asked for, such as a whole block of its own cache.
@@ -54,10 +54,6 @@ fn content_range(response: &Response<Body>) -> Option<(Range<u64>, Option<u64>)>
     (!range.is_empty() && total.is_none_or(|total| range.end <= total)).then_some((range, total))
 }
 
-fn refuse<T>(cause: &str) -> Result<T, Failure> {
-    Err(Failure::Final(cause.into()))
-}
-
 /// An object store sends whatever Content-Encoding came with the upload. That is only a label on the
 /// stored bytes if it names no compression, or if the body is exactly the range and was not negotiated.
 fn is_compressed_on_the_way(response: &Response<Body>) -> bool {
@@ -74,7 +70,7 @@ fn is_compressed_on_the_way(response: &Response<Body>) -> bool {
 }
 
 /// Fails for a response that holds none of the file.
-pub fn check_status(response: &Response<Body>) -> Result<(), Failure> {
+pub fn check_status(response: &Response<Body>) -> Attempt<()> {
     let status = response.status();
     let answer = format!("the server answers {status}");
     match status.as_u16() {
@@ -105,7 +101,7 @@ pub struct Part {
 
 impl Part {
     /// The part in `response`, which must include the start of `wanted`.
-    pub fn of(response: Response<Body>, wanted: &Range<u64>) -> Result<Self, Failure> {
+    pub fn of(response: Response<Body>, wanted: &Range<u64>) -> Attempt<Self> {
         if response.status() == 200 {
             return Self::whole(response, wanted.end);
         }
@@ -125,7 +121,7 @@ impl Part {
     }
 
     /// A server may answer with the whole file. That will do if the range reaches its end anyway.
-    fn whole(response: Response<Body>, most: u64) -> Result<Self, Failure> {
+    fn whole(response: Response<Body>, most: u64) -> Attempt<Self> {
         const IGNORES_RANGE: &str = "the server ignores Range requests and would send the whole \
             file; download it, then open the copy";
         let most = most.min(MOST_UNASKED);
@@ -149,7 +145,7 @@ impl Part {
     }
 
     /// Appends what there is of `wanted`. What came before a broken connection stays in `bytes`.
-    pub fn append(mut self, wanted: &Range<u64>, bytes: &mut Vec<u8>) -> Result<(), Failure> {
+    pub fn append(mut self, wanted: &Range<u64>, bytes: &mut Vec<u8>) -> Attempt<()> {
         let unasked = wanted.start - self.range.start;
         io::copy(&mut self.body.by_ref().take(unasked), &mut io::sink())?;
         let count = wanted.end.min(self.range.end).saturating_sub(wanted.start);

@@ -147,7 +147,8 @@ impl FileTrees {
                 continue;
             }
             let subfolder = folder.node.resolve(&entry.name, false)?;
-            if mounts::is_folder_of_partition(&entry.name) || has_properties(&subfolder)? {
+            if mounts::is_folder_of_partition(&entry.name) || own_properties(&subfolder)?.is_some()
+            {
                 // In a copy of the root, the system partition is the root itself.
                 let is_root = folder.is_root && *entry.name == *SYSTEM;
                 let top = if is_root { &folder.node } else { &subfolder };
@@ -178,13 +179,14 @@ impl PhoneFolder {
     }
 }
 
-fn has_properties(folder: &Node) -> Result<bool> {
+/// The file in which the partition whose top is `folder` states its own properties, and its path.
+pub fn own_properties(folder: &Node) -> Result<Option<(&'static str, Node)>> {
     for path in stated::OWN_PROPERTIES {
-        if folder.resolve_quietly(path.as_bytes())?.is_some() {
-            return Ok(true);
+        if let Some(file) = folder.resolve_quietly(path.as_bytes())? {
+            return Ok(Some((path, file)));
         }
     }
-    Ok(false)
+    Ok(None)
 }
 
 /// The items in and below `folder`.

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::SystemTime};
 
 use super::{Backing, Node};
 use crate::{
-    error::Result,
+    error::{Result, Tolerance},
     format::{
         Role,
         files::{Kind, Stat, Xattr},
@@ -129,10 +129,7 @@ impl Node {
         if layer.container_role()? != Some(Role::FileSystem) {
             return Ok(None);
         }
-        match layer.container() {
-            Err(error) if error.is_lasting() => Ok(None),
-            opened => opened.map(Some),
-        }
+        layer.container().map(Some).or_if_damaged(None)
     }
 
     /// Whether the owner in the metadata comes from the input.

@@ -52,6 +52,11 @@ impl Node {
         }
     }
 
+    /// The same, if that node is of this `kind`.
+    pub fn resolve_to(&self, kind: Kind, path: &[u8]) -> Result<Option<Self>> {
+        Ok(self.resolve_quietly(path)?.filter(|node| node.kind() == kind))
+    }
+
     fn walk_path(&self, path: &[u8], follow: bool, resolution: &mut Resolution) -> Result<Self> {
         let mut node = self.clone();
         let mut names = path.split(|&byte| byte == b'/').peekable();

@@ -47,8 +47,7 @@ struct Module {
 
 /// The folder in which `partition` keeps its modules.
 fn folder_in(root: &Node, partition: &str) -> Result<Option<Node>> {
-    let found = root.resolve_quietly(format!("{partition}/{}", mounts::APEX).as_bytes())?;
-    Ok(found.filter(|node| node.kind() == Kind::Directory))
+    root.resolve_to(Kind::Directory, format!("{partition}/{}", mounts::APEX).as_bytes())
 }
 
 pub fn has_any(root: &Node) -> bool {
@@ -129,8 +128,7 @@ impl Installed {
 }
 
 fn subfolders(top: &Node, names: &[&[u8]]) -> Result<Vec<Box<[u8]>>> {
-    let found = top.resolve_quietly(&names.join(&b'/'))?;
-    let Some(folder) = found.filter(|node| node.kind() == Kind::Directory) else {
+    let Some(folder) = top.resolve_to(Kind::Directory, &names.join(&b'/'))? else {
         return Ok(Vec::new());
     };
     let listing = folder.stored_entries()?;

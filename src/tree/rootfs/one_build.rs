@@ -11,6 +11,7 @@ use crate::{
     limits::MAX_TABLE,
     source::sameness::{self, Guards},
     tree::{
+        file_trees::own_properties,
         inventory::{Item, Search, split_slot},
         node::Node,
         options::Slot,
@@ -107,10 +108,6 @@ fn are_of_one_build(one: &Item, other: &Item) -> Result<bool> {
 
 fn properties(partition: &Item) -> Result<Option<Vec<u8>>> {
     let Some((Role::FileSystem, top)) = partition.contents()? else { return Ok(None) };
-    for path in stated::OWN_PROPERTIES {
-        if let Some(file) = top.resolve_quietly(path.as_bytes())? {
-            return file.source()?.read_all(path, MAX_TABLE).map(Some);
-        }
-    }
-    Ok(None)
+    let Some((path, file)) = own_properties(&top)? else { return Ok(None) };
+    file.source()?.read_all(path, MAX_TABLE).map(Some)
 }
