@@ -82,15 +82,14 @@ pub struct PartitionSummary {
 pub fn summary(tree: &Tree) -> Result<Summary> {
     tree.refuse_two_builds()?;
     let inventory = tree.inputs.inventory()?;
-    let trees = FileTrees::of(&inventory)?;
-    let mut summary =
-        Summary { partitions: describe_all(&inventory, &trees), ..Summary::default() };
+    let trees = tree.file_trees()?;
+    let mut summary = Summary { partitions: describe_all(&inventory, trees), ..Summary::default() };
     for account in inventory.accounts()?.iter().filter(|it| !trees.holds(&it.item)) {
         summary.warnings.extend(account.trouble().map(|trouble| trouble.to_string()));
     }
     summary.warnings.extend(trees.unreadable.values().map(ToString::to_string));
 
-    let sections = summary.or_warn(kernel_image(tree, &inventory, &trees));
+    let sections = summary.or_warn(kernel_image(tree, &inventory, trees));
     let kernel_version = sections.as_ref().and_then(|it| summary.or_warn(kernel_version(it)));
     let stated = summary.gather(tree, sections.as_ref());
 

@@ -16,13 +16,14 @@ pub use examine::{Validation, check_recognised};
 
 use super::{
     derived::Derived,
+    file_trees::FileTrees,
     input::Input,
     inputs::{Inputs, NamedInput},
     inventory::{BY_NAME, IMAGE_SUFFIX, Inventory, Search},
     layers::{Container, Location, TreeState},
     node::{Backing, Node},
     options::Options,
-    rootfs,
+    rootfs::{self, PartitionFinder},
 };
 use crate::{
     codec::{Decoding, saved::IndexFolder},
@@ -49,6 +50,7 @@ pub struct Tree {
     pub input_files: HashSet<(u64, u64)>,
     /// The first input as the user named it, less any secret.
     pub label: String,
+    finder: Arc<PartitionFinder>,
     base: Option<Arc<BaseBuild>>,
 }
 
@@ -109,17 +111,22 @@ impl Tree {
         }
     }
 
+    /// The partitions of the inputs that are stored as files.
+    pub fn file_trees(&self) -> Result<&FileTrees> {
+        self.finder.trees()
+    }
+
     /// The root of the phone's own view, which is empty if no partition has files.
     pub fn rootfs(&self) -> Result<Node> {
         if self.root.tree().options.rootfs {
             return Ok(self.view.clone());
         }
-        rootfs::open(&self.inputs)
+        rootfs::open(&self.inputs, &self.finder)
     }
 
     /// The same for a phone whose system partition cannot be read.
     pub fn rootfs_without_system(&self) -> Result<Node> {
-        rootfs::open_without_system(&self.inputs)
+        rootfs::assemble(&self.inputs, &self.finder, None)
     }
 
     /// Fails if the partitions are of two builds, and so make no one phone.
@@ -154,7 +161,7 @@ impl Tree {
         if self.lone_input.is_none() || !self.root.tree().options.first_match {
             self.refuse_two_builds()?;
         }
-        let root = rootfs::open(&self.inputs)?;
+        let root = rootfs::open(&self.inputs, &self.finder)?;
         // With `--first-match`, a listing would cost the very pass that it avoids.
         let has_system = root.lookup(SYSTEM.as_bytes())?.is_some();
         let is_usable = has_system || !root.entries()?.entries.is_empty();
@@ -247,6 +254,7 @@ impl Opener {
         let mut tree = Tree {
             root: inputs.clone(),
             view: inputs.clone(),
+            finder: Arc::new(PartitionFinder::new(&inputs)),
             inputs,
             lone_input: None,
             input_bytes,

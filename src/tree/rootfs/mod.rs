@@ -29,9 +29,8 @@ use crate::{
     source::{Memo, holes::all_zeros},
 };
 
-/// The root of the view of the partitions below `top`.
-pub fn open(top: &Node) -> Result<Node> {
-    let finder = PartitionFinder::new(top);
+/// The root of the view of the partitions below `top`, which `finder` looks through.
+pub fn open(top: &Node, finder: &Arc<PartitionFinder>) -> Result<Node> {
     let system = match finder.files_of(SYSTEM.as_bytes())? {
         Some(system) => Some(system),
         None => finder.unnamed_system()?,
@@ -39,12 +38,12 @@ pub fn open(top: &Node) -> Result<Node> {
     assemble(top, finder, system)
 }
 
-/// The same view, as if there were no system partition.
-pub fn open_without_system(top: &Node) -> Result<Node> {
-    assemble(top, PartitionFinder::new(top), None)
-}
-
-fn assemble(top: &Node, finder: PartitionFinder, system: Option<Arc<Container>>) -> Result<Node> {
+/// The same view, with `system` as the files of the system partition.
+pub fn assemble(
+    top: &Node,
+    finder: &Arc<PartitionFinder>,
+    system: Option<Arc<Container>>,
+) -> Result<Node> {
     let mut links = made_up::Links::new();
     let (root, system) = match system {
         Some(system) if is_root(&system)? => (system, None),
@@ -60,7 +59,7 @@ fn assemble(top: &Node, finder: PartitionFinder, system: Option<Arc<Container>>)
     };
     let backing = Backing::top_of(&root);
     let links = made_up::folder_of_links(top, links)?;
-    let mounts = Mounts { finder, root, system, links, apex: Memo::default() };
+    let mounts = Mounts { finder: finder.clone(), root, system, links, apex: Memo::default() };
     Ok(Node::rootfs(Graft { backing, grafts: Some(Arc::new(mounts)) }))
 }
 
@@ -88,18 +87,18 @@ fn is_root(system: &Container) -> Result<bool> {
 }
 
 /// Finds the files of partitions, in images or else as they lie in a package.
-struct PartitionFinder {
+pub struct PartitionFinder {
     search: Arc<Search>,
     trees: Memo<FileTrees>,
 }
 
 impl PartitionFinder {
-    fn new(top: &Node) -> Self {
+    pub fn new(top: &Node) -> Self {
         Self { search: top.search().clone(), trees: Memo::default() }
     }
 
     /// This takes the whole search, which finding an image does not.
-    fn trees(&self) -> Result<&FileTrees> {
+    pub fn trees(&self) -> Result<&FileTrees> {
         self.trees.get(|| FileTrees::of(&*self.search.all()?))
     }
 
@@ -168,7 +167,7 @@ fn has_files(file: &Item, name: &[u8]) -> Result<bool> {
 
 /// What is mounted in the root.
 struct Mounts {
-    finder: PartitionFinder,
+    finder: Arc<PartitionFinder>,
     root: Arc<Container>,
     /// The system partition, unless that is the root.
     system: Option<Arc<Container>>,
