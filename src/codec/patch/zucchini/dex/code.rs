@@ -1,6 +1,6 @@
 //! Walks the code items of a DEX file, and the instructions in them.
 
-use std::{ops::RangeInclusive, sync::LazyLock};
+use std::ops::RangeInclusive;
 
 use zerocopy::{
     FromBytes,
@@ -40,7 +40,7 @@ const LENGTHS: [(u8, Opcodes); 5] = [
 ];
 
 /// The length in units of the instruction with each opcode, or 0 if there is none.
-static UNITS: LazyLock<[u8; 256]> = LazyLock::new(|| {
+fn units_by_opcode() -> [u8; 256] {
     let mut units = [0; 256];
     for (len, opcodes) in LENGTHS {
         for opcode in opcodes.iter().cloned().flatten() {
@@ -48,7 +48,7 @@ static UNITS: LazyLock<[u8; 256]> = LazyLock::new(|| {
         }
     }
     units
-});
+}
 
 /// `fill-array-data`, `packed-switch` and `sparse-switch` point to data after the instructions.
 const WITH_PAYLOAD: [u8; 3] = [0x26, 0x2b, 0x2c];
@@ -70,6 +70,7 @@ pub fn for_each_instruction(
     code_items: Extent,
     mut visit: impl FnMut(u8, u32),
 ) -> Result<()> {
+    let units = units_by_opcode();
     let mut end = code_items.offset as usize;
     for _ in 0..code_items.count {
         let start = end.next_multiple_of(ITEM_ALIGN);
@@ -77,7 +78,7 @@ pub fn for_each_instruction(
         let first = start + size_of::<RawCodeItem>();
         let instructions =
             image.range(first, (item.insns_size.get() as usize).saturating_mul(UNIT))?;
-        walk(instructions, |opcode, position| visit(opcode, (first + position) as u32));
+        walk(instructions, &units, |opcode, position| visit(opcode, (first + position) as u32));
         end = first + instructions.len();
         if item.tries_size != 0 {
             let tries = usize::from(item.tries_size.get()) * TRY_ITEM_SIZE;
@@ -93,8 +94,7 @@ pub fn for_each_instruction(
 
 /// Steps through one method. Like the generator, it gives up at whatever it does not understand.
 #[inline]
-fn walk(instructions: &[u8], mut visit: impl FnMut(u8, usize)) {
-    let units = &*UNITS;
+fn walk(instructions: &[u8], units: &[u8; 256], mut visit: impl FnMut(u8, usize)) {
     let mut first_payload = instructions.len();
     let mut position = 0;
     while position < first_payload {

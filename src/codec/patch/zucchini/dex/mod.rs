@@ -4,8 +4,6 @@ mod code;
 mod reference_types;
 mod tables;
 
-use std::sync::LazyLock;
-
 use code::UNIT;
 use reference_types::{INVOKING_KINDS, REFERENCE_TYPES, ReferenceType, Site, Value};
 pub use tables::Dex;
@@ -22,7 +20,7 @@ const NO_INDEX: u64 = 0xffff_ffff;
 const HANDLE_MEMBER: u32 = 4;
 
 /// For each opcode, the number of each type of reference that it has, and where in the instruction.
-static OPERANDS: LazyLock<Vec<Vec<(usize, u32)>>> = LazyLock::new(|| {
+fn operands_by_opcode() -> Vec<Vec<(usize, u32)>> {
     let mut operands = vec![Vec::new(); 256];
     for (number, reference_type) in REFERENCE_TYPES.iter().enumerate() {
         let Site::Operand(instructions) = reference_type.site else { continue };
@@ -33,7 +31,7 @@ static OPERANDS: LazyLock<Vec<Vec<(usize, u32)>>> = LazyLock::new(|| {
         }
     }
     operands
-});
+}
 
 /// What the value at the place of a reference turns out to be.
 enum Resolved {
@@ -118,7 +116,8 @@ impl Executable for Dex {
         for group in &mut groups {
             self.list_in_data(image, &directories, group)?;
         }
-        let operands = &*OPERANDS;
+        // This is not kept in a static, since a forked child could wait for ever on a half-made one.
+        let operands = operands_by_opcode();
         code::for_each_instruction(image, self.code_items(), |opcode, start| {
             for &(number, distance) in &operands[usize::from(opcode)] {
                 let group = &mut groups[number];
