@@ -3,14 +3,14 @@
 
 use std::{fmt, sync::Arc};
 
-use serde::{Serialize, Serializer};
+use serde::Serialize;
 
-use super::json::as_text;
+pub use crate::source::trace::{LayerOffset, RangeKind};
 use crate::{
-    error::{Error, Result},
+    error::Result,
     source::{
-        Src, Unit, hex,
-        trace::{Traced, Tracer, Whereabouts},
+        Src, Unit,
+        trace::{Traced, Tracer},
     },
     sync::Mutex,
 };
@@ -42,70 +42,6 @@ pub struct MappedRange {
     unit: Option<(Unit, Arc<Mutex<Tracer>>)>,
 }
 
-/// What gives the bytes of a [`MappedRange`].
-#[derive(Clone, Debug, Serialize)]
-#[serde(tag = "kind", rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum RangeKind {
-    /// They stand in an input as they are.
-    #[non_exhaustive]
-    Data {
-        /// The name of the input.
-        input: String,
-        /// Where they start in it.
-        input_offset: u64,
-    },
-    /// fwmount makes them, as it does the headers of split pieces.
-    Generated,
-    /// The format says that a pattern is repeated here.
-    #[non_exhaustive]
-    Fill {
-        /// The bytes that are repeated.
-        #[serde(serialize_with = "as_hex")]
-        pattern: [u8; 4],
-    },
-    /// The format stores nothing here.
-    #[non_exhaustive]
-    Hole {
-        /// The byte that the hole reads as.
-        #[serde(serialize_with = "as_hex")]
-        pattern: [u8; 1],
-    },
-    /// They are lost, and reading them fails.
-    #[non_exhaustive]
-    Missing {
-        /// Why.
-        #[serde(serialize_with = "as_text")]
-        cause: Error,
-    },
-    /// They are part of what a unit decodes to. See [`MappedRange::stored`].
-    #[non_exhaustive]
-    Encoded {
-        /// The compression or the kind of patch.
-        codec: &'static str,
-        /// A number that all ranges in this unit have.
-        unit: usize,
-        /// Where the range starts in the decoded unit.
-        unit_offset: u64,
-        /// The length of the decoded unit.
-        unit_size: u64,
-    },
-}
-
-/// Where a range starts in one of the layers that it passes through.
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct LayerOffset {
-    /// The name of the layer.
-    pub layer: String,
-    /// The offset in the bytes that the layer gives.
-    pub offset: u64,
-}
-
-fn as_hex<S: Serializer>(bytes: &[u8], serializer: S) -> std::result::Result<S::Ok, S::Error> {
-    serializer.serialize_str(&hex(bytes))
-}
-
 impl Ranges {
     pub(crate) fn of(source: Src) -> Result<Self> {
         Self::with_tracer(source, Arc::default())
@@ -119,24 +55,6 @@ impl Ranges {
     pub fn size(&self) -> u64 {
         self.size
     }
-
-    fn describe(&self, run: Traced) -> MappedRange {
-        let mut unit = None;
-        let kind = match run.place {
-            Whereabouts::Input(input, input_offset) => RangeKind::Data { input, input_offset },
-            Whereabouts::Generated => RangeKind::Generated,
-            Whereabouts::Fill(pattern) => RangeKind::Fill { pattern },
-            Whereabouts::Hole(byte) => RangeKind::Hole { pattern: [byte] },
-            Whereabouts::Missing(cause) => RangeKind::Missing { cause },
-            Whereabouts::Encoded { unit: encoded, id, offset, len } => {
-                let codec = encoded.codec;
-                unit = Some((encoded, self.tracer.clone()));
-                RangeKind::Encoded { codec, unit: id, unit_offset: offset, unit_size: len }
-            }
-        };
-        let layers = run.layers.into_iter().map(|(layer, offset)| LayerOffset { layer, offset });
-        MappedRange { offset: self.offset, length: run.len, kind, layers: layers.collect(), unit }
-    }
 }
 
 impl Iterator for Ranges {
@@ -149,7 +67,10 @@ impl Iterator for Ranges {
         }
         let rest = self.size - self.offset;
         let run = self.tracer.lock().trace(self.source.clone(), self.offset, rest);
-        let range = run.map(|run| self.describe(run));
+        let range = run.map(|Traced { len, layers, kind, unit }| {
+            let unit = unit.map(|unit| (unit, self.tracer.clone()));
+            MappedRange { offset: self.offset, length: len, kind, layers, unit }
+        });
         self.offset += range.as_ref().map_or(rest, |range| range.length);
         Some(range)
     }

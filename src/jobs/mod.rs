@@ -3,7 +3,6 @@
 pub mod diff;
 pub mod extract;
 pub mod info;
-mod json;
 pub mod map;
 mod parallel;
 pub mod partitions;

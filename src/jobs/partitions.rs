@@ -3,9 +3,9 @@
 use bstr::ByteSlice;
 use serde::Serialize;
 
-use super::json::hex_unless_text;
 use crate::{
     error::Result,
+    source::json::hex_unless_text,
     tree::{FileRole, Inventory},
 };
 

@@ -17,6 +17,7 @@ pub mod holes;
 pub mod http;
 mod identity;
 pub mod input;
+pub mod json;
 mod memo;
 mod overlay;
 mod read;

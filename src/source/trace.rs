@@ -1,33 +1,85 @@
 //! Follows a range of a file down through every layer, to the input or to what else makes it.
 
-use std::{collections::HashMap, ops::Range, sync::Arc};
+use std::{collections::HashMap, sync::Arc};
 
-use super::{Origin, Source, Src, Unit, Units, read::short_read};
+use serde::Serialize;
+
+use super::{
+    Origin, Source, Src, Unit,
+    json::{as_hex, as_text},
+    read::short_read,
+};
 use crate::error::{Error, Result};
 
 /// A run of bytes with one explanation.
 pub struct Traced {
     pub len: u64,
-    /// Each layer on the way down, with the offset of the run in it.
-    pub layers: Vec<(String, u64)>,
-    pub place: Whereabouts,
+    /// Each layer on the way down.
+    pub layers: Vec<LayerOffset>,
+    pub kind: RangeKind,
+    /// For an encoded run, what its unit is made from.
+    pub unit: Option<Unit>,
 }
 
-pub enum Whereabouts {
-    /// At this offset of the named input.
-    Input(String, u64),
-    Generated,
-    Fill([u8; 4]),
-    Hole(u8),
-    /// At `offset` in what `unit` decodes to, which is `len` bytes in all.
-    Encoded {
-        unit: Unit,
-        /// The same for every run that one [`Tracer`] finds in the unit.
-        id: usize,
-        offset: u64,
-        len: u64,
+/// What gives the bytes of a [`MappedRange`](crate::map::MappedRange).
+#[derive(Clone, Debug, Serialize)]
+#[serde(tag = "kind", rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum RangeKind {
+    /// They stand in an input as they are.
+    #[non_exhaustive]
+    Data {
+        /// The name of the input.
+        input: String,
+        /// Where they start in it.
+        input_offset: u64,
     },
-    Missing(Error),
+    /// fwmount makes them, as it does the headers of split pieces.
+    Generated,
+    /// The format says that a pattern is repeated here.
+    #[non_exhaustive]
+    Fill {
+        /// The bytes that are repeated.
+        #[serde(serialize_with = "as_hex")]
+        pattern: [u8; 4],
+    },
+    /// The format stores nothing here.
+    #[non_exhaustive]
+    Hole {
+        /// The byte that the hole reads as.
+        #[serde(serialize_with = "as_hex")]
+        pattern: [u8; 1],
+    },
+    /// They are lost, and reading them fails.
+    #[non_exhaustive]
+    Missing {
+        /// Why.
+        #[serde(serialize_with = "as_text")]
+        cause: Error,
+    },
+    /// They are part of what a unit decodes to. See
+    /// [`MappedRange::stored`](crate::map::MappedRange::stored).
+    #[non_exhaustive]
+    Encoded {
+        /// The compression or the kind of patch.
+        codec: &'static str,
+        /// A number that all ranges in this unit have.
+        unit: usize,
+        /// Where the range starts in the decoded unit.
+        unit_offset: u64,
+        /// The length of the decoded unit.
+        unit_size: u64,
+    },
+}
+
+/// Where a range starts in one of the layers that it passes through.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct LayerOffset {
+    /// The name of the layer.
+    pub layer: String,
+    /// The offset in the bytes that the layer gives.
+    pub offset: u64,
 }
 
 /// Traces runs, and remembers the units that it meets, so that each is examined once.
@@ -36,12 +88,7 @@ pub struct Tracer {
     /// By the address of their owner and their index in it.
     units: HashMap<(usize, u64), KnownUnit>,
     /// The owners, held so that no address comes twice.
-    owners: HashMap<usize, Owner>,
-}
-
-enum Owner {
-    Units(Arc<Units>),
-    Stream(Src),
+    owners: HashMap<usize, Box<dyn Send>>,
 }
 
 #[derive(Clone)]
@@ -52,41 +99,26 @@ struct KnownUnit {
 }
 
 impl Tracer {
-    /// Hands each of the runs that make up `source` to `visit`, with its offset.
-    pub fn for_each_run(
-        &mut self,
-        source: &Src,
-        mut visit: impl FnMut(&mut Self, u64, Traced) -> Result<()>,
-    ) -> Result<()> {
-        let len = source.len()?;
-        let mut offset = 0;
-        while offset < len {
-            let run = self.trace(source.clone(), offset, len - offset)?;
-            let start = offset;
-            offset += run.len;
-            visit(self, start, run)?;
-        }
-        Ok(())
-    }
-
     /// Why the first range of `source` whose stored bytes are not there is lost.
     pub fn first_loss(&mut self, source: &Src) -> Result<Option<Error>> {
         let len = source.len()?;
         let mut offset = 0;
         while offset < len {
             match self.trace(source.clone(), offset, len - offset)? {
-                Traced { place: Whereabouts::Missing(cause), .. } => return Ok(Some(cause)),
+                Traced { kind: RangeKind::Missing { cause }, .. } => return Ok(Some(cause)),
                 run => offset += run.len,
             }
         }
         Ok(None)
     }
 
-    fn unit(&mut self, owner: Owner, index: u64, stored: Option<&Src>) -> Result<KnownUnit> {
-        let address = match &owner {
-            Owner::Units(units) => Arc::as_ptr(units).addr(),
-            Owner::Stream(stream) => Arc::as_ptr(stream).addr(),
-        };
+    fn unit<Owner: ?Sized + Send + Sync + 'static>(
+        &mut self,
+        owner: &Arc<Owner>,
+        index: u64,
+        stored: Option<&Src>,
+    ) -> Result<KnownUnit> {
+        let address = Arc::as_ptr(owner).addr();
         if let Some(known) = self.units.get(&(address, index)) {
             return Ok(known.clone());
         }
@@ -95,7 +127,7 @@ impl Tracer {
             None => None,
         };
         let known = KnownUnit { id: self.units.len(), loss };
-        self.owners.insert(address, owner);
+        self.owners.insert(address, Box::new(owner.clone()));
         self.units.insert((address, index), known.clone());
         Ok(known)
     }
@@ -104,17 +136,18 @@ impl Tracer {
     pub fn trace(&mut self, mut source: Src, mut offset: u64, mut len: u64) -> Result<Traced> {
         let mut layers = Vec::new();
         let mut probed = false;
-        let place = loop {
+        let mut unit = None;
+        let kind = loop {
             let span = match source.span_at(offset) {
                 Ok(Some(span)) => span,
-                Ok(None) => break Whereabouts::Missing(short_read(offset, len, 0)),
-                Err(error) if error.is_lasting() => break Whereabouts::Missing(error),
+                Ok(None) => break RangeKind::Missing { cause: short_read(offset, len, 0) },
+                Err(cause) if cause.is_lasting() => break RangeKind::Missing { cause },
                 Err(error) => return Err(error),
             };
             // Only decoding shows how much of a stream survives the loss of its end.
             if let Origin::Stream { stored, .. } = &span.origin
                 && !probed
-                && self.unit(Owner::Stream(stored.clone()), 0, Some(stored))?.loss.is_some()
+                && self.unit(stored, 0, Some(stored))?.loss.is_some()
             {
                 let _ = source.read_at(source.len()? - 1, &mut [0]);
                 probed = true;
@@ -122,56 +155,39 @@ impl Tracer {
             }
             len = len.min(span.len);
             if let Origin::Input = span.origin {
-                break Whereabouts::Input(source.layer().into(), offset);
+                break RangeKind::Data { input: source.layer().into(), input_offset: offset };
             }
-            layers.push((source.layer().into(), offset));
+            layers.push(LayerOffset { layer: source.layer().into(), offset });
             (source, offset) = match span.origin {
                 Origin::Raw { source, offset } => (source, offset),
                 Origin::Guarded { source, offset } => match self.first_loss(&source)? {
-                    Some(cause) => break Whereabouts::Missing(cause),
+                    Some(cause) => break RangeKind::Missing { cause },
                     None => (source, offset),
                 },
-                Origin::Encoded { units, index, offset } => {
-                    let unit = units.describe(index)?;
-                    let len = units.len(index)?;
-                    match self.unit(Owner::Units(units), index, unit.stored.as_ref())? {
-                        KnownUnit { loss: Some(cause), .. } => break Whereabouts::Missing(cause),
-                        KnownUnit { id, .. } => {
-                            break Whereabouts::Encoded { unit, id, offset, len };
-                        }
+                Origin::Encoded { units, index, offset: unit_offset } => {
+                    let Unit { codec, stored, base } = units.describe(index)?;
+                    let unit_size = units.len(index)?;
+                    let KnownUnit { id, loss } = self.unit(&units, index, stored.as_ref())?;
+                    if let Some(cause) = loss {
+                        break RangeKind::Missing { cause };
                     }
+                    unit = Some(Unit { codec, stored, base });
+                    break RangeKind::Encoded { codec, unit: id, unit_offset, unit_size };
                 }
-                Origin::Stream { codec, stored, offset } => {
-                    break Whereabouts::Encoded {
-                        id: self.unit(Owner::Stream(stored.clone()), 0, Some(&stored))?.id,
-                        unit: Unit { codec, stored: Some(stored), base: None },
-                        offset,
-                        len: source.len()?,
-                    };
+                Origin::Stream { codec, stored, offset: unit_offset } => {
+                    let id = self.unit(&stored, 0, Some(&stored))?.id;
+                    let unit_size = source.len()?;
+                    unit = Some(Unit { codec, stored: Some(stored), base: None });
+                    break RangeKind::Encoded { codec, unit: id, unit_offset, unit_size };
                 }
-                Origin::Input | Origin::Generated => break Whereabouts::Generated,
-                Origin::Fill(pattern) => break Whereabouts::Fill(pattern),
-                Origin::Hole(byte) => break Whereabouts::Hole(byte),
-                Origin::Missing(cause) => break Whereabouts::Missing(cause),
+                Origin::Input | Origin::Generated => break RangeKind::Generated,
+                Origin::Fill(pattern) => break RangeKind::Fill { pattern },
+                Origin::Hole(byte) => break RangeKind::Hole { pattern: [byte] },
+                Origin::Missing(cause) => break RangeKind::Missing { cause },
             };
         };
-        Ok(Traced { len, layers, place })
+        Ok(Traced { len, layers, kind, unit })
     }
-}
-
-/// The ranges whose stored bytes are not there, each with the cause of its first byte's loss.
-/// Bytes that are there but fail a checksum show only when they are read.
-pub fn lost(source: &Src) -> Result<Vec<(Range<u64>, Error)>> {
-    let mut lost: Vec<(Range<u64>, Error)> = Vec::new();
-    Tracer::default().for_each_run(source, |_, offset, run| {
-        match (run.place, lost.last_mut()) {
-            (Whereabouts::Missing(_), Some((last, _))) if last.end == offset => last.end += run.len,
-            (Whereabouts::Missing(cause), _) => lost.push((offset..offset + run.len, cause)),
-            _ => {}
-        }
-        Ok(())
-    })?;
-    Ok(lost)
 }
 
 /// Where the first byte of `source` is stored in the layer right below it, if it is.

@@ -11,7 +11,7 @@ use serde::{Serialize, Serializer, ser::SerializeMap};
 use crate::{
     error::Error,
     format::files::Kind,
-    jobs::json::{as_text, hex_unless_text},
+    source::json::{as_text, hex_unless_text},
 };
 
 /// How two builds differ. They are the same only if there are no changes and no errors.

@@ -2,7 +2,14 @@
 
 use super::LostRange;
 use crate::{
-    format::files::Kind, jobs::walk::Walk, limits::MAX_VERIFIED, source::trace, tree::Node,
+    error::Result,
+    format::files::Kind,
+    jobs::{
+        map::{MappedRange, RangeKind, Ranges},
+        walk::Walk,
+    },
+    limits::MAX_VERIFIED,
+    tree::Node,
 };
 
 /// What is lost of `top`, or of the files below it. File systems are not entered: `map` tells
@@ -26,18 +33,26 @@ pub fn below(top: &Node) -> Vec<LostRange> {
 }
 
 fn in_file(node: &Node) -> Vec<LostRange> {
-    let path = node.label();
-    let ranges = match node.source().and_then(|source| trace::lost(&source)) {
-        Ok(ranges) => ranges,
-        Err(cause) => {
-            return vec![LostRange { path, offset: 0, length: None, cause: cause.to_string() }];
+    lost_ranges(node).unwrap_or_else(|cause| {
+        vec![LostRange { path: node.label(), offset: 0, length: None, cause: cause.to_string() }]
+    })
+}
+
+/// The ranges whose stored bytes are not there, each with the cause of its first byte's loss.
+/// Bytes that are there but fail a checksum show only when they are read.
+fn lost_ranges(node: &Node) -> Result<Vec<LostRange>> {
+    let mut lost = Vec::new();
+    for range in Ranges::of(node.source()?)? {
+        let MappedRange { offset, length, kind, .. } = range?;
+        let RangeKind::Missing { cause } = kind else { continue };
+        if let Some(LostRange { offset: start, length: Some(so_far), .. }) = lost.last_mut()
+            && *start + *so_far == offset
+        {
+            *so_far += length;
+        } else {
+            let cause = cause.to_string();
+            lost.push(LostRange { path: node.label(), offset, length: Some(length), cause });
         }
-    };
-    let lost = ranges.into_iter().map(|(range, cause)| LostRange {
-        path: path.clone(),
-        offset: range.start,
-        length: Some(range.end - range.start),
-        cause: cause.to_string(),
-    });
-    lost.collect()
+    }
+    Ok(lost)
 }
