@@ -52,10 +52,6 @@ impl<G: Guard> Source for Guarded<G> {
         bytes.read_at(offset, buffer)
     }
 
-    fn slow_seek(&self) -> bool {
-        true
-    }
-
     fn holes(&self) -> Holes {
         Holes::None
     }

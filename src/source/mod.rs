@@ -98,7 +98,9 @@ pub trait Source: Send + Sync {
     }
 
     /// Whether a small read far away is expensive, because it decodes or crosses a network.
-    fn slow_seek(&self) -> bool;
+    fn slow_seek(&self) -> bool {
+        true
+    }
 
     /// What a search for holes can expect.
     fn holes(&self) -> Holes {

@@ -76,10 +76,6 @@ impl Source for Linked {
         self.frames.peek(buffer)
     }
 
-    fn slow_seek(&self) -> bool {
-        true
-    }
-
     fn holes(&self) -> Holes {
         Holes::None
     }

@@ -169,10 +169,6 @@ impl Source for Lz4 {
         self.identity.clone()
     }
 
-    fn slow_seek(&self) -> bool {
-        true
-    }
-
     fn holes(&self) -> Holes {
         Holes::None
     }

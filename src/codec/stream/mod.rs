@@ -473,10 +473,6 @@ impl Source for Stream {
         }
     }
 
-    fn slow_seek(&self) -> bool {
-        true
-    }
-
     fn holes(&self) -> Holes {
         Holes::None
     }
