@@ -32,7 +32,6 @@ pub struct Firmware {
     tree: Tree,
     /// The inputs of each build that [`Firmware::open_next`] has led through, and last its own.
     builds: Vec<Vec<Input>>,
-    options: Options,
 }
 
 impl Firmware {
@@ -58,7 +57,7 @@ impl Firmware {
 
     fn open_with(inputs: Vec<Input>, options: &Options, validation: Validation) -> Result<Self> {
         let tree = Tree::open(&inputs, options, validation)?;
-        Ok(Self { tree, builds: vec![inputs], options: options.clone() })
+        Ok(Self { tree, builds: vec![inputs] })
     }
 
     /// Opens a later build, with the options and the cache of this one. If it is an incremental
@@ -67,7 +66,7 @@ impl Firmware {
         let inputs: Vec<_> = inputs.into_iter().map(Into::into).collect();
         let tree = self.tree.open_next(&inputs, Validation::Full)?;
         let builds = [&self.builds[..], &[inputs]].concat();
-        Ok(Self { tree, builds, options: self.options.clone() })
+        Ok(Self { tree, builds })
     }
 
     /// Opens bytes from anywhere, as if they were a file called `name`. [`Input`] has more ways.
@@ -226,7 +225,8 @@ impl Firmware {
     /// ```
     pub fn verify(&self, options: &VerifyOptions, progress: &dyn Progress) -> Result<Verification> {
         with_progress(progress, || {
-            if self.options.index_dir.is_none() || self.options.index_trust == Trust::Rebuild {
+            let reading = &self.tree.root.tree().options;
+            if reading.index_dir.is_none() || reading.index_trust == Trust::Rebuild {
                 return verify::verify(&self.tree, options);
             }
             let tree = self.reopen_distrusting_index()?;
@@ -237,7 +237,7 @@ impl Firmware {
     }
 
     fn reopen_distrusting_index(&self) -> Result<Tree> {
-        let options = self.options.clone().distrusting_index();
+        let options = self.tree.root.tree().options.clone().distrusting_index();
         let mut tree = Tree::open(&self.builds[0], &options, Validation::Off)?;
         for inputs in &self.builds[1..] {
             tree = tree.open_next(inputs, Validation::Off)?;

@@ -96,7 +96,7 @@ impl Arguments {
             source,
             direct_io: self.direct_io,
             progress: &passes::Listener,
-            options: mount_options::kernel_options(&self.options),
+            options: self.options.iter().filter_map(|it| mount_options::for_kernel(it)).collect(),
         }
     }
 }

@@ -40,7 +40,8 @@ fn key(option: &str) -> &str {
     option.split_once('=').map_or(option, |(key, _)| key)
 }
 
-fn for_kernel(option: &str) -> Option<MountOption> {
+/// `option` as it goes to the kernel, if it does.
+pub fn for_kernel(option: &str) -> Option<MountOption> {
     Some(match key(option) {
         "noexec" => MountOption::NoExec,
         "noatime" => MountOption::NoAtime,
@@ -51,11 +52,6 @@ fn for_kernel(option: &str) -> Option<MountOption> {
         }
         _ => return None,
     })
-}
-
-/// The options that go to the kernel.
-pub fn kernel_options(options: &[String]) -> Vec<MountOption> {
-    options.iter().filter_map(|option| for_kernel(option)).collect()
 }
 
 /// fwmount's own options among `options`, as the flags that they stand for.

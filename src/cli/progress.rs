@@ -15,11 +15,6 @@ use crate::{Error, Pass, Progress, sync::Mutex};
 /// The bar on the screen, which messages must not be written through.
 static SHOWN: Mutex<Option<indicatif::WeakProgressBar>> = Mutex::new(None);
 
-/// A bar over bytes whose total grows as work is found.
-fn bytes() -> ProgressBar {
-    on_screen(styled("{bar:30} {bytes}/{total_bytes}, {binary_bytes_per_sec} {wide_msg}"))
-}
-
 /// An empty bar that is drawn after `template`.
 pub fn styled(template: &str) -> ProgressBar {
     let style = ProgressStyle::with_template(template);
@@ -32,7 +27,7 @@ pub fn on_screen(bar: ProgressBar) -> ProgressBar {
     bar
 }
 
-/// Shows a job's progress, and logs its failures as they come.
+/// Shows a job's progress in bytes, whose total grows as work is found, and logs its failures.
 pub struct Bar {
     bar: ProgressBar,
     has_logged_failure: AtomicBool,
@@ -40,7 +35,8 @@ pub struct Bar {
 
 impl Bar {
     pub fn new() -> Self {
-        Self { bar: bytes(), has_logged_failure: AtomicBool::new(false) }
+        let bar = styled("{bar:30} {bytes}/{total_bytes}, {binary_bytes_per_sec} {wide_msg}");
+        Self { bar: on_screen(bar), has_logged_failure: AtomicBool::new(false) }
     }
 
     /// A bar that is drawn anew after each `period`, for a job that reports seldom.

@@ -210,7 +210,7 @@ fn kernel_image(tree: &Tree, inventory: &Inventory, trees: &FileTrees) -> Result
         }
     }
     if tree.lone_input.is_some()
-        && let Some(input) = inventory.items().first()
+        && let Some(input) = inventory.items.first()
         && let Ok(Some(sections)) = sections_of(input)
     {
         return Ok(Some(sections));

@@ -41,18 +41,8 @@ pub struct Derived {
     pub derivation: Derivation,
 }
 
-impl Derived {
-    pub fn contents_of(layer: Arc<Layer>) -> Self {
-        Self { layer, derivation: Derivation::Contents }
-    }
-
-    pub fn kind(&self) -> Kind {
-        self.derivation.kind()
-    }
-}
-
 impl Derivation {
-    fn kind(self) -> Kind {
+    pub fn kind(self) -> Kind {
         if self == Self::Contents { Kind::Directory } else { Kind::File }
     }
 }

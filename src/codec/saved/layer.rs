@@ -37,15 +37,11 @@ pub struct RestartPoint {
 }
 
 pub struct LayerIndex {
-    file: Arc<IndexFile>,
-    layer: LayerKey,
+    pub(super) file: Arc<IndexFile>,
+    pub(super) layer: LayerKey,
 }
 
 impl LayerIndex {
-    pub(super) fn new(file: Arc<IndexFile>, layer: LayerKey) -> Arc<Self> {
-        Arc::new(Self { file, layer })
-    }
-
     fn key(&self, kind: u32, offset: u64) -> Key {
         Key { layer: self.layer, kind, offset }
     }

@@ -45,7 +45,7 @@ impl IndexFolder {
         // Loading takes a while, so it happens outside the lock, and holds up no other input.
         let file = self.files.lock().entry([input.location, input.stamp]).or_default().clone();
         let file = file.get_or_init(|| Arc::new(IndexFile::open(&self.path, input, self.trust)));
-        LayerIndex::new(file.clone(), *layer)
+        Arc::new(LayerIndex { file: file.clone(), layer: *layer })
     }
 
     /// Writes each index that has learnt something.

@@ -10,7 +10,7 @@ mod loose;
 mod partitions;
 mod report;
 
-use std::{os::unix::ffi::OsStrExt, path::PathBuf, sync::Arc};
+use std::{os::unix::ffi::OsStrExt, path::PathBuf};
 
 use bstr::ByteSlice;
 
@@ -48,67 +48,44 @@ impl DiffOptions {
     }
 }
 
-/// How two builds are compared. The first route that applies is taken.
-enum Route {
-    /// With `--rootfs`, as the trees that the two phones see.
-    Phones,
-    /// The path is in a partition that the update leaves as it is.
-    Untouched,
-    /// A build stores partitions as files, as a dump or a backup does.
-    FileTrees,
-    /// Each input is one image. They are compared whatever their names are.
-    Images(Arc<Item>, Arc<Item>),
-    /// Each input is one file that neither is nor holds a partition.
-    PlainFiles,
-    /// Partition by partition, and then the other files.
-    Packages,
-}
-
 pub fn diff(old: &Tree, new: &Tree, options: &DiffOptions) -> Result<Diff> {
     let path = options.wanted();
     let mut builds = BuildPair::new(old, new, &path)?;
     let mut comparison = Comparison::default();
     report_script_patches(&comparison, &builds, &path);
     report_what_may_hide_partitions(&comparison, &builds, &path);
-    match choose_route(&builds, &path) {
-        Route::Phones => compare_phones(&mut comparison, &builds, &path)?,
-        Route::Untouched => {
-            // Nothing can differ, but the path may be mistyped.
-            partitions::compare_by_name(&comparison, &builds.untouched, &builds.untouched, &path);
-        }
-        Route::FileTrees => compare_file_trees(&mut comparison, &mut builds, &path)?,
-        Route::Images(old, new) => compare_images(&comparison, &old, &new, &path)?,
-        Route::PlainFiles => compare_plain_files(&comparison, &builds, &path)?,
-        Route::Packages => compare_packages(&comparison, &builds, &path)?,
-    }
+    compare(&mut comparison, &mut builds, &path)?;
     let mut diff = comparison.diff.into_inner();
     diff.sort();
     Ok(diff)
 }
 
-fn choose_route(builds: &BuildPair, path: &[u8]) -> Route {
-    let BuildPair { old, new, .. } = builds;
+/// Compares the builds in the first way that applies to them.
+fn compare(comparison: &mut Comparison, builds: &mut BuildPair, path: &[u8]) -> Result<()> {
     if builds.is_rootfs {
-        return Route::Phones;
+        return compare_phones(comparison, builds, path);
     }
     if builds.untouched.contains_key(partition_of(path)) {
-        return Route::Untouched;
+        // The update leaves this partition as it is, but the path may be mistyped.
+        partitions::compare_by_name(comparison, &builds.untouched, &builds.untouched, path);
+        return Ok(());
     }
     if builds.has_file_trees {
-        return Route::FileTrees;
+        return compare_file_trees(comparison, builds, path);
     }
+    let [old, new] = builds.both();
     if let (Some(old), Some(new)) = (old.lone_image(), new.lone_image()) {
-        return Route::Images(old.clone(), new.clone());
+        return compare_images(comparison, old, new, path);
     }
     if !old.inventory.partitions.is_empty() || !new.inventory.partitions.is_empty() {
-        return Route::Packages;
+        return compare_packages(comparison, builds, path);
     }
     match (old.lone_input(), new.lone_input()) {
         (Some(old), Some(new)) if is_image(&old.item) && is_image(&new.item) => {
-            Route::Images(old.item.clone(), new.item.clone())
+            compare_images(comparison, &old.item, &new.item, path)
         }
-        (Some(_), Some(_)) => Route::PlainFiles,
-        _ => Route::Packages,
+        (Some(_), Some(_)) => compare_plain_files(comparison, builds, path),
+        _ => compare_packages(comparison, builds, path),
     }
 }
 
@@ -148,6 +125,7 @@ fn report_what_may_hide_partitions(comparison: &Comparison, builds: &BuildPair, 
     }
 }
 
+/// With `--rootfs`, the trees that the two phones see are compared.
 fn compare_phones(comparison: &mut Comparison, builds: &BuildPair, path: &[u8]) -> Result<()> {
     let (old, new) = (builds.old.tree, builds.new.tree);
     for name in mounts::STANDARD {
@@ -165,6 +143,7 @@ fn compare_phones(comparison: &mut Comparison, builds: &BuildPair, path: &[u8]) 
     Ok(())
 }
 
+/// A build stores partitions as files, as a dump or a backup does.
 fn compare_file_trees(
     comparison: &mut Comparison,
     builds: &mut BuildPair,
@@ -185,12 +164,14 @@ fn compare_file_trees(
     compare_partitions_and_files(comparison, builds, path, is_found)
 }
 
+/// Each input is one image. They are compared whatever their names are.
 fn compare_images(comparison: &Comparison, old: &Item, new: &Item, path: &[u8]) -> Result<()> {
     let image_name = new.place.name().to_vec();
     let images = PartitionPair { name: b"", image_name, old: Some(old), new: Some(new) };
     if path.is_empty() { images.compare(comparison) } else { images.compare_at(comparison, path) }
 }
 
+/// Each input is one file that neither is nor holds a partition.
 fn compare_plain_files(comparison: &Comparison, builds: &BuildPair, path: &[u8]) -> Result<()> {
     compare_folders(comparison, &plain_top(builds.old.tree)?, &plain_top(builds.new.tree)?, path)?;
     if path.is_empty() {
@@ -208,6 +189,7 @@ fn plain_top(tree: &Tree) -> Result<Node> {
     }
 }
 
+/// Goes partition by partition, and then through the other files.
 fn compare_packages(comparison: &Comparison, builds: &BuildPair, path: &[u8]) -> Result<()> {
     for build in builds.both() {
         if build.lone_input().is_some_and(|input| input.role == FileRole::Other) {

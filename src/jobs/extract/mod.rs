@@ -12,7 +12,7 @@ use std::{
 };
 
 use planner::Planner;
-use target::{Policy, TargetFolder};
+use target::TargetFolder;
 pub use writer::Extraction;
 
 use crate::{
@@ -58,7 +58,7 @@ pub fn extract(tree: &Tree, folder: &Path, options: &ExtractOptions) -> Result<E
     let items = select::items(tree, &paths)?;
     // A selection that was cut short must not so much as make the folder.
     check_cancelled()?;
-    let policy = Policy::new(options.force, tree.input_files.clone());
-    let target = TargetFolder::root(folder, policy).at(|| folder.display())?;
+    let inputs = tree.input_files.clone();
+    let target = TargetFolder::root(folder, options.force, inputs).at(|| folder.display())?;
     writer::write(&target, |writer, queue| Planner::run(writer, queue, &target, items))
 }

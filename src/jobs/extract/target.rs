@@ -25,19 +25,11 @@ use rustix::{
 use crate::{error::Result, format::files::Kind, platform::files, tree::Metadata};
 
 /// What all folders of one extraction share.
-pub struct Policy {
+struct Policy {
     force: bool,
     /// The device and inode numbers of the inputs.
     protected: HashSet<(u64, u64)>,
     next_temporary: AtomicU32,
-}
-
-impl Policy {
-    pub fn new(force: bool, protected: HashSet<(u64, u64)>) -> Self {
-        // Another extraction of this process may write into the same folder.
-        let random = RandomState::new().hash_one(0) as u32;
-        Self { force, protected, next_temporary: AtomicU32::new(random) }
-    }
 }
 
 /// What an extracted entry keeps.
@@ -102,10 +94,13 @@ impl Attributes {
 }
 
 impl TargetFolder {
-    /// Opens the target itself, and makes it if need be.
-    pub fn root(path: &Path, policy: Policy) -> io::Result<Arc<Self>> {
+    /// Opens the target itself, and makes it if need be. The other arguments are its [`Policy`].
+    pub fn root(path: &Path, force: bool, protected: HashSet<(u64, u64)>) -> io::Result<Arc<Self>> {
         std::fs::create_dir_all(path)?;
         let fd = fs::open(path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
+        // Another extraction of this process may write into the same folder.
+        let random = RandomState::new().hash_one(0) as u32;
+        let policy = Policy { force, protected, next_temporary: AtomicU32::new(random) };
         Ok(Arc::new(Self { fd, attributes: None, policy: Arc::new(policy) }))
     }
 

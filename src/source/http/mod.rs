@@ -33,7 +33,7 @@ pub fn open(url: &str, remote: &Remote, cache: &Arc<Cache>) -> Result<(Src, Syst
     let Some(version) = object.version.get().cloned() else {
         bail!(Io, "the server did not give the size");
     };
-    if !version.validators.can_vouch() {
+    if version.validators.strongest().is_none() {
         log::warn!(
             "{name}: the server gives neither a strong ETag nor Last-Modified, so only a change of \
              size would be noticed"

@@ -59,12 +59,7 @@ impl Validators {
         Some(self.etag.as_deref()?.trim_start_matches("W/"))
     }
 
-    /// Whether a change of the bytes would show.
-    pub fn can_vouch(&self) -> bool {
-        self.strongest().is_some()
-    }
-
-    /// The one that is surest to change with the bytes.
+    /// The one that is surest to change with the bytes. Without one, a change would not show.
     pub fn strongest(&self) -> Option<&str> {
         self.strong_etag().or(self.modified.as_deref())
     }

@@ -87,7 +87,7 @@ fn tree_of_folder(folder: &Node, storage: Storage) -> Result<FileTree> {
 
 impl FileTrees {
     pub fn of(inventory: &Inventory) -> Result<Self> {
-        let items = inventory.items();
+        let items = &inventory.items[..];
         let has_system_image = inventory.partitions.iter().any(|image| {
             image.usual_name() == SYSTEM && !image.item.place.is_below_folder_of_phone()
         });
@@ -131,7 +131,7 @@ impl FileTrees {
         let Some(subfolder) = folder.node.lookup(name)? else { return Ok(()) };
         if subfolder.is_stored() && subfolder.kind() == Kind::Directory {
             self.partitions.insert(name.into(), tree_of_folder(&subfolder, folder.storage)?);
-            self.held.extend(below(inventory.items(), &subfolder).map(address));
+            self.held.extend(below(&inventory.items, &subfolder).map(address));
         }
         Ok(())
     }

@@ -13,7 +13,6 @@ use crate::{
     },
     sync::Mutex,
     tree::{
-        derived::Derived,
         layers::Layer,
         node::{AddedFolder, Backing, Node, RootAddition},
     },
@@ -88,9 +87,7 @@ impl AddedFolder for ByName {
         if let Some(size) = self.split_size
             && let Some((item, stem)) = self.with_suffix(name, SPLITTER.folder_suffix)?
         {
-            return Ok(Some(Backing::Derived(Derived::contents_of(
-                self.pieces(&item, stem, size)?,
-            ))));
+            return Ok(Some(Backing::contents_of(self.pieces(&item, stem, size)?)));
         }
         let Some(item) = self.search.find(name)? else { return Ok(None) };
         Ok(item.contents()?.map(|(_, target)| Backing::Link { target }))

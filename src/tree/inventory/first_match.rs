@@ -104,8 +104,7 @@ impl LeadingMembers {
         }
         let place = Place { top: self.top.clone(), holder: self.holder.clone(), folder, path };
         let own_name = parsed_name.stem.clone();
-        let item =
-            Item::new(place, parsed_name, own_name, Standing::Unnamed { is_contested: false });
+        let item = Item::new(place, parsed_name, own_name);
         Ok(if looks_as_named(&item)? { Some(item) } else { None })
     }
 

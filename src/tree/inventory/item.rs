@@ -81,7 +81,7 @@ pub(super) struct Statement {
 
 /// A name that a file asks for in `by-name/`.
 #[derive(Clone)]
-pub(super) struct Claim {
+pub struct Claim {
     pub name: Vec<u8>,
     /// That name before any slot suffix was dropped.
     pub stem: Vec<u8>,
@@ -140,19 +140,14 @@ impl Place {
 }
 
 impl Item {
-    pub(super) fn new(
-        place: Place,
-        parsed_name: ParsedName,
-        own_name: Vec<u8>,
-        standing: Standing,
-    ) -> Self {
+    pub(super) fn new(place: Place, parsed_name: ParsedName, own_name: Vec<u8>) -> Self {
         Self {
             place,
             set: None,
             files: Vec::new(),
             parsed_name,
             own_name,
-            standing,
+            standing: Standing::Unnamed { is_contested: false },
             rename: None,
             renamed: Memo::default(),
             appearance: Memo::default(),
@@ -340,17 +335,8 @@ impl Item {
         Ok(claims)
     }
 
-    /// Whether it asks to be the partition `name`.
-    pub fn asks_for(&self, name: &[u8]) -> Result<bool> {
-        Ok(self.claim_to(name)?.is_some())
-    }
-
-    /// Whether no file that the search meets later can take `name` from it.
-    pub(super) fn has_firm_claim(&self, name: &[u8]) -> Result<bool> {
-        Ok(self.claim_to(name)?.is_some_and(|claim| claim.is_firm))
-    }
-
-    fn claim_to(&self, name: &[u8]) -> Result<Option<Claim>> {
+    /// Its claim to be the partition `name`, if it makes one.
+    pub fn claim_to(&self, name: &[u8]) -> Result<Option<Claim>> {
         if !self.wanted_names().contains(&name) {
             return Ok(None);
         }

@@ -149,7 +149,7 @@ impl Package {
         };
         let parsed_name = ParsedName::of(name);
         let own_name = without_lone_slot(&parsed_name.stem, &listed.stems);
-        Item::new(place, parsed_name, own_name, Standing::Unnamed { is_contested: false })
+        Item::new(place, parsed_name, own_name)
     }
 
     fn item_of_image(&self, listed: &Listed, image: &SetImage) -> Item {

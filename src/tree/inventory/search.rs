@@ -284,7 +284,7 @@ impl Entrance {
 
 fn first_with_firm_claim(items: &[Arc<Item>], name: &[u8]) -> Result<Option<Arc<Item>>> {
     for item in items {
-        if item.has_firm_claim(name)? {
+        if item.claim_to(name)?.is_some_and(|claim| claim.is_firm) {
             return Ok(Some(item.clone()));
         }
     }

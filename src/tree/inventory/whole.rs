@@ -17,7 +17,7 @@ use crate::{
 #[derive(Default)]
 pub struct Inventory {
     /// Every file and every image of a set, in the order of the search.
-    pub(super) items: Vec<Arc<Item>>,
+    pub items: Vec<Arc<Item>>,
     /// In the same order. A file may be several.
     pub partitions: Vec<NamedPartition>,
     /// The first damage that may hide partitions.
@@ -45,10 +45,6 @@ impl Inventory {
         }
         let failure = items.iter().find_map(|item| hiding_damage(item));
         Ok(Self { items, partitions, failure, by_name, aliases: Memo::default() })
-    }
-
-    pub fn items(&self) -> &[Arc<Item>] {
-        &self.items
     }
 
     /// The same as `failure`, for only those items that `counts`.

@@ -1,15 +1,15 @@
 //! One folder of a container, with its stored names.
 
-use std::{collections::HashSet, sync::Arc};
+use std::sync::Arc;
 
-use super::{Container, Layer, Location, sets::Sets};
+use super::{Container, Layer, sets::Sets};
 use crate::{
     error::Result,
     format::{
         Role,
         files::{DirEntry, Kind, Listing},
         layers,
-        names::{COMPRESSION_SUFFIXES, has_number},
+        names::COMPRESSION_SUFFIXES,
     },
     source::Src,
 };
@@ -25,14 +25,6 @@ pub struct Folder {
 impl Folder {
     pub fn open(container: Arc<Container>, inode: u64) -> Result<Self> {
         Ok(Self { listing: container.listing(inode)?, container, inode, is_partial: false })
-    }
-
-    /// Like [`Folder::open`], but it does not index the rest of a container that grows on demand.
-    pub fn open_so_far(container: Arc<Container>, inode: u64) -> Result<Self> {
-        match container.files.list_so_far(inode) {
-            Some(listing) => Ok(Self { container, inode, listing, is_partial: true }),
-            None => Self::open(container, inode),
-        }
     }
 
     /// The top folder of `container`.
@@ -58,25 +50,9 @@ impl Folder {
 
     pub fn sets(&self) -> Result<Arc<Sets>> {
         if self.is_partial {
-            return Ok(Arc::new(Sets::of_members(self.possible_members())));
+            return Ok(Arc::new(Sets::of_partial(self)));
         }
         self.container.sets(self.inode, || Sets::find(self))
-    }
-
-    /// No set can be put together before all of a folder is known. Until then, each file with a
-    /// number in its name counts as a member, so that no piece passes for a whole image. So does
-    /// `X` once there is an `X.1`.
-    fn possible_members(&self) -> HashSet<Vec<u8>> {
-        let mut members = HashSet::new();
-        for entry in self.files().filter(|entry| has_number(&entry.name)) {
-            members.insert(entry.name.to_vec());
-            members.extend(entry.name.strip_suffix(b".1").map(<[u8]>::to_vec));
-        }
-        members
-    }
-
-    pub(super) fn location_of(&self, name: &[u8], inode: u64) -> Result<Location> {
-        self.container.location_of(self.inode, name, inode)
     }
 
     /// The outermost layer of a stored file. Its head is read.

@@ -87,7 +87,15 @@ impl Sets {
         Ok(sets)
     }
 
-    pub(super) fn of_members(members: HashSet<Vec<u8>>) -> Self {
+    /// No set can be put together before all of a folder is known. Until then, each file with a
+    /// number in its name counts as a member, so that no piece passes for a whole image. So does
+    /// `X` once there is an `X.1`.
+    pub(super) fn of_partial(folder: &Folder) -> Self {
+        let mut members = HashSet::new();
+        for entry in folder.files().filter(|entry| has_number(&entry.name)) {
+            members.insert(entry.name.to_vec());
+            members.extend(entry.name.strip_suffix(b".1").map(<[u8]>::to_vec));
+        }
         Self { members, ..Self::default() }
     }
 
@@ -95,7 +103,7 @@ impl Sets {
         for image in found.images {
             let member = folder.listing.find(&image.first_member);
             let inode = member.map_or(folder.inode, |member| member.inode);
-            let location = folder.location_of(&image.name, inode)?;
+            let location = folder.container.location_of(folder.inode, &image.name, inode)?;
             self.images.push(SetImage {
                 name: image.name,
                 layer: Layer::of_set(format, location, image.open),

@@ -106,10 +106,13 @@ impl Node {
         Ok(Arc::new(Listing { entries, damage: own.damage.clone().or(damage) }))
     }
 
-    /// See [`Folder::open_so_far`].
+    /// Like [`Node::folder`], but it does not index the rest of a container that grows on demand.
     pub fn folder_so_far(&self) -> Result<Folder> {
         let (container, inode) = self.folder_place()?;
-        Folder::open_so_far(container, inode)
+        match container.files.list_so_far(inode) {
+            Some(listing) => Ok(Folder { container, inode, listing, is_partial: true }),
+            None => Folder::open(container, inode),
+        }
     }
 
     fn backing_of(&self, name: &[u8]) -> Result<Option<Backing>> {

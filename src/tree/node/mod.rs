@@ -58,6 +58,11 @@ pub enum Backing {
 }
 
 impl Backing {
+    /// The folder of the files in `layer`.
+    pub(super) fn contents_of(layer: Arc<Layer>) -> Self {
+        Self::Derived(Derived { layer, derivation: Derivation::Contents })
+    }
+
     pub(super) fn top_of(container: &Arc<Container>) -> Self {
         Self::Stored {
             container: container.clone(),
@@ -138,7 +143,7 @@ impl Node {
     pub fn kind(&self) -> Kind {
         match self.backing() {
             Backing::Stored { kind, .. } => *kind,
-            Backing::Derived(derived) => derived.kind(),
+            Backing::Derived(derived) => derived.derivation.kind(),
             Backing::Added(_) => Kind::Directory,
             Backing::Link { .. } => Kind::Symlink,
         }

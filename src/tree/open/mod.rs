@@ -15,7 +15,6 @@ use base::BaseBuild;
 pub use examine::{Validation, check_recognised};
 
 use super::{
-    derived::Derived,
     file_trees::FileTrees,
     input::Input,
     inputs::{Inputs, NamedInput},
@@ -98,7 +97,7 @@ impl Tree {
         let Some(lone_input) = &self.lone_input else { return Ok(self.root.clone()) };
         let layer = lone_input.layer()?;
         Ok(match layer.container_role()? {
-            Some(_) => Node::root(Backing::Derived(Derived::contents_of(layer)), None),
+            Some(_) => Node::root(Backing::contents_of(layer), None),
             None => self.root.clone(),
         })
     }
@@ -267,8 +266,7 @@ impl Opener {
         {
             tree.lone_input = tree.inputs.lookup(&entry.name)?;
             if let Some(layer) = folder.container.open_at_root(entry)? {
-                tree.root =
-                    Node::root(Backing::Derived(Derived::contents_of(layer)), Some(&BY_NAME));
+                tree.root = Node::root(Backing::contents_of(layer), Some(&BY_NAME));
             }
         }
         examine::validate(&folder, &named, validation)?;

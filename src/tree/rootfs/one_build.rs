@@ -75,7 +75,10 @@ fn rivals<'a>(candidates: &[(&'a Item, &[u8])]) -> Result<Vec<&'a Item>> {
         // Where a list has chosen among the files around it, nothing is in doubt.
         let is_overruled =
             !item.is_listed() && listed.iter().any(|(chosen, _)| chosen.is_chosen_over(item));
-        if !is_overruled && item.asks_for(wanted)? && !item.is_disk_under_another_name()? {
+        if !is_overruled
+            && item.claim_to(wanted)?.is_some()
+            && !item.is_disk_under_another_name()?
+        {
             rivals.push(item);
         }
     }
