@@ -10,7 +10,7 @@ use super::{
     member::{self, Member},
 };
 use crate::{
-    error::{Context, ErrorKind, Result},
+    error::{Context, ErrorKind, Result, Tolerance},
     format::{
         Request,
         archive::{AddTo, Builder, Entry, Walker},
@@ -54,11 +54,12 @@ impl Walker for Walk {
         let position = self.position;
         let next = match self.add_member(add).at(|| format!("tar header at byte {position:#x}")) {
             Err(error) if self.salvage && error.is_lasting() => {
+                let gives_up =
+                    error.kind() == ErrorKind::Limit || self.damaged_places >= MOST_DAMAGED_PLACES;
+                let next = if gives_up { None } else { next_header(&mut self.window, position)? };
+                // The step may be taken again if the search fails, so nothing is recorded before it.
                 self.damage.get_or_insert(error.to_string());
                 self.damaged_places += 1;
-                let gives_up =
-                    error.kind() == ErrorKind::Limit || self.damaged_places > MOST_DAMAGED_PLACES;
-                let next = if gives_up { None } else { next_header(&mut self.window, position) };
                 let loss = next.map_or("members from here on are lost".into(), |next| {
                     format!("going on at byte {next:#x}")
                 });
@@ -111,9 +112,9 @@ impl Walk {
         let block = self.window.up_to(position, BLOCK as usize)?;
         if block.is_empty() {
             // A stream of unknown length may also have ended inside the last member.
-            self.window
-                .get(position.saturating_sub(1), 1)
-                .map_err(|_| error!(Truncated, "the file ends before it; it is truncated"))?;
+            let last_byte = self.window.get(position.saturating_sub(1), 1);
+            let is_there = last_byte.map(|_| true).or_if_damaged(false)?;
+            ensure!(is_there, Truncated, "the file ends before it; it is truncated");
             self.warn(format!(
                 "the tar has no end marker at byte {position:#x}, so members may be missing"
             ));
@@ -129,7 +130,7 @@ impl Walk {
             Damaged,
             "it is all zeros, but the tar does not end there"
         );
-        self.second_tar = second_tar(&mut self.window, position);
+        self.second_tar = second_tar(&mut self.window, position)?;
         if let Some(start) = self.second_tar {
             self.warn(format!(
                 "a second tar starts at byte {start:#x}, after the end marker, and its members are \
@@ -198,24 +199,29 @@ fn add_to(builder: &mut Builder, member: Member) -> Result<()> {
     Ok(())
 }
 
+/// The block at `position`, unless the tar ends or is damaged there.
+fn block_at(window: &mut Window, position: u64) -> Result<Option<&[u8]>> {
+    window.get(position, BLOCK as usize).map(Some).or_if_damaged(None)
+}
+
 /// Where salvage can go on after the damaged header at `position`.
-fn next_header(window: &mut Window, mut position: u64) -> Option<u64> {
-    loop {
+fn next_header(window: &mut Window, mut position: u64) -> Result<Option<u64>> {
+    while let Some(block) = block_at(window, position + BLOCK)? {
         position += BLOCK;
-        let block = window.get(position, BLOCK as usize).ok()?;
         if has_magic(block) && is_header(block) {
-            return Some(position);
+            return Ok(Some(position));
         }
     }
+    Ok(None)
 }
 
 /// Where another tar starts, if one follows the end marker at `end` and its padding.
-fn second_tar(window: &mut Window, end: u64) -> Option<u64> {
+fn second_tar(window: &mut Window, end: u64) -> Result<Option<u64>> {
     for position in (end..end + LONGEST_PADDING).step_by(BLOCK as usize) {
-        let block = window.get(position, BLOCK as usize).ok()?;
+        let Some(block) = block_at(window, position)? else { break };
         if !all_zeros(block) {
-            return is_header(block).then_some(position);
+            return Ok(is_header(block).then_some(position));
         }
     }
-    None
+    Ok(None)
 }

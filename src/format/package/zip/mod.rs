@@ -28,6 +28,7 @@ use crate::{
         foreign,
     },
     limits::MIB,
+    progress::check_cancelled,
     source::{Src, text},
     sync::Mutex,
 };
@@ -132,6 +133,7 @@ impl Members for Zip {
         if member.is_stored() || member.size <= MIB {
             return Ok(source);
         }
+        check_cancelled()?;
         Ok(self.streams.lock().entry(index).or_insert(source).clone())
     }
 }

@@ -116,7 +116,7 @@ impl<W: Walker> FileSystem for GrowingArchive<W> {
     fn path_in_stored_order(&self, index: usize) -> Result<Option<Vec<u8>>> {
         loop {
             let has_ended = self.whole.get().is_some();
-            let path = self.inspect(|walker| walker.path(index).map(<[u8]>::to_vec));
+            let path = self.walker.lock()?.path(index).map(<[u8]>::to_vec);
             if path.is_some() || has_ended {
                 return Ok(path);
             }
