@@ -207,6 +207,30 @@ fn wherever_work_is_cancelled_the_firmware_says_the_same_afterwards() {
 }
 
 #[test]
+fn cancelling_the_search_for_a_tars_next_header_loses_no_member() {
+    let scratch = with_long_tar();
+    scratch.sh("tar cf a.tar last large; mv last after; tar rf a.tar after");
+    // The checksum of the second header no longer fits.
+    let damaged = filter("gzip -1", &flipped(scratch.read("a.tar"), 1024));
+    let options = Options::default().salvage(true).first_match(true);
+    let firmware = open_with("a.tgz", damaged, &options);
+    let error = with_progress(&Quitter::default(), || firmware.find("a.tgz.d/after")).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Cancelled);
+    assert_eq!(read(&firmware, "a.tgz.d/after"), b"the last member");
+}
+
+#[test]
+fn a_cancelled_verification_leaves_the_saved_index_as_it_is() {
+    let scratch = with_long_tar();
+    let before = scratch.sh("fwmount cat --index-dir index a.tgz a.tgz.d/last; cksum index/*");
+    let options = Options::default().index_dir(scratch.path("index"));
+    let firmware = Firmware::open([scratch.path("a.tgz")], &options).unwrap();
+    let error = firmware.verify(&VerifyOptions::default(), &CancelsAt::question(60)).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Cancelled);
+    assert!(before.ends_with(&scratch.sh("cksum index/*")));
+}
+
+#[test]
 fn a_cancelled_comparison_gives_no_changes() {
     let old = open("system.img", labelled("old"));
     let new = open("system.img", labelled("new"));

@@ -19,6 +19,7 @@ use crate::{
     error::Result,
     limits::{self, MAX_INDEX},
     platform::files,
+    progress::check_cancelled,
     source::{InputIdentity, LayerKey, hex},
     sync::{Mutex, RwLock},
 };
@@ -139,6 +140,10 @@ impl IndexFile {
     pub fn save(&self) {
         let _saving = self.saving.lock();
         if !std::mem::take(&mut self.contents.write().is_dirty) {
+            return;
+        }
+        // What a cancelled rebuild has learnt is less than the file that it would replace.
+        if self.trust == Trust::Rebuild && check_cancelled().is_err() {
             return;
         }
         // Another process may have saved since. What is wrong with the file has been said already.
