@@ -9,7 +9,7 @@ use std::{
 };
 
 use super::{Decoding, Stream, UNIT};
-use crate::{error::Result, limits::MIB};
+use crate::{error::Result, limits::MIB, progress::check_cancelled};
 
 /// Where the end of a stream is not in the index, it counts as the next point if it is this near.
 const NEAR_END: u64 = 64 * MIB;
@@ -90,7 +90,9 @@ impl Stream {
         let _reservation = self.reserve();
         let mut decoder = self.decoder_for(u64::MAX / UNIT)?;
         let mut buffer = Vec::new();
-        while self.decode(&mut decoder, &mut buffer)? {}
+        while self.decode(&mut decoder, &mut buffer)? {
+            check_cancelled()?;
+        }
         Ok(())
     }
 }

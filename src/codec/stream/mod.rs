@@ -246,14 +246,20 @@ impl Stream {
     /// Decodes the next unit, or what is left of the current one, into `buffer`. Returns whether
     /// the stream goes on after it.
     fn decode(&self, decoder: &mut Decoder, buffer: &mut Vec<u8>) -> Result<bool> {
-        check_cancelled()?;
         let start = decoder.produced();
         let size =
             clamp(self.expected.len.unwrap_or(u64::MAX), start, (UNIT - start % UNIT) as usize);
         if buffer.len() != size {
             *buffer = self.decoding.cache.buffer(size);
         }
-        match decoder.fill(&self.stored, buffer) {
+        // A decoder that is stopped inside a unit is lost, and most codecs would have to start over.
+        // So only a read that may take long can be cancelled.
+        let filled = if self.stored.slow_seek() {
+            decoder.fill(&self.stored, buffer)
+        } else {
+            Task::UNWATCHED.run(|| decoder.fill(&self.stored, buffer))
+        };
+        match filled {
             Ok(_) if !decoder.has_ended() => {
                 self.decoding.restarts.checkpoint((self.id, start / UNIT + 1), decoder);
                 self.record_decoded_from(start);
@@ -305,6 +311,7 @@ impl Stream {
         let mut decoder = self.decoder_for(unit)?;
         let mut buffer = Vec::new();
         while decoder.produced() <= unit * UNIT {
+            check_cancelled()?;
             let wanted = decoder.produced() == unit * UNIT;
             if !self.decode(&mut decoder, &mut buffer)? {
                 ensure!(wanted, Io, "the stream ended earlier than it did before");
@@ -352,10 +359,12 @@ impl Stream {
                 state.frontier = state.frontier.max(unit + 1);
                 state.steps += 1;
             });
-            if unit == goal || !more {
-                if more {
-                    self.park(decoder);
-                }
+            if !more {
+                return Ok(data);
+            }
+            if unit == goal || check_cancelled().is_err() {
+                self.park(decoder);
+                check_cancelled()?;
                 return Ok(data);
             }
         }
