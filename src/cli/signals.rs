@@ -13,8 +13,9 @@ use signal_hook::{
     low_level::emulate_default_handler,
 };
 
-/// A job that has not stopped after this long is stuck in the kernel, as on a dead network share.
-const PATIENCE: Duration = Duration::from_secs(10);
+/// A job that has not stopped after this long is stuck in the kernel, as on a dead network share or
+/// a full pipe.
+const PATIENCE: Duration = Duration::from_secs(2);
 
 /// The signal that has come, or 0.
 static RECEIVED: AtomicI32 = AtomicI32::new(0);
@@ -23,11 +24,11 @@ static RECEIVED: AtomicI32 = AtomicI32::new(0);
 pub fn cancel_on_signals() -> io::Result<()> {
     let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGXFSZ])?;
     thread::Builder::new().name("signals".into()).spawn(move || {
-        if let Some(signal) = signals.forever().find(|&signal| signal != SIGXFSZ) {
-            RECEIVED.store(signal, Relaxed);
-            thread::sleep(PATIENCE);
-            end_if_received();
-        }
+        let Some(first) = signals.forever().find(|&signal| signal != SIGXFSZ) else { return };
+        RECEIVED.store(first, Relaxed);
+        // A second signal must not cut this short, since `timeout` sends two at once.
+        thread::sleep(PATIENCE);
+        end_if_received();
     })?;
     Ok(())
 }
