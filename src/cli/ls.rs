@@ -5,7 +5,7 @@ use std::{
     fmt::Display,
     io::{self, BufWriter, IsTerminal, Write},
     os::unix::ffi::OsStrExt,
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 use clap::Args;
@@ -117,6 +117,11 @@ fn bytes(path: &Path) -> &[u8] {
     path.as_os_str().as_bytes()
 }
 
+/// An empty `path` is the folder itself, to which `Path::join` would add a slash.
+fn below(folder: &Path, path: &Path) -> PathBuf {
+    if path.as_os_str().is_empty() { folder.into() } else { folder.join(path) }
+}
+
 /// Unlike `Path::file_name`, this keeps a final `.` or `..`.
 fn last_name(path: &[u8]) -> &[u8] {
     path.rsplit(|&byte| byte == b'/').next().unwrap_or_default()
@@ -189,7 +194,7 @@ impl Printer<'_> {
         let itself = match firmware.find(path) {
             Ok(folder) if folder.kind() == Kind::Directory => {
                 for entry in self.arguments.walk(&folder) {
-                    let from_root = path.join(&entry.path);
+                    let from_root = below(path, &entry.path);
                     let text =
                         entry.node.and_then(|node| self.describe(&node, &entry.path, &from_root));
                     self.write(text)?;
@@ -208,7 +213,7 @@ impl Printer<'_> {
         for file in self.arguments.walk(&top).sha256_sums() {
             // A file that is named through a link keeps the name of the link.
             let (name, from_root) = if top.kind() == Kind::Directory {
-                (bytes(&file.path), path.join(&file.path))
+                (bytes(&file.path), below(path, &file.path))
             } else {
                 (last_name(bytes(path)), path.into())
             };

@@ -59,8 +59,8 @@ impl Input {
         Self { supply, has_slow_seek: false }
     }
 
-    /// A file or block device that is open already. It is read from all threads at once and watched
-    /// for changes, as one named by its path is.
+    /// A file or block device that is open already. It is read from all threads at once, and a file
+    /// is watched for changes as one named by its path is.
     pub fn from_file(name: &str, file: File) -> Self {
         Self::new(Supply::File { name: name.into(), file: Arc::new(file) })
     }

@@ -122,7 +122,7 @@ fn paths_of_companions(folder: &FolderView, name: &[u8]) -> Result<Vec<Vec<u8>>>
     for format in folder.env.formats {
         let mut paths = match format.recognition {
             Recognition::Set { companions, .. } => companions(folder, name)?,
-            Recognition::FlashList { parse, .. } => {
+            Recognition::FlashList { parse } => {
                 flash_list::companions(format, parse, folder, name)?
             }
             _ => continue,

@@ -111,7 +111,7 @@ impl LeadingMembers {
     fn read_list(&mut self, file: &File) -> Result<()> {
         for format in self.top.tree().env.formats.iter().filter(|it| (it.is_list_name)(&file.path))
         {
-            let Recognition::FlashList { parse, .. } = format.recognition else { continue };
+            let Recognition::FlashList { parse } = format.recognition else { continue };
             for step in flash_list::read(parse, file)? {
                 let name = step.file.rsplit(['/', '\\']).next().unwrap_or_default().to_lowercase();
                 let stem = ParsedName::of(name.as_bytes()).stem;

@@ -76,7 +76,7 @@ impl Sets {
             };
             let found = match format.recognition {
                 Recognition::Set { find, .. } => find(&seen)?,
-                Recognition::FlashList { parse, .. } => flash_list::find(format, parse, &seen)?,
+                Recognition::FlashList { parse } => flash_list::find(format, parse, &seen)?,
                 _ => continue,
             };
             flashes.extend_from_slice(&found.flashes);

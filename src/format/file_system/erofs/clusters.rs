@@ -165,8 +165,4 @@ impl Source for Lz4File {
         }
         Ok(done)
     }
-
-    fn slow_seek(&self) -> bool {
-        true
-    }
 }

@@ -191,10 +191,6 @@ impl Source for Disk {
         Ok(Some(Span { len: (chunk_size - within).min(size - offset), origin }))
     }
 
-    fn slow_seek(&self) -> bool {
-        true
-    }
-
     fn holes(&self) -> Holes {
         Holes::None
     }
