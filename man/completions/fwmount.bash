@@ -50,7 +50,7 @@ _fwmount() {
 
     case "${cmd}" in
         fwmount)
-            opts="-f -o -h -V --foreground --allow-root --allow-other --direct-io --kernel-cache --log-file --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --generate --help --version unmount summary diff ls cat extract info map verify"
+            opts="-f -o -h -V --foreground --allow-root --allow-other --direct-io --kernel-cache --log-file --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --index-size --split-size --generate --help --version unmount summary diff ls cat extract info map verify"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -103,6 +103,10 @@ _fwmount() {
                     fi
                     return 0
                     ;;
+                --index-size)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 --split-size)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -119,7 +123,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__cat)
-            opts="-h --input --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
+            opts="-h --input --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --index-size --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -168,6 +172,10 @@ _fwmount() {
                     fi
                     return 0
                     ;;
+                --index-size)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 --split-size)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -180,7 +188,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__diff)
-            opts="-h --json --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
+            opts="-h --json --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --index-size --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -225,6 +233,10 @@ _fwmount() {
                     fi
                     return 0
                     ;;
+                --index-size)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 --split-size)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -237,7 +249,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__extract)
-            opts="-C -h --input --directory --force --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
+            opts="-C -h --input --directory --force --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --index-size --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -300,6 +312,10 @@ _fwmount() {
                     fi
                     return 0
                     ;;
+                --index-size)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 --split-size)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -312,7 +328,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__info)
-            opts="-h --input --json --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
+            opts="-h --input --json --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --index-size --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -359,6 +375,10 @@ _fwmount() {
                     if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
                         compopt -o plusdirs
                     fi
+                    return 0
+                    ;;
+                --index-size)
+                    COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
                 --split-size)
@@ -373,7 +393,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__ls)
-            opts="-l -R -L -Z -h --input --long --recursive --dereference --sha256 --context --json --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
+            opts="-l -R -L -Z -h --input --long --recursive --dereference --sha256 --context --json --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --index-size --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -420,6 +440,10 @@ _fwmount() {
                     if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
                         compopt -o plusdirs
                     fi
+                    return 0
+                    ;;
+                --index-size)
+                    COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
                 --split-size)
@@ -434,7 +458,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__map)
-            opts="-h --input --json --compact --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
+            opts="-h --input --json --compact --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --index-size --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -483,6 +507,10 @@ _fwmount() {
                     fi
                     return 0
                     ;;
+                --index-size)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 --split-size)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -495,7 +523,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__summary)
-            opts="-h --json --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
+            opts="-h --json --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --index-size --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -538,6 +566,10 @@ _fwmount() {
                     if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
                         compopt -o plusdirs
                     fi
+                    return 0
+                    ;;
+                --index-size)
+                    COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
                 --split-size)
@@ -552,7 +584,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__unmount)
-            opts="-z -h --lazy --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
+            opts="-z -h --lazy --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --index-size --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -597,6 +629,10 @@ _fwmount() {
                     fi
                     return 0
                     ;;
+                --index-size)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 --split-size)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -609,7 +645,7 @@ _fwmount() {
             return 0
             ;;
         fwmount__subcmd__verify)
-            opts="-h --cert --no-fingerprints --json --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --split-size --help"
+            opts="-h --cert --no-fingerprints --json --rootfs --join --hole-fill --salvage --assume-complete --first-match --depth --slot --name-encoding --base --header --timeout --cache-size --index-dir --index-size --split-size --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -656,6 +692,10 @@ _fwmount() {
                     if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
                         compopt -o plusdirs
                     fi
+                    return 0
+                    ;;
+                --index-size)
+                    COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
                 --split-size)

@@ -1,6 +1,6 @@
 # Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
 function __fish_fwmount_global_optspecs
-    string join \n f/foreground allow-root allow-other direct-io kernel-cache log-file= o= rootfs join hole-fill= salvage assume-complete first-match depth= slot= name-encoding= base= header= timeout= cache-size= index-dir= split-size= generate= h/help V/version
+    string join \n f/foreground allow-root allow-other direct-io kernel-cache log-file= o= rootfs join hole-fill= salvage assume-complete first-match depth= slot= name-encoding= base= header= timeout= cache-size= index-dir= index-size= split-size= generate= h/help V/version
 end
 
 function __fish_fwmount_needs_command
@@ -36,6 +36,7 @@ complete -c fwmount -n "__fish_fwmount_needs_command" -l header -d 'Send "Name: 
 complete -c fwmount -n "__fish_fwmount_needs_command" -l timeout -d 'How long a server may stay silent before a request is tried again' -r
 complete -c fwmount -n "__fish_fwmount_needs_command" -l cache-size -d 'The budget for decoded data [default: 256M]' -r
 complete -c fwmount -n "__fish_fwmount_needs_command" -l index-dir -d 'Keep in DIR what a pass over a compressed stream has learnt, so that later runs skip the pass [default: $FWMOUNT_INDEX_DIR]' -r -f -a "(__fish_complete_directories)"
+complete -c fwmount -n "__fish_fwmount_needs_command" -l index-size -d 'The most that the indexes in --index-dir may take; those used longest ago are removed [default: 1G]' -r
 complete -c fwmount -n "__fish_fwmount_needs_command" -l split-size -d 'Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/' -r
 complete -c fwmount -n "__fish_fwmount_needs_command" -l generate -d 'Print the man page or a shell\'s completions' -r -f -a "man\t''
 bash\t''
@@ -72,6 +73,7 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l header -d 'S
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l timeout -d 'How long a server may stay silent before a request is tried again' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l cache-size -d 'The budget for decoded data [default: 256M]' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l index-dir -d 'Keep in DIR what a pass over a compressed stream has learnt, so that later runs skip the pass [default: $FWMOUNT_INDEX_DIR]' -r -f -a "(__fish_complete_directories)"
+complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l index-size -d 'The most that the indexes in --index-dir may take; those used longest ago are removed [default: 1G]' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l split-size -d 'Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -s z -l lazy -d 'Detach a busy mount now, and end it when its last user is done'
 complete -c fwmount -n "__fish_fwmount_using_subcommand unmount" -l rootfs -d 'Show the tree that the phone sees: /system, /vendor, /apex and so on, with links that stay inside'
@@ -90,6 +92,7 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand summary" -l header -d 'S
 complete -c fwmount -n "__fish_fwmount_using_subcommand summary" -l timeout -d 'How long a server may stay silent before a request is tried again' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand summary" -l cache-size -d 'The budget for decoded data [default: 256M]' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand summary" -l index-dir -d 'Keep in DIR what a pass over a compressed stream has learnt, so that later runs skip the pass [default: $FWMOUNT_INDEX_DIR]' -r -f -a "(__fish_complete_directories)"
+complete -c fwmount -n "__fish_fwmount_using_subcommand summary" -l index-size -d 'The most that the indexes in --index-dir may take; those used longest ago are removed [default: 1G]' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand summary" -l split-size -d 'Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand summary" -l json -d 'Print JSON'
 complete -c fwmount -n "__fish_fwmount_using_subcommand summary" -l rootfs -d 'Show the tree that the phone sees: /system, /vendor, /apex and so on, with links that stay inside'
@@ -108,6 +111,7 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand diff" -l header -d 'Send
 complete -c fwmount -n "__fish_fwmount_using_subcommand diff" -l timeout -d 'How long a server may stay silent before a request is tried again' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand diff" -l cache-size -d 'The budget for decoded data [default: 256M]' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand diff" -l index-dir -d 'Keep in DIR what a pass over a compressed stream has learnt, so that later runs skip the pass [default: $FWMOUNT_INDEX_DIR]' -r -f -a "(__fish_complete_directories)"
+complete -c fwmount -n "__fish_fwmount_using_subcommand diff" -l index-size -d 'The most that the indexes in --index-dir may take; those used longest ago are removed [default: 1G]' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand diff" -l split-size -d 'Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand diff" -l json -d 'Print JSON'
 complete -c fwmount -n "__fish_fwmount_using_subcommand diff" -l rootfs -d 'Show the tree that the phone sees: /system, /vendor, /apex and so on, with links that stay inside'
@@ -127,6 +131,7 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l header -d 'Send "
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l timeout -d 'How long a server may stay silent before a request is tried again' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l cache-size -d 'The budget for decoded data [default: 256M]' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l index-dir -d 'Keep in DIR what a pass over a compressed stream has learnt, so that later runs skip the pass [default: $FWMOUNT_INDEX_DIR]' -r -f -a "(__fish_complete_directories)"
+complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l index-size -d 'The most that the indexes in --index-dir may take; those used longest ago are removed [default: 1G]' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -l split-size -d 'Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -s l -l long -d 'Show the mode, links, owner, size, time (UTC) and link target'
 complete -c fwmount -n "__fish_fwmount_using_subcommand ls" -s R -l recursive -d 'List everything below, one path a line; links are followed only with -L'
@@ -151,6 +156,7 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l header -d 'Send 
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l timeout -d 'How long a server may stay silent before a request is tried again' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l cache-size -d 'The budget for decoded data [default: 256M]' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l index-dir -d 'Keep in DIR what a pass over a compressed stream has learnt, so that later runs skip the pass [default: $FWMOUNT_INDEX_DIR]' -r -f -a "(__fish_complete_directories)"
+complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l index-size -d 'The most that the indexes in --index-dir may take; those used longest ago are removed [default: 1G]' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l split-size -d 'Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l rootfs -d 'Show the tree that the phone sees: /system, /vendor, /apex and so on, with links that stay inside'
 complete -c fwmount -n "__fish_fwmount_using_subcommand cat" -l join -d 'Overlay the sparse inputs in the order given, as simg2img does; the first names the image'
@@ -170,6 +176,7 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l header -d 'S
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l timeout -d 'How long a server may stay silent before a request is tried again' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l cache-size -d 'The budget for decoded data [default: 256M]' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l index-dir -d 'Keep in DIR what a pass over a compressed stream has learnt, so that later runs skip the pass [default: $FWMOUNT_INDEX_DIR]' -r -f -a "(__fish_complete_directories)"
+complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l index-size -d 'The most that the indexes in --index-dir may take; those used longest ago are removed [default: 1G]' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l split-size -d 'Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l force -d 'Replace files that exist'
 complete -c fwmount -n "__fish_fwmount_using_subcommand extract" -l rootfs -d 'Show the tree that the phone sees: /system, /vendor, /apex and so on, with links that stay inside'
@@ -189,6 +196,7 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l header -d 'Send
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l timeout -d 'How long a server may stay silent before a request is tried again' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l cache-size -d 'The budget for decoded data [default: 256M]' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l index-dir -d 'Keep in DIR what a pass over a compressed stream has learnt, so that later runs skip the pass [default: $FWMOUNT_INDEX_DIR]' -r -f -a "(__fish_complete_directories)"
+complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l index-size -d 'The most that the indexes in --index-dir may take; those used longest ago are removed [default: 1G]' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l split-size -d 'Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l json -d 'Print JSON'
 complete -c fwmount -n "__fish_fwmount_using_subcommand info" -l rootfs -d 'Show the tree that the phone sees: /system, /vendor, /apex and so on, with links that stay inside'
@@ -208,6 +216,7 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l header -d 'Send 
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l timeout -d 'How long a server may stay silent before a request is tried again' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l cache-size -d 'The budget for decoded data [default: 256M]' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l index-dir -d 'Keep in DIR what a pass over a compressed stream has learnt, so that later runs skip the pass [default: $FWMOUNT_INDEX_DIR]' -r -f -a "(__fish_complete_directories)"
+complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l index-size -d 'The most that the indexes in --index-dir may take; those used longest ago are removed [default: 1G]' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l split-size -d 'Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l json -d 'Print JSON'
 complete -c fwmount -n "__fish_fwmount_using_subcommand map" -l compact -d 'In JSON, give the stored ranges of a unit only with the first range in it, as the text does'
@@ -228,6 +237,7 @@ complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l header -d 'Se
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l timeout -d 'How long a server may stay silent before a request is tried again' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l cache-size -d 'The budget for decoded data [default: 256M]' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l index-dir -d 'Keep in DIR what a pass over a compressed stream has learnt, so that later runs skip the pass [default: $FWMOUNT_INDEX_DIR]' -r -f -a "(__fish_complete_directories)"
+complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l index-size -d 'The most that the indexes in --index-dir may take; those used longest ago are removed [default: 1G]' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l split-size -d 'Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/' -r
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l no-fingerprints -d 'Leave out the SHA-256 of the inputs and the partitions, which no check needs'
 complete -c fwmount -n "__fish_fwmount_using_subcommand verify" -l json -d 'Print JSON'

@@ -135,6 +135,10 @@ pub struct ReadOptions {
     #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath)]
     index_dir: Option<PathBuf>,
 
+    /// The most that the indexes in --index-dir may take; those used longest ago are removed [default: 1G]
+    #[arg(long, global = true, value_name = "SIZE", value_parser = parse_size)]
+    index_size: Option<u64>,
+
     /// Also offer each partition as sparse pieces of at most SIZE, in by-name/NAME.sparse/
     #[arg(long, global = true, value_name = "SIZE", value_parser = parse_split_size)]
     split_size: Option<u64>,
@@ -156,6 +160,9 @@ impl ReadOptions {
         }
         if let Some(size) = self.cache_size {
             options = options.cache_size(size);
+        }
+        if let Some(size) = self.index_size {
+            options = options.index_size(size);
         }
         if let Some(size) = self.split_size {
             options = options.split_size(size);
@@ -197,6 +204,10 @@ pub struct InputArguments {
 }
 
 impl InputArguments {
+    pub fn is_remote(&self) -> bool {
+        url::as_url(&self.input).is_some()
+    }
+
     /// Opens the inputs, among which are the URLs that `operands` start with, and returns the rest
     /// of those: the paths in the tree. Their number must be in `paths`, or the usage is wrong.
     pub fn open<'a>(

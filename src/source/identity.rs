@@ -19,6 +19,8 @@ pub struct InputIdentity {
     pub label: String,
     /// A digest of its path or URL.
     pub location: [u8; 32],
+    /// What earlier releases had for `location`, if that differs.
+    pub former_location: Option<[u8; 32]>,
     /// A digest that changes whenever its contents may have.
     pub stamp: [u8; 32],
     pub len: u64,
@@ -31,9 +33,18 @@ pub struct Identity {
     pub layer: LayerKey,
 }
 
+/// Where an input is from.
+pub struct Provenance {
+    /// Its absolute path, or what stays the same of its URL.
+    pub location: Vec<u8>,
+    pub former_location: Option<Vec<u8>>,
+    /// What the system or the server says of its contents. It changes whenever they may have.
+    pub version: String,
+}
+
 impl Identity {
-    /// `version` is what the system or the server says of the input's contents.
-    pub fn of_input(input: &dyn Source, location: &[u8], version: &str) -> Result<Self> {
+    pub fn of_input(input: &dyn Source, provenance: Provenance) -> Result<Self> {
+        let Provenance { location, former_location, version } = provenance;
         let len = input.len()?;
         let mut stamp = Sha256::new().chain_update(format!("{len}\n{version}\n"));
         for offset in [0, len.saturating_sub(SAMPLE)] {
@@ -42,6 +53,7 @@ impl Identity {
         let input = InputIdentity {
             label: input.layer().into(),
             location: Sha256::digest(location).into(),
+            former_location: former_location.map(|former| Sha256::digest(former).into()),
             stamp: stamp.finalize().into(),
             len,
         };

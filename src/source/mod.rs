@@ -42,7 +42,7 @@ pub use fields::{Fields, hex, text, unhex, until_nul, varint};
 pub use generated::Generated;
 pub use growing::{Growing, Indexer};
 pub use guarded::{Guard, Guarded};
-pub use identity::{Identity, InputIdentity, LayerKey};
+pub use identity::{Identity, InputIdentity, LayerKey, Provenance};
 pub use memo::Memo;
 pub use overlay::Overlay;
 pub use read::{read_span, read_spans};

@@ -39,6 +39,7 @@ pub struct Options {
     pub(super) bases: Vec<Vec<Input>>,
     pub(super) remote: Remote,
     pub(crate) index_dir: Option<PathBuf>,
+    pub(super) index_size: u64,
     pub(crate) index_trust: Trust,
 }
 
@@ -59,6 +60,7 @@ impl Default for Options {
             bases: Vec::new(),
             remote: Remote { headers: Vec::new(), timeout: Duration::from_secs(15) },
             index_dir: None,
+            index_size: 1024 * MIB,
             index_trust: Trust::Use,
         }
     }
@@ -153,6 +155,12 @@ impl Options {
     pub fn index_dir(self, folder: impl Into<PathBuf>) -> Self {
         let folder = folder.into();
         Self { index_dir: Some(std::path::absolute(&folder).unwrap_or(folder)), ..self }
+    }
+
+    /// Sets the most that all indexes in [`Options::index_dir`] may take, in bytes. Whenever one is
+    /// saved, those that were used longest ago are removed until the rest fit. The default is 1 GiB.
+    pub fn index_size(self, index_size: u64) -> Self {
+        Self { index_size, ..self }
     }
 
     /// Reads nothing from a saved index, but writes one anew.

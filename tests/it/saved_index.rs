@@ -343,6 +343,35 @@ fn a_full_or_read_only_folder_costs_a_warning() {
     }
 }
 
+#[test]
+fn the_indexes_that_were_used_longest_ago_make_way() {
+    let scratch = with_tgz();
+    // Each run prints the number of indexes, and whether it has had to write its own.
+    let script = "cp a.tgz b.tgz; cp a.tgz c.tgz; touch mark
+        list() {
+            sleep 0.05; touch mark; sleep 0.05
+            fwmount ls --index-dir index --index-size $limit $1.tgz $1.tgz.d > /dev/null
+            echo $1 $(ls index | wc -l) $(find index -type f -newer mark | wc -l)
+        }
+        limit=1G; list a
+        limit=$(($(stat -c %s index/*) * 5 / 2))
+        list b; list a; list c; list a; list b";
+    assert_eq!(scratch.sh(script), "a 1 1\nb 2 1\na 2 0\nc 2 1\na 2 0\nb 2 1\n");
+}
+
+#[test]
+fn only_abandoned_files_of_ours_are_cleared_from_the_folder() {
+    let scratch = with_tgz();
+    let others = "index/.unfinished-recent index/.unfinished-thesis.txt index/notes.fwindex";
+    scratch.sh(&format!(
+        "mkdir index; truncate -s 2G {others} index/.unfinished-killed
+         touch -d '2 hours ago' index/.unfinished-{{killed,thesis.txt}} index/notes.fwindex
+         fwmount ls --index-dir index a.tgz a.tgz.d
+         ls {others}"
+    ));
+    assert!(!scratch.path("index/.unfinished-killed").exists());
+}
+
 #[cfg(feature = "http")]
 mod by_url {
     use std::sync::{Arc, Mutex};
@@ -386,6 +415,44 @@ mod by_url {
         assert_eq!(read_all(&scratch, &server), "");
         assert_eq!(scratch.sh("stat -c %Y index/*"), "0\n");
         save_seed("index", "v1", INDEX);
+    }
+
+    fn read_last(scratch: &Scratch, url: &str) {
+        let ran = scratch.run(&format!("fwmount cat --index-dir index '{url}' c.tgz.d/last"));
+        assert_eq!((&*ran.out, &*ran.err), ("in gzip\n", ""));
+    }
+
+    #[test]
+    fn a_link_that_is_signed_anew_finds_its_index() {
+        let (server, _) = serve("ETag: \"1\"");
+        let scratch = Scratch::new();
+        read_last(&scratch, &format!("{}/input.zip?signature=1", server.url));
+        scratch.sh("touch -d @0 index/*");
+        read_last(&scratch, &format!("{}/input.zip?signature=2", server.url));
+        assert_eq!(scratch.sh("stat -c %Y index/*"), "0\n");
+    }
+
+    #[test]
+    fn files_that_a_query_chooses_have_an_index_each() {
+        let (server, headers) = serve("");
+        let scratch = Scratch::new();
+        for id in [1, 2, 1] {
+            *headers.lock().unwrap() = format!("ETag: \"{id}\"");
+            read_last(&scratch, &format!("{}/input.zip?id={id}", server.url));
+        }
+        assert_eq!(scratch.sh("ls index | wc -l"), "2\n");
+    }
+
+    #[test]
+    fn a_released_index_is_found_under_the_whole_of_its_link() {
+        let (server, _) = serve("ETag: \"1\"");
+        let url = format!("{}/input.zip?signature=1", server.url);
+        let scratch = Scratch::new();
+        let digest = scratch.sh(&format!("printf %s '{url}' | sha256sum"));
+        scratch.write(&format!("index/{}.fwindex", &digest[..32]), INDEX);
+        scratch.sh("touch -d @0 index/*");
+        read_last(&scratch, &url);
+        assert_eq!(scratch.sh("stat -c %Y index/*"), "0\n");
     }
 
     #[test]

@@ -2,11 +2,12 @@
 
 use std::{
     collections::BTreeMap,
-    fs::DirBuilder,
+    fs::{DirBuilder, FileTimes},
     io::{self, BufWriter, Read},
     os::unix::fs::{DirBuilderExt, MetadataExt},
     path::{Path, PathBuf},
     sync::Arc,
+    time::SystemTime,
 };
 
 use rustix::process::{Resource, geteuid, getrlimit};
@@ -14,9 +15,10 @@ use rustix::process::{Resource, geteuid, getrlimit};
 use super::{
     Trust,
     layout::{self, Key, Record, Records},
+    prune::{NAME_DIGITS, RANDOM_CHARACTERS, SUFFIX, UNFINISHED_PREFIX, prune},
 };
 use crate::{
-    error::Result,
+    error::{Error, Result},
     limits::{self, MAX_INDEX},
     platform::files,
     progress::check_cancelled,
@@ -33,6 +35,8 @@ pub struct IndexFile {
     path: PathBuf,
     pub input: Arc<InputIdentity>,
     trust: Trust,
+    /// The most that all indexes in its folder may take.
+    folder_limit: u64,
     contents: RwLock<Contents>,
     /// Two threads may save at once, as when a signal comes during an unmount.
     saving: Mutex<()>,
@@ -68,18 +72,28 @@ impl Contents {
 
 impl IndexFile {
     /// Loads what `folder` has on `input`. A file that cannot be used is reported, and replaced later.
-    pub fn open(folder: &Path, input: &Arc<InputIdentity>, trust: Trust) -> Self {
+    pub fn open(
+        folder: &Path,
+        input: &Arc<InputIdentity>,
+        trust: Trust,
+        folder_limit: u64,
+    ) -> Self {
         let index = Self {
-            path: folder.join(format!("{}.fwindex", hex(&input.location[..16]))),
+            path: folder.join(file_name(&input.location)),
+            folder_limit,
             input: input.clone(),
             trust,
             contents: RwLock::default(),
             saving: Mutex::default(),
         };
+        let path = match &input.former_location {
+            Some(former) if !index.path.exists() => folder.join(file_name(former)),
+            _ => index.path.clone(),
+        };
         if trust == Trust::Use
-            && let Err(cause) = index.take_in_file()
+            && let Err(cause) = index.take_in_file(&path)
         {
-            let path = index.path.display();
+            let path = path.display();
             log::warn!("{}: the index {path} is ignored and will be rebuilt: {cause}", input.label);
             index.contents.write().is_dirty = true;
         }
@@ -88,12 +102,12 @@ impl IndexFile {
 
     /// The most that the file may take.
     pub fn budget(&self) -> u64 {
-        (self.input.len / INPUT_BYTES_PER_BYTE).min(MAX_INDEX)
+        (self.input.len / INPUT_BYTES_PER_BYTE).min(MAX_INDEX).min(self.folder_limit)
     }
 
-    /// Adds the records that the file has and this lacks.
-    fn take_in_file(&self) -> Result<()> {
-        let mut file = match files::open_input(None, &self.path) {
+    /// Adds the records that the file at `path` has and this lacks.
+    fn take_in_file(&self, path: &Path) -> Result<()> {
+        let mut file = match files::open_input(None, path) {
             Err(error) if is_absent(&error) => return Ok(()),
             other => other?,
         };
@@ -106,6 +120,8 @@ impl IndexFile {
         let mut bytes = vec![0; stat.len() as usize];
         file.read_exact(&mut bytes)?;
         let records = layout::parse(&bytes, &self.input.stamp)?;
+        // The access time says which index was used last, and most mounts do not keep it current.
+        let _ = file.set_times(FileTimes::new().set_accessed(SystemTime::now()));
         let mut contents = self.contents.write();
         // What this run has learnt comes from the input itself, so it is not replaced.
         for (key, record) in records {
@@ -148,7 +164,7 @@ impl IndexFile {
         }
         // Another process may have saved since. What is wrong with the file has been said already.
         if self.trust == Trust::Use {
-            let _ = self.take_in_file();
+            let _ = self.take_in_file(&self.path);
         }
         if let Err(cause) = self.write() {
             let path = self.path.display();
@@ -169,11 +185,25 @@ impl IndexFile {
         )?;
         let folder = self.path.parent().unwrap_or(&self.path);
         DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-        let unfinished = tempfile::Builder::new().prefix(".unfinished-").tempfile_in(folder)?;
+        let unfinished = tempfile::Builder::new()
+            .prefix(UNFINISHED_PREFIX)
+            .rand_bytes(RANDOM_CHARACTERS)
+            .tempfile_in(folder)?;
         layout::write(&records, &self.input.stamp, BufWriter::new(unfinished.as_file()))?;
         unfinished.persist(&self.path).map_err(|failure| failure.error)?;
+        if let Err(cause) = prune(folder, self.folder_limit, &self.path) {
+            log::warn!(
+                "cannot remove old indexes from {}: {}",
+                folder.display(),
+                Error::from(cause)
+            );
+        }
         Ok(())
     }
+}
+
+fn file_name(location: &[u8; 32]) -> String {
+    hex(&location[..NAME_DIGITS / 2]) + SUFFIX
 }
 
 fn is_absent(error: &io::Error) -> bool {

@@ -6,6 +6,7 @@
 mod file;
 mod layer;
 mod layout;
+mod prune;
 
 use std::{
     collections::HashMap,
@@ -32,19 +33,21 @@ type LazyFile = Arc<OnceLock<Arc<IndexFile>>>;
 pub struct IndexFolder {
     path: PathBuf,
     trust: Trust,
+    limit: u64,
     /// By the location and the stamp of the input.
     files: Mutex<HashMap<[[u8; 32]; 2], LazyFile>>,
 }
 
 impl IndexFolder {
-    pub fn new(path: &Path, trust: Trust) -> Arc<Self> {
-        Arc::new(Self { path: path.into(), trust, files: Mutex::default() })
+    pub fn new(path: &Path, trust: Trust, limit: u64) -> Arc<Self> {
+        Arc::new(Self { path: path.into(), trust, limit, files: Mutex::default() })
     }
 
     pub fn layer(&self, Identity { input, layer }: &Identity) -> Arc<LayerIndex> {
         // Loading takes a while, so it happens outside the lock, and holds up no other input.
         let file = self.files.lock().entry([input.location, input.stamp]).or_default().clone();
-        let file = file.get_or_init(|| Arc::new(IndexFile::open(&self.path, input, self.trust)));
+        let file = file
+            .get_or_init(|| Arc::new(IndexFile::open(&self.path, input, self.trust, self.limit)));
         Arc::new(LayerIndex { file: file.clone(), layer: *layer })
     }
 

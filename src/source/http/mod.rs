@@ -13,7 +13,7 @@ use object::{Object, Version};
 use request::Client;
 
 use super::{
-    Cache, Src,
+    Cache, Provenance, Src,
     input::{BLOCK, InputSource, Medium, unless_cancelled},
     url::{Remote, redact},
 };
@@ -58,7 +58,16 @@ impl Medium for HttpFile {
         self.object.fetch(offset, len)
     }
 
-    fn location_and_version(&self) -> Option<(Vec<u8>, &str)> {
-        Some((self.url.clone().into_bytes(), self.version.validators.strongest()?))
+    fn provenance(&self) -> Option<Provenance> {
+        let version = self.version.validators.strongest()?.to_owned();
+        let whole_url = self.url.clone().into_bytes();
+        if !self.url.contains('?') {
+            return Some(Provenance { location: whole_url, former_location: None, version });
+        }
+        // A link that is signed anew has another query. But a query may also choose the file, so the
+        // size and the version take its place.
+        let location =
+            format!("{}\n{}\n{version}", redact(&self.url), self.version.len).into_bytes();
+        Some(Provenance { location, former_location: Some(whole_url), version })
     }
 }

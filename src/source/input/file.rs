@@ -21,6 +21,7 @@ use crate::{
         files::{self, Anchor},
         watch::{self, Heard, Watch},
     },
+    source::Provenance,
     sync::Mutex,
 };
 
@@ -234,9 +235,10 @@ impl Medium for LocalFile {
         }
     }
 
-    fn location_and_version(&self) -> Option<(Vec<u8>, &str)> {
+    fn provenance(&self) -> Option<Provenance> {
         let (path, version) = self.origin.as_ref()?;
         let path = fs::canonicalize(path).unwrap_or_else(|_| path.clone());
-        Some((path.as_os_str().as_bytes().to_vec(), version))
+        let location = path.as_os_str().as_bytes().to_vec();
+        Some(Provenance { location, former_location: None, version: version.clone() })
     }
 }

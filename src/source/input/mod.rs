@@ -12,7 +12,7 @@ pub use blocks::{BLOCK, unless_cancelled};
 pub use file::LocalFile;
 pub use reader::{ReadAt, Seeking};
 
-use super::{Cache, Holes, Identity, Memo, Origin, Source, Span, Src, clamp, rest};
+use super::{Cache, Holes, Identity, Memo, Origin, Provenance, Source, Span, Src, clamp, rest};
 use crate::{error::Result, progress::check_cancelled};
 
 /// What holds the bytes of an input.
@@ -29,9 +29,8 @@ pub trait Medium: Send + Sync {
         Ok(bytes)
     }
 
-    /// Its absolute path or URL, and a text that changes whenever its contents may have. Without
-    /// these, no index can be saved for it.
-    fn location_and_version(&self) -> Option<(Vec<u8>, &str)> {
+    /// Without this, no index can be saved for it.
+    fn provenance(&self) -> Option<Provenance> {
         None
     }
 }
@@ -88,8 +87,8 @@ impl Source for InputSource {
     }
 
     fn identity(&self) -> Option<Identity> {
-        let identity = self.identity.get(|| match self.medium.location_and_version() {
-            Some((location, version)) => Identity::of_input(self, &location, version).map(Some),
+        let identity = self.identity.get(|| match self.medium.provenance() {
+            Some(provenance) => Identity::of_input(self, provenance).map(Some),
             None => Ok(None),
         });
         identity.ok()?.clone()

@@ -55,8 +55,10 @@ pub struct Tree {
 
 impl Tree {
     pub fn open(given: &[Input], options: &Options, validation: Validation) -> Result<Self> {
-        let index =
-            options.index_dir.as_ref().map(|path| IndexFolder::new(path, options.index_trust));
+        let index = options
+            .index_dir
+            .as_ref()
+            .map(|path| IndexFolder::new(path, options.index_trust, options.index_size));
         let mut opener = Opener { decoding: Decoding::new(options.cache_size, index), base: None };
         let tree = opener.open_on_bases(given, options, validation);
         // What a long pass has learnt is kept even if the input then turns out to be unusable.
