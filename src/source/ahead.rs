@@ -30,6 +30,8 @@ pub struct ReadAhead {
     /// How many bytes a reader must have read in a row, and how many it is then given for each.
     threshold: u64,
     gain: u64,
+    /// Whether the bytes that a reader steps over count as read.
+    counts_gaps: bool,
     /// The most recently used comes first.
     runs: Mutex<[Run; READERS]>,
 }
@@ -47,18 +49,53 @@ impl ReadAhead {
         let window = unit.saturating_mul(2 * cores() as u64).max(4 * MIB).min(cache.budget() / 4);
         // A step of less than a unit skips nothing that need not be decoded anyway.
         let slack = SLACK.max(unit).min(window);
-        Self { window, slack, threshold: SEQUENTIAL_AFTER, gain: 2, runs: Mutex::default() }
+        Self {
+            window,
+            slack,
+            threshold: SEQUENTIAL_AFTER,
+            gain: 2,
+            counts_gaps: false,
+            runs: Mutex::default(),
+        }
     }
 
     /// Looks all of `window` ahead at once, for a reader that has read `threshold` bytes in a row.
     pub fn far_ahead(window: u64, threshold: u64) -> Self {
         let threshold = threshold.max(SEQUENTIAL_AFTER);
-        Self { window, slack: SLACK, threshold, gain: u64::MAX, runs: Mutex::default() }
+        Self {
+            window,
+            slack: SLACK,
+            threshold,
+            gain: u64::MAX,
+            counts_gaps: false,
+            runs: Mutex::default(),
+        }
+    }
+
+    /// For a medium on which a request costs as much as `round_trip` bytes do. A reader whose steps
+    /// are shorter than that is served best by fetching straight through.
+    pub fn through_gaps(window: u64, round_trip: u64) -> Self {
+        // It takes three steps to tell a walk from a few reads that happen to lie in order.
+        let threshold = 2 * round_trip + 1;
+        Self {
+            window,
+            slack: round_trip,
+            threshold,
+            gain: 2,
+            counts_gaps: true,
+            runs: Mutex::default(),
+        }
     }
 
     /// Whether the last read goes on with a long run.
     pub fn is_streaming(&self) -> bool {
         self.runs.lock()[0].bytes >= STREAMING_AFTER
+    }
+
+    /// Whether a reader is still on its way to `range`. A job that has waited in the queue asks this,
+    /// since what the reader has passed meanwhile may have left the cache, and would be made twice.
+    pub fn is_awaited(&self, range: &Range<u64>) -> bool {
+        self.runs.lock().iter().any(|run| run.end < range.end && range.start < run.queued_to)
     }
 
     /// Records a read, and returns the range that is newly worth preparing.
@@ -74,7 +111,8 @@ impl ReadAhead {
             *run = Run { end: offset, ..Run::default() };
         }
         // Only progress counts: reading one place again and again is not sequential.
-        run.bytes += end.saturating_sub(run.end).min(len as u64);
+        let moved = end.saturating_sub(run.end);
+        run.bytes += if self.counts_gaps { moved } else { moved.min(len as u64) };
         run.end = run.end.max(end);
         let from = run.queued_to.max(run.end);
         let to = run.end.saturating_add(self.window.min(run.bytes.saturating_mul(self.gain)));

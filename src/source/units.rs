@@ -137,7 +137,7 @@ pub(super) fn decode_ahead<S: Source + ?Sized>(source: &S, range: Range<u64>) {
             && let Ok(len) = units.len(index)
             && !units.cache.is_oversized(len)
         {
-            batch.push((units, index));
+            batch.push(Wanted { units, index, range: position - span.len..position });
             bytes += len;
             if bytes >= BATCH {
                 submit(std::mem::take(&mut batch));
@@ -148,11 +148,20 @@ pub(super) fn decode_ahead<S: Source + ?Sized>(source: &S, range: Range<u64>) {
     submit(batch);
 }
 
-fn submit(batch: Vec<(Arc<Units>, u64)>) {
-    let Some((first, _)) = batch.first() else { return };
-    first.cache.workers.clone().spawn(move || {
-        for (units, index) in batch {
-            units.decode_if_free(index);
+/// A unit, and the range of the reader's source that it starts with.
+struct Wanted {
+    units: Arc<Units>,
+    index: u64,
+    range: Range<u64>,
+}
+
+fn submit(batch: Vec<Wanted>) {
+    let Some(first) = batch.first() else { return };
+    first.units.cache.workers.clone().spawn(move || {
+        for Wanted { units, index, range } in batch {
+            if units.read_ahead().is_none_or(|read_ahead| read_ahead.is_awaited(&range)) {
+                units.decode_if_free(index);
+            }
         }
     });
 }
