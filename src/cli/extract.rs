@@ -51,7 +51,8 @@ pub fn run(arguments: &Arguments, options: &Options, has_cache_size: bool) -> Re
         arguments.operands.iter().any(|operand| url::as_url(Path::new(operand)).is_none());
     let mut options = options.clone();
     if !has_paths && !has_cache_size && !options.rootfs {
-        options = options.cache_size(ExtractOptions::cache_size_for_partitions());
+        options = options
+            .cache_size(ExtractOptions::cache_size_for_partitions(arguments.input.is_remote()));
     }
     let (firmware, paths) = arguments.input.open(&arguments.operands, 0..=usize::MAX, &options)?;
     if let Some(last) = paths.last()

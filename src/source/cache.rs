@@ -14,7 +14,7 @@ use super::{
     records::Pages,
     reservation::{MemoryPool, Reservation},
     wait::Monitor,
-    workers::Workers,
+    workers::{Workers, cores},
 };
 use crate::{
     error::Result,
@@ -33,6 +33,8 @@ const OVERSIZED_BYTES: u64 = 2 * MAX_UNIT;
 /// Evicted buffers of these sizes are kept for the next decode, which then touches no new page.
 const SPARE_SIZES: std::ops::RangeInclusive<u64> = 64 * KIB..=4 * MIB;
 const SPARE_COUNT: usize = 3;
+/// So many requests of 2 MiB fill a link of 1 Gbit/s at a distance of 50 ms, with some to spare.
+const FETCHERS: usize = 6;
 
 /// An owner from [`Cache::new_owner`], and a unit of that owner.
 pub type Key = (u64, u64);
@@ -87,6 +89,8 @@ pub struct Cache {
     /// These are few and of a fixed number, so they stand outside the budget.
     pub(super) record_pages: Pages,
     pub workers: Arc<Workers>,
+    /// These wait on the network and not on a core.
+    pub fetchers: Arc<Workers>,
 }
 
 struct State {
@@ -95,6 +99,10 @@ struct State {
     /// Units over half the budget, oldest first. One stays until it has been read through,
     /// whatever the budget, or a sequential reader would decode it again for every read.
     oversized: Vec<(Key, Arc<Data>)>,
+    /// What has been fetched ahead and not been read yet. In `entries`, the units that are decoded
+    /// from the blocks before it would push it out. The oldest go once they take half the budget.
+    unread: LruCache<Key, Arc<Data>>,
+    unread_bytes: u64,
     /// Bytes of the budget that decoder states occupy.
     lent: u64,
     flights: HashMap<Key, Arc<Monitor<Flight>>>,
@@ -120,6 +128,8 @@ impl Cache {
             entries: LruCache::unbounded(),
             bytes: 0,
             oversized: Vec::new(),
+            unread: LruCache::unbounded(),
+            unread_bytes: 0,
             lent: 0,
             flights: HashMap::new(),
             spare: Vec::new(),
@@ -133,7 +143,8 @@ impl Cache {
             owners: AtomicU64::new(0),
             state: Mutex::new(state),
             record_pages: Pages::default(),
-            workers: Arc::default(),
+            workers: Workers::new("ahead", cores()),
+            fetchers: Workers::new("fetch", FETCHERS),
         })
     }
 
@@ -202,7 +213,10 @@ impl Cache {
     /// Takes on the duty to decode a unit, unless it is here or under way. This never waits.
     pub fn try_claim(&self, key: Key) -> Option<Claim<'_>> {
         let mut state = self.state.lock();
-        if state.get(key).is_some() || state.flights.contains_key(&key) {
+        if state.unread.contains(&key)
+            || state.get(key).is_some()
+            || state.flights.contains_key(&key)
+        {
             return None;
         }
         Some(self.claim(&mut state, key))
@@ -276,7 +290,8 @@ impl Cache {
 
     /// Evicts until the entries fit beside everything else.
     fn trim(&self, state: &mut State) {
-        let others = state.lent + state.oversized_bytes() + self.decodes.reserved();
+        let others =
+            state.lent + state.unread_bytes + state.oversized_bytes() + self.decodes.reserved();
         let free = self.budget.saturating_sub(others).max(SMALLEST_BUDGET);
         // The newest entry always stays, since its reader is about to come back for more of it.
         while state.bytes > free && state.entries.len() > 1 {
@@ -310,6 +325,12 @@ impl State {
             self.oversized[at..].rotate_left(1);
             return self.oversized.last().map(|(_, data)| Ok(data.clone()));
         }
+        if let Some(data) = self.unread.pop(&key) {
+            self.unread_bytes -= data.bytes.len() as u64;
+            let outcome = Ok(data);
+            self.bytes += weight(&outcome);
+            self.entries.put(key, outcome);
+        }
         self.entries.get(&key).cloned()
     }
 
@@ -319,6 +340,19 @@ impl State {
 }
 
 impl Claim<'_> {
+    /// Stores bytes that no reader has asked for yet. Whoever waits for them finds them on waking.
+    pub fn fill_unread(self, bytes: Vec<u8>) {
+        let mut state = self.cache.state.lock();
+        state.unread_bytes += bytes.len() as u64;
+        state.unread.put(self.key, Arc::new(Data { bytes, served: AtomicU64::new(0) }));
+        while state.unread_bytes > self.cache.budget / 2
+            && let Some((_, oldest)) = state.unread.pop_lru()
+        {
+            state.unread_bytes -= oldest.bytes.len() as u64;
+        }
+        self.cache.trim(&mut state);
+    }
+
     /// Stores the outcome of the decode and hands it to everyone who waits.
     pub fn fill(self, decoded: Result<Vec<u8>>) -> Outcome {
         // The other readers of this unit have not been cancelled, so one of them decodes it anew.

@@ -1,4 +1,4 @@
-//! The threads that decode ahead of the readers of one firmware.
+//! The threads that decode or fetch ahead of the readers of one firmware.
 //!
 //! They belong to that firmware and not to the process, so a forked child that opens its own finds
 //! no queue that waits for threads it does not have.
@@ -33,8 +33,9 @@ pub fn cores() -> usize {
     CORES.load(Relaxed)
 }
 
-#[derive(Default)]
 pub struct Workers {
+    name: &'static str,
+    most_threads: usize,
     queue: Mutex<Queue>,
     queued: Condvar,
 }
@@ -46,13 +47,17 @@ struct Queue {
 }
 
 impl Workers {
+    pub fn new(name: &'static str, most_threads: usize) -> Arc<Self> {
+        Arc::new(Self { name, most_threads, queue: Mutex::default(), queued: Condvar::default() })
+    }
+
     /// Runs `job` on a worker, or never: nothing may depend on it.
     pub fn spawn(self: &Arc<Self>, job: impl FnOnce() + Send + 'static) {
         let mut queue = self.queue.lock();
-        if queue.threads < cores() {
+        if queue.threads < self.most_threads {
             let workers = self.clone();
             let started =
-                std::thread::Builder::new().name("ahead".into()).spawn(move || workers.work());
+                std::thread::Builder::new().name(self.name.into()).spawn(move || workers.work());
             queue.threads += usize::from(started.is_ok());
         }
         // Without workers, readers decode for themselves.

@@ -21,6 +21,8 @@ mod dt_table;
 mod embedding;
 mod fastboot;
 mod fat;
+#[cfg(feature = "http")]
+mod fetching;
 mod file_systems;
 mod file_trees;
 mod first_match;

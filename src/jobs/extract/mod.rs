@@ -48,8 +48,10 @@ impl ExtractOptions {
 
     /// The best cache for writing whole partitions, which are read once and in order. One that just
     /// holds what is decoded ahead reuses its buffers sooner, which is faster as well as smaller.
-    pub(crate) fn cache_size_for_partitions() -> u64 {
-        cores() as u64 * 24 * MIB
+    /// From a server, it must also hold what is fetched ahead.
+    pub(crate) fn cache_size_for_partitions(is_remote: bool) -> u64 {
+        let fetched_ahead = if is_remote { 80 * MIB } else { 0 };
+        cores() as u64 * 24 * MIB + fetched_ahead
     }
 }
 

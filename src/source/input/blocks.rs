@@ -1,10 +1,11 @@
 //! Reads a medium on which each request is expensive, in blocks that the cache keeps.
 
 use std::{
+    collections::HashSet,
     ops::Range,
     sync::{
         Arc,
-        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
         mpsc::{self, RecvTimeoutError},
     },
     thread,
@@ -15,7 +16,8 @@ use crate::{
     error::{Context, Result, catch_panic},
     limits::{KIB, MIB},
     progress::{CANCEL_PERIOD, Task, check_cancelled},
-    source::{Cache, Data, Lookup, ReadAhead, cache::Claim},
+    source::{Cache, Data, Lookup, Monitor, ReadAhead, cache::Claim},
+    sync::Mutex,
 };
 
 /// Fetching less would save no time, as the round trip costs more.
@@ -24,8 +26,12 @@ pub const BLOCK: u64 = 64 * KIB;
 const REQUEST_BLOCKS: u64 = 32;
 /// The most blocks that are added to a request because it goes on where the last one ended.
 const MOST_EXTRA_BLOCKS: u64 = 8;
-/// Requests ahead wait on the network and not on a core, so they have threads of their own.
-const AHEAD_THREADS: usize = 4;
+/// What a round trip is worth: 50 ms at 400 Mbit/s.
+const ROUND_TRIP: u64 = 2560 * KIB;
+/// How far ahead of a reader blocks are fetched, if the cache allows.
+const WINDOW: u64 = 16 * MIB;
+/// Servers turn away a client that opens many more connections.
+const MOST_REQUESTS: usize = 8;
 
 pub struct Blocks {
     name: String,
@@ -33,10 +39,15 @@ pub struct Blocks {
     cache: Arc<Cache>,
     owner: u64,
     read_ahead: ReadAhead,
-    threads_ahead: AtomicUsize,
+    /// How many requests are under way.
+    requests: Arc<Monitor<usize>>,
     /// The block after the last request that a reader waited for, and the extra blocks in it.
     last_end: AtomicU64,
     last_extra: AtomicU64,
+    /// Every block that has ever been fetched.
+    fetched: Mutex<HashSet<u64>>,
+    /// Whether the last block that a reader waited for had been fetched before.
+    is_reading_again: AtomicBool,
 }
 
 /// A request holds its answer until all of it has been copied into blocks.
@@ -62,10 +73,12 @@ impl Blocks {
             medium: medium.clone(),
             cache: cache.clone(),
             owner,
-            read_ahead: ReadAhead::new(cache, 4 * MIB),
-            threads_ahead: AtomicUsize::new(0),
+            read_ahead: ReadAhead::through_gaps(WINDOW.min(cache.budget() / 4), ROUND_TRIP),
+            requests: Arc::default(),
             last_end: AtomicU64::new(0),
             last_extra: AtomicU64::new(0),
+            fetched: Mutex::default(),
+            is_reading_again: AtomicBool::new(false),
         })
     }
 
@@ -89,12 +102,17 @@ impl Blocks {
             Lookup::Hit(outcome) => return Ok(vec![outcome?]),
             Lookup::Miss(claim) => claim,
         };
+        self.is_reading_again.store(self.fetched.lock().contains(&blocks.start), Relaxed);
         // A reader that goes on where the last request ended is given twice as much more each time.
         let follows = (0..=1).contains(&blocks.start.wrapping_sub(self.last_end.load(Relaxed)));
         let doubled = (2 * self.last_extra.load(Relaxed)).clamp(1, MOST_EXTRA_BLOCKS);
         let extra = if follows { doubled } else { 0 };
         let _reservation = self.cache.reserve(fetch_memory(blocks.end + extra - blocks.start));
-        let loaded = self.fetch(claim, blocks.start..blocks.end + extra)?;
+        let (claims, bytes) = self.fetch(claim, blocks.start..blocks.end + extra)?;
+        let mut loaded = Vec::new();
+        for (claim, block) in claims.into_iter().zip(bytes.chunks(BLOCK as usize)) {
+            loaded.push(claim.fill(Ok(block.into()))?);
+        }
         self.last_end.store(blocks.start + loaded.len() as u64, Relaxed);
         self.last_extra.store(extra, Relaxed);
         Ok(loaded)
@@ -102,7 +120,11 @@ impl Blocks {
 
     /// Fetches the claimed first of `blocks`, and in the same request as many of the following as
     /// nobody has or is fetching.
-    fn fetch(&self, first: Claim, blocks: Range<u64>) -> Result<Vec<Arc<Data>>> {
+    fn fetch<'a>(
+        &'a self,
+        first: Claim<'a>,
+        blocks: Range<u64>,
+    ) -> Result<(Vec<Claim<'a>>, Vec<u8>)> {
         let size = self.medium.size();
         let end = blocks.end.min(blocks.start + REQUEST_BLOCKS).min(size.div_ceil(BLOCK));
         let mut claims = vec![first];
@@ -113,38 +135,63 @@ impl Blocks {
         let offset = blocks.start * BLOCK;
         let len = (claims.len() as u64 * BLOCK).min(size - offset);
         let medium = self.medium.clone();
-        let bytes = unless_cancelled(move || medium.read_vec(offset, len))
-            .at(|| format!("{} at byte {offset:#x}", self.name))?;
-        let blocks = claims.into_iter().zip(bytes.chunks(BLOCK as usize));
-        blocks.map(|(claim, block)| claim.fill(Ok(block.into()))).collect()
+        let permit = Permit::wait_for(&self.requests)?;
+        let bytes = unless_cancelled(move || {
+            let _permit = permit;
+            medium.read_vec(offset, len)
+        });
+        let bytes = bytes.at(|| format!("{} at byte {offset:#x}", self.name))?;
+        self.fetched.lock().extend((blocks.start..).take(claims.len()));
+        Ok((claims, bytes))
     }
 
+    /// Queues each request that starts in `range`, and the rest of the one that `range` starts in.
     fn fetch_ahead(self: &Arc<Self>, range: Range<u64>) {
-        let request_len = REQUEST_BLOCKS * BLOCK;
-        let end = range.end.min(self.medium.size());
-        for request in range.start.div_ceil(request_len)..end.div_ceil(request_len) {
-            if self.threads_ahead.load(Relaxed) >= AHEAD_THREADS {
-                return;
-            }
-            self.threads_ahead.fetch_add(1, Relaxed);
+        let mut first = range.start / BLOCK;
+        while first * BLOCK < range.end.min(self.medium.size()) {
+            let end = (first + 1).next_multiple_of(REQUEST_BLOCKS);
             let this = self.clone();
-            let spawned = thread::Builder::new().name("fetch".into()).spawn(move || {
-                this.fetch_if_free(request * REQUEST_BLOCKS);
-                this.threads_ahead.fetch_sub(1, Relaxed);
-            });
-            if spawned.is_err() {
-                self.threads_ahead.fetch_sub(1, Relaxed);
-            }
+            self.cache.fetchers.spawn(move || this.fetch_if_free(first..end));
+            first = end;
         }
     }
 
-    fn fetch_if_free(&self, first: u64) {
-        if let Some(_reservation) = self.cache.try_reserve(fetch_memory(REQUEST_BLOCKS))
-            && let Some(claim) = self.cache.try_claim((self.owner, first))
-        {
-            // The reader that needs these blocks tries again and reports the failure.
-            let _ = self.fetch(claim, first..first + REQUEST_BLOCKS);
+    /// Fetches those of `blocks` that nobody has or is fetching.
+    fn fetch_if_free(&self, blocks: Range<u64>) {
+        if !self.read_ahead.is_awaited(&(blocks.start * BLOCK..blocks.end * BLOCK)) {
+            return;
         }
+        let Some(_reservation) = self.cache.try_reserve(fetch_memory(REQUEST_BLOCKS)) else {
+            return;
+        };
+        for block in blocks.start..blocks.end.min(self.medium.size().div_ceil(BLOCK)) {
+            // At its end, one file runs into the next, which another thread may be done with.
+            if self.fetched.lock().contains(&block) && !self.is_reading_again.load(Relaxed) {
+                continue;
+            }
+            let Some(claim) = self.cache.try_claim((self.owner, block)) else { continue };
+            // The reader that needs these blocks tries again and reports the failure.
+            let Ok((claims, bytes)) = self.fetch(claim, block..blocks.end) else { return };
+            for (claim, block) in claims.into_iter().zip(bytes.chunks(BLOCK as usize)) {
+                claim.fill_unread(block.into());
+            }
+        }
+    }
+}
+
+/// The right to make one request.
+struct Permit(Arc<Monitor<usize>>);
+
+impl Permit {
+    fn wait_for(requests: &Arc<Monitor<usize>>) -> Result<Self> {
+        *requests.wait_until(|&count| count < MOST_REQUESTS)? += 1;
+        Ok(Self(requests.clone()))
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        self.0.update(|count| *count -= 1);
     }
 }
 
