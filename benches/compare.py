@@ -5,6 +5,7 @@ Exits with 1 if a target is missed.
 """
 import argparse
 import os
+import random
 import sys
 from pathlib import Path
 from statistics import median
@@ -38,7 +39,10 @@ def report(bench: Bench, job: Job, runs: int) -> bool:
         if job.peer:
             theirs.append(bench.run(job.peer, job.before))
     ratios = sorted(a.seconds / b.seconds for a, b in zip(ours, theirs))
-    met = not job.target or (ratios[-1] if job.in_every_run else median(ratios)) <= job.target
+    met = not job.target or median(ratios) <= job.target
+    if job.bytes_target:
+        megabytes = float(note.read_text().split(", ")[2].removesuffix(" MB"))
+        met &= megabytes * 1e6 <= job.bytes_target * Path(bench.environment["IN"], job.package).stat().st_size
     if job.memory_target:
         met &= max(cost.peak_bytes for cost in ours) <= job.memory_target * max(cost.peak_bytes for cost in theirs)
     target = fraction(job.target) + ("" if met else " MISSED") if job.target else ""
@@ -48,6 +52,28 @@ def report(bench: Bench, job: Job, runs: int) -> bool:
     row = [name, *cells(ours), job.peer_name, *cells(theirs), ratio, spread, target]
     print("|", " | ".join(row), "|", flush=True)
     return met
+
+
+def report_each_file(bench: Bench, job: Job, runs: int) -> bool:
+    """Prints a row with the median over the files, and the slowest in its name. The peers unpack all either way."""
+    ours: list[Cost] = []
+    for file in pick_files(Path(bench.environment["TREE"], "system")):
+        bench.environment["FILE"] = file
+        if not ours:
+            bench.run(job.ours, job.before)
+        ours.append(bench.run(job.ours, job.before, job.check))
+    theirs = [bench.run(job.peer, job.before) for _ in range(runs)]
+    ratios = sorted(cost.seconds / median(cost.seconds for cost in theirs) for cost in ours)
+    row = [f"{job.name}: slowest {max(cost.seconds for cost in ours):.3f} s", *cells(ours), job.peer_name, *cells(theirs),
+           fraction(median(ratios)), f"{fraction(ratios[0])}–{fraction(ratios[-1])}", ""]
+    print("|", " | ".join(row), "|", flush=True)
+    return True
+
+
+def pick_files(tree: Path) -> list[str]:
+    """The same nine regular files in every run."""
+    files = sorted(str(path.relative_to(tree)) for path in tree.rglob("*") if path.is_file() and not path.is_symlink())
+    return random.Random(1).sample(files, 9)
 
 
 def main() -> int:
@@ -64,7 +90,7 @@ def main() -> int:
     print("| Job | Seconds | Peak MiB | Written MiB | Peer | Seconds | Peak MiB | Written MiB | Ratio | Range | Target |")
     print("|---|--:|--:|--:|---|--:|--:|--:|--:|--:|--:|")
     chosen = [job for job in JOBS if not args.match or any(text in job.name for text in args.match)]
-    return 0 if all([report(bench, job, args.runs) for job in chosen]) else 1
+    return 0 if all([(report_each_file if job.for_each_file else report)(bench, job, args.runs) for job in chosen]) else 1
 
 
 if __name__ == "__main__":

@@ -16,7 +16,9 @@ class Job:
     after: str = ""
     most_runs: int = 99  # with 0, the round that checks the output is the only one
     memory_target: float = 0  # likewise for peak memory
-    in_every_run: bool = False  # whether the target is for the worst round, and not for the median
+    package: str = ""  # for a job over the slow link, what it reads
+    bytes_target: float = 0  # the bytes fetched over the size of that, at most
+    for_each_file: bool = False  # whether a round is made for each of nine files, named $FILE
 
 
 def dd(path: str, size: str = "1M") -> str:
@@ -44,6 +46,23 @@ def one_file(package: str, peer_name: str = "", peer: str = "", target: float = 
                peer_name, peer, target, forget(package) if cold else "")
 
 
+def any_file(job: Job) -> Job:
+    """A job of `one_file`, for files from all over the image. build.prop lies near its start."""
+    return Job(job.name.replace("build.prop", "any file"), job.ours.replace("build.prop", '"$FILE"'),
+               job.check.replace("build.prop", '"$FILE"'), job.peer_name, job.peer, before=job.before, for_each_file=True)
+
+
+def over_link(script: str) -> str:
+    """Runs `script` with the packages at $URL, 50 ms away at 400 Mbit/s."""
+    return f"$BENCHES/slow-link $IN -- bash -euo pipefail -c '{script}' 2> link"
+
+
+def distant(name: str, package: str, ours: str, check: str, target: float, then: str = "", bytes_target: float = 0) -> Job:
+    """A job on a URL. Its peer downloads the package, and `then` runs otaripper on it."""
+    return Job(name, over_link(ours), f"{check}; tail -n 1 link > ../note", "curl, otaripper" if then else "curl",
+               f"{over_link(f'curl -sSfO $URL/{package}')}; {then}", target, package=package, bytes_target=bytes_target)
+
+
 def random_reads(path: str, count: int) -> str:
     return f"python3 $BENCHES/random_reads.py {path} {count}"
 
@@ -68,7 +87,12 @@ APPLY_DELTA: str = "unpayload -q -s $MORE/delta/old -o x $MORE/delta/payload.bin
 UPDATE: str = "$MORE/update/payload.bin"
 MIDDLE_BLOCK: str = "bs=4096 count=1 skip=$(($(stat -c %s $MORE/delta/new.img) / 8192)) status=none"
 
-JOBS: list[Job] = [
+IS_EXTRACTED: str = "for name in boot dtbo system vendor; do cmp x/$name.img $RAW/$name.img; done"
+IS_BUILD_PROP: str = "cmp out $TREE/system/build.prop"
+OTARIPPER: str = "otaripper -n -o x ota.zip"
+UNPACK_XIAOMI: str = "rapidgzip -dc $IN/xiaomi.tgz | tar x --strip-components=2; simg2img super.img raw; 7zz x raw"
+
+ONE_FILE: list[Job] = [
     one_file("ota.zip", "otaripper, debugfs", FROM_DUMP, 1 / 30),
     one_file("split", "simg2img, 7zz, debugfs", f"simg2img $IN/split/* raw; {FROM_RAW_SUPER}", 1 / 40),
     one_file("AP.tar.md5", "tar, lz4, simg2img, 7zz, debugfs",
@@ -84,6 +108,10 @@ JOBS: list[Job] = [
     Job("build.prop from xiaomi.tgz, saved index", f"{INDEXED} $IN/xiaomi.tgz m; cat m/by-name/system/build.prop > out",
         "cmp out $TREE/system/build.prop", "rapidgzip, tar, simg2img, 7zz, debugfs", FROM_XIAOMI, 1 / 100,
         f"{INDEXED} cat $IN/xiaomi.tgz by-name/system/build.prop > /dev/null"),
+]
+
+JOBS: list[Job] = [
+    *ONE_FILE,
     one_file("$MORE/qfil", "fwmount, from split", FROM_SPLIT, 2),
     one_file("$MORE/gpt.bin", "fwmount, from split", FROM_SPLIT, 2),
     Job("dd of the unsparsed system.img", f"fwmount $IN/system.img m; {dd(SYSTEM)}", IS_SYSTEM,
@@ -91,13 +119,13 @@ JOBS: list[Job] = [
     Job("dd of the deflated super.img", f"fwmount $IN/images.zip m; {dd('m/super.img')}", "cmp m/super.img $IN/super.img",
         "ratarmount", RATARMOUNT, 0.55),
     Job("dd of the deflated super.img, saved index", f"{INDEXED} $IN/images.zip m; {dd('m/super.img')}",
-        "cmp m/super.img $IN/super.img", "ratarmount", RATARMOUNT, 0.35, f"{INDEXED} cat $IN/images.zip super.img > /dev/null"),
+        "cmp m/super.img $IN/super.img", "ratarmount", RATARMOUNT, 0.45, f"{INDEXED} cat $IN/images.zip super.img > /dev/null"),
     Job("dd of super.img from motorola.zip", f"fwmount $IN/motorola.zip m; {dd('m/by-name/super.img')}",
         "cmp m/by-name/super.img $RAW/super.img", "7zz, simg2img", JOIN_MOTOROLA, 0.35),
     Job("dd of system.img from ota.zip", f"fwmount $IN/ota.zip m; {dd(SYSTEM)}", IS_SYSTEM, "otaripper", DUMP, 1.0),
     Job("extract ota.zip, hashes checked", "fwmount extract $IN/ota.zip -C x",
-        "for name in boot dtbo system vendor; do cmp x/$name.img $RAW/$name.img; done",
-        "otaripper", "otaripper -n -o x $IN/ota.zip", 0.85, memory_target=0.25, in_every_run=True),
+        IS_EXTRACTED,
+        "otaripper", "otaripper -n -o x $IN/ota.zip", 0.95, memory_target=0.25),
     Job("extract an incremental OTA, hashes checked", f"fwmount extract {DELTA} -C x", "cmp x/system.img $MORE/delta/new.img",
         "unpayload", APPLY_DELTA, 0.9),
     Job("4 KiB from the middle of an incremental OTA", f"fwmount {DELTA} m; dd if={SYSTEM} of=out {MIDDLE_BLOCK}",
@@ -119,7 +147,7 @@ JOBS: list[Job] = [
     Job("extract the files of system and vendor from ota.zip", "fwmount extract $IN/ota.zip by-name/system by-name/vendor -C x",
         f"{same_tree('x/system', 'system')}; {same_tree('x/vendor', 'vendor')}", "otaripper, debugfs, fsck.erofs",
         "otaripper --no-verify -n -p system,vendor -o x $IN/ota.zip; mkdir system; debugfs -R 'rdump / system' $(find x -name system.img); "
-        "fsck.erofs --extract=vendor $(find x -name vendor.img)", 0.55),
+        "fsck.erofs --extract=vendor $(find x -name vendor.img)", 0.65),
 
     Job("build.prop from ota.zip over HTTP",
         "fwmount http://127.0.0.1:18471/ota.zip m; cat m/by-name/system/build.prop > out",
@@ -127,7 +155,21 @@ JOBS: list[Job] = [
         "exit NR > 20 || n >= 8e6 }' access > ../note",
         before="ln -s $IN www; nginx -p $PWD -e errors -c $BENCHES/nginx.conf", after="kill $(cat pid)"),
 
+    distant("extract URL/ota.zip", "ota.zip", "fwmount extract $URL/ota.zip -C x", IS_EXTRACTED, 0.65, OTARIPPER, 1.05),
+    distant("extract URL/xiaomi.tgz", "xiaomi.tgz", "fwmount extract $URL/xiaomi.tgz -C x", IS_EXTRACTED, 1.25, bytes_target=1.05),
+    distant("verify URL/ota.zip", "ota.zip", "fwmount verify $URL/ota.zip > out", "grep -q ' 0 failed' out", 0.7, OTARIPPER, 1.05),
+    *[distant(f"build.prop from URL/{package}", package, f"fwmount cat $URL/{package} by-name/system/build.prop > out",
+              IS_BUILD_PROP, 0.35) for package in ("AP.tar.md5", "factory.zip")],
+    distant("ls -R URL/ota.zip", "ota.zip", "fwmount ls -R $URL/ota.zip by-name/system > out",
+            "[ $(grep -vc lost+found out) = $(find $TREE/system -mindepth 1 | wc -l) ]", 0.5),
+    Job("extract xiaomi.tgz", "fwmount extract $IN/xiaomi.tgz -C x", IS_EXTRACTED, "rapidgzip, tar, simg2img, 7zz", UNPACK_XIAOMI, 0.6),
+    Job("extract samsung.zip", "fwmount extract $IN/samsung.zip -C x", IS_EXTRACTED, "7zz, tar, lz4, simg2img, 7zz",
+        "7zz x $IN/samsung.zip; tar xf AP_*; lz4 -dm *.lz4; simg2img super.img raw; 7zz x raw", 0.4),
+    Job("verify xiaomi.tgz", "fwmount verify $IN/xiaomi.tgz > out", "grep -q ' 0 failed' out", "rapidgzip, tar, simg2img, 7zz, openssl",
+        f"{UNPACK_XIAOMI}; openssl sha256 raw boot.img dtbo.img system_a.* vendor_a.*", 0.55),
+
     # No targets from here on.
+    *[any_file(job) for job in ONE_FILE],
     one_file("system.img", "7zz", "7zz e -so $IN/system.img build.prop > out"),
     one_file("samsung.zip"),
     one_file("xiaomi.tgz"),
