@@ -147,7 +147,7 @@ JOBS: list[Job] = [
     Job("extract the files of system and vendor from ota.zip", "fwmount extract $IN/ota.zip by-name/system by-name/vendor -C x",
         f"{same_tree('x/system', 'system')}; {same_tree('x/vendor', 'vendor')}", "otaripper, debugfs, fsck.erofs",
         "otaripper --no-verify -n -p system,vendor -o x $IN/ota.zip; mkdir system; debugfs -R 'rdump / system' $(find x -name system.img); "
-        "fsck.erofs --extract=vendor $(find x -name vendor.img)", 0.65),
+        "fsck.erofs --extract=vendor $(find x -name vendor.img)", 0.7),
 
     Job("build.prop from ota.zip over HTTP",
         "fwmount http://127.0.0.1:18471/ota.zip m; cat m/by-name/system/build.prop > out",
