@@ -10,7 +10,7 @@ use zerocopy::{
 use crate::{
     codec::digest::sha256,
     error::{Context, Result},
-    source::{Fields, hex, text},
+    source::{Fields, hex, json::as_hex, text},
 };
 
 const TAG_PROPERTY: u64 = 0;
@@ -159,10 +159,6 @@ impl Serialize for Key {
         }
         serializer.collect_map(["key_sha1", "key_sha256"].into_iter().zip(digests))
     }
-}
-
-fn as_hex<S: Serializer>(bytes: &[u8], serializer: S) -> std::result::Result<S::Ok, S::Error> {
-    serializer.serialize_str(&hex(bytes))
 }
 
 /// The fields of the given `lengths` that follow each other from `start` on.
