@@ -65,7 +65,7 @@ pub fn is_kernel(source: &Src, head: &[u8], clues: &Clues, env: &Arc<Env>) -> bo
 
 fn holds_kernel(source: &Src, env: &Arc<Env>) -> Result<bool> {
     let image = layers::unwrap(source.clone(), env, |_| false)?;
-    Ok(has_magic(&image.head) || examine(source, env)?.is_anything())
+    Ok(has_magic(&image.head) || examine_unwrapped(&image, env)?.is_anything())
 }
 
 pub fn open(request: &Request) -> Result<Opened> {
@@ -83,7 +83,10 @@ pub fn facts(request: &Request) -> Result<Vec<(String, Entry)>> {
 }
 
 fn examine(source: &Src, env: &Arc<Env>) -> Result<Facts> {
-    let image = layers::unwrap(source.clone(), env, |_| false)?;
+    examine_unwrapped(&layers::unwrap(source.clone(), env, |_| false)?, env)
+}
+
+fn examine_unwrapped(image: &layers::Detected, env: &Arc<Env>) -> Result<Facts> {
     if image.head.starts_with(lzo::MAGIC) {
         return search(&lzo::open(&image.source, &env.decoding.cache)?);
     }
