@@ -90,10 +90,13 @@ impl CopiedFolder {
 
     /// `extract --rootfs` writes an absolute link as a relative one that leads to the same place.
     fn is_same_target(&self, inside: &[u8], difference: &Difference) -> bool {
+        if difference.aspect != "target" {
+            return false;
+        }
         let (Some(old), Some(new)) = (&difference.old, &difference.new) else { return false };
         let link = [&self.path_on_phone[..], b"/", inside].concat();
         let [old, new] = [old, new].map(|target| destination(&link, target));
-        difference.aspect == "target" && old.is_some() && old == new
+        old.is_some() && old == new
     }
 
     /// Drops the changes that come only from how this folder is stored, and says so in `diff`.
