@@ -64,7 +64,7 @@ pub fn print_report<R: Serialize>(
     as_text: impl FnOnce(&R) -> String,
 ) -> Result<()> {
     if wants_json {
-        print(escape_json(&format!("{:#}\n", to_json(report)?)))
+        print(escape_json(format!("{:#}\n", to_json(report)?)))
     } else {
         print(as_text(report))
     }
@@ -73,7 +73,7 @@ pub fn print_report<R: Serialize>(
 /// `report` as JSON on one line.
 pub fn json_line(report: &impl Serialize) -> Result<String> {
     let line = serde_json::to_string(report).map_err(io::Error::from)?;
-    Ok(escape_json(&line))
+    Ok(escape_json(line))
 }
 
 /// Control characters, and those that reverse the direction of text and so can disguise a name.
@@ -82,11 +82,18 @@ fn is_unsafe(c: char) -> bool {
         || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
+fn needs_json_escape(c: char) -> bool {
+    c > ' ' && is_unsafe(c)
+}
+
 /// `json` with escapes for the unsafe characters that JSON itself lets stand in a string.
-fn escape_json(json: &str) -> String {
+fn escape_json(json: String) -> String {
+    if !json.contains(needs_json_escape) {
+        return json;
+    }
     let mut escaped = String::with_capacity(json.len());
     for c in json.chars() {
-        if c > ' ' && is_unsafe(c) {
+        if needs_json_escape(c) {
             let _ = write!(escaped, "\\u{:04x}", u32::from(c));
         } else {
             escaped.push(c);
